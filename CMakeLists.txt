@@ -1,0 +1,40 @@
+cmake_minimum_required(VERSION 3.20...4.0)
+project(wrom LANGUAGES CXX)
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+find_package(Python 3.12 REQUIRED COMPONENTS Interpreter Development.Module)
+
+# The kernel uses Python's stable ABI, so one build serves 3.12 and later.
+Python_add_library(_kernel MODULE solvers/kernel/module.cpp)
+set_target_properties(_kernel PROPERTIES SUFFIX ".abi3.so" CXX_VISIBILITY_PRESET hidden)
+target_compile_definitions(_kernel PRIVATE Py_LIMITED_API=0x030C0000)
+target_compile_features(_kernel PRIVATE cxx_std_17)
+# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+target_compile_options(_kernel PRIVATE -O3 -Wall -Wextra -Wno-psabi -ffp-contract=fast
+                       -fassociative-math -fno-signed-zeros -fno-trapping-math)
+install(TARGETS _kernel LIBRARY DESTINATION wrom)
+
+if(NOT SKBUILD_STATE STREQUAL "editable")  # a checkout reads jobs/ in place
+  install(DIRECTORY jobs DESTINATION wrom_hpc FILES_MATCHING
+          PATTERN "*.toml" PATTERN "*.msh" PATTERN "*.sbatch" PATTERN "*-run" EXCLUDE)
+endif()
+
+if(NOT SKBUILD)
+  enable_testing()
+  # The launcher must be that of the MPI which mpi4py loads, so look beside Python first.
+  get_filename_component(python_folder "${Python_EXECUTABLE}" DIRECTORY)
+  find_program(WROM_MPIEXEC NAMES mpiexec mpirun HINTS "${python_folder}" REQUIRED)
+  set(pytest "${Python_EXECUTABLE}" -m pytest -q -p no:cacheprovider)
+
+  foreach(part wrom wrom_hpc)
+    add_test(NAME ${part} COMMAND ${pytest} -m "not mpi" tests/${part}
+             WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
+  endforeach()
+  foreach(ranks 1 2 3)
+    add_test(NAME mpi-${ranks} COMMAND "${WROM_MPIEXEC}" -n ${ranks} ${pytest} -x -m mpi
+             WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
+    set_tests_properties(mpi-${ranks} PROPERTIES PROCESSORS ${ranks} TIMEOUT 900)
+  endforeach()
+endif()

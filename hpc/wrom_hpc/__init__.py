@@ -1,0 +1,22 @@
+"""wrom as a service: runs, their folders, reports and clusters.
+
+The names exported here are the public API; every module below is private. They load late,
+so that the command line can limit BLAS threads before NumPy starts them.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from wrom_hpc.fields import load_fields
+    from wrom_hpc.run.pipeline import run_job
+    from wrom_hpc.run.stopping import Stopped
+
+_HOMES = {"load_fields": "fields", "run_job": "run.pipeline", "Stopped": "run.stopping"}
+__all__ = ["Stopped", "load_fields", "run_job"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'wrom_hpc' has no attribute {name!r}")
+    return getattr(import_module(f"wrom_hpc.{_HOMES[name]}"), name)

@@ -1,0 +1,3 @@
+from wrom_hpc.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,72 @@
+"""wrom check"""
+
+from argparse import Namespace
+from typing import Any
+
+from wrom_hpc.cli.failure import connect
+from wrom_hpc.cli.outcome import Outcome
+from wrom_hpc.console import size_text, table
+
+
+def execute(arguments: Namespace) -> Outcome:
+    world = connect()
+    from wrom.errors import located
+    from wrom.fem.discretization import Discretization
+    from wrom.pod.slots import check_reducible
+    from wrom.problem.build import build_problem
+    from wrom.problem.checks import peclet_numbers, warnings_for
+    from wrom.problem.job import load_job
+    from wrom.resources import memory_per_rank
+    from wrom_hpc.run.forecast import forecast
+    from wrom_hpc.run.groups import group_count
+    from wrom_hpc.run.plan import make_plan
+
+    job = load_job(arguments.job, arguments.overrides)
+    problem = build_problem(job)
+    plan = make_plan(job, problem) if len(problem.space) else None
+    with located(job.path):
+        discretization = Discretization(problem, world)
+        system = discretization.system
+        check_reducible(system, discretization.measures)
+    peclet = peclet_numbers(problem, problem.space.survey(256))
+    blocks = ("state_operator", "adjoint_operator", "control", "observation", "state_load", "adjoint_load")
+    data: dict[str, Any] = {
+        "vertices": len(problem.mesh.points),
+        "cells": len(problem.mesh.cells),
+        "steps": problem.time.steps,
+        "unknowns": problem.unknowns,
+        "parameters": list(problem.space.names),
+        "peclet": [float(peclet.min()), float(peclet.max())],
+        "affine_terms": {name: len(getattr(system, name)) for name in blocks},
+        "approximations": [vars(each) for each in problem.approximations],
+        "variance_kept": dict(problem.variance_kept),
+        "warnings": warnings_for(problem),
+    }
+    steps = "steady" if problem.time.is_steady else f"{problem.time.steps} steps"
+    rows = [
+        ("mesh", f"{data['vertices']:,} vertices, {data['cells']:,} cells, {problem.mesh.dimension}D"),
+        ("unknowns", f"{problem.unknowns:,} (three fields, {steps})"),
+        ("parameters", ", ".join(problem.space.names) or "none: only `wrom solve` applies"),
+        ("cell Péclet number", f"{peclet.min():.3g} to {peclet.max():.3g}"),
+        ("affine terms", ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in data["affine_terms"].items())),
+        *(("approximated", str(each)) for each in problem.approximations),
+        *(("random field", f"{k} keeps {v:.1%} of its variance") for k, v in problem.variance_kept.items()),
+    ]
+    if plan is not None:
+        ranks = arguments.ranks or max(world.size, arguments.ranks_per_solve)
+        group_count(ranks, arguments.ranks_per_solve)
+        allowed = arguments.memory or memory_per_rank(world)
+        needs = forecast(problem, system, plan, job.tables.solver, ranks, arguments.ranks_per_solve, allowed)
+        counts = {stage: len(points) for stage, points in plan.solves().items()}
+        data["warnings"] += plan.remarks
+        data |= {"nodes": {each.rule: len(each.weights) for each in plan.training}, **counts}
+        data |= {"solves": sum(counts.values()), "ranks": ranks}
+        data |= {"memory_bytes": round(needs.memory), "disk_bytes": round(needs.disk)}
+        rows += [
+            ("training nodes", ", ".join(f"{n} {rule}" for rule, n in data["nodes"].items())),
+            ("solves", f"{data['solves']} ({counts['snapshots']} training, {counts['test_solves']} test)"),
+            ("memory", f"about {size_text(needs.memory)} a rank, on {ranks} rank(s)"),
+            ("disk", f"about {size_text(needs.disk)}"),
+        ]
+    rows += [("warning", remark) for remark in data["warnings"]]
+    return Outcome(data, f"{job.path} is valid\n{table([], rows)}")

@@ -1,0 +1,52 @@
+"""wrom eval"""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from wrom.errors import InputError, located
+from wrom.online.file import load_model
+from wrom.sampling.tables import read_points
+from wrom_hpc.cli import values
+from wrom_hpc.cli.outcome import Outcome
+from wrom_hpc.console import table
+from wrom_hpc.tables import write_rows
+
+
+def execute(arguments: Namespace) -> Outcome:
+    model = load_model(arguments.model)
+    choice = {"modes": arguments.modes, "spaces": arguments.spaces, "method": arguments.method}
+    if arguments.points is None:
+        with located("--at"):
+            point = model.space.points(values.point(arguments.at))
+        answers = model.evaluate(point, **choice)
+        if not np.isfinite(answers["cost"]):
+            raise InputError(f"the model has no finite answer at {model.space.describe(point)}")
+        if arguments.fields:
+            _write_fields(arguments, point, choice)
+        return Outcome(answers, table([], [(name, f"{x:.12g}") for name, x in answers.items()]))
+    if arguments.at or arguments.fields:
+        raise InputError("--points goes with neither --at nor --fields")
+    points = read_points(arguments.points, model.parameters)
+    columns = dict(zip(model.parameters, points.T, strict=True)) | model.evaluate(points, **choice)
+    if arguments.json:
+        return Outcome({name: column.tolist() for name, column in columns.items()}, "")
+    write_rows(sys.stdout, list(columns), map(np.ndarray.tolist, np.column_stack(list(columns.values()))))
+    return Outcome({}, "")
+
+
+def _write_fields(arguments: Namespace, point: np.ndarray, choice: dict[str, Any]) -> None:
+    import warnings
+
+    from wrom.arrays import FIELDS
+    from wrom_hpc.fields import load_fields, write_for_paraview
+
+    with warnings.catch_warnings(action="ignore"):  # `evaluate` has warned already
+        fields = load_fields(arguments.model, point, bases=arguments.bases, **choice)
+    steps = (
+        (float(time), {name: getattr(fields, name)[step] for name in FIELDS})
+        for step, time in enumerate(fields.times)
+    )
+    write_for_paraview(arguments.fields, fields.points, fields.cells, steps)

@@ -1,0 +1,41 @@
+"""wrom solve"""
+
+import warnings
+from argparse import Namespace
+
+from wrom_hpc.cli import values
+from wrom_hpc.cli.failure import connect
+from wrom_hpc.cli.outcome import Outcome
+from wrom_hpc.console import table
+
+
+def execute(arguments: Namespace) -> Outcome:
+    world = connect()
+    from wrom.errors import located
+    from wrom.full_order import FullOrderModel
+    from wrom.parallel import on_root
+    from wrom.problem.checks import warnings_for
+    from wrom_hpc.fields import check_fields_path, write_for_paraview
+
+    if arguments.fields:
+        on_root(world, lambda: check_fields_path(arguments.fields))
+    model = FullOrderModel(arguments.job, arguments.overrides, world)
+    problem, layout = model.problem, model.discretization.layout
+    with located("--at"):
+        point = problem.space.points(values.point(arguments.at))
+    for remark in (*problem.approximations, *warnings_for(problem)):
+        warnings.warn(str(remark), stacklevel=1)
+    solution = model.solve(point)
+    if arguments.fields:
+        points = layout.gather(solution.points)
+        steps = (  # gathered one at a time, so that no rank holds a whole space-time field
+            (float(time), {name: layout.gather(each[step]) for name, each in solution.fields.items()})
+            for step, time in enumerate(solution.times)
+        )
+        if points is None:
+            for _ in steps:
+                pass
+        else:
+            write_for_paraview(arguments.fields, points, problem.mesh.cells, steps)
+    rows = [(name, f"{value:.12g}") for name, value in solution.values.items()]
+    return Outcome(solution.values, table([], rows))

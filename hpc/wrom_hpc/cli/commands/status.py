@@ -1,0 +1,41 @@
+"""wrom status"""
+
+from argparse import Namespace
+
+from wrom.errors import InputError
+from wrom_hpc.cli.outcome import Outcome
+from wrom_hpc.console import table
+from wrom_hpc.run.folder import RunFolder
+from wrom_hpc.store import journal
+from wrom_hpc.tables import read_json
+
+
+def execute(arguments: Namespace) -> Outcome:
+    folder = RunFolder(arguments.folder)
+    if folder.manifest() is None:
+        raise InputError(f"{folder.path}: this is not a run folder")
+    running = folder.in_use()
+    progress, plan = read_json(folder.progress) or {}, read_json(folder.plan) or {}
+    noted = progress.get("state", "running")
+    state = "running" if running else "interrupted" if noted == "running" else noted
+    tolerance = plan.pop("tolerance", 1.0)
+    records = (each for path in journal.journals(folder.snapshots) for each in journal.read(path))
+    stored = journal.whole_solves(each for each in records if each.tolerance <= tolerance)
+    stages = {
+        stage: {"done": sum(key in stored for key in keys), "total": len(keys)}
+        for stage, keys in plan.items()
+    }
+    data = {
+        "state": state,
+        "stage": progress.get("stage") or None,
+        "solves": {kind: sum(each[kind] for each in stages.values()) for kind in ("done", "total")},
+        **stages,
+        "models": sorted(path.stem for path in folder.model("any").parent.glob("*.wrom")),
+    }
+    advice = "; the same command resumes it" * (state in ("stopped", "interrupted"))
+    rows = [
+        ("state", state + (f", in {data['stage']}" if data["stage"] else "") + advice),
+        *((name.replace("_", " "), f"{n['done']} of {n['total']}") for name, n in stages.items()),
+        ("models", ", ".join(data["models"]) or "none yet"),
+    ]
+    return Outcome(data, table([], rows))

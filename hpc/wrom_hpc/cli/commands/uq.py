@@ -1,0 +1,81 @@
+"""wrom uq"""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from wrom.errors import InputError
+from wrom.online.file import find_model, load_model
+from wrom.online.names import ESTIMATE
+from wrom.online.statistics import DEFAULT_SAMPLES, Request, survey
+from wrom_hpc.cli.failure import connect, speaks
+from wrom_hpc.cli.outcome import Outcome
+from wrom_hpc.console import table
+from wrom_hpc.launch import launched_as
+
+
+def execute(arguments: Namespace) -> Outcome:
+    world = connect() if launched_as()[1] > 1 else None  # alone, it needs no MPI
+    path = find_model(arguments.model)
+    model = load_model(path)
+    solver = model.truncated(arguments.modes, arguments.spaces, arguments.method)
+    if arguments.histograms and arguments.histograms.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--histograms {arguments.histograms}: name a .png, .pdf or .svg file")
+    source = None
+    if arguments.fields:
+        from wrom_hpc.fields import check_fields_path, open_bases, write_for_paraview
+
+        check_fields_path(arguments.fields)
+        if speaks():
+            spaces = model.system(arguments.spaces, arguments.method).spaces
+            source = open_bases(path, model, spaces, arguments.bases)
+    exceed: dict[str, list[float]] = {}
+    for name, threshold in arguments.exceed:
+        exceed.setdefault(name, []).append(threshold)
+    samples = DEFAULT_SAMPLES if arguments.samples is None else arguments.samples
+    request = Request(samples, arguments.seed, arguments.sobol_samples, exceed, bool(arguments.fields))
+    found = survey(model, solver, request, world)
+    if source is not None:
+        median = model.space.quantile(np.full((1, len(model.space)), 0.5))[0]
+        steps = ((float(t), source.moments(found.moments, k)) for k, t in enumerate(source.times))
+        write_for_paraview(arguments.fields, source.points(median), source.stored.shared("cells"), steps)
+    if arguments.histograms and speaks():
+        from wrom_hpc.report.uncertainty import histograms
+
+        arguments.histograms.parent.mkdir(parents=True, exist_ok=True)
+        histograms(found.quantities).savefig(arguments.histograms)
+    return Outcome(found.quantities, _text(found.quantities))
+
+
+def _text(quantities: dict[str, dict[str, Any]]) -> str:
+    estimate = quantities[ESTIMATE]
+    shown = {name: each for name, each in quantities.items() if name != ESTIMATE}
+    moments = [
+        (
+            name,
+            *(f"{each[key]:.6g} ± {each[f'{key}_error']:.1e}" for key in ("mean", "std")),
+            *(f"{each['quantiles'][level]:.6g}" for level in ("0.05", "0.5", "0.95")),
+        )
+        for name, each in shown.items()
+    ]
+    parts = [
+        f"{estimate['samples']:,} samples; ± is one standard error of the sampling.",
+        table(("", "mean", "standard deviation", "5%", "median", "95%"), moments),
+    ]
+    parts += [
+        f"P({name} > {row['threshold']:g}) = {row['probability']:.4g} ± {row['error']:.1e}"
+        for name, each in quantities.items()
+        for row in each["exceedance"]
+    ]
+    if "sobol" in estimate:
+        indices = [
+            (p, *(f"{q['sobol']['first'][p]:.3f} / {q['sobol']['total'][p]:.3f}" for q in shown.values()))
+            for p in estimate["sobol"]["first"]
+        ]
+        parts.append(table(("Sobol, first / total", *shown), indices))
+    parts.append(
+        f"The model's estimated field error: median {estimate['quantiles']['0.5']:.1e}, "
+        f"largest {estimate['max']:.1e}."
+    )
+    return "\n\n".join(parts)

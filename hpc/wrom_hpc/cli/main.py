@@ -1,0 +1,72 @@
+"""Runs one command, prints its outcome from one rank, and turns errors into exit statuses."""
+
+import os
+import signal
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from importlib import import_module
+from io import StringIO
+from typing import TextIO
+
+from wrom_hpc.cli.arguments import build_parser
+from wrom_hpc.cli.outcome import BAD_INPUT, DONE, Outcome
+from wrom_hpc.console import Console
+from wrom_hpc.launch import launched_as
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+#: Commands that every rank takes part in. Under a launcher, the others run on rank 0 alone.
+_COLLECTIVE = ("check", "solve", "run", "uq", "doctor")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    Console.command_start = time.perf_counter()
+    if not any(name in os.environ for name in _THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    first = launched_as()[0] == 0
+    parser = build_parser()
+    with redirect_stdout(sys.stdout if first else StringIO()):
+        with redirect_stderr(sys.stderr if first else StringIO()):
+            arguments = parser.parse_args(argv)
+    if arguments.version or arguments.command is None:
+        if first:
+            print(f"wrom {import_module('wrom').__version__}" if arguments.version else parser.format_help())
+        return DONE if arguments.version else BAD_INPUT
+    if arguments.command not in _COLLECTIVE and not first:
+        return DONE
+    if arguments.command == "run":  # until the run can stop in good order
+        signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGUSR1, signal.SIGTERM))
+    return _execute(arguments)
+
+
+def _execute(arguments: Namespace) -> int:
+    from wrom_hpc.cli.failure import end_all_ranks, speaks
+
+    output = _reserve_standard_output() if arguments.json else sys.stdout
+    warnings.showwarning = lambda message, *_, **__: (
+        print(f"wrom: warning: {message}", file=sys.stderr) if speaks() else None
+    )
+    try:
+        outcome: Outcome = import_module(f"wrom_hpc.cli.commands.{arguments.command}").execute(arguments)
+        if speaks():
+            from wrom_hpc.tables import to_json
+
+            output.write(to_json(outcome.data) if arguments.json else outcome.text + "\n" * bool(outcome.text))
+            output.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
+        return DONE
+    except (Exception, KeyboardInterrupt) as error:
+        return end_all_ranks(error)
+    return outcome.status
+
+
+def _reserve_standard_output() -> TextIO:
+    """A private handle on it. All else that is printed, also by PETSc, goes to standard error."""
+    sys.stdout.flush()
+    reserved = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    return reserved

@@ -1,0 +1,67 @@
+"""What a command says while it works. It all goes to standard error, from one rank."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from wrom_hpc.launch import on_terminal
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+class Console:
+    #: When the command began, so that its times include loading the stack.
+    command_start: float | None = None
+
+    def __init__(self, *, speaks: bool) -> None:
+        self._speaks, self.start = speaks, self.command_start or time.perf_counter()
+        self.warnings: list[str] = []
+
+    def say(self, text: str) -> None:
+        if self._speaks:
+            print(f"[{time.perf_counter() - self.start:7.1f} s] {text}", file=sys.stderr, flush=True)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self.say(f"warning: {text}")
+
+    @contextmanager
+    def progress(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
+        """A bar on a terminal, else a line now and then. Call the result with the count done."""
+        if self._speaks and total and on_terminal():
+            import rich.console
+            from rich.progress import MofNCompleteColumn, Progress
+
+            terminal = rich.console.Console(stderr=True, force_terminal=True)
+            columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+            with Progress(*columns, console=terminal, transient=True, auto_refresh=False) as bar:
+                task = bar.add_task(label, total=total)
+                yield lambda done: bar.update(task, completed=done, refresh=True)
+            return
+        last = time.perf_counter()
+
+        def update(done: int) -> None:
+            nonlocal last
+            if time.perf_counter() - last > _SECONDS_BETWEEN_LINES:
+                last = time.perf_counter()
+                self.say(f"{label}: {done} of {total}")
+
+        yield update
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Plain aligned columns, which read the same in a batch log."""
+    lines = [[str(cell) for cell in row] for row in (header, *rows) if row]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def size_text(count: float) -> str:
+    return f"{count / 1e9:.2f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def time_text(seconds: float) -> str:
+    if seconds >= 1:
+        return f"{seconds:,.1f} s"
+    return f"{seconds * 1e3:.3g} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.3g} µs"

@@ -1,0 +1,120 @@
+"""Rebuilds fields on the mesh from a model and its run's bases."""
+
+import os
+import shutil
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wrom.arrays import FIELDS, Floats
+from wrom.errors import InputError
+from wrom.online.file import find_model, load_model, read_tape
+from wrom.online.model import ReducedModel
+from wrom.online.names import BASES
+from wrom.problem.geometry import Placement
+from wrom_hpc.store.bases import StoredBases
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Arrays over the vertices, in the order of the mesh as given, less any unused ones."""
+
+    state: Floats  # (steps, vertices)
+    control: Floats
+    adjoint: Floats
+    points: Floats  # (vertices, d), on the deformed domain
+    cells: np.ndarray  # (cells, d + 1)
+    times: Floats
+
+
+class Reconstruction:
+    """One kind of spaces' bases, on the vertices `rows`, or on all."""
+
+    def __init__(self, stored: StoredBases, spaces: str, rows: range | None = None) -> None:
+        self.stored, self.times = stored, stored.shared("times")
+        rows = range(stored.index["shapes"]["points"][0]) if rows is None else rows
+        vectors = {name: stored.vectors(name, rows) for name in set(BASES[spaces].values())}
+        self._bases = {field: vectors[name] for field, name in BASES[spaces].items()}
+        self._lifting = stored.vectors("lifting", rows)[:, :, 0]
+        self._profiles = stored.shared("lifting_profiles")
+        self._controlled = stored.shared("controlled")[rows.start : rows.stop]
+
+    def points(self, point: Floats) -> Floats:
+        maps, shared = read_tape(self.stored.index["maps"]), self.stored.shared
+        return Placement(maps, shared("points"), shared("map_of_vertex"))(point)
+
+    def at(self, coefficients: Mapping[str, Floats], step: int) -> dict[str, Floats]:
+        """The fields of one point's coefficients."""
+        return {name: c @ self._basis(name, len(c), step) for name, c in coefficients.items()}
+
+    def moments(self, moments: Mapping[str, tuple[Floats, Floats]], step: int) -> dict[str, Floats]:
+        """`NAME_mean` and `NAME_variance`, from each field's mean and covariance of coefficients."""
+        fields = {}
+        for name, (mean, covariance) in moments.items():
+            basis = self._basis(name, len(mean), step)
+            fields[f"{name}_mean"] = mean @ basis
+            fields[f"{name}_variance"] = (covariance @ basis * basis).sum(axis=0).clip(min=0)
+        return fields
+
+    def _basis(self, field: str, count: int, step: int) -> Floats:
+        if field == "state":
+            lifting = self._profiles[:, step].T @ self._lifting
+            return np.vstack([self._bases[field][: count - len(lifting), :, step], lifting])
+        basis = self._bases[field][:count, :, step]
+        return np.asarray(basis * self._controlled if field == "control" else basis)
+
+
+def open_bases(path: Path, model: ReducedModel, spaces: str, bases: Path | None) -> Reconstruction:
+    """The bases lie in the model's run folder, unless `bases` names another place."""
+    run = next((p.parent for p in path.resolve().parents if p.name == "models"), path.parent)
+    base = bases or run
+    candidates = (base / "bases" / model.rule, base / model.rule, base)
+    folder = next((each for each in candidates if (each / "index.json").exists()), candidates[0])
+    return Reconstruction(StoredBases.open(folder, model.identity), spaces)
+
+
+def load_fields(
+    model: str | os.PathLike[str],
+    parameters: Any,
+    modes: int | None = None,
+    *,
+    spaces: str | None = None,
+    method: str | None = None,
+    bases: str | os.PathLike[str] | None = None,
+) -> Fields:
+    """The reduced solution at one point. `model` is a run folder, or a model file in one."""
+    path = find_model(model)
+    reduced = load_model(path)
+    point = reduced.checked(parameters)
+    if point.ndim != 1:
+        raise InputError("fields are rebuilt for one parameter point at a time")
+    solver = reduced.truncated(modes, spaces, method)
+    coefficients = {k: c[0] for k, c in solver.coefficients(solver.solve(point[None])).items()}
+    kind = reduced.system(spaces, method).spaces
+    source = open_bases(path, reduced, kind, None if bases is None else Path(bases))
+    steps = [source.at(coefficients, step) for step in range(len(source.times))]
+    order = np.argsort(source.stored.shared("input_vertices"))
+    state, control, adjoint = (np.array([each[name][order] for each in steps]) for name in FIELDS)
+    cells = np.argsort(order)[source.stored.shared("cells")]
+    return Fields(state, control, adjoint, source.points(point)[order], cells, source.times)
+
+
+def check_fields_path(path: Path) -> None:
+    """Only an earlier set of fields may be replaced."""
+    if path.exists() and not (path.is_dir() and ((path / "md.idx").exists() or not any(path.iterdir()))):
+        raise InputError(f"--fields {path}: this exists and is no ADIOS2 file; choose another path")
+
+
+def write_for_paraview(
+    path: Path, points: Floats, cells: np.ndarray, steps: Iterable[tuple[float, dict[str, Floats]]]
+) -> None:
+    """`steps` yields each time with its fields."""
+    from wrom.fem.vtx import write_vtx
+
+    check_fields_path(path)
+    shutil.rmtree(path, ignore_errors=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_vtx(path, points, cells, steps)

@@ -1,0 +1,62 @@
+"""What the launcher's environment says about this process. Nothing here starts MPI."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+#: Rank and size variables: MPICH and PMI2, Open MPI, then srun without any MPI plug-in.
+_VARIABLES = (
+    ("PMI_RANK", "PMI_SIZE"),
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+_LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orterun", "prterun")
+WROM = (sys.executable, "-m", "wrom_hpc")
+
+
+def launched_as() -> tuple[int, int]:
+    """This process's rank, and the number of copies that the launcher started."""
+    for names in _VARIABLES:
+        rank, size = (os.environ.get(name, "") for name in names)
+        if rank.isdecimal() and size.isdecimal():
+            return int(rank), int(size)
+    return 0, 1
+
+
+def unconnected_copies(world_size: int) -> str | None:
+    """The complaint, if the launcher started several copies that MPI does not join."""
+    copies = launched_as()[1]
+    if copies == 1 or world_size > 1:
+        return None
+    return (
+        f"the launcher started {copies} unconnected copies: each is alone in MPI_COMM_WORLD. "
+        "Under SLURM use `srun --mpi=pmi2` (or the plug-in that suits your MPI; see "
+        f"`srun --mpi=list`). Otherwise use the launcher of the MPI that mpi4py loads: {mpiexec()}"
+    )
+
+
+def mpiexec() -> str:
+    """The environment's own launcher, if it has one: another MPI's may be first on the PATH."""
+    return shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+
+def environment_for_children() -> dict[str, str]:
+    """This process's environment, without its place in a parallel launch."""
+    inherited = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL")
+    return {key: value for key, value in os.environ.items() if not key.startswith(inherited)}
+
+
+def on_terminal() -> bool:
+    """Whether standard error ends on a terminal, also through the pipes of a local mpirun."""
+    if sys.stderr.isatty():
+        return True
+    try:
+        launcher, process = None, os.getppid()
+        while Path(f"/proc/{process}/comm").read_text().startswith(_LAUNCHERS):
+            launcher = process
+            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+        piped = os.readlink("/proc/self/fd/2").startswith("pipe:")
+        return piped and os.readlink(f"/proc/{launcher}/fd/2").startswith(("/dev/pts", "/dev/tty"))
+    except OSError:
+        return False

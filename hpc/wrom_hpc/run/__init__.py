@@ -1,0 +1,1 @@
+"""The main job: plan, solve, compress, project, test and report. `pipeline` has the order."""

@@ -1,0 +1,52 @@
+"""What stored solves depend on: all of the job that defines the discrete problem."""
+
+import re
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from wrom.problem.job import Job
+from wrom.problem.problem import Problem
+
+_TABLES = ("random_fields", "geometry", "equation", "dirichlet", "neumann", "control", "objective")
+
+
+def fingerprint(job: Job, problem: Problem) -> dict[str, str]:
+    """Job keys with their values. The laws are left out: a solve does not depend on them."""
+    tables, mesh = job.tables, problem.mesh
+    described = tables.model_dump(include={*_TABLES, "time"}, exclude_defaults=True)
+    described["stabilization"] = {"delta": tables.stabilization.delta}
+    described["parameters"] = {name: {"range": p.range} for name, p in tables.parameters.items()}
+    if problem.approximations:
+        described["interpolation"] = {"tolerance": tables.interpolation.tolerance}
+    entries = dict(_flattened("", described))
+    entries["the parameters' order"] = ", ".join(problem.space.names)
+    entries["mesh"] = f"{len(mesh.points)} vertices, {len(mesh.cells)} cells, hash {mesh.digest()[:16]}"
+    tags = {f"cells {tag}": np.unique(cells) for tag, cells in mesh.cell_tags.items()}
+    tags |= {f"facets {tag}": mesh.find_facets(rows) for tag, rows in mesh.facet_tags.items()}
+    for name, arrays in (("tags", tags), ("fields", mesh.fields)):
+        if arrays:
+            content = b"".join(key.encode() + arrays[key].tobytes() for key in sorted(arrays))
+            entries[f"the mesh's {name}"] = f"hash {sha256(content).hexdigest()[:16]}"
+    return entries
+
+
+def differences(stored: dict[str, str], current: dict[str, str]) -> list[str]:
+    return [
+        f"{key} was {stored.get(key, 'not set')} and is now {current.get(key, 'not set')}"
+        for key in dict.fromkeys([*current, *stored])
+        if stored.get(key) != current.get(key)
+    ]
+
+
+def _flattened(key: str, value: Any) -> list[tuple[str, str]]:
+    if isinstance(value, dict):
+        inner = [(f"{key}.{name}".lstrip("."), item) for name, item in value.items()]
+    elif isinstance(value, list):
+        inner = [(f"{key}[{index}]", item) for index, item in enumerate(value)]
+    elif isinstance(value, str):  # spaces matter only between words
+        return [(key, re.sub(r" ?(\W) ?", r"\1", " ".join(value.split())))]
+    else:
+        return [(key, repr(float(value)).removesuffix(".0"))]
+    return [entry for name, item in inner for entry in _flattened(name, item)]

@@ -1,0 +1,134 @@
+"""A run folder: its paths, its manifest and its lock. Nothing here is collective."""
+
+import errno
+import fcntl
+import os
+import socket
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from wrom.errors import InputError
+from wrom.files import write_atomically
+from wrom.online.file import SUFFIX
+from wrom_hpc.store.journal import journals
+from wrom_hpc.tables import read_json, to_json
+
+FORMAT = 1
+_MANIFEST, _LOCK = "run.json", ".wrom-lock"
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def snapshots(self) -> Path:
+        return self.path / "snapshots"
+
+    @property
+    def queue(self) -> Path:
+        return self.path / ".queue"
+
+    @property
+    def summary(self) -> Path:
+        return self.path / "summary.json"
+
+    @property
+    def progress(self) -> Path:
+        return self.path / "progress.json"
+
+    @property
+    def plan(self) -> Path:
+        return self.path / "plan.json"
+
+    def model(self, rule: str) -> Path:
+        return self.path / "models" / f"{rule}{SUFFIX}"
+
+    def bases(self, rule: str) -> Path:
+        return self.path / "bases" / rule
+
+    def result(self, rule: str) -> Path:
+        return self.path / "results" / f"{rule}.json"
+
+    def manifest(self) -> dict[str, Any] | None:
+        """None if this is no run folder."""
+        manifest = read_json(self.path / _MANIFEST)
+        if not isinstance(manifest, dict) or "wrom_run_format" not in manifest:
+            return None
+        if manifest["wrom_run_format"] > FORMAT:
+            raise InputError(
+                f"{self.path}: the run folder has format {manifest['wrom_run_format']}, newer "
+                f"than this wrom's {FORMAT}; upgrade wrom"
+            )
+        return manifest
+
+    def check_is_ours(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path}: this is a file; choose a folder with -o")
+        if self.path.is_dir() and self.manifest() is None:
+            others = sorted(set(os.listdir(self.path)) - {_LOCK, f".{_MANIFEST}.partial"})
+            if others:
+                raise InputError(
+                    f"{self.path}: the folder holds something else ({others[0]}) and no readable "
+                    f"{_MANIFEST}; choose another with -o"
+                )
+
+    def lock(self) -> IO[str]:
+        """Hold the result open while working. The kernel frees the lock if the process dies."""
+        self.check_is_ours()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            file = (self.path / _LOCK).open("a+")
+        except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
+            raise InputError(f"{self.path}: cannot write there: {error.strerror}") from None
+        # `wrom status` takes the lock for an instant, and a killed run lets go of it in one.
+        for _ in range(10):
+            if _acquire(file, fcntl.LOCK_EX):
+                file.truncate(0)
+                print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
+                return file
+            time.sleep(0.05)
+        file.close()
+        holder = (self.path / _LOCK).read_text().strip()
+        raise InputError(f"{self.path}: the folder is in use by another run ({holder})")
+
+    def in_use(self) -> bool:
+        try:
+            with (self.path / _LOCK).open() as file:
+                return not _acquire(file, fcntl.LOCK_SH)
+        except FileNotFoundError:
+            return False
+
+    def stored_fingerprint(self) -> dict[str, str] | None:
+        """None while no solve is stored."""
+        manifest = self.manifest()
+        return manifest["problem"] if manifest and journals(self.snapshots) else None
+
+    def write_manifest(self, fingerprint: dict[str, str]) -> None:
+        manifest = {"wrom_run_format": FORMAT, "problem": fingerprint}
+        write_atomically(self.path / _MANIFEST, to_json(manifest))
+
+    def set_aside_models(self, rules: list[str]) -> None:
+        """Models of rules that the job no longer lists move to models/earlier/."""
+        for path in sorted((self.path / "models").glob(f"*{SUFFIX}")):
+            if path.stem not in rules:
+                (path.parent / "earlier").mkdir(exist_ok=True)
+                path.replace(path.parent / "earlier" / path.name)
+
+
+def default_folder(job: Path) -> Path:
+    """A run folder's own job resumes that folder."""
+    if job.name == "job.toml" and RunFolder(job.parent).manifest():
+        return job.parent
+    return Path(f"{job.stem}-run")
+
+
+def _acquire(file: IO[str], kind: int) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except OSError as error:
+        # A file system without locks must not stop the run; `wrom doctor` reports it.
+        return error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    return True

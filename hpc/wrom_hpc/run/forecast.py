@@ -1,0 +1,69 @@
+"""How much memory and disk a run needs, and how it keeps within the memory allowed."""
+
+from dataclasses import dataclass
+
+from wrom.kkt.footprint import monolithic_bytes, sweep_bytes
+from wrom.operators.system import System
+from wrom.problem import schema
+from wrom.problem.problem import Problem
+from wrom_hpc.run.plan import Plan
+
+_LIBRARIES = 240e6  # Python with the whole stack and Matplotlib loaded
+_MOST_REMEMBERED = 80
+_STREAMING_BYTES = 24e6  # of a block that is read only once
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Memory is per rank, and all sizes are in bytes."""
+
+    memory: float
+    disk: float
+    remembered: int  # solutions kept for warm starts
+    pod_block: int  # snapshots that the POD holds at a time
+    test_block: int
+
+
+def forecast(
+    problem: Problem,
+    system: System,
+    plan: Plan,
+    solver: schema.Solver,
+    ranks: int,
+    ranks_per_solve: int,
+    allowed: float,
+) -> Forecast:
+    mesh, steps = problem.mesh, problem.time.steps
+    vertices, d, field = len(mesh.points), mesh.dimension, 8.0 * len(mesh.points) * steps
+    solves = sum(map(len, plan.solves().values()))
+    snapshots = max(int((each.weights != 0).sum()) for each in plan.training)
+    # With a tolerance the number of modes is not known beforehand; 30 is typical.
+    modes = max(min(t.modes, 30 if t.tolerance else t.modes, snapshots) for t in plan.truncations.values())
+
+    matrices = len(system.state_operator) + len(system.adjoint_operator) + 4 * len(system.control)
+    loads = len(system.state_load) + len(system.adjoint_load)
+    per_cell = (1500 + 150 * matrices + 150 * loads) * (1 if d == 2 else 2.5)
+    discretization = per_cell * len(mesh.cells)
+    base = _LIBRARIES + 300 * len(mesh.cells) + discretization / ranks_per_solve
+    room = max(0.0, 0.8 * allowed - base)
+
+    if solver.method == "direct":
+        solving = monolithic_bytes(vertices, d, steps) / ranks_per_solve
+    else:
+        factored = solver.blocks != "iterative"
+        solving = sweep_bytes(vertices, d, steps, factored=factored) / ranks_per_solve
+    solution = 2 * field / ranks_per_solve
+    remembered = int(min(_MOST_REMEMBERED, min(max(0, room - solving) / 2, 1e9) / solution))
+    if steps > 1:
+        solving += solution * min(remembered, solves * ranks_per_solve / ranks)
+
+    part = field / ranks
+    copies = 2 if ranks == 1 else 3  # a block, its image under the norm's matrix, and its ghosted copy
+    pod_block = int(min(snapshots, max(1, (room - 6 * modes * part) / (copies * part))))
+    compressing = part * max(copies * pod_block + 6 * modes, 13 * modes + 60)
+    test_block = int(max(1, min(_STREAMING_BYTES, room / 8) / part))
+
+    reduced = 8.0 * matrices / 2 * (4 * modes) ** 2 * len(plan.methods) * len(plan.spaces) / 2
+    per_rule = 5 * modes * field + reduced + 60 * len(mesh.cells)
+    disk = solves * (2 * field + 2000) + len(plan.training) * per_rule + 2.5e6
+    return Forecast(base + max(solving, compressing), disk, remembered, pod_block, test_block)

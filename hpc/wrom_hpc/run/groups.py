@@ -1,0 +1,40 @@
+"""Splits the ranks into groups, each of which solves one parameter point at a time."""
+
+import os
+from dataclasses import dataclass
+
+from wrom.errors import InputError
+from wrom.stack import MPI, Comm
+
+
+@dataclass(frozen=True)
+class Group:
+    comm: Comm
+    index: int
+    count: int
+
+
+def group_count(ranks: int, ranks_per_solve: int) -> int:
+    if not 1 <= ranks_per_solve <= ranks:
+        raise InputError(
+            f"--ranks-per-solve must lie between 1 and the {ranks} rank(s) started, "
+            f"not {ranks_per_solve}"
+        )
+    return ranks // ranks_per_solve
+
+
+def split(world: Comm, ranks_per_solve: int) -> Group:
+    """Neighbouring ranks stay together. Ranks left over make some groups larger. Collective."""
+    count = group_count(world.size, ranks_per_solve)
+    index = world.rank * count // world.size
+    comm = world if count == 1 else MPI.COMM_SELF if count == world.size else world.Split(index)
+    return Group(comm, index, count)  # type: ignore[arg-type]
+
+
+def oversubscribed(world: Comm) -> bool:
+    """Whether some node runs more ranks than it has cores for them. Collective."""
+    node = world.Split_type(MPI.COMM_TYPE_SHARED)
+    cores = set().union(*node.allgather(os.sched_getaffinity(0)))
+    crowded = node.size > len(cores)
+    node.Free()
+    return bool(world.allreduce(crowded, op=MPI.LOR))

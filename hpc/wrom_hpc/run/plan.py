@@ -1,0 +1,124 @@
+"""What a job asks for: its training and test points, and the models to build."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from hashlib import sha256
+
+import numpy as np
+
+from wrom import limits
+from wrom.arrays import FIELDS, Floats
+from wrom.errors import InputError, located, unknown
+from wrom.pod.modes import Truncation
+from wrom.problem import schema
+from wrom.problem.checks import check_point
+from wrom.problem.job import Job
+from wrom.problem.problem import Problem
+from wrom.sampling import rules
+from wrom.sampling.rules import TrainingSet
+from wrom.sampling.tables import read_points
+
+_DEFAULT_MODES, _DEFAULT_TESTS = 20, 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    training: Sequence[TrainingSet]
+    tests: dict[str, Floats]  # "job", and "uniform" if that rule is trained
+    truncations: dict[str, Truncation]
+    methods: Sequence[str]
+    spaces: Sequence[str]
+    remarks: Sequence[str]
+    low: Floats
+    high: Floats
+
+    def keys(self, points: Floats) -> list[str]:
+        """Names under which points are stored. Points that differ only by rounding share one."""
+        mantissas, exponents = np.frexp(np.where(np.abs(points) < 1e-14 * self._scale, 0, points))
+        rounded = np.ldexp(np.round(mantissas * 2.0**44), exponents - 44) + 0.0
+        return [sha256(row.tobytes()).hexdigest()[:24] for row in rounded]
+
+    @property
+    def _scale(self) -> Floats:
+        """Only a range that holds zero has a rounded zero."""
+        return np.where(self.low * self.high < 0, self.high - self.low, 0)
+
+    def solves(self) -> dict[str, dict[str, Floats]]:
+        """By stage, each point to solve under its key. None comes twice."""
+        stages = {
+            "snapshots": [each.points[each.weights != 0] for each in self.training],
+            "test_solves": list(self.tests.values()),
+        }
+        seen: dict[str, Floats] = {}
+        result = {}
+        for stage, sets in stages.items():
+            points = np.vstack(sets)
+            pairs = zip(self.keys(points), points, strict=True)
+            result[stage] = {key: point for key, point in pairs if key not in seen}
+            seen |= result[stage]
+        return result
+
+    def test_sets_of(self, rule: str) -> list[str]:
+        return ["job", "uniform"] if rule == "uniform" else ["job"]
+
+
+def make_plan(job: Job, problem: Problem) -> Plan:
+    tables, space = job.tables, problem.space
+    with located(job.path):
+        if not len(space):
+            raise InputError("parameters: a reduced model needs at least one parameter")
+        training = []
+        for rule in _listed("training.rule", tables.training.rule):
+            with located("training.rule"):
+                if rule not in rules.RULES:
+                    raise unknown("rule", rule, rules.RULES)
+                training.append(
+                    rules.training_set(rule, space, tables.training.samples, tables.training.seed)
+                )
+        tests = {"job": _test_points(job, problem)}
+        remark = space.outside(tests["job"])
+        if any(each.rule == "uniform" for each in training):
+            seed = (tables.test.seed, rules.UNIFORM_TEST_STREAM)
+            tests["uniform"] = space.uniform().draw(len(tests["job"]), *seed)
+        return Plan(
+            training,
+            tests,
+            _truncations(tables),
+            sorted(_listed("stabilization.online", tables.stabilization.online)),
+            _listed("reduction.spaces", tables.reduction.spaces),
+            [f"test.file: {remark}"] if remark else [],
+            space.low,
+            space.high,
+        )
+
+
+def _listed(key: str, value: str | Sequence[str]) -> list[str]:
+    if not isinstance(value, str) and not value:
+        raise InputError(f"{key}: the list is empty")
+    return [value] if isinstance(value, str) else list(dict.fromkeys(value))
+
+
+def _test_points(job: Job, problem: Problem) -> Floats:
+    test, space = job.tables.test, problem.space
+    if test.file is None:
+        return space.draw(test.samples or _DEFAULT_TESTS, test.seed, rules.TEST_STREAM)
+    with located("test.file"):
+        if test.samples is not None:
+            raise InputError("give file or samples, not both")
+        points = read_points(job.file(test.file), space.names)
+        if len(points) > limits.SAMPLES:
+            raise InputError(f"it has {len(points):,} points; the limit is {limits.SAMPLES:,}")
+        for point in filter(space.outside, points):
+            check_point(problem, point)
+    return points
+
+
+def _truncations(tables: schema.Tables) -> dict[str, Truncation]:
+    modes, tolerance = tables.reduction.modes, tables.reduction.tolerance
+    if modes is None:
+        modes = _DEFAULT_MODES if tolerance is None else limits.MODES
+    if isinstance(modes, schema.ModesPerField):
+        modes = [getattr(modes, field) for field in FIELDS]
+    counts = modes if isinstance(modes, list) else [modes] * len(FIELDS)
+    noise = max(tables.solver.tolerance, 1e-14)
+    return {f: Truncation(n, tolerance, noise) for f, n in zip(FIELDS, counts, strict=True)}

@@ -1,0 +1,51 @@
+"""Hands out work to groups that never wait for each other.
+
+Each group works through its own share, then takes from the far end of the others'. A task
+is claimed by creating a file: unlike a one-sided MPI counter, that needs no other rank's
+attention, and it is atomic on shared file systems too.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+_STOP = "stop"
+
+
+class Queue:
+    def __init__(self, folder: Path, shares: Sequence[Sequence[str]], group: int) -> None:
+        self._folder, self._shares, self._group = folder, shares, group
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def __iter__(self) -> Iterator[str]:
+        for task in self._shares[self._group]:
+            if self._stopped() or not self._claim(task):
+                break  # a helper has come this far from the other end
+            yield task
+        claimed: set[str] = set()
+        while not self._stopped():
+            claimed.update(os.listdir(self._folder))
+            left = [[task for task in share if task not in claimed] for share in self._shares]
+            longest = max(left[self._group :] + left[: self._group], key=len)
+            if not longest:
+                return
+            claimed.add(longest[-1])  # a network file system's listing may lag
+            if self._claim(longest[-1]):
+                yield longest[-1]
+
+    def claimed(self) -> int:
+        return len(os.listdir(self._folder))
+
+    def stop(self) -> None:
+        """End every group's iteration, although the signal may have reached only this one."""
+        (self._folder / _STOP).touch()
+
+    def _stopped(self) -> bool:
+        return (self._folder / _STOP).exists()
+
+    def _claim(self, task: str) -> bool:
+        try:
+            (self._folder / task).touch(exist_ok=False)
+        except FileExistsError:
+            return False
+        return True

@@ -1,0 +1,99 @@
+"""What a run finds for one rule, and the tables that it writes from all rules."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wrom.arrays import FIELDS, Floats
+from wrom.files import write_atomically
+from wrom.sampling.rules import TrainingSet
+from wrom_hpc.tables import read_json, write_csv, write_records
+
+STATISTICS = ("mean", "geometric_mean", "rms", "max")
+NO_SPACES = "pod"  # in the `spaces` column of projection errors
+
+
+@dataclass(frozen=True)
+class RuleResult:
+    rule: str
+    identity: str
+    snapshots: int
+    modes: dict[str, int]
+    spectrum: dict[str, list[float]]
+    errors: list[dict[str, Any]]  # rows of errors.csv
+    speedups: list[dict[str, Any]]  # rows of speedups.csv
+    tested: list[list[float]]  # the job's test points that were solved
+    test_errors: list[float]  # there, the default model's largest field error at its largest N
+    test_estimates: list[float]
+
+    @property
+    def levels(self) -> int:
+        return max(self.modes.values())
+
+    def curve(self, field: str, statistic: str, method: str, spaces: str, test_set: str = "job") -> Floats:
+        """A statistic of the errors, for N = 1, 2, ..."""
+        wanted = {"field": field, "method": method, "spaces": spaces, "test_set": test_set}
+        return np.array([row[statistic] for row in self.errors if wanted.items() <= row.items()])
+
+    def worst_field(self, statistic: str, method: str, spaces: str) -> Floats:
+        return np.asarray(np.max([self.curve(f, statistic, method, spaces) for f in FIELDS], axis=0))
+
+    def timing(self, method: str, spaces: str, modes: int) -> dict[str, Any]:
+        wanted = {"method": method, "spaces": spaces, "modes": modes}
+        return next(row for row in self.speedups if wanted.items() <= row.items())
+
+    def save(self, path: Path) -> None:
+        write_atomically(path, json.dumps(asdict(self)))
+
+    @classmethod
+    def load(cls, path: Path) -> "RuleResult | None":
+        try:
+            return cls(**read_json(path))
+        except TypeError:
+            return None
+
+
+def error_statistics(errors: Floats) -> dict[str, float]:
+    """A reduced solve that failed counts as an infinite error."""
+    errors = np.where(np.isnan(errors), np.inf, errors)
+    with np.errstate(over="ignore"):
+        logarithms = np.log(errors.clip(min=1e-17))  # one exact zero must not decide the mean
+        values = (errors.mean(), np.exp(logarithms.mean()), np.sqrt((errors**2).mean()), errors.max())
+    return dict(zip(STATISTICS, map(float, values), strict=True))
+
+
+def headlines(results: Sequence[RuleResult]) -> list[dict[str, Any]]:
+    """For each model at its largest N: geometric-mean errors, the worst error and the speed-up."""
+    rows = []
+    for result in results:
+        for timing in (row for row in result.speedups if row["modes"] == result.levels):
+            variant = (timing["method"], timing["spaces"])
+            typical = {f: float(result.curve(f, "geometric_mean", *variant)[-1]) for f in FIELDS}
+            worst = float(result.worst_field("max", *variant)[-1])
+            rows.append(timing | {"geometric_mean": typical, "max": worst})
+    return rows
+
+
+def write_samples(folder: Path, names: Sequence[str], training: Sequence[TrainingSet]) -> None:
+    rows = (
+        [each.rule, *point, weight]
+        for each in training
+        for point, weight in zip(each.points.tolist(), each.weights.tolist(), strict=True)
+    )
+    write_csv(folder / "samples.csv", ["rule", *names, "weight"], rows)
+
+
+def write_results(folder: Path, results: Sequence[RuleResult]) -> None:
+    spectrum = (
+        (result.rule, field, index, value)
+        for result in results
+        for field, values in result.spectrum.items()
+        for index, value in enumerate(values, start=1)
+    )
+    write_csv(folder / "spectrum.csv", ["rule", "field", "index", "singular_value"], spectrum)
+    write_records(folder / "errors.csv", [row for result in results for row in result.errors])
+    write_records(folder / "speedups.csv", [row for result in results for row in result.speedups])

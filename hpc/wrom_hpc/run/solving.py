@@ -1,0 +1,95 @@
+"""The stages of full-order solves: each group takes points from a queue and stores its solutions."""
+
+import shutil
+from typing import Any
+
+import numpy as np
+
+from wrom.algebra.tape import Tape
+from wrom.arrays import Floats
+from wrom.errors import SolveError
+from wrom.kkt.solver import KKTSolver
+from wrom.mesh.mesh import bisection_order
+from wrom.operators.system import System
+from wrom.parallel import anywhere, on_root, total
+from wrom.resources import direct_fits
+from wrom_hpc.run.context import Run
+from wrom_hpc.run.queue import Queue
+
+
+def solve_missing(run: Run) -> None:
+    """Solve every point of the plan that the store lacks. Collective."""
+    stages = {
+        stage: {key: point for key, point in points.items() if key not in run.store}
+        for stage, points in run.plan.solves().items()
+    }
+    missing = {key: point for points in stages.values() for key, point in points.items()}
+    if not missing:
+        return
+    on_root(run.world, lambda: shutil.rmtree(run.folder.queue, ignore_errors=True))
+    system = run.solving.system
+    shares = run.world.bcast(_shares(missing, system, run.group.count))
+    fits = direct_fits(run.problem, run.group.comm, run.memory)
+    settings, remembered = run.job.tables.solver, run.forecast.remembered
+    try:
+        with KKTSolver(system, settings, remembered=remembered, direct_fits=fits) as solver:
+            for stage, points in stages.items():
+                if points:
+                    with run.stage(stage):
+                        own = [[key for key in share if key in points] for share in shares]
+                        _solve_stage(run, solver, stage, points, own)
+                run.stop_if_asked()
+    finally:
+        run.store.close()
+    on_root(run.world, lambda: shutil.rmtree(run.folder.queue, ignore_errors=True))
+
+
+def _solve_stage(
+    run: Run, solver: KKTSolver, stage: str, points: dict[str, Floats], shares: list[list[str]]
+) -> None:
+    group, label = run.group, stage.replace("_", " ")
+    queue = Queue(run.folder.queue / stage, shares, group.index)
+    tasks, leads = iter(queue), group.comm.rank == 0
+    failures: list[dict[str, Any]] = []
+    with run.console.progress(label, len(points)) as show:
+        while key := group.comm.bcast(next(tasks, None) if leads else None):
+            try:
+                solution = solver.solve(points[key])
+            except SolveError as error:
+                named = dict(zip(run.problem.space.names, points[key].tolist(), strict=True))
+                failures += [{"parameters": named, "cause": str(error)}] * leads
+            else:
+                run.store.write(key, points[key], solution, run.solving.layout, group.index)
+            if anywhere(group.comm, run.watch.reason is not None) and leads:
+                queue.stop()
+            if run.world.rank == 0:
+                show(max(1, queue.claimed() - group.count + 1))
+    run.store.share()
+    run.advanced = True
+    for failure in (each for part in run.world.allgather(failures) for each in part):
+        run.failures.append(failure)
+        run.console.warn(f"{failure['cause']}; it is left out")
+    run.console.say(f"{label}: {sum(key in run.store for key in points)} of {len(points)} solved")
+
+
+def _shares(points: dict[str, Floats], system: System, groups: int) -> list[list[str]]:
+    """Give each group a compact part of the parameter space, which makes its warm starts good."""
+    keys, table = list(points), np.array(list(points.values()))
+    ranks = table.argsort(axis=0).argsort(axis=0)
+    order = bisection_order(ranks * _influence(table, system), np.arange(len(keys)), leaf=1)
+    return [[keys[k] for k in np.sort(share)] for share in np.array_split(order, groups)]
+
+
+def _influence(points: Floats, system: System) -> Floats:
+    """Roughly how much each parameter, between its quartiles, changes the matrix and the load."""
+    low, middle, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0)
+    moved = np.eye(len(middle), dtype=bool)
+    probes = np.vstack([np.where(moved, low, middle), np.where(moved, high, middle), middle])
+    probes = np.column_stack([probes, np.full(len(probes), system.time.end)])
+    influence = np.full(len(middle), 1e-12)
+    for terms in (system.state_operator, system.state_load, system.adjoint_load):
+        sizes = np.sqrt(total(system.layout.comm, np.array([array @ array for _, array in terms])))
+        weighted = Tape.record(terms.thetas, [*system.space.names, "t"]).table(probes) * sizes
+        change = np.linalg.norm(weighted[: len(low)] - weighted[len(low) : -1], axis=1)
+        influence += np.nan_to_num(change / (np.linalg.norm(weighted[-1]) or 1))
+    return influence

@@ -1,0 +1,115 @@
+"""A model's errors and speed-ups over the test sets, for every N."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from wrom.arrays import FIELDS, Floats
+from wrom.online.model import ReducedModel
+from wrom.online.names import BASES
+from wrom.online.system import ReducedSystem, calibrate
+from wrom.pod.accuracy import Gauge
+from wrom.pod.orthonormal import orthonormalize
+from wrom.pod.spaces import Bases
+from wrom_hpc.run.context import Run
+from wrom_hpc.run.results import NO_SPACES, error_statistics
+from wrom_hpc.run.stored import Solved
+
+_TIMED_CALLS = 5
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """One system with one number of modes."""
+
+    errors: list[dict[str, Any]]
+    speedup: dict[str, Any]
+    calibration: tuple[float, float]
+    largest: Floats  # the largest field error at each of the job's test points
+
+
+class Examination:
+    """Collective. The products with test solutions are spread by vertex, the solves by N."""
+
+    def __init__(
+        self, run: Run, model: ReducedModel, bases: Bases, tests: Mapping[str, Solved]
+    ) -> None:
+        self._run, self._model, self._bases, self._tests = run, model, bases, tests
+        self._gauges: dict[tuple[str, str], Gauge] = {}
+        self._coordinates: dict[tuple[str, str], Floats] = {}  # of each basis, in a field's frame
+        for field in FIELDS:
+            self._measure(field)
+
+        cases = [(k, n) for k in range(len(model.systems)) for n in range(1, bases.levels + 1)]
+        world = run.world
+        mine = {(k, n): self._trial(model.systems[k], n) for k, n in cases[world.rank :: world.size]}
+        found = {case: trial for part in world.allgather(mine) for case, trial in part.items()}
+        trials = [found[case] for case in cases]
+        self.errors = [row for trial in trials for row in trial.errors] + self._projection_errors()
+        self.speedups = [trial.speedup for trial in trials]
+        calibrations = np.array([trial.calibration for trial in trials]).reshape(-1, bases.levels, 2)
+        systems = [replace(s, calibration=c) for s, c in zip(model.systems, calibrations, strict=True)]
+        self.calibrated = replace(model, systems=systems)
+        self.test_errors: list[float] = found[0, bases.levels].largest.tolist()
+        answers = self.calibrated.truncated().solve(tests["job"].points)
+        self.test_estimates: list[float] = answers.estimate.tolist()
+
+    def _measure(self, field: str) -> None:
+        """The frame must span each basis that the field is expanded in."""
+        run, vectors = self._run, self._bases.vectors
+        product = run.compressing.measures.products[field]
+        frame = vectors[BASES["aggregated"][field]]
+        if field == "control" and "compact" in run.plan.spaces:
+            frame, _ = orthonormalize(vectors["adjoint"], product, frame)
+        for name, solved in self._tests.items():
+            truths = solved.snapshots(field, run.forecast.test_block)
+            liftings = solved.liftings(truths.runs()) if field == "state" else None
+            self._gauges[name, field] = gauge = Gauge(truths, frame, product, liftings)
+        for basis in dict.fromkeys([field, *(BASES[spaces][field] for spaces in run.plan.spaces)]):
+            self._coordinates[field, basis] = gauge.coordinates_of(vectors[basis])
+
+    def _trial(self, system: ReducedSystem, modes: int) -> _Trial:
+        variant = {"method": system.method, "spaces": system.spaces}
+        solver = self._model.truncated(modes, system.spaces, system.method)
+        rows, largest, indicators, seconds = [], {}, {}, {}
+        for name, solved in self._tests.items():
+            start = time.perf_counter()
+            answers = solver.solve(solved.points)
+            seconds[name] = (time.perf_counter() - start) / len(solved.points)
+            coefficients, by_field = solver.coefficients(answers), []
+            for field, basis in BASES[system.spaces].items():
+                count = self._bases.sizes[basis][modes - 1]
+                approximations = coefficients[field][:, :count] @ self._coordinates[field, basis][:count]
+                by_field.append(self._gauges[name, field].errors(approximations))
+                rows.append(self._row(variant, name, modes, field, by_field[-1]))
+            largest[name], indicators[name] = np.max(by_field, axis=0), answers.indicator
+
+        job, single = self._tests["job"], []
+        for point in np.resize(job.points.clip(self._model.space.low, self._model.space.high), (_TIMED_CALLS, job.points.shape[1])):
+            start = time.perf_counter()
+            self._model.evaluate(point, modes, **variant)
+            single.append(time.perf_counter() - start)
+        full, reduced = job.mean_seconds(), float(np.median(single))
+        speedup = {"rule": self._model.rule, **variant, "modes": modes, "full_seconds": full}
+        speedup |= {"reduced_seconds": reduced, "speedup": full / reduced, "batched_seconds": seconds["job"]}
+        calibration = calibrate(indicators["job"], largest["job"], self._run.job.tables.solver.tolerance)
+        return _Trial(rows, speedup, calibration, largest["job"])
+
+    def _projection_errors(self) -> list[dict[str, Any]]:
+        variant = {"method": "projection", "spaces": NO_SPACES}
+        return [
+            self._row(variant, name, modes, field, errors)
+            for modes in range(1, self._bases.levels + 1)
+            for name in self._tests
+            for field in FIELDS
+            for errors in [self._gauges[name, field].projection_errors(self._coordinates[field, field][:modes])]
+        ]
+
+    def _row(
+        self, variant: dict[str, str], test_set: str, modes: int, field: str, errors: Floats
+    ) -> dict[str, Any]:
+        labels = {"test_set": test_set, "modes": modes, "field": field}
+        return {"rule": self._model.rule, **variant, **labels, **error_statistics(errors)}

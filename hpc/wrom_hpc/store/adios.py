@@ -1,0 +1,73 @@
+"""ADIOS2, loaded in a safe order, and the few calls that wrom makes of it."""
+
+import errno
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wrom.errors import WromError
+
+# The wheels of DOLFINx and ADIOS2 ship libraries of one name. DOLFINx's must load first.
+if find_spec("dolfinx"):
+    import_module("wrom.fem.vtx")
+adios2 = import_module("adios2")
+
+_METADATA_ROOM = 200_000
+
+
+def open_writer(path: Path) -> Any:
+    """A serial stream. One for each writer works with any build of ADIOS2."""
+    io = adios2.Adios().declare_io("wrom")
+    io.set_engine("BP5")
+    io.set_parameters({"StatsLevel": "0", "Profile": "Off"})
+    with writing(path, 0):
+        return adios2.Stream(io, str(path), "w")
+
+
+@contextmanager
+def writing(path: Path, size: int) -> Iterator[None]:
+    """Turns a full disk into an `OSError`, if it can before ADIOS2 has begun to write."""
+    if shutil.disk_usage(path.parent).free < size + _METADATA_ROOM:
+        raise OSError(errno.ENOSPC, "No space left on device", str(path))
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        raise OSError(errno.EIO, f"ADIOS2 could not write: {_plain(error)}", str(path)) from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    """A random-access reader. A streaming one would wait for ever on a killed writer's file."""
+    io = adios2.Adios().declare_io("wrom")
+    io.set_engine("BP5")
+    io.set_parameters({"Threads": "1"})
+    try:
+        with adios2.FileReader(io, str(path)) as reader:
+            yield reader
+    except (RuntimeError, ValueError) as error:
+        raise WromError(f"{path}: ADIOS2 cannot read it: {_plain(error)}") from None
+
+
+def write_block(
+    stream: Any, name: str, array: np.ndarray, shape: Sequence[int], start: Sequence[int]
+) -> None:
+    stream.write(name, np.ascontiguousarray(array), list(shape), list(start), list(array.shape))
+
+
+def read_block(reader: Any, name: str, into: np.ndarray, start: Sequence[int], step: int = 0) -> None:
+    if not into.size:
+        return
+    buffer = into if into.flags.c_contiguous else np.empty(into.shape, into.dtype)
+    reader.read_in_buffer(name, buffer, list(start), list(into.shape), step_selection=[step, 1])
+    if buffer is not into:
+        into[:] = buffer
+
+
+def _plain(error: Exception) -> str:
+    return " ".join(str(error).rpartition("> :")[2].replace("\x1b[0m", "").split())

@@ -1,0 +1,50 @@
+"""CSV and JSON as wrom writes them."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+from wrom.files import write_atomically
+
+
+def write_rows(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Only the header holds users' text. A spreadsheet must not take that for a formula."""
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow("'" + name if name.lstrip()[:1] in tuple("=+-@") else name for name in header)
+    writer.writerows(rows)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    text = io.StringIO()
+    write_rows(text, header, rows)
+    write_atomically(path, text.getvalue())
+
+
+def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
+    """A table whose header is the records' keys."""
+    write_csv(path, list(records[0]), (record.values() for record in records))
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+    return json.dumps(_finite(value), indent=2) + "\n"
+
+
+def read_json(path: Path) -> Any:
+    """None for a file that is missing or damaged."""
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,34 @@
+"""Weighted reduced models for advection-dominated optimal control with random inputs.
+
+The names exported here are the public API; every module below is private.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from wrom.errors import InputError, SolveError, WromError
+from wrom.online.file import load_model
+from wrom.online.model import OutOfRangeWarning, ReducedModel
+from wrom.online.statistics import statistics
+
+if TYPE_CHECKING:
+    from wrom.full_order import FullOrderModel
+
+__version__ = "0.1.0"
+__all__ = [
+    "FullOrderModel",
+    "InputError",
+    "OutOfRangeWarning",
+    "ReducedModel",
+    "SolveError",
+    "WromError",
+    "load_model",
+    "statistics",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "FullOrderModel":  # late, as it loads MPI, PETSc and DOLFINx
+        from wrom.full_order import FullOrderModel
+
+        return FullOrderModel
+    raise AttributeError(f"module 'wrom' has no attribute {name!r}")

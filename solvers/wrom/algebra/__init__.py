@@ -1,0 +1,1 @@
+"""Expressions: parsing, evaluation, derivatives and the affine split. Needs only NumPy."""

@@ -1,0 +1,78 @@
+"""Derivatives in space, which SUPG needs of the diffusion and the velocity."""
+
+import math
+from collections.abc import Callable
+
+from wrom.algebra.tree import (
+    COORDINATES,
+    FIELD_MARK,
+    ONE,
+    ZERO,
+    Node,
+    add,
+    apply,
+    multiply,
+    symbol,
+)
+
+AXIS_MARK = "|"  # the symbol "@f|1" stands for the derivative of the field f along y
+
+_SLOPES: dict[str, Callable[[Node], Node]] = {
+    "sin": lambda u: apply("cos", u),
+    "cos": lambda u: -apply("sin", u),
+    "tan": lambda u: apply("cos", u) ** -2,
+    "asin": lambda u: (ONE - u**2) ** -0.5,
+    "acos": lambda u: -((ONE - u**2) ** -0.5),
+    "atan": lambda u: (ONE + u**2) ** -1,
+    "sinh": lambda u: apply("cosh", u),
+    "cosh": lambda u: apply("sinh", u),
+    "tanh": lambda u: ONE - apply("tanh", u) ** 2,
+    "exp": lambda u: apply("exp", u),
+    "log": lambda u: u**-1,
+    "log10": lambda u: u**-1 / math.log(10),
+    "sqrt": lambda u: apply("where", u, u**-0.5 * 0.5, ZERO),
+    "erf": lambda u: apply("exp", -(u**2)) * (2 / math.sqrt(math.pi)),
+    "abs": lambda u: apply("sign", u),
+}
+
+
+def derivative(node: Node, axis: int) -> Node:
+    """∂node/∂x_axis inside a cell: jumps, as of conditions and `floor`, count for nothing."""
+    done: dict[Node, Node] = {}
+
+    def visit(each: Node) -> Node:
+        if each not in done:
+            if not each.in_space:
+                done[each] = ZERO
+            elif each.name.startswith(FIELD_MARK):
+                done[each] = symbol(f"{each.name}{AXIS_MARK}{axis}")
+            elif each.name:
+                done[each] = ONE if each.name == COORDINATES[axis] else ZERO
+            else:
+                done[each] = _chain_rule(each, [visit(arg) for arg in each.args])
+        return done[each]
+
+    return visit(node)
+
+
+def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+    op, args = node.op, node.args
+    if all(slope == ZERO for slope in slopes):
+        return ZERO
+    if op in _SLOPES:
+        return _SLOPES[op](args[0]) * slopes[0]
+    if op == "+":
+        return add(slopes)
+    if op == "*":
+        return add(multiply([*args[:k], slope, *args[k + 1 :]]) for k, slope in enumerate(slopes))
+    if op == "^":
+        base, exponent = args
+        result = exponent * base ** (exponent - 1) * slopes[0]
+        return result if slopes[1] == ZERO else result + node * apply("log", base) * slopes[1]
+    if op == "atan2":
+        return (args[1] * slopes[0] - args[0] * slopes[1]) / (args[0] ** 2 + args[1] ** 2)
+    if op in ("min", "max"):
+        return apply("where", apply("<" if op == "min" else ">", *args), *slopes)
+    if op == "where":
+        return apply("where", args[0], *slopes[1:])
+    return ZERO

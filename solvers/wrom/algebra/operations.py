@@ -1,0 +1,58 @@
+"""Every operation that an expression can hold, as a NumPy function."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _flag(test: Callable[..., Any]) -> Callable[..., Any]:
+    """Conditions are worth 0 or 1, so that they can multiply."""
+    return lambda *operands: test(*operands) * np.float64(1)
+
+
+COMPARISONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+
+#: What a user may call: name -> (function, number of arguments).
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    "sin": (np.sin, 1),
+    "cos": (np.cos, 1),
+    "tan": (np.tan, 1),
+    "asin": (np.arcsin, 1),
+    "acos": (np.arccos, 1),
+    "atan": (np.arctan, 1),
+    "atan2": (np.arctan2, 2),
+    "sinh": (np.sinh, 1),
+    "cosh": (np.cosh, 1),
+    "tanh": (np.tanh, 1),
+    "exp": (np.exp, 1),
+    "log": (np.log, 1),
+    "log10": (np.log10, 1),
+    "sqrt": (np.sqrt, 1),
+    "erf": (np.vectorize(math.erf, otypes=[float]), 1),
+    "abs": (np.abs, 1),
+    "sign": (np.sign, 1),
+    "floor": (np.floor, 1),
+    "ceil": (np.ceil, 1),
+    "min": (np.minimum, 2),
+    "max": (np.maximum, 2),
+    "where": (np.where, 3),
+}
+
+OPERATIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    "+": (operator.add, 2),
+    "*": (operator.mul, 2),
+    "^": (operator.pow, 2),
+    **{name: (_flag(test), test.nin) for name, test in (COMPARISONS | LOGIC).items()},
+    **FUNCTIONS,
+}

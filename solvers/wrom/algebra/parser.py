@@ -1,0 +1,171 @@
+"""Turns a job's text into a tree. Nothing in it ever runs as Python."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+from wrom import limits
+from wrom.algebra.operations import COMPARISONS, FUNCTIONS, LOGIC
+from wrom.algebra.tree import ZERO, Node, add, apply, multiply, number
+from wrom.errors import InputError, unknown
+
+NAME = r"[^\W\d]\w*"
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "\u00b7": "*"})
+_CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
+_ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
+_SHORTHANDS: dict[str, tuple[Callable[..., Node], int]] = {
+    "pow": (lambda base, exponent: base**exponent, 2),
+    "hypot": (lambda a, b: apply("sqrt", a**2 + b**2), 2),
+    "heaviside": (lambda a: apply(">", a, ZERO), 1),
+}
+RESERVED = frozenset({"x", "y", "z", "t", "pi", *LOGIC, *FUNCTIONS, *_ALIASES, *_SHORTHANDS})
+
+
+def parse(source: str | float, names: Mapping[str, Node]) -> Node:
+    """The tree of a number or an expression that may use `names`."""
+    if not isinstance(source, str):
+        return _finite(number(source))
+    if len(source) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(
+            f"the expression has {len(source):,} characters; "
+            f"the limit is {limits.EXPRESSION_CHARACTERS:,}"
+        )
+    return _Parser(source.translate(_TYPOGRAPHY), _CONSTANTS | dict(names)).whole()
+
+
+def _finite(node: Node) -> Node:
+    if not all(math.isfinite(part.value) for part in (node, *node.args)):
+        raise InputError("a constant in the expression is not finite")
+    return node
+
+
+class _Parser:
+    """Recursive descent, with one method for each level of precedence."""
+
+    def __init__(self, source: str, names: Mapping[str, Node]) -> None:
+        self.source, self.names = source, names
+        self.tokens = [(match.group(), match.start()) for match in _TOKEN.finditer(source)]
+        self.tokens.append(("", len(source)))
+        self.position = self.depth = 0
+
+    def whole(self) -> Node:
+        node = self._either()
+        if self._next:
+            raise self._unexpected("an operator")
+        return node
+
+    @property
+    def _next(self) -> str:
+        return self.tokens[self.position][0]
+
+    def _take(self, *choices: str) -> str:
+        token = self._next
+        if token not in choices:
+            return ""
+        self.position += 1
+        return token
+
+    def _unexpected(self, wanted: str) -> InputError:
+        token, column = self.tokens[self.position]
+        found = f"{token!r} at character {column + 1}" if token else "the end"
+        return InputError(f"expected {wanted} but found {found} of {self.source[:200]!r}")
+
+    def _nested(self, rule: Callable[[], Node]) -> Node:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_NESTING:
+            raise InputError(f"the expression is nested over {limits.EXPRESSION_NESTING} deep")
+        node = rule()
+        self.depth -= 1
+        return node
+
+    def _either(self) -> Node:
+        parts = [self._both()]
+        while self._take("or"):
+            parts.append(self._both())
+        return _balanced("or", parts)
+
+    def _both(self) -> Node:
+        parts = [self._comparison()]
+        while self._take("and"):
+            parts.append(self._comparison())
+        return _balanced("and", parts)
+
+    def _comparison(self) -> Node:
+        if self._take("not"):
+            return apply("not", self._nested(self._comparison))
+        left, links = self._sum(), []
+        while op := self._take(*COMPARISONS):
+            right = self._sum()
+            links.append(apply(op, left, right))
+            left = right
+        return _balanced("and", links) if links else left
+
+    def _sum(self) -> Node:
+        terms = [self._product()]
+        while op := self._take("+", "-"):
+            terms.append(self._product() if op == "+" else -self._product())
+        return _finite(add(terms))
+
+    def _product(self) -> Node:
+        product = [self._signed()]
+        while op := self._take("*", "/"):
+            product.append(self._signed() if op == "*" else _finite(self._signed() ** -1))
+        return _finite(multiply(product))
+
+    def _signed(self) -> Node:
+        if op := self._take("+", "-"):
+            return self._nested(self._signed) * (1 if op == "+" else -1)
+        base = _finite(self._atom())
+        return _finite(base ** self._nested(self._signed)) if self._take("**", "^") else base
+
+    def _atom(self) -> Node:
+        token = self._next
+        if self._take("("):
+            inner = self._nested(self._either)
+            self._close()
+            return inner
+        if re.fullmatch(_NUMBER, token):
+            self.position += 1
+            return number(float(token))
+        if not re.fullmatch(NAME, token) or token in LOGIC:
+            raise self._unexpected("a number, a name or '('")
+        self.position += 1
+        if self._take("("):
+            return self._call(_ALIASES.get(token, token))
+        if token in self.names:
+            return self.names[token]
+        if token == "t":
+            raise InputError(
+                "'t' needs a [time] table, and may appear only in sources, targets "
+                "and boundary data"
+            )
+        raise unknown("name", token, self.names)
+
+    def _call(self, name: str) -> Node:
+        functions = FUNCTIONS | _SHORTHANDS
+        if name not in functions:
+            raise unknown("function", name, functions)
+        args = [self._nested(self._either)]
+        while self._take(","):
+            args.append(self._nested(self._either))
+        self._close()
+        if name in ("min", "max") and len(args) > 2:
+            return _balanced(name, args)
+        if len(args) != functions[name][1]:
+            raise InputError(f"{name} takes {functions[name][1]} argument(s), not {len(args)}")
+        return _SHORTHANDS[name][0](*args) if name in _SHORTHANDS else apply(name, *args)
+
+    def _close(self) -> None:
+        if not self._take(")"):
+            raise self._unexpected("')'")
+
+
+def _balanced(op: str, parts: list[Node]) -> Node:
+    """Join by a binary operation, keeping the tree shallow however long the list."""
+    if len(parts) <= 2:
+        return reduce(lambda a, b: apply(op, a, b), parts)
+    half = len(parts) // 2
+    return apply(op, _balanced(op, parts[:half]), _balanced(op, parts[half:]))

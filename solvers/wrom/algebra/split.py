@@ -1,0 +1,122 @@
+"""The affine split: an expression as Σ θ_q(μ, t) · s_q(x)."""
+
+from collections.abc import Callable, Iterable
+from functools import reduce
+
+from wrom import limits
+from wrom.algebra.tree import ONE, ZERO, Node, add, apply, multiply, without_constant
+from wrom.errors import InputError
+
+#: θ -> s. No θ holds a constant factor, so proportional ones share a term.
+type Split = dict[Node, Node]
+
+# Expanding a higher power of a sum, such as (x - a)^20, would cancel away the digits.
+_HIGHEST_EXPANDED_POWER = 8
+#: f(a + b) as a sum of products of functions of a and of b.
+_ADDITION_RULES = {
+    "exp": [(1, "exp", "exp")],
+    "sin": [(1, "sin", "cos"), (1, "cos", "sin")],
+    "cos": [(1, "cos", "cos"), (-1, "sin", "sin")],
+}
+
+
+def split(node: Node, approximate: Callable[[Node], Split]) -> Split:
+    """Split `node`, handing each part that has no exact split to `approximate`."""
+    exact = exact_split(node)
+    if exact is not None:
+        return exact
+    if node.op == "+":
+        return _sum(split(term, approximate) for term in node.args)
+    if node.op == "where" and _is_pure(node.args[0]):
+        return _choice(node.args[0], *(split(branch, approximate) for branch in node.args[1:]))
+    if node.op == "*":
+        parts = [(factor, exact_split(factor)) for factor in node.args]
+        rest = multiply(factor for factor, part in parts if part is None)
+        inexact = approximate(rest) if rest.op == "*" else split(rest, approximate)
+        return reduce(_product, (part for _, part in parts if part is not None), inexact)
+    return approximate(node)
+
+
+def exact_split(node: Node) -> Split | None:
+    if not node.in_space:
+        return _term(node, ONE)
+    if _is_pure(node):
+        return _term(ONE, node)
+    parts = []
+    for arg in node.args:
+        if (part := exact_split(arg)) is None:
+            return None
+        parts.append(part)
+    if node.op == "+":
+        return _sum(parts)
+    if node.op == "*":
+        return reduce(_product, parts)
+    if node.op == "where" and _is_pure(node.args[0]):
+        return _choice(node.args[0], parts[1], parts[2])
+    if node.op in _ADDITION_RULES:
+        return _of_sum(node.op, parts[0])
+    if node.op == "^" and node.args[1].is_number:
+        return _power(parts[0], node.args[1])
+    if node.op in ("abs", "sign") and len(parts[0]) == 1:
+        [(theta, shape)] = parts[0].items()
+        return _term(apply(node.op, theta), apply(node.op, shape))
+    return None
+
+
+def check_term_count(count: int) -> None:
+    if count > limits.AFFINE_TERMS:
+        raise InputError(f"this needs over {limits.AFFINE_TERMS:,} affine terms, the limit")
+
+
+def _is_pure(node: Node) -> bool:
+    return not (node.in_space and (node.in_time or node.parameters))
+
+
+def _term(theta: Node, shape: Node) -> Split:
+    constant, theta = without_constant(theta)
+    shape = shape * constant
+    return {} if shape == ZERO else {theta: shape}
+
+
+def _sum(parts: Iterable[Split]) -> Split:
+    shapes: dict[Node, list[Node]] = {}
+    for part in parts:
+        for theta, shape in part.items():
+            shapes.setdefault(theta, []).append(shape)
+        check_term_count(len(shapes))
+    return {theta: shape for theta, each in shapes.items() if (shape := add(each)) != ZERO}
+
+
+def _product(left: Split, right: Split) -> Split:
+    return _sum(_term(a * b, left[a] * right[b]) for a in left for b in right)
+
+
+def _choice(condition: Node, chosen: Split, otherwise: Split) -> Split:
+    """Keeps `where` rather than multiplying by 0: the unused branch may not be finite."""
+    parts = []
+    for branch, order in ((chosen, 1), (otherwise, -1)):
+        for theta, shape in branch.items():
+            if condition.in_space:
+                parts.append(_term(theta, apply("where", condition, *(shape, ZERO)[::order])))
+            else:
+                parts.append(_term(apply("where", condition, *(theta, ZERO)[::order]), shape))
+    return _sum(parts)
+
+
+def _of_sum(op: str, argument: Split) -> Split | None:
+    rest = {theta: shape for theta, shape in argument.items() if theta != ONE}
+    if not all(shape.is_number for shape in rest.values()):
+        return None
+    a, b = add(theta * shape for theta, shape in rest.items()), argument.get(ONE, ZERO)
+    return _sum(_term(apply(f, a), apply(g, b) * sign) for sign, f, g in _ADDITION_RULES[op])
+
+
+def _power(base: Split, exponent: Node) -> Split | None:
+    if not exponent.is_integer:
+        return None
+    if len(base) == 1:
+        [(theta, shape)] = base.items()
+        return _term(theta**exponent, shape**exponent)
+    if 0 < exponent.value <= _HIGHEST_EXPANDED_POWER:
+        return reduce(_product, [base] * int(exponent.value))
+    return None

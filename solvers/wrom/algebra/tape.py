@@ -1,0 +1,81 @@
+"""Trees flattened into a list of operations: quick to run, and plain data to store."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wrom.algebra.operations import OPERATIONS
+from wrom.algebra.tree import Node
+from wrom.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Tape:
+    """Registers hold the inputs, then the constants, then the result of each step."""
+
+    inputs: Sequence[str]
+    constants: Sequence[float]
+    steps: Sequence[tuple[str, Sequence[int]]]
+    outputs: Sequence[int]
+
+    @classmethod
+    def record(cls, nodes: Sequence[Node], inputs: Sequence[str]) -> "Tape":
+        ordered: dict[Node, None] = {}
+
+        def visit(node: Node) -> None:
+            if node not in ordered:
+                for arg in node.args:
+                    visit(arg)
+                ordered[node] = None
+
+        for node in nodes:
+            visit(node)
+        numbers = [node for node in ordered if node.is_number]
+        register = {node: inputs.index(node.name) for node in ordered if node.name}
+        register |= {node: len(inputs) + k for k, node in enumerate(numbers)}
+        last = len(inputs) + len(numbers) - 1
+        steps: list[tuple[str, Sequence[int]]] = []
+        for node in (node for node in ordered if node.args):
+            args, arity = [register[arg] for arg in node.args], OPERATIONS[node.op][1]
+            steps.append((node.op, args[:arity]))
+            for further in args[arity:]:
+                steps.append((node.op, [last + len(steps), further]))
+            register[node] = last + len(steps)
+        values = [node.value for node in numbers]
+        return cls(list(inputs), values, steps, [register[node] for node in nodes])
+
+    @cached_property
+    def _program(self) -> tuple[list[Any], list[tuple[Callable[..., Any], Sequence[int]]]]:
+        constants = [np.float64(value) for value in self.constants]
+        return constants, [(OPERATIONS[op][0], args) for op, args in self.steps]
+
+    def run(self, inputs: Sequence[Any]) -> list[Any]:
+        """The outputs for NumPy scalars or arrays that broadcast. They may be inf or NaN."""
+        constants, program = self._program
+        registers = [*inputs, *constants]
+        with np.errstate(all="ignore"):
+            for function, args in program:
+                if len(args) == 2:
+                    registers.append(function(registers[args[0]], registers[args[1]]))
+                else:
+                    registers.append(function(*[registers[k] for k in args]))
+        return [registers[k] for k in self.outputs]
+
+    def table(self, points: Floats) -> Floats:
+        """The outputs (points, outputs) at `points` (points, inputs)."""
+        if len(points) == 1:  # scalars are several times quicker than arrays of one
+            return np.array([self.run(list(points[0]))], dtype=float)
+        result = np.empty((len(points), len(self.outputs)))
+        for k, column in enumerate(self.run(list(points.T))):
+            result[:, k] = column
+        return result
+
+
+def evaluate(node: Node, value_of: Callable[[str], Any]) -> Floats:
+    """One tree's value, with `value_of(name)` giving each symbol's."""
+    names = sorted(node.symbols)
+    inputs = [np.asarray(value_of(name), dtype=float) for name in names]
+    return np.asarray(Tape.record([node], names).run(inputs)[0])

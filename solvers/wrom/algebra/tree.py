@@ -1,0 +1,184 @@
+"""Immutable expression trees.
+
+The constructors fold constants and put products in one canonical order, so that equal
+factors θ(μ) compare equal, and in the same order on every rank.
+"""
+
+from collections.abc import Iterable, Mapping
+from hashlib import blake2b
+
+import numpy as np
+
+from wrom.algebra.operations import OPERATIONS
+
+COORDINATES = ("x", "y", "z")
+TIME = "t"
+FIELD_MARK = "@"  # starts the symbol of any function of space that is given by its values
+
+
+class Node:
+    """A number, a symbol, or an operation on other nodes. Build them with the functions below."""
+
+    __slots__ = ("args", "key", "name", "op", "symbols", "value")
+
+    def __init__(
+        self, op: str, args: "tuple[Node, ...]" = (), name: str = "", value: float = 0.0
+    ) -> None:
+        self.op, self.args, self.name, self.value = op, args, name, value
+        content = f"{op}:{name}:{value!r}".encode() + b"".join(arg.key for arg in args)
+        self.key: bytes = blake2b(content, digest_size=16).digest()
+        own = frozenset([name] if name else [])
+        self.symbols: frozenset[str] = own.union(*(arg.symbols for arg in args))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and self.key == other.key
+
+    def __repr__(self) -> str:
+        if self.args:
+            return f"{self.op}({', '.join(map(repr, self.args))})"
+        return self.name or repr(self.value)
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return add([self, _node(other)])
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return self + -_node(other)
+
+    def __neg__(self) -> "Node":
+        return self * -1
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return multiply([self, _node(other)])
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return self * _node(other) ** -1
+
+    def __pow__(self, exponent: "Node | float") -> "Node":
+        return _power(self, _node(exponent))
+
+    @property
+    def is_number(self) -> bool:
+        return self.op == "number"
+
+    @property
+    def is_integer(self) -> bool:
+        return self.is_number and self.value.is_integer()
+
+    @property
+    def in_space(self) -> bool:
+        return any(map(is_spatial, self.symbols))
+
+    @property
+    def in_time(self) -> bool:
+        return TIME in self.symbols
+
+    @property
+    def parameters(self) -> list[str]:
+        return sorted(name for name in self.symbols if name != TIME and not is_spatial(name))
+
+    @property
+    def factors(self) -> "tuple[Node, ...]":
+        return self.args if self.op == "*" else (self,)
+
+
+def is_spatial(name: str) -> bool:
+    return name in COORDINATES or name.startswith(FIELD_MARK)
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value) + 0.0)  # the sum turns -0.0 into 0.0
+
+
+def symbol(name: str) -> Node:
+    return Node("symbol", name=name)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def add(terms: Iterable[Node]) -> Node:
+    flat = [part for term in terms for part in (term.args if term.op == "+" else (term,))]
+    constant = sum(part.value for part in flat if part.is_number)
+    kept = sorted((part for part in flat if not part.is_number), key=lambda part: part.key)
+    if constant != 0 or not kept:
+        kept.append(number(constant))
+    return kept[0] if len(kept) == 1 else Node("+", tuple(kept))
+
+
+def multiply(factors: Iterable[Node]) -> Node:
+    constant = 1.0
+    exponents: dict[Node, float] = {}
+    for factor in (part for each in factors for part in each.factors):
+        if factor.is_number:
+            constant *= factor.value
+            continue
+        whole = factor.op == "^" and factor.args[1].is_integer
+        base, exponent = (factor.args[0], factor.args[1].value) if whole else (factor, 1.0)
+        exponents[base] = exponents.get(base, 0.0) + exponent
+    kept = [
+        base if exponent == 1 else Node("^", (base, number(exponent)))
+        for base, exponent in sorted(exponents.items(), key=lambda item: item[0].key)
+        if exponent != 0
+    ]
+    if constant == 0 or not kept:
+        return number(constant)
+    if constant != 1:
+        kept.insert(0, number(constant))
+    return kept[0] if len(kept) == 1 else Node("*", tuple(kept))
+
+
+def apply(op: str, *args: Node) -> Node:
+    """Any operation of `OPERATIONS` on its arguments."""
+    if op == "+":
+        return add(args)
+    if op == "*":
+        return multiply(args)
+    if op == "^":
+        return _power(*args)
+    if op == "where" and (args[0].is_number or args[1] == args[2]):
+        return args[1] if args[0].value else args[2]
+    return _folded(op, args)
+
+
+def without_constant(node: Node) -> tuple[float, Node]:
+    """(c, rest) with node = c · rest."""
+    first = node.factors[0]
+    return (first.value, multiply(node.factors[1:])) if first.is_number else (1.0, node)
+
+
+def substitute(node: Node, values: Mapping[str, Node | float]) -> Node:
+    done: dict[Node, Node] = {}
+
+    def visit(each: Node) -> Node:
+        if not any(name in values for name in each.symbols):
+            return each
+        if each not in done:
+            args = map(visit, each.args)
+            done[each] = apply(each.op, *args) if each.args else _node(values[each.name])
+        return done[each]
+
+    return visit(node)
+
+
+def _node(value: Node | float) -> Node:
+    return value if isinstance(value, Node) else number(value)
+
+
+def _power(base: Node, exponent: Node) -> Node:
+    if base.is_number or not exponent.is_integer:
+        return _folded("^", (base, exponent))
+    if base.op == "*":
+        return multiply(_power(factor, exponent) for factor in base.args)
+    if base.op == "^" and base.args[1].is_integer:
+        return _power(base.args[0], number(base.args[1].value * exponent.value))
+    return multiply([Node("^", (base, exponent))])
+
+
+def _folded(op: str, args: tuple[Node, ...]) -> Node:
+    if not all(arg.is_number for arg in args):
+        return Node(op, args)
+    with np.errstate(all="ignore"):
+        return number(OPERATIONS[op][0](*(np.float64(arg.value) for arg in args)))

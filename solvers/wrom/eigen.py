@@ -1,0 +1,52 @@
+"""Dense symmetric eigenproblems, solved by SLEPc."""
+
+import numpy as np
+
+from wrom.arrays import Floats
+from wrom.errors import WromError
+from wrom.stack import Comm, PETSc, SLEPc
+
+
+def eigenpairs(
+    comm: Comm, rows: Floats, vectors: int, *, prefix: str, leading_only: bool = False
+) -> tuple[Floats, Floats]:
+    """Eigenvalues in descending order, and the first `vectors` eigenvectors as rows.
+
+    `rows` is this rank's run of rows of the matrix. All eigenvalues are computed unless
+    `leading_only`. Collective; every rank gets the whole result.
+    """
+    local, size = rows.shape
+    matrix = PETSc.Mat().createDense(((local, size), (local, size)), comm=comm)
+    solver = SLEPc.EPS().create(comm)
+    vector = matrix.createVecRight()
+    try:
+        if local:
+            matrix.getDenseArray()[:] = rows
+        matrix.assemble()
+        solver.setOptionsPrefix(prefix)
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver.setTolerances(1e-13)
+        if leading_only and size > 4 * vectors + 100:
+            solver.setType("krylovschur")
+            solver.setDimensions(vectors, 3 * vectors + 60)
+        else:
+            spread = comm.size > 1 and PETSc.Sys.hasExternalPackage("scalapack")
+            solver.setType("scalapack" if spread else "lapack")
+            solver.setDimensions(size)
+        solver.setFromOptions()
+        solver.solve()
+        found = solver.getConverged()
+        if found == 0:
+            raise WromError("SLEPc found no eigenvalue; look at the options in solver.petsc")
+        values = np.array([solver.getEigenvalue(k).real for k in range(found)])
+        order = np.argsort(-values, kind="stable")
+        mine = np.empty((min(vectors, found), local))
+        for row, k in zip(mine, order, strict=False):
+            solver.getEigenvector(int(k), vector)
+            row[:] = vector.array_r
+        return values[order], np.hstack(comm.allgather(mine))
+    finally:
+        for each in (vector, solver, matrix):
+            each.destroy()

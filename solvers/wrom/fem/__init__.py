@@ -1,0 +1,3 @@
+"""Finite elements: the only package that imports DOLFINx and UFL."""
+
+import wrom.stack  # noqa: F401  (must load before DOLFINx)

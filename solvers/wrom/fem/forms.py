@@ -1,0 +1,61 @@
+"""The SUPG forms of the optimality system; docs/method.md gives them in the same symbols."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from wrom.fem.patch import Patch, dot, facet_patches
+from wrom.fem.stabilization import Stabilization
+from wrom.mesh.mesh import Facets
+from wrom.operators.layout import Layout
+from wrom.operators.terms import Terms
+from wrom.problem.problem import Problem
+
+
+def assemble_forms(
+    problem: Problem, layout: Layout, patches: Iterable[Patch], delta: float
+) -> dict[str, Terms]:
+    """The blocks of `System` by name. The loads lack the lifting and the initial state."""
+    stabilization = Stabilization(problem, delta)
+    blocks: dict[str, Terms] = defaultdict(Terms)
+    for patch in patches:
+        for name, terms in _cell_forms(problem, patch, stabilization).items():
+            blocks[name] += terms
+    for part in problem.neumann:
+        for patch in facet_patches(problem, layout, part.facets):
+            blocks["state_load"] += patch.vector(patch.sample(part.value) * patch.value)
+    if isinstance(problem.control, Facets):
+        for patch in facet_patches(problem, layout, problem.control):
+            blocks["control"] += patch.matrix([(patch.value, patch.value)])
+    return blocks
+
+
+def _cell_forms(problem: Problem, patch: Patch, stabilization: Stabilization) -> dict[str, Terms]:
+    v, grad = patch.value, patch.gradient
+    gamma, sigma = patch.sample(problem.diffusion), patch.sample(problem.reaction)
+    eta = [patch.sample(component) for component in problem.velocity]
+    div_eta = Terms.sum(patch.gradient_of(each)[i] for i, each in enumerate(problem.velocity))
+
+    advection = dot(eta, grad)
+    weak = [*((gamma * each, each) for each in grad), (advection + sigma * v, v)]
+    weak_adjoint = [(test, trial) for trial, test in weak]
+    # Second derivatives of P1 functions vanish inside a cell.
+    undirected = sigma * v - dot(patch.gradient_of(problem.diffusion), grad)
+    strong = undirected + advection
+    strong_adjoint = undirected - advection - div_eta * v
+    upwind = stabilization.tau(patch, eta, div_eta) * (advection + div_eta * v * 0.5)
+    state_test, adjoint_test = v + upwind, v - upwind
+    observed_test = patch.indicator(problem.observed) * adjoint_test
+
+    blocks = {
+        "state_operator": patch.matrix([*weak, (strong, upwind)]),
+        "adjoint_operator": patch.matrix([*weak_adjoint, (strong_adjoint, upwind * -1)]),
+        "observation": patch.matrix([(v, observed_test)]),
+        "state_load": patch.vector(patch.sample(problem.source) * state_test),
+        "adjoint_load": patch.vector(patch.sample(problem.target) * observed_test),
+    }
+    if not problem.time.is_steady:
+        blocks["state_mass"] = patch.matrix([(v, state_test)])
+        blocks["adjoint_mass"] = patch.matrix([(v, adjoint_test)])
+    if not isinstance(problem.control, Facets):
+        blocks["control"] = patch.matrix([(v, patch.indicator(problem.control) * state_test)])
+    return blocks

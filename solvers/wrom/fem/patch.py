@@ -1,0 +1,109 @@
+"""Parts of the domain that move with one affine map, and calculus on them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wrom.algebra.derivative import derivative
+from wrom.algebra.tree import ZERO, Node
+from wrom.arrays import Floats, Mask
+from wrom.errors import InputError
+from wrom.fem.integrator import Form, Integrator
+from wrom.mesh.mesh import Facets, format_point
+from wrom.operators.layout import Layout
+from wrom.operators.terms import Terms
+from wrom.problem.fields import Sampler
+from wrom.problem.geometry import AffineMap
+from wrom.problem.problem import Coefficient, Problem
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Derivatives and integrals are those of the physical domain.
+
+    Arrays are scalars (sites,), or linear expressions (width, sites) in a P1 function.
+    """
+
+    integrator: Integrator
+    sampler: Sampler
+    map: AffineMap
+    measure: Node  # physical volume or area over that on the mesh as given
+
+    @cached_property
+    def value(self) -> Terms:
+        return Terms.fixed(np.eye(self.integrator.width)[0, :, None])
+
+    @cached_property
+    def reference_gradient(self) -> list[Terms]:
+        return [Terms.fixed(row[:, None]) for row in np.eye(self.integrator.width)[1:]]
+
+    @cached_property
+    def gradient(self) -> list[Terms]:
+        return self._physical(self.reference_gradient)
+
+    def sample(self, coefficient: Coefficient) -> Terms:
+        return self._sample(coefficient.key, list(coefficient.terms.items()))
+
+    def gradient_of(self, coefficient: Coefficient) -> list[Terms]:
+        slopes = [
+            [(theta, derivative(shape, axis)) for theta, shape in coefficient.terms.items()]
+            for axis in range(len(self.map.components))
+        ]
+        return self._physical([self._sample(coefficient.key, each) for each in slopes])
+
+    def indicator(self, cells: Mask) -> Terms:
+        return Terms.fixed(cells[self.sampler.sites.cells] * 1.0)
+
+    def matrix(self, form: Form) -> Terms:
+        return self.integrator.matrix(form) * self.measure
+
+    def vector(self, test: Terms) -> Terms:
+        return self.integrator.vector(test) * self.measure
+
+    def _physical(self, reference: list[Terms]) -> list[Terms]:
+        inverse, axes = self.map.inverse, range(len(reference))
+        return [Terms.sum(reference[j] * inverse[j][i] for j in axes) for i in axes]
+
+    def _sample(self, key: str, terms: list[tuple[Node, Node]]) -> Terms:
+        kept = [(theta, shape) for theta, shape in terms if shape != ZERO]
+        return Terms((theta, finite_values(key, self.sampler, shape)) for theta, shape in kept)
+
+
+def finite_values(key: str, sampler: Sampler, shape: Node) -> Floats:
+    values = sampler(shape)
+    if not np.isfinite(values).all():
+        site = format_point(sampler.points[np.isfinite(values).argmin()])
+        raise InputError(f"{key}: the value or its gradient is not finite at {site}")
+    return values
+
+
+def dot(left: list[Terms], right: list[Terms]) -> Terms:
+    return Terms.sum(a * b for a, b in zip(left, right, strict=True))
+
+
+def cell_patches(problem: Problem, layout: Layout) -> Iterator[Patch]:
+    mesh, geometry = problem.mesh, problem.geometry
+    for index in np.unique(geometry.map_of_cell):
+        cells = np.flatnonzero(geometry.map_of_cell == index)
+        integrator = Integrator(layout, mesh, cells, mesh.cells[cells])
+        mapping = geometry.maps[index]
+        yield Patch(integrator, problem.fields.at(integrator.sites), mapping, mapping.volume_ratio)
+
+
+def facet_patches(problem: Problem, layout: Layout, facets: Facets) -> Iterator[Patch]:
+    """A map stretches a facet by an amount that depends on its normal: one patch for each."""
+    mesh, geometry = problem.mesh, problem.geometry
+    corners = mesh.points[facets.vertices]
+    normals = np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
+    normals[np.abs(normals) < 1e-12] = 0
+    normals *= np.sign(normals @ np.pi ** np.arange(mesh.dimension))[:, None]
+    maps = geometry.map_of_cell[facets.cells]
+    kinds = np.column_stack([maps, np.round(normals * 1e11) * (maps > 0)[:, None]]).astype(np.int64)
+    _, firsts, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+    for index, first in enumerate(firsts):
+        chosen, mapping = facets[kind.ravel() == index], geometry.maps[maps[first]]
+        integrator = Integrator(layout, mesh, chosen.cells, chosen.vertices)
+        stretch = mapping.area_ratio(normals[first])
+        yield Patch(integrator, problem.fields.at(integrator.sites), mapping, stretch)

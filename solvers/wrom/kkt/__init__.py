@@ -1,0 +1,1 @@
+"""Full-order solvers of the optimality system, in PETSc, on any communicator."""

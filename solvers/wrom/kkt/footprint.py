@@ -1,0 +1,22 @@
+"""Estimates of the memory, in bytes, that the solvers need over all their ranks."""
+
+import math
+
+
+def factor_bytes(vertices: int, dimension: int) -> float:
+    """One LU factorisation of the step matrix, with nested dissection."""
+    blocks = 3.2 * vertices * math.log2(vertices + 1) if dimension == 2 else 15 * vertices ** (4 / 3)
+    return 36.0 * blocks
+
+
+def monolithic_bytes(vertices: int, dimension: int, steps: int) -> float:
+    """Time adds a dimension to the separators, until the steps outnumber the mesh's width."""
+    thickness = min(steps, vertices ** (1 / dimension))
+    return factor_bytes(vertices, dimension) * steps * max(2.0, 0.6 * thickness)
+
+
+def sweep_bytes(vertices: int, dimension: int, steps: int, *, factored: bool = True) -> float:
+    factors = factor_bytes(vertices, dimension) if factored else 2000.0 * vertices
+    if steps == 1:
+        return factors
+    return 2 * factors + 8.0 * vertices * steps * (2 * 9 + 35)  # trajectories and Krylov vectors

@@ -1,0 +1,97 @@
+"""Starts each solve from a reduced model of the solutions found so far."""
+
+import numpy as np
+from scipy.linalg import lstsq
+from scipy.sparse import csr_array
+
+from wrom.arrays import Floats, Indices
+from wrom.kkt.operator import ADJOINT, PLACES, STATE, Operator, Trajectory
+
+_RANDOM_SITES = 300
+_SITES_PER_VECTOR = 4
+
+
+class Guesser:
+    """Minimises the residual, on a sample of rows, over the span of earlier corrections.
+
+    A correction is a solution less its guess, so the corrections are nearly orthogonal
+    without any work. The sample is random, plus the rows where past guesses were worst.
+    A site is a pair (step, vertex), which has two rows. All methods are collective.
+    """
+
+    def __init__(self, operator: Operator, capacity: int) -> None:
+        self._operator, layout = operator, operator.system.layout
+        steps, owned = operator.system.time.steps, len(layout.owned)
+        self._vectors = np.empty((capacity, steps * owned * 2))
+        self._count = 0
+        # Rows that reach another rank's vertices are left out, which spares all communication.
+        self._usable = operator.system.free[layout.slice].copy()
+        self._usable[layout.rows[~layout.owns(layout.columns)] - layout.owned.start] = False
+        self._candidates = np.flatnonzero(np.tile(self._usable, steps))
+        self._rows = np.empty(0, dtype=np.int64)  # in a trajectory
+        self._stencil = np.empty((4, 0), dtype=np.int64)  # sample row, entry, block, column
+        self._gathered = np.empty((0, capacity))
+        random = np.random.default_rng(layout.comm.rank)
+        wanted = -(-_RANDOM_SITES // layout.comm.size)
+        self._add_sites(random.permutation(self._candidates)[:wanted])
+
+    def guess(self, result: Trajectory) -> None:
+        operator, count = self._operator, self._count
+        if not count:
+            result.array[:] = 0
+            return
+        row, entry, block, _ = self._stencil
+        signed = np.array([sign * operator.entries[name] for name, (*_, sign) in PLACES.items()])
+        offsets = np.searchsorted(row, np.arange(len(self._rows) + 1))
+        shape = (len(self._rows), len(row))
+        sampled = csr_array((signed[block, entry], np.arange(len(row)), offsets), shape)
+        products = (sampled @ self._gathered[: len(row)])[:, :count]
+        system = np.column_stack([products, operator.load.array.ravel()[self._rows]])
+        comm = operator.system.layout.comm
+        if comm.size > 1:
+            system = np.vstack(comm.allgather(np.linalg.qr(system, mode="r")))
+        if len(system) < count:
+            result.array[:] = 0
+            return
+        weights = lstsq(system[:, :-1], system[:, -1], 1e-13, lapack_driver="gelsy")[0]
+        np.dot(weights, self._vectors[:count], out=result.array.ravel())
+
+    def learn(self, correction: Trajectory, first_residual: Floats) -> None:
+        """`first_residual` (steps, owned vertices) is the size of the guess's residual."""
+        size = correction.norm()
+        if self._count == len(self._vectors) or not 0 < size < np.inf:
+            return
+        vector = self._vectors[self._count]
+        np.divide(correction.array.ravel(), size, out=vector)
+        self._gathered[: self._stencil.shape[1], self._count] = vector[self._stencil[3]]
+        self._count += 1
+        weights = first_residual.ravel()[self._candidates]
+        if len(weights) > _SITES_PER_VECTOR and weights.sum() > 0:
+            positions = (np.arange(_SITES_PER_VECTOR) + 0.5) / _SITES_PER_VECTOR
+            chosen = np.searchsorted(np.cumsum(weights), positions * weights.sum())
+            self._add_sites(self._candidates[np.unique(chosen)])
+
+    def _add_sites(self, sites: Indices) -> None:
+        system = self._operator.system
+        layout, steps, owned = system.layout, system.time.steps, len(system.layout.owned)
+        rows, stencil = [], []
+        for step, vertex in (divmod(int(site), owned) for site in sites):
+            entries = np.arange(layout.offsets[vertex], layout.offsets[vertex + 1])
+            neighbours = layout.columns[entries] - layout.owned.start
+            for field in (STATE, ADJOINT):
+                for block, (row_field, column_field, offset, _) in enumerate(PLACES.values()):
+                    if row_field == field and 0 <= step + offset < steps:
+                        columns = 2 * ((step + offset) * owned + neighbours) + column_field
+                        row = len(self._rows) + len(rows)
+                        stencil.append(np.array(np.broadcast_arrays(row, entries, block, columns)))
+                rows.append(2 * (step * owned + vertex) + field)
+        known = self._stencil.shape[1]
+        self._rows = np.concatenate([self._rows, np.array(rows, dtype=np.int64)])
+        self._stencil = np.hstack([self._stencil, *stencil])
+        needed = self._stencil.shape[1]
+        if needed > len(self._gathered):
+            grown = np.zeros((2 * needed, len(self._vectors)))
+            grown[:known] = self._gathered[:known]
+            self._gathered = grown
+        added = self._vectors[: self._count, self._stencil[3, known:]]
+        self._gathered[known:needed, : self._count] = added.T

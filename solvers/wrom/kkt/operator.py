@@ -1,0 +1,168 @@
+"""The optimality system at one parameter point, as three matrices of one step's size.
+
+The unknowns are y and p/√α, side by side at each vertex. Step j reads
+
+    step x_j - from_previous x_{j-1} - from_next x_{j+1} = load_j
+"""
+
+import numpy as np
+
+from wrom.algebra.tape import Tape
+from wrom.arrays import Floats
+from wrom.errors import SolveError
+from wrom.operators.system import System
+from wrom.operators.terms import Evaluator, Terms
+from wrom.parallel import anywhere, total
+from wrom.stack import PETSc
+
+STATE, ADJOINT = 0, 1
+STEP_BLOCKS = ("state", "control", "observation", "adjoint")  # row by row
+#: Where each block lies in the whole system: name -> (row field, column field, step offset, sign)
+PLACES = {
+    "state": (STATE, STATE, 0, 1),
+    "control": (STATE, ADJOINT, 0, 1),
+    "observation": (ADJOINT, STATE, 0, 1),
+    "adjoint": (ADJOINT, ADJOINT, 0, 1),
+    "previous": (STATE, STATE, -1, -1),
+    "next": (ADJOINT, ADJOINT, 1, -1),
+}
+
+
+class Trajectory:
+    """An array (steps, owned vertices, 2), and a PETSc vector that views each step."""
+
+    def __init__(self, system: System) -> None:
+        layout = system.layout
+        self._comm = layout.comm
+        self.array = np.zeros((system.time.steps, len(layout.owned), 2))
+        sizes = (2 * len(layout.owned), 2 * layout.size)
+        self._views = [
+            PETSc.Vec().createWithArray(step.ravel(), sizes, 2, layout.comm) for step in self.array
+        ]
+
+    def steps(self) -> list[PETSc.Vec]:
+        return self._views
+
+    def norm(self) -> float:
+        return float(np.sqrt(total(self._comm, np.vdot(self.array, self.array))))
+
+    def destroy(self) -> None:
+        for view in self._views:
+            view.destroy()
+
+
+def scaled_blocks(system: System) -> dict[str, Terms]:
+    """The blocks by name, in the scaled unknowns, with fixed rows and columns emptied."""
+    layout, rate, coupling = system.layout, system.time.rate, system.alpha**-0.5
+    free = system.free[layout.rows] & system.free[layout.columns]
+    identity = Terms.fixed((layout.rows == layout.columns) * ~free * 1.0)
+    blocks = {
+        "state": system.state_operator + system.state_mass * rate,
+        "control": system.control * -coupling,
+        "observation": system.observation * coupling,
+        "adjoint": system.adjoint_operator + system.adjoint_mass * rate,
+        "previous": system.state_mass * rate,
+        "next": system.adjoint_mass * rate,
+    }
+    blocks = {name: terms.map(lambda entries: entries * free) for name, terms in blocks.items()}
+    return blocks | {name: blocks[name] + identity for name in ("state", "adjoint")}
+
+
+def scaled_loads(system: System) -> tuple[Terms, Terms]:
+    return system.state_load, system.adjoint_load * system.alpha**-0.5
+
+
+class Operator:
+    """All methods are collective."""
+
+    def __init__(self, system: System) -> None:
+        self.system, layout = system, system.layout
+        names, owned = system.space.names, len(layout.owned)
+        self._blocks = {
+            name: Evaluator(terms, len(layout.rows), names, np.zeros(1))
+            for name, terms in scaled_blocks(system).items()
+        }
+        self._loads = [Evaluator(t, owned, names, system.time.times) for t in scaled_loads(system)]
+        self._alpha = Tape.record([system.alpha], names)
+        self.alpha = 1.0
+        self.entries: dict[str, Floats] = {}
+        self.load, self._scratch = Trajectory(system), Trajectory(system)
+
+        self._offsets = layout.offsets.astype(PETSc.IntType)
+        self._columns = layout.columns.astype(PETSc.IntType)
+        self.step = self.create_step_matrix()
+        self.from_previous = Coupling(system, STATE, STATE)
+        self.from_next = Coupling(system, ADJOINT, ADJOINT)
+
+    def create_step_matrix(self) -> PETSc.Mat:
+        layout = self.system.layout
+        sizes = (2 * len(layout.owned), 2 * layout.size)
+        pattern = (self._offsets, self._columns)
+        return PETSc.Mat().createBAIJ((sizes, sizes), 2, csr=pattern, comm=layout.comm)
+
+    def fill_step_matrix(self, matrix: PETSc.Mat, entries: dict[str, Floats]) -> None:
+        values = np.column_stack([entries[name] for name in STEP_BLOCKS])
+        matrix.setValuesBlockedCSR(self._offsets, self._columns, values)
+        matrix.assemble()
+
+    def move_to(self, point: Floats) -> None:
+        self.alpha = self._alpha.table(point[None]).item()
+        self.entries = {name: block(point)[0] for name, block in self._blocks.items()}
+        for field, load in enumerate(self._loads):
+            self.load.array[:, :, field] = load(point)
+        finite = all(np.isfinite(each).all() for each in (self.load.array, *self.entries.values()))
+        if anywhere(self.system.layout.comm, not finite):
+            raise SolveError("a coefficient is not finite")
+        self.fill_step_matrix(self.step, self.entries)
+        if self.system.time.steps > 1:
+            self.from_previous.fill(self.entries["previous"])
+            self.from_next.fill(self.entries["next"])
+
+    def residual(self, solution: Trajectory, result: Trajectory) -> float:
+        """Put load - A solution into `result`, and return its norm."""
+        x, products = solution.steps(), self._scratch.steps()
+        np.copyto(result.array, self.load.array)
+        for j, step in enumerate(result.steps()):
+            self.step.mult(x[j], products[j])
+            if j > 0:
+                self.from_previous.matrix.multAdd(x[j - 1], step, step)
+            if j + 1 < len(x):
+                self.from_next.matrix.multAdd(x[j + 1], step, step)
+        result.array -= self._scratch.array
+        return result.norm()
+
+    def round_off(self, solution: Trajectory) -> float:
+        """The residual that rounding alone leaves: ε ‖ |step| |x| ‖."""
+        layout, sizes = self.system.layout, np.abs(solution.array).T
+        ghosted = layout.with_ghosts(np.ascontiguousarray(sizes))
+        squares = 0.0
+        for names in (STEP_BLOCKS[:2], STEP_BLOCKS[2:]):
+            parts = [
+                layout.apply(np.abs(self.entries[name]), ghosted[[field]])
+                for field, name in enumerate(names)
+            ]
+            squares += float(((parts[0] + parts[1]) ** 2).sum())
+        return float(np.finfo(float).eps * np.sqrt(total(layout.comm, squares)))
+
+    def destroy(self) -> None:
+        couplings = (self.from_previous.matrix, self.from_next.matrix)
+        for each in (self.step, *couplings, self.load, self._scratch):
+            each.destroy()
+
+
+class Coupling:
+    """A matrix of one step's size that holds a single block (row, column) of the four."""
+
+    def __init__(self, system: System, row: int, column: int) -> None:
+        layout = system.layout
+        lengths = np.zeros((len(layout.owned), 2), dtype=PETSc.IntType)
+        lengths[:, row] = np.diff(layout.offsets)
+        self._offsets = np.cumulative_sum(lengths.ravel(), dtype=PETSc.IntType, include_initial=True)
+        self._columns = (2 * layout.columns + column).astype(PETSc.IntType)
+        sizes = (lengths.size, 2 * layout.size)
+        pattern = (self._offsets, self._columns)
+        self.matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=pattern, comm=layout.comm)
+
+    def fill(self, entries: Floats) -> None:
+        self.matrix.setValuesCSR(self._offsets, self._columns, entries)
+        self.matrix.assemble()

@@ -1,0 +1,152 @@
+"""Full-order solves, each checked against its true residual."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from wrom.arrays import Floats
+from wrom.errors import InputError, SolveError
+from wrom.kkt.guess import Guesser
+from wrom.kkt.monolithic import MonolithicSolver
+from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
+from wrom.kkt.sweep import SteadySolver, SweepSolver
+from wrom.operators.system import System
+from wrom.problem import schema
+from wrom.stack import PETSc, petsc_options
+
+_REFINEMENTS = 6
+_WORTH_LEARNING = 3  # iterations: a solve that took fewer had a good enough guess
+
+
+class Method(Protocol):
+    """An approximate inverse of the operator. To add a solver, enter one in `_methods`."""
+
+    def prepare(self) -> None: ...
+    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int: ...
+    def destroy(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Fields are (owned vertices, steps). The state lacks its lifting; the control is p/α."""
+
+    state: Floats
+    adjoint: Floats
+    alpha: float
+    iterations: int
+    residual: float  # relative to the load
+    seconds: float
+    method: str
+
+
+class KKTSolver(AbstractContextManager["KKTSolver"]):
+    """Solves at one point after another. All methods are collective.
+
+    `remembered` is the number of space-time vectors kept for warm starts. `direct_fits`
+    allows the monolithic factorisation as a last resort.
+    """
+
+    def __init__(
+        self, system: System, settings: schema.Solver, *, remembered: int = 0, direct_fits: bool
+    ) -> None:
+        self._system, self._settings = system, settings
+        self._operator = Operator(system)
+        self._factories = _methods(self._operator, settings, direct_fits)
+        self._built: dict[str, Method] = {}
+        self._solution, self._residual, self._correction = (Trajectory(system) for _ in range(3))
+        warm = remembered and "sweep" in self._factories and settings.warm_start
+        self._guesser = Guesser(self._operator, remembered) if warm else None
+
+    def solve(self, point: Floats) -> Solution:
+        """Tries each method in turn. Raises `SolveError` if none reaches the tolerance."""
+        start, failures = time.perf_counter(), []
+        try:
+            self._operator.move_to(point)
+        except SolveError as error:
+            failures.append(str(error))
+        for name in [] if failures else self._factories:
+            try:
+                with petsc_options(self._settings.petsc, override=True):
+                    iterations, residual = self._refine(name, warm=not failures)
+            except SolveError as error:
+                failures.append(f"{name}: {error}")
+                continue
+            fields, alpha = self._solution.array.T, self._operator.alpha
+            state, adjoint = fields[STATE].copy(), np.multiply(fields[ADJOINT], alpha**0.5, order="C")
+            seconds = time.perf_counter() - start
+            return Solution(state, adjoint, alpha, iterations, residual, seconds, name)
+        where = self._system.space.describe(point)
+        raise SolveError(f"the solve{f' at {where}' * bool(where)} failed ({'; '.join(failures)})")
+
+    def __exit__(self, *error: object) -> None:
+        if error[0] is not None and self._system.layout.comm.size > 1:
+            return  # destroying is collective, and the other ranks may never come
+        trajectories = (self._solution, self._residual, self._correction)
+        for each in (*self._built.values(), *trajectories, self._operator):
+            each.destroy()
+
+    def _prepared(self, name: str) -> Method:
+        try:
+            if name not in self._built:
+                self._built[name] = self._factories[name]()
+            self._built[name].prepare()
+        except PETSc.Error as error:
+            cause = next((line for line in str(error).splitlines()[1:] if "() at " not in line), "")
+            if self._settings.petsc and name not in self._built:
+                raise InputError(f"solver.petsc: PETSc refuses the options: {cause}") from None
+            raise SolveError(f"PETSc error {error.ierr} {cause}") from None
+        return self._built[name]
+
+    def _refine(self, name: str, *, warm: bool) -> tuple[int, float]:
+        operator, solution, residual = self._operator, self._solution, self._residual
+        load = operator.load.norm()
+        goal, guesser = self._settings.tolerance * load, self._guesser if warm else None
+        size = np.inf
+        if guesser:
+            guesser.guess(solution)
+            size = operator.residual(solution, residual)
+        if not size < load:
+            solution.array[:] = 0
+            np.copyto(residual.array, operator.load.array)
+            size = load
+        if size <= goal:
+            return 0, size / load if load else 0.0
+        method, iterations = self._prepared(name), 0
+        for attempt in range(_REFINEMENTS):
+            taken = method.correct(residual, self._correction, 0.9 * goal)
+            iterations += taken
+            if guesser and attempt == 0 and taken >= _WORTH_LEARNING:
+                guesser.learn(self._correction, np.einsum("svf,svf->sv", *[residual.array] * 2))
+            with np.errstate(invalid="ignore"):
+                solution.array += self._correction.array
+                before, size = size, operator.residual(solution, residual)
+            if not goal < size < before / 2 or taken > self._settings.max_iterations:
+                break
+        # Where the tolerance lies below what double precision can show, round-off is the limit.
+        if size <= goal or (size < 1e-6 * load and size <= 2 * operator.round_off(solution)):
+            return iterations, size / load
+        raise SolveError(f"relative residual {size / load:.1e} after {iterations} iterations")
+
+
+def _methods(
+    operator: Operator, settings: schema.Solver, direct_fits: bool
+) -> dict[str, Callable[[], Method]]:
+    """The methods to try, in order."""
+    if settings.method == "direct":
+        return {"direct": lambda: MonolithicSolver(operator)}
+    methods: dict[str, Callable[[], Method]] = {}
+    blocks = settings.blocks
+    if operator.system.time.steps == 1:
+        kind = "iterative" if settings.method == "krylov" else blocks
+        methods[kind] = lambda: SteadySolver(operator, kind)
+    else:
+        methods["sweep"] = lambda: SweepSolver(operator, blocks, settings.max_iterations)
+        if blocks == "lu" and operator.system.layout.comm.size == 1:
+            methods["pivoted sweep"] = lambda: SweepSolver(operator, "mumps", settings.max_iterations)
+    if direct_fits:
+        methods["direct"] = lambda: MonolithicSolver(operator)
+    return methods

@@ -1,0 +1,144 @@
+"""GMRES on the space-time system, preconditioned by a backward and a forward sweep in time.
+
+Write the system as D + L + U: the step matrix, and the couplings to the previous and the
+next step. The preconditioner is the incomplete factorisation (S + U) S⁻¹ (S + L). Exact
+factors would add to D's observation block the feedback of later steps, which solves a
+Riccati equation. S adds a pointwise stand-in for it; the last step has none, so there S = D.
+
+After a sweep only the adjoint rows keep a residual, so GMRES works on half-length vectors.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from wrom.arrays import Floats
+from wrom.kkt.operator import ADJOINT, STATE, Coupling, Operator, Trajectory
+from wrom.kkt.steps import StepSolver
+from wrom.stack import PETSc
+
+_RESTART = 100
+
+
+class SteadySolver:
+    """The one-step case, where a sweep is a single exact solve."""
+
+    def __init__(self, operator: Operator, blocks: str) -> None:
+        self._step = StepSolver(operator.step, blocks)
+
+    def prepare(self) -> None:
+        self._step.refresh()
+
+    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+        self._step.solve(residual.steps()[0], result.steps()[0])
+        return 1
+
+    def destroy(self) -> None:
+        self._step.destroy()
+
+
+class SweepSolver:
+    """The Krylov method has the options prefix `kkt_`. All methods are collective."""
+
+    def __init__(self, operator: Operator, blocks: str, max_iterations: int) -> None:
+        self._operator, self._max_iterations = operator, max_iterations
+        system = operator.system
+        layout, steps = system.layout, system.time.steps
+        self._shifted = operator.create_step_matrix()
+        self._last, self._earlier = (StepSolver(m, blocks) for m in (operator.step, self._shifted))
+        self._unshift = Coupling(system, ADJOINT, STATE)  # D - S
+        self._gain: Floats | None = None
+        self._right, self._swept = Trajectory(system), Trajectory(system)
+        self._work, self._other = operator.step.createVecs()
+
+        sizes = (steps * len(layout.owned), steps * layout.size)
+        context = SimpleNamespace(mult=self._multiply)
+        self._shell = PETSc.Mat().createPython((sizes, sizes), context, comm=layout.comm)
+        self._shell.setUp()
+        self._unknown, self._remainder = self._shell.createVecs()
+        self._ksp = ksp = PETSc.KSP().create(layout.comm)
+        ksp.setOptionsPrefix("kkt_")
+        ksp.setOperators(self._shell)
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(_RESTART)
+        ksp.getPC().setType("none")
+
+    def prepare(self) -> None:
+        """Take the gain one Riccati step further, from the last point's if there was one."""
+        self._last.refresh()
+        if self._gain is None:
+            self._shift_by(self._next_gain(self._last))
+            self._gain = self._next_gain(self._earlier)
+        self._shift_by(self._gain)
+        self._gain = self._next_gain(self._earlier)
+
+    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+        """Solve A result = residual, to the absolute `tolerance`. Returns the iterations."""
+        np.copyto(self._right.array, residual.array)
+        self._sweep(result)
+        self._multiply_swept(result)
+        leftover = residual.array[..., ADJOINT] - self._right.array[..., ADJOINT]
+        self._remainder.array[:] = leftover.ravel()
+        self._ksp.setTolerances(rtol=1e-14, atol=tolerance, max_it=self._max_iterations)
+        self._ksp.setFromOptions()
+        self._ksp.solve(self._remainder, self._unknown)
+        iterations: int = self._ksp.getIterationNumber()
+        if iterations:
+            self._sweep_adjoint_rows(self._unknown)
+            result.array += self._swept.array
+        return iterations + 1
+
+    def _multiply(self, _matrix: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
+        """PETSc's call for the preconditioned operator, on the adjoint rows."""
+        self._sweep_adjoint_rows(vector)
+        self._multiply_swept(self._swept)
+        np.copyto(product.array.reshape(self._right.array.shape[:2]), self._right.array[..., ADJOINT])
+
+    def destroy(self) -> None:
+        solvers = (self._ksp, self._last, self._earlier)
+        vectors = (self._unknown, self._remainder, self._work, self._other, self._right, self._swept)
+        for each in (*solvers, *vectors, self._shell, self._shifted, self._unshift.matrix):
+            each.destroy()
+
+    def _next_gain(self, solver: StepSolver) -> Floats:
+        """-p for a previous state of 1: the row sums of the true feedback, one step earlier."""
+        self._other.set(1.0)
+        self._operator.from_previous.matrix.mult(self._other, self._work)
+        solver.solve(self._work, self._other)
+        gain = np.nan_to_num(-self._other.array_r[ADJOINT::2], posinf=0, neginf=0)
+        return np.asarray(gain.clip(min=0))
+
+    def _shift_by(self, gain: Floats) -> None:
+        operator, layout = self._operator, self._operator.system.layout
+        shift = operator.entries["next"] * layout.at_columns(gain)
+        observation = operator.entries["observation"] + shift
+        operator.fill_step_matrix(self._shifted, operator.entries | {"observation": observation})
+        self._unshift.fill(-shift)
+        self._earlier.refresh()
+
+    def _sweep_adjoint_rows(self, vector: PETSc.Vec) -> None:
+        self._right.array[..., STATE] = 0
+        self._right.array[..., ADJOINT] = vector.array_r.reshape(self._right.array.shape[:2])
+        self._sweep(self._swept)
+
+    def _sweep(self, result: Trajectory) -> None:
+        """Precondition `_right` into `result`. `_right` is left holding (S + L) result."""
+        right, z, work = self._right.steps(), result.steps(), self._work
+        add_next = self._operator.from_next.matrix.multAdd
+        add_previous = self._operator.from_previous.matrix.multAdd
+        solves = [self._earlier.solve] * (len(z) - 1) + [self._last.solve]
+        for j in reversed(range(1, len(z))):
+            solves[j](right[j], work)
+            add_next(work, right[j - 1], right[j - 1])
+        solves[0](right[0], z[0])
+        for j in range(1, len(z)):
+            add_previous(z[j - 1], right[j], work)
+            solves[j](work, z[j])
+
+    def _multiply_swept(self, swept: Trajectory) -> None:
+        """Complete `_right` to A swept, by adding (D - S + U) swept."""
+        right, z = self._right.steps(), swept.steps()
+        for j in range(len(z) - 1):
+            self._operator.from_next.matrix.mult(z[j + 1], self._work)
+            right[j].axpy(-1.0, self._work)
+            self._unshift.matrix.multAdd(z[j], right[j], right[j])

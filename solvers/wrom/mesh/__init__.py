@@ -1,0 +1,1 @@
+"""Simplex meshes as plain arrays: boxes, files, facets and points in cells."""

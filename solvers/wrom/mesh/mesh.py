@@ -1,0 +1,151 @@
+"""A mesh of triangles or tetrahedra, with its tags and fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from hashlib import sha256
+from itertools import combinations
+from math import factorial
+
+import numpy as np
+
+from wrom.arrays import Floats, Indices
+from wrom.errors import InputError
+
+
+@dataclass(frozen=True)
+class Facets:
+    """Edges in 2D, triangles in 3D."""
+
+    vertices: Indices  # (facets, d)
+    cells: Indices  # a cell that holds each
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, chosen: Indices | np.ndarray) -> "Facets":
+        return Facets(self.vertices[chosen], self.cells[chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Vertices are numbered so that any run of them is a compact patch; see `build_mesh`.
+
+    A tag is a number or a physical name, kept as a string. Tags may overlap.
+    """
+
+    points: Floats  # (vertices, d)
+    cells: Indices  # (cells, d + 1)
+    input_vertices: Indices  # each vertex's position in the mesh as given
+    cell_tags: Mapping[str, Indices] = field(default_factory=dict)  # tag -> cell numbers
+    facet_tags: Mapping[str, Indices] = field(default_factory=dict)  # tag -> (facets, d)
+    fields: Mapping[str, Floats] = field(default_factory=dict)  # name -> (vertices, components)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @cached_property
+    def volumes(self) -> Floats:
+        return simplex_measures(self.points[self.cells])
+
+    @cached_property
+    def diameters(self) -> Floats:
+        """Each cell's longest edge."""
+        corners = self.points[self.cells]
+        edges = [corners[:, a] - corners[:, b] for a, b in combinations(range(corners.shape[1]), 2)]
+        return np.asarray(np.linalg.norm(edges, axis=-1).max(axis=0))
+
+    def hat_gradients(self, cells: Indices) -> Floats:
+        """The gradients (cells, d + 1, d) of the barycentric coordinates."""
+        corners = self.points[self.cells[cells]]
+        rest = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+        return np.concatenate([-rest.sum(axis=1, keepdims=True), rest], axis=1)
+
+    @cached_property
+    def facets(self) -> tuple[Facets, Indices]:
+        """Every facet once, and the number of cells that share it."""
+        corners = range(self.dimension + 1)
+        sides = np.sort(self.cells, axis=1)[:, list(combinations(corners, self.dimension))]
+        sides = sides.reshape(-1, self.dimension)
+        _, first, counts = np.unique(self._keys(sides), return_index=True, return_counts=True)
+        return Facets(sides[first], first // len(corners)), counts
+
+    @cached_property
+    def exterior(self) -> Indices:
+        return np.flatnonzero(self.facets[1] == 1)
+
+    def find_facets(self, vertices: Indices) -> Indices:
+        """Positions in `facets` of those rows of `vertices` that are facets."""
+        known = self._keys(self.facets[0].vertices)
+        return np.flatnonzero(np.isin(known, self._keys(np.sort(vertices, axis=1))))
+
+    def digest(self) -> str:
+        """A hash of the vertices and cells."""
+        return sha256(self.points.tobytes() + self.cells.tobytes()).hexdigest()
+
+    def _keys(self, rows: Indices) -> np.ndarray:
+        """One sortable value a row."""
+        if len(self.points) ** rows.shape[1] < 2**63:
+            return np.ravel_multi_index(tuple(rows.T), (len(self.points),) * rows.shape[1])
+        return np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel()
+
+
+def simplex_measures(corners: Floats) -> Floats:
+    """Lengths, areas or volumes of simplices (count, corners, d)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if edges.shape[1] == edges.shape[2]:
+        scaled = np.abs(np.linalg.det(edges))
+    else:
+        scaled = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+    return np.asarray(scaled / factorial(edges.shape[1]))
+
+
+def build_mesh(
+    points: Floats,
+    cells: Indices,
+    cell_tags: Mapping[str, Indices],
+    facet_tags: Mapping[str, Indices],
+    fields: Mapping[str, Floats],
+) -> Mesh:
+    """Check the arrays, drop unused vertices and renumber the rest by recursive bisection.
+
+    The numbering does not depend on the rank count, and an even split of it is a partition.
+    So solvers, the POD and the store all work on contiguous runs of vertices.
+    """
+    used = np.unique(cells)
+    if not np.isfinite(points[used]).all():
+        raise InputError("a vertex has a coordinate that is not finite")
+    kept = bisection_order(points, used)
+    renumbered = np.full(len(points), -1)
+    renumbered[kept] = np.arange(len(kept))
+    facets = {tag: renumbered[rows] for tag, rows in facet_tags.items()}
+    mesh = Mesh(
+        np.ascontiguousarray(points[kept], dtype=float),
+        renumbered[cells],
+        kept,
+        cell_tags,
+        {tag: rows[(rows >= 0).all(axis=1)] for tag, rows in facets.items()},
+        {name: np.asarray(values[kept], dtype=float) for name, values in fields.items()},
+    )
+    flat = np.flatnonzero(mesh.volumes <= 1e-13 * mesh.diameters**mesh.dimension)
+    if len(flat):
+        centre = format_point(mesh.points[mesh.cells[flat[0]]].mean(axis=0))
+        raise InputError(f"{len(flat)} degenerate cell(s) have no volume; the first is at {centre}")
+    if (mesh.facets[1] > 2).any():
+        raise InputError("cells overlap: more than two of them share a facet")
+    return mesh
+
+
+def format_point(point: Floats) -> str:
+    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+
+
+def bisection_order(points: Floats, vertices: Indices, leaf: int = 32) -> Indices:
+    """`vertices`, ordered by halving them again and again across their longest extent."""
+    position = points[vertices]
+    along = vertices[np.argsort(position[:, np.ptp(position, axis=0).argmax()], kind="stable")]
+    if len(along) <= leaf:
+        return along
+    halves = along[: len(along) // 2], along[len(along) // 2 :]
+    return np.concatenate([bisection_order(points, half, leaf) for half in halves])

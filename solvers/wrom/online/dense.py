@@ -1,0 +1,31 @@
+"""Sums and solves many small affine systems: the native kernel, with LAPACK behind it."""
+
+import contextlib
+
+import numpy as np
+
+from wrom import _kernel
+from wrom.arrays import Floats
+
+
+def solve_affine(matrices: Floats, thetas: Floats, loads: Floats) -> Floats:
+    """For each point, A = Σ_q θ_q matrices[:, q] has n columns and at least as many rows.
+
+    `matrices` is (rows, terms, n), `thetas` (points, terms) and `loads` (points, rows). The
+    result (points, rows) holds the x that solves the first n rows, then the residuals of
+    the other rows. A singular system gives NaN.
+    """
+    result = np.empty(loads.shape)
+    for point in _kernel.solve(matrices, np.ascontiguousarray(thetas), loads, result):
+        result[point] = solve_with_lapack(matrices, thetas[point], loads[point])
+    return result
+
+
+def solve_with_lapack(matrices: Floats, thetas: Floats, load: Floats) -> Floats:
+    """The same for one point, with pivoting."""
+    n, result = matrices.shape[2], np.full(len(load), np.nan)
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        matrix = thetas @ matrices
+        result[:n] = np.linalg.solve(matrix[:n], load[:n])
+        result[n:] = load[n:] - matrix[n:] @ result[:n]
+    return result

@@ -1,0 +1,106 @@
+"""The reduced model as its users see it."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from wrom.arrays import Floats
+from wrom.errors import InputError, unknown
+from wrom.online.names import ESTIMATE, QUANTITIES
+from wrom.online.system import ReducedSystem, Truncated
+from wrom.sampling.space import ParameterSpace
+
+
+class OutOfRangeWarning(UserWarning):
+    """A parameter lies outside the range that the model was trained on."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedModel:
+    """Get one from `wrom.load_model`. Its public members are those that docs/python.md lists."""
+
+    rule: str
+    space: ParameterSpace
+    outputs: tuple[str, ...]
+    systems: Sequence[ReducedSystem]  # the first is the default
+    identity: str  # ties the model to its bases
+    _truncated: dict[tuple[Any, ...], Truncated] = field(default_factory=dict, repr=False)
+
+    def __repr__(self) -> str:
+        return f"<ReducedModel of {', '.join(self.parameters)}: {self.rule}, {self.modes} modes>"
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.space.names
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {name: (law.low, law.high) for name, law in self.space.laws.items()}
+
+    @property
+    def modes(self) -> int:
+        return len(self.systems[0].sizes)
+
+    @cached_property
+    def keys(self) -> tuple[str, ...]:
+        """The keys of `evaluate`'s result."""
+        return (*QUANTITIES, *self.outputs, ESTIMATE)
+
+    def evaluate(
+        self,
+        parameters: Mapping[str, Any] | Sequence[Any] | Floats,
+        modes: int | None = None,
+        *,
+        spaces: str | None = None,
+        method: str | None = None,
+    ) -> dict[str, Any]:
+        """The cost, the norms, the job's outputs and `error_estimate`, by name.
+
+        `parameters` maps names to numbers or to arrays, or is an array whose last axis follows
+        `self.parameters`. One point gives floats; many give arrays.
+        """
+        points = self.checked(parameters)
+        solver = self.truncated(modes, spaces, method)
+        if points.ndim == 1:
+            answers = solver.solve(points[None])
+            values = [*answers.values[0].tolist(), answers.estimate.item()]
+            return dict(zip(self.keys, values, strict=True))
+        columns = np.empty((len(self.keys), len(points)))
+        for start in range(0, len(points), solver.batch):
+            run = slice(start, start + solver.batch)
+            answers = solver.solve(points[run])
+            columns[:-1, run], columns[-1, run] = answers.values.T, answers.estimate
+        return dict(zip(self.keys, columns, strict=True))
+
+    def checked(self, parameters: Any) -> Floats:
+        points = self.space.points(parameters)
+        if remark := self.space.outside(points):
+            warnings.warn(remark, OutOfRangeWarning, stacklevel=3)
+        return points
+
+    def system(self, spaces: str | None = None, method: str | None = None) -> ReducedSystem:
+        matching = list(self.systems)
+        for kind, wanted in (("spaces", spaces), ("method", method)):
+            held = dict.fromkeys(getattr(each, kind) for each in matching)
+            if wanted is not None and wanted not in held:
+                raise InputError(f"this model was not trained with that: {unknown(kind, wanted, held)}")
+            matching = [each for each in matching if wanted in (None, getattr(each, kind))]
+        return matching[0]
+
+    def truncated(
+        self, modes: int | None = None, spaces: str | None = None, method: str | None = None
+    ) -> Truncated:
+        key = (modes, spaces, method)
+        if key not in self._truncated:
+            count = self.modes if modes is None else modes
+            if not isinstance(count, Integral) or not 1 <= count <= self.modes:
+                raise InputError(f"modes must be a whole number from 1 to {self.modes}, not {modes!r}")
+            if len(self._truncated) >= 8:
+                self._truncated.clear()
+            self._truncated[key] = Truncated(self.system(spaces, method), int(count))
+        return self._truncated[key]

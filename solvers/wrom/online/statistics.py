@@ -1,0 +1,139 @@
+"""Monte Carlo statistics of a reduced model's answers under the parameters' density."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from wrom.arrays import FIELDS, Floats
+from wrom.errors import InputError, WromError, unknown
+from wrom.online.model import ReducedModel
+from wrom.online.system import Truncated
+from wrom.online.tallies import SobolTally, Tally, VectorTally
+from wrom.sampling.rules import STATISTICS_STREAM
+
+DEFAULT_SAMPLES = 100_000
+_CHUNK = 1024  # each chunk has its own random stream, so the rank count changes no sample
+_MOST_SAMPLES = 10**12
+
+
+class Ranks(Protocol):
+    """What is used of an mpi4py communicator."""
+
+    @property
+    def rank(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+    def allgather(self, value: Any, /) -> list[Any]: ...
+    def allreduce(self, value: Any, /) -> Any: ...
+
+
+class _Alone:
+    rank, size = 0, 1
+
+    def allgather(self, value: Any) -> list[Any]:
+        return [value]
+
+    def allreduce(self, value: Any) -> Any:
+        return value
+
+
+@dataclass(frozen=True)
+class Request:
+    samples: int = DEFAULT_SAMPLES
+    seed: int = 0
+    sobol_samples: int | None = None
+    exceed: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
+    fields: bool = False
+
+
+@dataclass(frozen=True)
+class Survey:
+    quantities: dict[str, dict[str, Any]]
+    moments: dict[str, tuple[Floats, Floats]]  # by field: mean and covariance of its coefficients
+
+
+def statistics(
+    model: ReducedModel,
+    samples: int = DEFAULT_SAMPLES,
+    *,
+    seed: int = 0,
+    modes: int | None = None,
+    spaces: str | None = None,
+    method: str | None = None,
+    exceed: Mapping[str, float | Sequence[float]] | None = None,
+    sobol_samples: int | None = None,
+    comm: Ranks | None = None,
+) -> dict[str, dict[str, Any]]:
+    """What `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""
+    request = Request(samples, seed, sobol_samples, exceed or {})
+    return survey(model, model.truncated(modes, spaces, method), request, comm).quantities
+
+
+def survey(model: ReducedModel, solver: Truncated, request: Request, comm: Ranks | None) -> Survey:
+    _check(model, request)
+    ranks = comm or _Alone()
+
+    def draw(stream: int, chunk: int, count: int) -> Floats:
+        return model.space.draw(count, request.seed, STATISTICS_STREAM, stream, chunk)
+
+    def solve(points: Floats) -> tuple[Floats, dict[str, Floats]]:
+        answers = solver.solve(points)
+        values = np.column_stack([answers.values, answers.estimate])
+        if not np.isfinite(values).all():
+            point = points[np.isfinite(values).all(axis=1).argmin()]
+            raise WromError(f"the reduced system is singular at {model.space.describe(point)}")
+        return values, solver.coefficients(answers) if request.fields else {}
+
+    first = pilot, pilot_coefficients = solve(draw(0, 0, min(_CHUNK, request.samples)))
+    tallies = [
+        Tally(column, np.atleast_1d(request.exceed.get(key, [])).tolist())
+        for key, column in zip(model.keys, pilot.T, strict=True)
+    ]
+    vectors = {name: VectorTally(pilot_coefficients[name]) for name in FIELDS if request.fields}
+    for chunk, count in _my_chunks(request.samples, ranks):
+        values, coefficients = solve(draw(0, chunk, count)) if chunk else first
+        for tally, column in zip(tallies, values.T, strict=True):
+            tally.add(column)
+        for name, vector_tally in vectors.items():
+            vector_tally.add(coefficients[name])
+    summaries = [tally.summary(ranks.allreduce, ranks.allgather) for tally in tallies]
+
+    d = len(model.space)
+    pairs = request.sobol_samples
+    pairs = max(min(request.samples, _CHUNK), request.samples // (d + 2)) if pairs is None else pairs
+    sobol = SobolTally(pilot, d)
+    for chunk, count in _my_chunks(pairs, ranks, reverse=True):
+        a, b = draw(1, chunk, count), draw(2, chunk, count)
+        at_a, at_b = solve(a)[0], solve(b)[0]
+        for k in range(d):
+            sobol.add(k, at_a, at_b, solve(np.where(np.arange(d) == k, b, a))[0])
+    if pairs:
+        indices, errors = sobol.summary(ranks.allreduce)
+        for q, summary in enumerate(summaries):
+            parts = (indices[0], errors[0], indices[1], errors[1])
+            summary["sobol"] = {
+                kind: dict(zip(model.parameters, part[:, q].tolist(), strict=True))
+                for kind, part in zip(("first", "first_error", "total", "total_error"), parts, strict=True)
+            }
+    moments = {name: tally.summary(ranks.allreduce) for name, tally in vectors.items()}
+    return Survey(dict(zip(model.keys, summaries, strict=True)), moments)
+
+
+def _my_chunks(samples: int, ranks: Ranks, *, reverse: bool = False) -> Iterator[tuple[int, int]]:
+    first = ranks.size - 1 - ranks.rank if reverse else ranks.rank
+    for chunk in range(first, -(-samples // _CHUNK), ranks.size):
+        yield chunk, min(_CHUNK, samples - chunk * _CHUNK)
+
+
+def _check(model: ReducedModel, request: Request) -> None:
+    if not 2 <= request.samples <= _MOST_SAMPLES:
+        raise InputError(f"samples must lie between 2 and {_MOST_SAMPLES:.0e}, not {request.samples}")
+    if request.seed < 0 or not 0 <= (request.sobol_samples or 0) <= _MOST_SAMPLES:
+        raise InputError(f"the seed and the Sobol samples must lie between 0 and {_MOST_SAMPLES:.0e}")
+    for name, thresholds in request.exceed.items():
+        if name not in model.keys:
+            raise unknown("quantity", name, model.keys)
+        if not np.isfinite(thresholds).all():
+            raise InputError(f"the threshold of {name} must be a finite number")

@@ -1,0 +1,115 @@
+"""A projected optimality system, and its solution for any number of modes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom.algebra.tape import Tape
+from wrom.arrays import Floats, Indices
+from wrom.online.dense import solve_affine
+from wrom.online.quantities import Quantities
+
+SKETCH_ROWS = 12  # for each of the gradient, state and adjoint equations
+_BATCH_NUMBERS = 400_000  # a batch's largest temporary stays in cache
+
+
+@dataclass(frozen=True)
+class ReducedSystem:
+    """The unknowns are the coefficients of α u, y and p, at the largest N.
+
+    Rows past the square part sketch the full-order residual. `thetas` gives a factor for
+    each of `matrices`, then for each of `loads`.
+    """
+
+    method: str
+    spaces: str
+    sizes: Indices  # (N, 3): how many of each block of unknowns the model of N modes uses
+    condensable: bool  # whether the gradient equation is free of μ
+    thetas: Tape
+    matrices: Floats  # (terms, rows, unknowns)
+    loads: Floats  # (terms, rows)
+    stiffness: Floats  # (matrix terms,): their mean diagonal, to scale the residual with
+    quantities: Quantities
+    calibration: Floats  # (N, 2): the estimate's factor and its floor
+
+
+@dataclass(frozen=True)
+class Answers:
+    """One row a point."""
+
+    values: Floats  # `names.QUANTITIES`, then the outputs
+    estimate: Floats
+    unknowns: Floats
+    alpha: Floats
+    data: Floats  # the θ(μ) of the lifting and the target
+    indicator: Floats  # the estimate before calibration
+
+
+class Truncated:
+    """The system of `modes` modes, laid out for the kernel."""
+
+    def __init__(self, system: ReducedSystem, modes: int) -> None:
+        self._system = system
+        whole, self._counts = system.sizes[-1], system.sizes[modes - 1]
+        starts, size = np.cumsum(whole) - whole, int(whole.sum())
+        used = np.concatenate([s + np.arange(n) for s, n in zip(starts, self._counts, strict=True)])
+        self._prolongation = np.eye(size)[:, used]
+        self._used = used
+        if system.condensable:
+            control, used = np.split(used, self._counts[:1])
+            gradient = system.matrices[:, control].sum(axis=0)
+            self._prolongation = self._prolongation[:, len(control) :]
+            self._prolongation[control] = -np.linalg.solve(gradient[:, control], gradient[:, used])
+        rows = np.concatenate([used, np.arange(size, system.matrices.shape[1])])
+        matrices = system.matrices[:, rows] @ self._prolongation
+        self._matrices = np.ascontiguousarray(matrices.transpose(1, 0, 2))
+        self._loads = np.ascontiguousarray(system.loads[:, rows])
+        self._quantities = system.quantities.restricted(self._prolongation)
+        self._factor, self._floor = system.calibration[modes - 1]
+        widest = max(len(system.thetas.outputs), self._quantities.squares[:, 0].size)
+        self.batch = max(64, _BATCH_NUMBERS // widest // 8 * 8)
+
+    def solve(self, points: Floats) -> Answers:
+        """For points (count, parameters); `batch` at a time is fastest."""
+        _, terms, size = self._matrices.shape
+        thetas = self._system.thetas.table(points)
+        with np.errstate(all="ignore"):
+            solved = solve_affine(self._matrices, thetas[:, :terms], thetas[:, terms:] @ self._loads)
+            values = self._quantities(points, solved[:, :size])
+            sketch = solved[:, size:].reshape(len(points), 3, -1)
+            relative = np.sqrt(np.vecdot(sketch, sketch)) / (values.norms + 1e-300)
+            stiffness = np.abs(thetas[:, :terms] @ self._system.stiffness)
+            indicator = np.hypot(relative[:, 1], relative[:, 2]) / stiffness
+            # The gap between α u and p is an error as it stands, and needs no calibration.
+            estimate = np.maximum(np.maximum(self._factor * indicator, relative[:, 0]), self._floor)
+        return Answers(
+            values.answers, estimate, solved[:, :size], values.alpha, values.data, indicator
+        )
+
+    def coefficients(self, answers: Answers) -> dict[str, Floats]:
+        """By field, the coefficients (points, modes) in the leading vectors of its basis.
+
+        The state's are followed by the data, which make its lifting.
+        """
+        unknowns = answers.unknowns @ self._prolongation[self._used].T
+        control, state, adjoint = np.split(unknowns, np.cumsum(self._counts[:2]), axis=1)
+        scaled = adjoint if self._system.spaces == "compact" else control
+        return {
+            "state": np.hstack([state, answers.data]),
+            "control": scaled / answers.alpha[:, None],
+            "adjoint": adjoint,
+        }
+
+
+def calibrate(indicators: Floats, errors: Floats, tolerance: float) -> tuple[float, float]:
+    """The factor that takes the median indicator to the true error, and the estimate's floor.
+
+    Errors within a hundred times the solver's tolerance may be the full-order solve's own,
+    which no residual shows: they set the floor, and the factor only if there are no others.
+    """
+    usable = np.isfinite(errors) & (indicators > 0) & (errors > 0)
+    above = usable & (errors > 100 * tolerance)
+    chosen = above if above.any() else usable
+    factor = np.median(errors[chosen] / indicators[chosen]) if chosen.any() else 1.0
+    noise = errors[usable & ~above]
+    return float(factor), float(np.quantile(noise, 0.25)) if len(noise) else tolerance

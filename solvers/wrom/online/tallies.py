@@ -1,0 +1,120 @@
+"""Running sums of samples. Their size is fixed, and those of several ranks simply add up."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from wrom.arrays import Floats
+
+#: Gives every rank the list of all ranks' values.
+type AllGather = Callable[[Any], list[Any]]
+
+QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_HISTOGRAM_BINS = 40
+_PARTS_PER_GAP = 8
+
+
+class Tally:
+    """One quantity's distribution. A pilot sample centres the sums and places the bins."""
+
+    def __init__(self, pilot: Floats, thresholds: Sequence[float]) -> None:
+        self._centre, self._thresholds = float(pilot.mean()), np.array(thresholds, dtype=float)
+        # Bins of equal probability, and ever wider ones beyond the pilot's ends.
+        ranks = np.arange(_PARTS_PER_GAP * len(pilot)) / _PARTS_PER_GAP
+        inner = np.interp(ranks, np.arange(len(pilot)), np.sort(pilot))
+        beyond = np.ptp(pilot) * np.geomspace(1e-5, 1e5, 2000)
+        self._edges = np.unique(np.concatenate([inner, inner[0] - beyond, inner[-1] + beyond]))
+        self._counts = np.zeros(len(self._edges) + 1)
+        self._powers, self._above = np.zeros(5), np.zeros(len(thresholds))
+        self._low, self._high = np.inf, -np.inf
+
+    def add(self, values: Floats) -> None:
+        np.add.at(self._counts, np.searchsorted(self._edges, np.sort(values)), 1)
+        self._powers += np.vander(values - self._centre, 5, increasing=True).sum(axis=0)
+        self._above += (values[:, None] > self._thresholds).sum(axis=0)
+        self._low, self._high = min(self._low, values.min()), max(self._high, values.max())
+
+    def summary(self, add_up: Callable[[Floats], Floats], allgather: AllGather) -> dict[str, Any]:
+        """Each `*_error` is one standard error of the sampling."""
+        counts, powers, above = (add_up(each) for each in (self._counts, self._powers, self._above))
+        low, high = float(min(allgather(self._low))), float(max(allgather(self._high)))
+        n, (_, m1, m2, m3, m4) = powers[0], powers / powers[0]
+        spread = max(m2 - m1**2, 0)
+        fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+        std = np.sqrt(spread * n / (n - 1))
+        edges = np.concatenate([[low], self._edges.clip(low, high), [high]])
+        below = np.concatenate([[0], np.cumsum(counts)]) / n
+        levels = np.array(QUANTILES)
+        margin = np.sqrt(levels * (1 - levels) / n)
+        lower, middle, upper = (
+            np.interp((levels + k * margin).clip(0, 1), below, edges) for k in (-1, 0, 1)
+        )
+        bins = np.linspace(low, high, _HISTOGRAM_BINS + 1)
+        cumulative = np.round(np.interp(bins, edges, below) * n)
+        cumulative[[0, -1]] = 0, n
+        chances = above / n
+        # One sample's worth of doubt remains where no sample, or every one, exceeds.
+        chance_errors = np.maximum(np.sqrt(chances * (1 - chances) / n), 1 / n)
+        return {
+            "samples": int(n),
+            "mean": float(self._centre + m1),
+            "mean_error": float(std / np.sqrt(n)),
+            "std": float(std),
+            "std_error": float(np.sqrt(max(fourth - spread**2, 0) / n) / (2 * std)) if std else 0.0,
+            "min": low,
+            "max": high,
+            "quantiles": dict(zip(map(str, QUANTILES), middle.tolist(), strict=True)),
+            "quantile_errors": dict(
+                zip(map(str, QUANTILES), ((upper - lower) / 2).tolist(), strict=True)
+            ),
+            "exceedance": [
+                {"threshold": float(t), "probability": float(p), "error": float(error)}
+                for t, p, error in zip(self._thresholds, chances, chance_errors, strict=True)
+            ],
+            "histogram": {"edges": bins.tolist(), "counts": np.diff(cumulative).astype(int).tolist()},
+        }
+
+
+class SobolTally:
+    """Saltelli's estimator of first-order indices and Jansen's of total ones, for all quantities.
+
+    Each is a ratio of two means, and its error follows by the delta method.
+    """
+
+    def __init__(self, pilot: Floats, parameters: int) -> None:
+        self._centre = pilot.mean(axis=0)
+        self._sums = np.zeros((6, 2, parameters, pilot.shape[1]))
+
+    def add(self, parameter: int, a: Floats, b: Floats, mixed: Floats) -> None:
+        """Values (samples, quantities) at A, at B, and at A with one parameter taken from B."""
+        a, b, mixed = (each - self._centre for each in (a, b, mixed))
+        variance = (a - b) ** 2 / 2
+        for kind, share in enumerate((b * (mixed - a), (mixed - a) ** 2 / 2)):
+            terms = (share**0, share, variance, share**2, share * variance, variance**2)
+            self._sums[:, kind, parameter] += [each.sum(axis=0) for each in terms]
+
+    def summary(self, add_up: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """Indices and their errors, each (first or total, parameters, quantities)."""
+        _, share, variance, ss, sv, vv = add_up(self._sums)
+        # A quantity that only rounding moves depends on nothing.
+        variance = np.where(variance > 1e-26 * self._centre**2, variance, np.inf)
+        index = share / variance
+        return index, np.sqrt((ss - 2 * index * sv + index**2 * vv).clip(min=0)) / variance
+
+
+class VectorTally:
+    """The mean and covariance of a vector."""
+
+    def __init__(self, pilot: Floats) -> None:
+        self._centre = pilot.mean(axis=0)
+        self._sums = np.zeros((len(self._centre) + 1,) * 2)
+
+    def add(self, vectors: Floats) -> None:
+        shifted = np.column_stack([np.ones(len(vectors)), vectors - self._centre])
+        self._sums += shifted.T @ shifted
+
+    def summary(self, add_up: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        sums = add_up(self._sums)
+        n, mean = sums[0, 0], sums[0, 1:] / sums[0, 0]
+        return self._centre + mean, (sums[1:, 1:] - n * np.outer(mean, mean)) / (n - 1)

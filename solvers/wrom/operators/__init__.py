@@ -1,0 +1,1 @@
+"""Assembled affine terms as plain arrays, with their rows spread over ranks."""

@@ -1,0 +1,109 @@
+"""Which vertices a rank owns, and the sparsity pattern that all matrices share."""
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+from scipy.sparse import csr_array
+
+from wrom.arrays import Floats, Indices, Mask
+from wrom.mesh.mesh import Mesh
+from wrom.parallel import share, total
+from wrom.stack import MPI, Comm
+
+
+class Layout:
+    """Each rank owns a run of vertices, and the matrix rows that go with them.
+
+    A matrix is its array of `entries`, in the order of `rows` and `columns`. A set of
+    space-time vectors is an array (vectors, owned vertices, steps). Creation is collective.
+    """
+
+    def __init__(self, mesh: Mesh, comm: Comm) -> None:
+        self.comm, self.size = comm, len(mesh.points)
+        self.owned = share(self.size, comm)
+        self.slice = slice(self.owned.start, self.owned.stop)
+        cells = mesh.cells[self.owns(mesh.cells).any(axis=1)]
+        rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])
+        self._keys = np.unique((rows * self.size + columns)[self.owns(rows)])
+        self.rows, self.columns = np.divmod(self._keys, self.size)  # global numbers
+        self.offsets = np.searchsorted(self.rows, np.arange(self.owned.start, self.owned.stop + 1))
+
+        ghosts = np.unique(self.columns[~self.owns(self.columns)])
+        self._local_columns = np.where(
+            self.owns(self.columns),
+            self.columns - self.owned.start,
+            len(self.owned) + np.searchsorted(ghosts, self.columns),
+        ).astype(np.int32)
+        starts = comm.allgather(self.owned.start)
+        wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:]))
+        asked = comm.alltoall(wanted)
+        self._receive_counts = np.array([len(each) for each in wanted])
+        self._send_counts = np.array([len(each) for each in asked])
+        self._sent = np.concatenate(asked) - self.owned.start
+
+    def owns(self, vertices: Indices) -> Mask:
+        return (vertices >= self.owned.start) & (vertices < self.owned.stop)
+
+    def position(self, rows: Indices, columns: Indices) -> Indices:
+        """Where the entries (rows, columns) lie in a matrix's array."""
+        return np.searchsorted(self._keys, rows * self.size + columns)
+
+    def with_ghosts(self, vectors: Floats) -> Floats:
+        """The vectors, followed by their values at neighbouring ranks' vertices. Collective."""
+        if self.comm.size == 1:
+            return vectors
+        count, _, steps = vectors.shape
+        sent = np.ascontiguousarray(vectors[:, self._sent].transpose(1, 0, 2))
+        received = np.empty((self._receive_counts.sum(), count, steps))
+        # Counting in vertices keeps the counts far from MPI's 32-bit limit.
+        vertex = MPI.DOUBLE.Create_contiguous(max(1, count * steps)).Commit()
+        if count:
+            self.comm.Alltoallv(
+                [sent, self._send_counts, vertex], [received, self._receive_counts, vertex]
+            )
+        vertex.Free()
+        return np.concatenate([vectors, received.transpose(1, 0, 2)], axis=1)
+
+    def at_columns(self, nodal: Floats) -> Floats:
+        """For each matrix entry, the value at its column's vertex. Collective."""
+        return np.asarray(self.with_ghosts(nodal[None, :, None])[0, self._local_columns, 0])
+
+    def apply(self, entries: Floats, ghosted: Floats) -> Floats:
+        """The matrix times each step of each vector of `with_ghosts`. Not collective."""
+        count, columns, steps = ghosted.shape
+        offsets = self.offsets.astype(np.int32)
+        matrix = csr_array((entries, self._local_columns, offsets), (len(self.owned), columns))
+        if steps == 1:
+            return np.ascontiguousarray((matrix @ ghosted[:, :, 0].T).T)[:, :, None]
+        product = np.empty((count, len(self.owned), steps))
+        for result, vector in zip(product, ghosted, strict=True):
+            result[:] = matrix @ vector
+        return product
+
+    def multiply(self, entries: Floats, vectors: Floats) -> Floats:
+        """Collective."""
+        return self.apply(entries, self.with_ghosts(vectors))
+
+    def dots(self, left: Floats, right: Floats) -> Floats:
+        """The Euclidean products (left, right) of two sets of vectors. Collective."""
+        return total(self.comm, flat(left) @ flat(right).T)
+
+    def gather(self, values: Floats) -> Floats | None:
+        """Every rank's part of `values` (owned vertices, ...), joined on rank 0. Collective."""
+        parts = self.comm.gather(values)
+        return None if parts is None else np.concatenate(parts)
+
+
+def flat(vectors: Floats) -> Floats:
+    """(vectors, everything else), also where there are no vectors or no vertices."""
+    return vectors.reshape(len(vectors), int(np.prod(vectors.shape[1:])))
+
+
+def combine(coefficients: Floats, vectors: Floats) -> Floats:
+    """One linear combination of the vectors for each row of `coefficients`."""
+    return (coefficients @ flat(vectors)).reshape(len(coefficients), *vectors.shape[1:])
+
+
+def subtract_combinations(target: Floats, coefficients: Floats, vectors: Floats) -> None:
+    """target -= combine(coefficients, vectors), in place. `target` must be contiguous."""
+    if target.size and len(vectors):
+        dgemm(-1.0, flat(vectors).T, coefficients.T, 1.0, flat(target).T, overwrite_c=True)

@@ -1,0 +1,91 @@
+"""A discretised problem: the optimality system, the norms and the quantities of interest."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom.algebra.tree import Node
+from wrom.arrays import Floats, Mask
+from wrom.operators.layout import Layout, flat
+from wrom.operators.terms import Terms
+from wrom.parallel import total
+from wrom.problem.problem import TimeGrid
+from wrom.sampling.space import ParameterSpace
+
+
+@dataclass(frozen=True)
+class System:
+    """For each step j, with y the state less its lifting and y_0 = p_{Nt+1} = 0:
+
+        state_mass (y_j - y_{j-1})/Δt + state_operator y_j - control p_j/α = state_load_j
+        adjoint_mass (p_j - p_{j+1})/Δt + adjoint_operator p_j + observation y_j = adjoint_load_j
+
+    The equations hold at the `free` vertices; y and p vanish at the others. The loads hold
+    the lifting and the initial state. The gradient equation gives u = p/α.
+    """
+
+    layout: Layout
+    space: ParameterSpace
+    time: TimeGrid
+    free: Mask  # all vertices, not only the owned ones
+    alpha: Node
+    state_mass: Terms
+    state_operator: Terms
+    control: Terms
+    state_load: Terms
+    adjoint_mass: Terms
+    adjoint_operator: Terms
+    observation: Terms
+    adjoint_load: Terms
+
+
+@dataclass(frozen=True)
+class InnerProduct:
+    """Δt Σ_j u_jᵀ X v_j. `entries` holds Δt X. The methods are collective."""
+
+    layout: Layout
+    entries: Floats
+
+    def apply(self, vectors: Floats) -> Floats:
+        return self.layout.multiply(self.entries, vectors)
+
+    def __call__(self, left: Floats, right: Floats) -> Floats:
+        return self.layout.dots(left, self.apply(right))
+
+    def norms(self, vectors: Floats) -> Floats:
+        squares = np.vecdot(flat(vectors), flat(self.apply(vectors)))
+        return np.sqrt(total(self.layout.comm, squares).clip(min=0))
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """θ Δt Σ_j ‖v_j + Σ_k c_k(μ, t_j) d_k‖² for a field v and given functions d_k."""
+
+    field: str
+    theta: Node
+    matrix: Floats  # entries of the norm's matrix
+    data: Sequence[Node]  # the c_k
+    cross: Floats  # (data, owned vertices): products of the d_k with the hat functions
+    gram: Floats  # (data, data): products of the d_k with each other
+
+
+@dataclass(frozen=True)
+class Functional:
+    """Σ_j step_weights_j · (weights · v_j) for a field v."""
+
+    field: str
+    weights: Terms
+    step_weights: Floats
+
+
+@dataclass(frozen=True)
+class Measures:
+    """What is asked of a solution. `squares` has the keys of `online.names.SQUARES`."""
+
+    lifting: Terms  # the Dirichlet values at their vertices, and zero elsewhere
+    controlled: Mask  # the owned vertices where the control exists
+    control_mass: Terms  # on the physical domain
+    products: Mapping[str, InnerProduct]  # by field, on the mesh as given
+    squares: Mapping[str, Sequence[Quadratic]]
+    outputs: Mapping[str, Functional]

@@ -1,0 +1,86 @@
+"""Sums Σ θ_q · array_q: the one form that coefficients, matrices and loads all take."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from wrom.algebra.split import check_term_count
+from wrom.algebra.tape import Tape
+from wrom.algebra.tree import ONE, TIME, Node, number, without_constant
+from wrom.arrays import Floats
+
+
+class Terms:
+    """θ(μ, t) -> array. Terms whose θ differ by a constant are merged.
+
+    Which terms there are depends on the θ alone, never on the arrays. So every rank holds
+    the same terms in the same order, whatever part of the arrays it owns.
+    """
+
+    def __init__(self, terms: Iterable[tuple[Node, Any]] = ()) -> None:
+        self._arrays: dict[Node, Floats] = {}
+        for scaled, array in terms:
+            constant, theta = without_constant(scaled)
+            if constant != 0:
+                part = array if constant == 1 else constant * array
+                self._arrays[theta] = self._arrays[theta] + part if theta in self._arrays else part
+
+    @classmethod
+    def fixed(cls, array: Any) -> "Terms":
+        return cls([(ONE, array)])
+
+    @classmethod
+    def sum(cls, parts: Iterable["Terms"]) -> "Terms":
+        return cls(term for part in parts for term in part)
+
+    def __iter__(self) -> Iterator[tuple[Node, Floats]]:
+        return iter(self._arrays.items())
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+    def __add__(self, other: "Terms") -> "Terms":
+        return Terms.sum([self, other])
+
+    def __sub__(self, other: "Terms") -> "Terms":
+        return self + other * -1
+
+    def __mul__(self, other: "Terms | Node | float") -> "Terms":
+        if isinstance(other, Terms):
+            return self.pair(other, np.multiply)
+        factor = other if isinstance(other, Node) else number(other)
+        return Terms((theta * factor, array) for theta, array in self)
+
+    def pair(self, other: "Terms", product: Callable[[Floats, Floats], Floats]) -> "Terms":
+        """A bilinear `product` of two sums, multiplied out."""
+        check_term_count(len(self) * len(other))
+        return Terms((a * b, product(left, right)) for a, left in self for b, right in other)
+
+    def map(self, linear: Callable[[Floats], Floats]) -> "Terms":
+        return Terms((theta, linear(array)) for theta, array in self)
+
+    @property
+    def thetas(self) -> list[Node]:
+        return list(self._arrays)
+
+    def stacked(self, *shape: int) -> Floats:
+        """(terms, *shape)"""
+        arrays = [np.broadcast_to(array, shape) for array in self._arrays.values()]
+        return np.array(arrays, dtype=float).reshape(len(self), *shape)
+
+
+class Evaluator:
+    """Sums the terms at a parameter point, for each of `times`."""
+
+    def __init__(self, terms: Terms, size: int, names: Sequence[str], times: Floats) -> None:
+        self._tape = Tape.record(terms.thetas, [*names, TIME])
+        self._arrays, self._times = terms.stacked(size), times
+
+    def __call__(self, point: Floats) -> Floats:
+        """(times, size)"""
+        thetas = np.empty((len(self._times), len(self._arrays)))
+        for column, values in zip(thetas.T, self._tape.run([*point, self._times]), strict=True):
+            column[:] = values
+        with np.errstate(invalid="ignore"):  # the caller refuses values that are not finite
+            return thetas @ self._arrays

@@ -1,0 +1,55 @@
+"""Errors of reduced solutions for every N, from a few products with each test solution."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from wrom.arrays import Floats
+from wrom.operators.layout import subtract_combinations
+from wrom.operators.system import InnerProduct
+from wrom.pod.snapshots import Snapshots
+
+
+class Gauge:
+    """Test solutions of one field, split into coordinates in an orthonormal frame and a rest.
+
+    The rest is formed as a vector, not as a difference of squares, so that no digits are lost.
+    `offsets` yields what to add to each run for the norm that errors are relative to.
+    Creation and `coordinates_of` are collective.
+    """
+
+    def __init__(
+        self,
+        truths: Snapshots,
+        frame: Floats,
+        product: InnerProduct,
+        offsets: Iterable[Floats] | None = None,
+    ) -> None:
+        self._layout, self._weighted_frame = product.layout, product.apply(frame)
+        coordinates, rests, norms = [], [], []
+        shifts = iter(offsets or ())
+        for run in truths.runs():
+            vectors = truths.read(run)
+            if offsets is not None:
+                shifted = next(shifts)
+                shifted += vectors
+                norms.append(product.norms(shifted))
+            coordinates.append(self.coordinates_of(vectors))
+            subtract_combinations(vectors, coordinates[-1], frame)
+            rests.append(product.norms(vectors))
+        self.coordinates, self._rests = np.vstack(coordinates), np.concatenate(rests)
+        own = np.hypot(np.linalg.norm(self.coordinates, axis=1), self._rests)
+        sizes = np.concatenate(norms) if norms else own
+        self._norms = np.where(sizes > 0, sizes, 1)  # a field that is zero gets absolute errors
+
+    def coordinates_of(self, vectors: Floats) -> Floats:
+        return self._layout.dots(vectors, self._weighted_frame)
+
+    def errors(self, approximations: Floats) -> Floats:
+        """Relative errors of approximations, given as coordinates (tests, frame)."""
+        inside = np.linalg.norm(self.coordinates - approximations, axis=1)
+        return np.asarray(np.hypot(inside, self._rests) / self._norms)
+
+    def projection_errors(self, modes: Floats) -> Floats:
+        """The least errors in the span of orthonormal modes, given as coordinates."""
+        return self.errors(self.coordinates @ modes.T @ modes)

@@ -1,0 +1,165 @@
+"""Galerkin projection of the optimality system, with a random sketch of its residual."""
+
+from collections.abc import Mapping
+from itertools import accumulate
+
+import numpy as np
+
+from wrom.algebra.tape import Tape
+from wrom.algebra.tree import ONE
+from wrom.arrays import FIELDS, Floats
+from wrom.online.names import BASES
+from wrom.online.system import SKETCH_ROWS, ReducedSystem
+from wrom.operators.system import Measures, System
+from wrom.operators.terms import Terms
+from wrom.parallel import total
+from wrom.pod.quantities import Expansion, project_quantities
+from wrom.pod.slots import slots
+from wrom.pod.spaces import Bases
+
+_UNKNOWNS = ("control", "state", "adjoint")  # this order lets LU go without pivoting
+
+
+def project(
+    truth: System, systems: Mapping[str, System], measures: Measures, bases: Bases, spaces: str
+) -> list[ReducedSystem]:
+    """One reduced system for each method in `systems`. All sketch the residual of `truth`.
+
+    Rows are the gradient, state and adjoint equations, then a sketch of each. Collective.
+    """
+    trial, aggregated = bases.of(spaces), spaces == "aggregated"
+    sizes = np.column_stack([bases.sizes[BASES[spaces][name]] for name in _UNKNOWNS])
+    sizes[:, 0] *= aggregated  # in compact spaces α u is p itself
+    ends = [0, *accumulate(sizes[-1])]
+    places = {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(_UNKNOWNS)}
+    expansion = Expansion(trial, places if aggregated else places | {"control": places["adjoint"]})
+    size, sketches = expansion.size, _sketches(truth, measures)
+    sketched = {
+        name: np.arange(SKETCH_ROWS) + size + k * SKETCH_ROWS for k, name in enumerate(_UNKNOWNS)
+    }
+    galerkin = {name: np.arange(size)[places[name]] for name in FIELDS}
+    assembly = _Assembly(expansion, size + len(FIELDS) * SKETCH_ROWS)
+
+    both = {
+        name: (np.concatenate([trial[name], sketches[name]]), np.append(galerkin[name], sketched[name]))
+        for name in ("state", "adjoint")
+    }
+    matrix, load = assembly.equations(truth, both)
+    del both
+    stiffness = matrix.map(lambda array: np.diag(array)[ends[1] :].mean())
+    gap = Terms.fixed((truth.layout.rows == truth.layout.columns) * 1.0)
+    shared = assembly.gradient(truth, gap, sketches["control"], sketched["control"])
+    condensable = aggregated and len(measures.control_mass) == 1
+    if aggregated:
+        mass = measures.control_mass
+        mass = Terms((ONE, entries) for _, entries in mass) if condensable else mass
+        shared += assembly.gradient(truth, mass, trial["control"], galerkin["control"])
+    quantities = project_quantities(truth, measures, expansion)
+
+    reduced = []
+    for method, system in systems.items():
+        own_matrix, own_load = matrix, load
+        if system is not truth:
+            tests = {name: (trial[name], galerkin[name]) for name in ("state", "adjoint")}
+            own_matrix, own_load = assembly.equations(system, tests)
+            is_sketch = np.arange(assembly.rows) >= size
+            own_matrix += matrix.map(lambda array, keep=is_sketch: array * keep[:, None])
+            own_load += load.map(lambda array, keep=is_sketch: array * keep)
+        own_matrix += shared
+        scale = dict(stiffness)
+        reduced.append(
+            ReducedSystem(
+                method=method,
+                spaces=spaces,
+                sizes=sizes,
+                condensable=condensable,
+                thetas=Tape.record(own_matrix.thetas + own_load.thetas, truth.space.names),
+                matrices=own_matrix.stacked(assembly.rows, size),
+                loads=own_load.stacked(assembly.rows),
+                stiffness=np.array([scale.get(theta, 0.0) for theta in own_matrix.thetas]),
+                quantities=quantities,
+                calibration=np.ones((len(sizes), 2)),
+            )
+        )
+    return reduced
+
+
+class _Assembly:
+    """Makes terms of the reduced matrix's full size, block by block."""
+
+    def __init__(self, expansion: Expansion, rows: int) -> None:
+        self._expansion, self.rows = expansion, rows
+
+    def equations(
+        self, system: System, tests: Mapping[str, tuple[Floats, np.ndarray]]
+    ) -> tuple[Terms, Terms]:
+        """The state and adjoint equations. `tests` has each one's test vectors, and their rows."""
+        rate = system.time.rate
+        state, adjoint = tests["state"], tests["adjoint"]
+        matrix = Terms.sum([
+            self._block(system, system.state_operator, *state, "state", system.state_mass * rate),
+            self._block(system, system.control * -(system.alpha**-1), *state, "control"),
+            self._block(system, system.observation, *adjoint, "state"),
+            self._block(
+                system, system.adjoint_operator, *adjoint, "adjoint", system.adjoint_mass * rate
+            ),
+        ])  # fmt: skip
+        load = self._load(system, system.state_load, *state)
+        return matrix, load + self._load(system, system.adjoint_load, *adjoint)
+
+    def gradient(self, system: System, mass: Terms, tests: Floats, rows: np.ndarray) -> Terms:
+        """mass (α u - p)"""
+        control = self._block(system, mass, tests, rows, "control")
+        return control - self._block(system, mass, tests, rows, "adjoint")
+
+    def _block(
+        self,
+        system: System,
+        operator: Terms,
+        tests: Floats,
+        rows: np.ndarray,
+        field: str,
+        mass: Terms | None = None,
+    ) -> Terms:
+        """`mass` multiplies the difference from the step before (state) or after (adjoint)."""
+        layout, coupling = system.layout, dict(mass or ())
+        trial = layout.with_ghosts(self._expansion.bases[field])
+        here, there = (np.s_[..., 1:], np.s_[..., :-1])[:: 1 if field == "state" else -1]
+        terms = []
+        for theta, entries in operator + Terms(coupling.items()):
+            action = layout.apply(entries, trial)
+            if theta in coupling:
+                action[here] -= layout.apply(coupling[theta], trial)[there]
+            array = np.zeros((self.rows, self._expansion.size))
+            array[rows, self._expansion.places[field]] = layout.dots(tests, action)
+            terms.append((theta, array))
+        return Terms(terms)
+
+    def _load(self, system: System, load: Terms, tests: Floats, rows: np.ndarray) -> Terms:
+        layout = system.layout
+        by_step = np.zeros((len(load), self.rows, system.time.steps))
+        products = total(layout.comm, load.stacked(len(layout.owned)) @ tests)
+        by_step[:, rows] = products.transpose(1, 0, 2)
+        return Terms(
+            (a, array @ profile)
+            for theta, array in zip(load.thetas, by_step, strict=True)
+            for a, profile in slots(theta, system.time.times)
+        )
+
+
+def _sketches(system: System, measures: Measures) -> dict[str, Floats]:
+    """Random test vectors, the same on any rank count. Their products estimate a norm.
+
+    The control's give the L² norm of a field; the others the dual H¹ norm of a residual's
+    finest scales, where the error of a reduced solution lies.
+    """
+    layout, random = system.layout, np.random.default_rng(0)
+    diagonal, sketches = layout.rows == layout.columns, {}
+    for field in FIELDS:
+        weights = measures.products[field].entries[diagonal]
+        scale = np.sqrt(weights) if field == "control" else weights**-0.5
+        scale = scale * system.free[layout.slice] / np.sqrt(SKETCH_ROWS)
+        in_space = random.choice([-1.0, 1.0], (SKETCH_ROWS, layout.size))[:, layout.slice]
+        in_time = random.choice([-1.0, 1.0], (SKETCH_ROWS, system.time.steps))
+        sketches[field] = (in_space * scale)[:, :, None] * in_time[:, None, :]
+    return sketches

@@ -1,0 +1,43 @@
+"""The trial and test spaces that the modes span."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom.arrays import FIELDS, Floats, Indices
+from wrom.online.names import BASES
+from wrom.operators.system import InnerProduct
+from wrom.pod.orthonormal import orthonormalize
+
+
+@dataclass(frozen=True)
+class Bases:
+    """`vectors` has the modes of each field, and under "aggregated" those of state and adjoint.
+
+    The spaces are nested: the model of N modes uses the first `sizes[name][N - 1]` vectors.
+    """
+
+    vectors: Mapping[str, Floats]
+    sizes: Mapping[str, Indices]
+
+    @property
+    def levels(self) -> int:
+        return len(self.sizes["state"])
+
+    def of(self, spaces: str) -> dict[str, Floats]:
+        """Each field's basis. An equation is tested with its own unknown's."""
+        return {field: self.vectors[name] for field, name in BASES[spaces].items()}
+
+
+def build_bases(modes: Mapping[str, Floats], sobolev: InnerProduct) -> Bases:
+    """Collective."""
+    levels = np.arange(1, 1 + max(len(modes[field]) for field in FIELDS))
+    sizes = {field: np.minimum(levels, len(modes[field])) for field in FIELDS}
+    level_of = np.concatenate([levels[: len(modes[field])] for field in ("state", "adjoint")])
+    order = np.argsort(level_of, kind="stable")
+    together, kept = orthonormalize(
+        np.concatenate([modes["state"], modes["adjoint"]])[order], sobolev
+    )
+    sizes["aggregated"] = np.searchsorted(level_of[order][kept], levels, side="right")
+    return Bases({**modes, "aggregated": together}, sizes)

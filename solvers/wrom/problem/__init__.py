@@ -1,0 +1,1 @@
+"""From a job file to a checked problem whose every coefficient is affine in the parameters."""

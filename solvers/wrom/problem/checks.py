@@ -1,0 +1,155 @@
+"""Mistakes that show only in a problem's numbers, found before any solve."""
+
+import numpy as np
+
+from wrom.algebra.tape import Tape
+from wrom.algebra.tree import TIME, Node
+from wrom.arrays import Floats
+from wrom.errors import InputError, located
+from wrom.mesh.mesh import format_point
+from wrom.mesh.sites import in_simplices, probing
+from wrom.problem.fields import Sampler
+from wrom.problem.geometry import check_folds
+from wrom.problem.problem import Problem, TimeGrid
+from wrom.sampling.space import ParameterSpace
+
+
+def check_finite(node: Node, sampler: Sampler, space: ParameterSpace, time: TimeGrid) -> None:
+    count = 64 if node.in_space else 1024
+    points = space.survey(count)
+    times = time.times[np.linspace(0, time.steps - 1, count).astype(int)]
+    if not node.in_space:
+        values = Tape.record([node], [*space.names, TIME]).table(
+            np.column_stack([np.resize(points, (count, len(space))), times])
+        )
+        suspects = np.flatnonzero(~np.isfinite(values))[:1].tolist()
+    else:
+        suspects = list(range(count if node.parameters or node.in_time else 1))
+    for k in suspects:
+        point = points[k % len(points)]
+        values = sampler(node, dict(zip(space.names, point, strict=True)) | {TIME: times[k]})
+        if not np.isfinite(values).all():
+            where = _where(node, sampler.points[np.isfinite(values).argmin()], space, point)
+            when = f", t = {times[k]:g}" if node.in_time else ""
+            raise InputError(f"the value is not finite{where}{when}")
+
+
+def check_problem(problem: Problem) -> None:
+    """Refuses a problem that is ill-posed anywhere in the parameter range."""
+    _check_signs(problem, problem.space.survey(64), search=True)
+    if problem.time.is_steady:
+        _check_anchored(problem)
+
+
+def check_point(problem: Problem, point: Floats) -> None:
+    """The same for one point, which may lie outside the range."""
+    check_folds(problem.geometry, problem.space, point[None])
+    _check_signs(problem, point[None], search=False)
+
+
+def peclet_numbers(problem: Problem, points: Floats) -> Floats:
+    """For each point, the largest cell Péclet number |η| h / (2 γ), on the mesh as given."""
+    sampler = _centres(problem)
+    half_widths = problem.mesh.diameters[sampler.sites.cells] / 2
+    numbers = np.empty(len(points))
+    for start in range(0, len(points), 64):
+        chunk = points[start : start + 64]
+        given = dict(zip(problem.space.names, chunk.T[:, :, None], strict=True))
+        speed = np.sqrt(sum(sampler(each.expression, given) ** 2 for each in problem.velocity))
+        cellwise = speed * half_widths / sampler(problem.diffusion.expression, given)
+        numbers[start : start + 64] = cellwise.max(axis=-1)
+    return numbers
+
+
+def warnings_for(problem: Problem) -> list[str]:
+    if problem.delta > 0:
+        return []
+    highest = peclet_numbers(problem, problem.space.survey(64)).max()
+    if highest <= 1:
+        return []
+    return [
+        f"the cell Péclet number reaches {highest:.3g} and stabilization.delta is 0: "
+        "expect oscillations without SUPG"
+    ]
+
+
+def _centres(problem: Problem) -> Sampler:
+    mesh = problem.mesh
+    centre = np.full((1, mesh.dimension + 1), 1 / (mesh.dimension + 1))
+    sites = in_simplices(np.arange(len(mesh.cells)), mesh.cells, centre)
+    return problem.fields.at(sites.thinned(4000))
+
+
+def _where(node: Node, site: Floats, space: ParameterSpace, point: Floats) -> str:
+    used = [(n, value) for n, value in zip(space.names, point, strict=True) if n in node.symbols]
+    parts = [format_point(site)] * node.in_space + [f"{n} = {value:.6g}" for n, value in used]
+    return " at " + ", ".join(parts) if parts else ""
+
+
+def _check_signs(problem: Problem, points: Floats, *, search: bool) -> None:
+    mesh, space = problem.mesh, problem.space
+    sites = probing(np.arange(len(mesh.cells)), mesh.cells)
+    for key, node in (
+        (problem.diffusion.key, problem.diffusion.expression),
+        ("objective.alpha", problem.alpha),
+    ):
+        sampler = problem.fields.at(sites.thinned(100_000 if node.in_space else 1))
+        least, worst = _minimum(node, sampler, space, points, search=search)
+        site = int(least.argmin())
+        if not 0 < least[site] < np.inf:
+            where = _where(node, sampler.points[site], space, worst[:, site])
+            with located(key):
+                raise InputError(f"the value must be positive, but is {least[site]:.6g}{where}")
+
+
+def _minimum(
+    node: Node, sampler: Sampler, space: ParameterSpace, points: Floats, *, search: bool
+) -> tuple[Floats, Floats]:
+    """At each site, the least value found and its parameters (parameters, sites).
+
+    The search moves one parameter at a time, each site on its own. For a sum of terms in
+    one parameter each, as a random field is, that finds the true worst corner.
+    """
+    least = np.full(len(sampler.sites), np.inf)
+    worst = np.repeat(points[0][:, None], len(least), axis=1)
+
+    def consider(trial: list[Floats | float], moved: list[int]) -> None:
+        values = sampler(node, dict(zip(space.names, trial, strict=True)))
+        lower = ~(values >= least) & ~np.isnan(least)
+        least[lower] = values[lower]
+        for k in moved:
+            worst[k] = np.where(lower, trial[k], worst[k])
+
+    used = [space.names.index(name) for name in node.parameters]
+    for point in points if used else points[:1]:
+        consider(list(point), used)
+    grid = (3 if len(used) > 4 else 9) if node.in_space else 257
+    for k in used if search else []:
+        for value in np.linspace(space.low[k], space.high[k], grid):
+            consider([*worst[:k], value, *worst[k + 1 :]], [k])
+    return least, worst
+
+
+def _check_anchored(problem: Problem) -> None:
+    """Each connected piece of a steady problem needs a Dirichlet part or a reaction."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    mesh = problem.mesh
+    first, others = np.repeat(mesh.cells[:, 0], mesh.dimension), mesh.cells[:, 1:].ravel()
+    graph = coo_array((np.ones(len(first)), (first, others)), shape=(len(mesh.points),) * 2)
+    count, piece = connected_components(graph, directed=False)
+    fixed = [vertex for part in problem.dirichlet for vertex in part.vertices]
+    for loose in np.setdiff1d(np.arange(count), piece[fixed]):
+        cells = np.flatnonzero(piece[mesh.cells[:, 0]] == loose)
+        sampler = problem.fields.at(probing(cells, mesh.cells[cells]).thinned(20_000))
+        for point in problem.space.survey(64):
+            given = dict(zip(problem.space.names, point, strict=True))
+            if not sampler(problem.reaction.expression, given).any():
+                part = f"the piece of the mesh at {format_point(sampler.points[0])}"
+                where = _where(problem.reaction.expression, sampler.points[0], problem.space, point)
+                raise InputError(
+                    f"dirichlet: the problem is singular: {part if count > 1 else 'the domain'} "
+                    f"has no Dirichlet boundary and no reaction{where}, so a constant can be "
+                    "added to the state"
+                )

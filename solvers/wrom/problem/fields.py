@@ -1,0 +1,101 @@
+"""Functions of space that are given by their values, and the evaluation of trees at sites."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from wrom.algebra.derivative import AXIS_MARK, derivative
+from wrom.algebra.tape import evaluate
+from wrom.algebra.tree import COORDINATES, FIELD_MARK, Node, symbol
+from wrom.arrays import Floats
+from wrom.errors import InputError
+from wrom.mesh.mesh import Mesh
+from wrom.mesh.sites import Sites
+
+
+@dataclass(frozen=True)
+class Cardinals:
+    """The functions s_i of an interpolant f(x; μ) ≈ Σ f(x_i; μ) s_i(x).
+
+    They solve `matrix` s(x) = f(x; μ_k), where matrix[k, i] = f(x_i; μ_k).
+    """
+
+    function: Node
+    chosen: Mapping[str, Floats]  # the μ_k, by name
+    matrix: Floats
+
+
+@dataclass
+class Fields:
+    """The symbols that start with `FIELD_MARK`. It grows only while a problem is being built."""
+
+    mesh: Mesh
+    nodal: dict[str, Floats] = field(default_factory=dict)
+    cellwise: dict[str, Floats] = field(default_factory=dict)
+    cardinals: dict[str, tuple[Cardinals, int]] = field(default_factory=dict)
+
+    def add_nodal(self, name: str, values: Floats) -> Node:
+        self.nodal[FIELD_MARK + name] = values
+        return symbol(FIELD_MARK + name)
+
+    def add_cellwise(self, values: Floats) -> Node:
+        name = f"{FIELD_MARK}cells {len(self.cellwise)}"
+        self.cellwise[name] = values
+        return symbol(name)
+
+    def add_cardinals(self, cardinals: Cardinals) -> list[Node]:
+        count = len(cardinals.matrix)
+        names = [f"{FIELD_MARK}cardinal {len(self.cardinals) + k}" for k in range(count)]
+        self.cardinals |= {name: (cardinals, k) for k, name in enumerate(names)}
+        return [symbol(name) for name in names]
+
+    def at(self, sites: Sites) -> "Sampler":
+        return Sampler(self, sites)
+
+
+class Sampler:
+    """Evaluates trees at a fixed set of sites, and remembers each field's values there."""
+
+    def __init__(self, fields: Fields, sites: Sites) -> None:
+        self.fields, self.sites = fields, sites
+        self.points = sites.interpolate(fields.mesh.points)
+        self._known: dict[Any, Floats] = dict(zip(COORDINATES, self.points.T.copy(), strict=False))
+
+    def __call__(self, node: Node, others: Mapping[str, Any] | None = None) -> Floats:
+        """Values (..., sites). `others` gives the parameters and the time, and broadcasts."""
+        given = others or {}
+        values = evaluate(node, lambda name: given[name] if name in given else self.field(name))
+        shapes = [np.shape(each) for each in given.values()]
+        return np.broadcast_to(values, np.broadcast_shapes((len(self.sites),), *shapes))
+
+    def field(self, name: str) -> Floats:
+        if name not in self._known:
+            base, _, axis = name.partition(AXIS_MARK)
+            self._known[name] = self._compute(base, int(axis) if axis else None)
+        return self._known[name]
+
+    def _compute(self, name: str, axis: int | None) -> Floats:
+        fields, mesh, cells = self.fields, self.fields.mesh, self.sites.cells
+        if name in fields.cellwise:
+            return fields.cellwise[name][cells] if axis is None else np.zeros(len(cells))
+        if name in fields.cardinals:
+            cardinals, index = fields.cardinals[name]
+            return self._cardinal_values(cardinals, axis)[index]  # type: ignore[no-any-return]
+        nodal = fields.nodal[name]
+        if not np.isfinite(nodal).all():
+            raise InputError(f"the mesh's field {name[1:]!r} lacks a finite value at some vertex")
+        if axis is None:
+            return self.sites.interpolate(nodal)
+        distinct, position = np.unique(cells, return_inverse=True)
+        slopes = (mesh.hat_gradients(distinct)[..., axis] * nodal[mesh.cells[distinct]]).sum(axis=1)
+        return np.asarray(slopes[position])
+
+    def _cardinal_values(self, cardinals: Cardinals, axis: int | None) -> Floats:
+        key = (id(cardinals), axis)
+        if key not in self._known:
+            node = cardinals.function if axis is None else derivative(cardinals.function, axis)
+            chosen = {name: values[:, None] for name, values in cardinals.chosen.items()}
+            self._known[key] = np.linalg.solve(cardinals.matrix, self(node, chosen))
+        return self._known[key]

@@ -1,0 +1,146 @@
+"""Piecewise affine maps from the mesh as given to the physical domain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wrom.algebra.derivative import derivative
+from wrom.algebra.tape import Tape
+from wrom.algebra.tree import COORDINATES, ONE, Node, add, apply, symbol
+from wrom.arrays import Floats, Indices
+from wrom.errors import InputError, located
+from wrom.mesh.mesh import Mesh, format_point
+from wrom.sampling.space import ParameterSpace
+
+type Matrix = list[list[Node]]
+
+
+@dataclass(frozen=True)
+class AffineMap:
+    """x -> J(μ) x + c(μ). `orientation` is the sign of det J, which is the same for every μ."""
+
+    components: tuple[Node, ...]
+    orientation: float = 1.0
+
+    @cached_property
+    def jacobian(self) -> Matrix:
+        axes = range(len(self.components))
+        rows = [[derivative(component, axis) for axis in axes] for component in self.components]
+        if any(entry.in_space for row in rows for entry in row) or any(map(_jumps, self.components)):
+            raise InputError("the map must be affine in the coordinates")
+        return rows
+
+    @cached_property
+    def volume_ratio(self) -> Node:
+        """|det J|"""
+        return _determinant(self.jacobian) * self.orientation
+
+    @cached_property
+    def inverse(self) -> Matrix:
+        axes, jacobian = range(len(self.components)), self.jacobian
+        return [[_cofactor(jacobian, j, i) / _determinant(jacobian) for j in axes] for i in axes]
+
+    def area_ratio(self, normal: Floats) -> Node:
+        """|det J| |J⁻ᵀ n|: how a facet with the unit normal n is stretched."""
+        axes = range(len(normal))
+        image = [add(_cofactor(self.jacobian, i, j) * normal[j] for j in axes) for i in axes]
+        return apply("sqrt", add(each**2 for each in image))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    maps: Sequence[AffineMap]  # the first is the identity
+    map_of_cell: Indices
+
+    def placement(self, mesh: Mesh, names: Sequence[str]) -> "Placement":
+        map_of_vertex = np.empty(len(mesh.points), dtype=np.int64)
+        map_of_vertex[mesh.cells] = self.map_of_cell[:, None]
+        components = [component for each in self.maps for component in each.components]
+        inputs = [*COORDINATES[: mesh.dimension], *names]
+        return Placement(Tape.record(components, inputs), mesh.points, map_of_vertex)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the vertices go. `maps` has the coordinates and the parameters as inputs."""
+
+    maps: Tape
+    points: Floats
+    map_of_vertex: Indices
+
+    def images(self, point: Floats) -> Floats:
+        """Every vertex under every map: (vertices, maps, d)."""
+        images = np.broadcast_arrays(*self.maps.run([*self.points.T, *point]))
+        return np.stack(images, axis=1).reshape(len(self.points), -1, self.points.shape[1])
+
+    def __call__(self, point: Floats) -> Floats:
+        return np.asarray(self.images(point)[np.arange(len(self.points)), self.map_of_vertex])
+
+
+def build_geometry(
+    mesh: Mesh, components: Sequence[Sequence[Node]], map_of_cell: Indices, space: ParameterSpace
+) -> Geometry:
+    """Refuses maps that fold or tear the mesh anywhere in the parameter range."""
+    identity = tuple(symbol(name) for name in COORDINATES[: mesh.dimension])
+    maps, survey = [AffineMap(identity)], space.survey(512)
+    for index, each in enumerate(components):
+        with located(f"geometry[{index}].map"):
+            signed = AffineMap(tuple(each)).volume_ratio
+            centre = Tape.record([signed], space.names).table(survey[:1]).item()
+            maps.append(AffineMap(tuple(each), -1.0 if centre < 0 else 1.0))
+    geometry = Geometry(maps, map_of_cell)
+    if components:
+        check_folds(geometry, space, survey)
+        _check_tears(geometry, mesh, space, survey[::16])
+    return geometry
+
+
+def check_folds(geometry: Geometry, space: ParameterSpace, points: Floats) -> None:
+    used = np.unique(geometry.map_of_cell)
+    for index in used[used > 0]:
+        each = geometry.maps[index]
+        ratios = Tape.record([each.volume_ratio], space.names).table(points)[:, 0]
+        bad = ~(np.isfinite(ratios) & (ratios > 0))
+        if bad.any() or each.orientation != geometry.maps[used[0]].orientation:
+            raise InputError(
+                f"geometry[{index - 1}].map: the map folds or flattens the mesh at "
+                f"{space.describe(points[bad.argmax()]) or 'every point'}"
+            )
+
+
+def _check_tears(geometry: Geometry, mesh: Mesh, space: ParameterSpace, points: Floats) -> None:
+    placement = geometry.placement(mesh, space.names)
+    for point in points:
+        by_cell = placement.images(point)[mesh.cells, geometry.map_of_cell[:, None]]
+        if not np.isfinite(by_cell).all():
+            raise InputError(f"geometry: a map is not finite at {space.describe(point)}")
+        gaps = np.linalg.norm(by_cell - placement(point)[mesh.cells], axis=-1)
+        cell, corner = np.unravel_index(gaps.argmax(), gaps.shape)
+        if gaps[cell, corner] > 1e-7 * np.ptp(by_cell):
+            vertex = mesh.cells[cell, corner]
+            index = max(geometry.map_of_cell[cell], placement.map_of_vertex[vertex]) - 1
+            raise InputError(
+                f"geometry[{index}].map: the map tears the mesh: the regions that share the "
+                f"vertex {format_point(mesh.points[vertex])} part by {gaps[cell, corner]:.3g}"
+                + (f" at {space.describe(point)}" if len(space) else "")
+            )
+
+
+def _jumps(node: Node) -> bool:
+    """Whether the coordinates pass through a function whose derivative does not show it."""
+    if not node.in_space or not node.args:
+        return False
+    return node.op not in ("+", "*", "^", "where") or any(map(_jumps, node.args))
+
+
+def _determinant(matrix: Matrix) -> Node:
+    if not matrix:
+        return ONE
+    return add(matrix[0][j] * _cofactor(matrix, 0, j) for j in range(len(matrix)))
+
+
+def _cofactor(matrix: Matrix, row: int, column: int) -> Node:
+    minor = [each[:column] + each[column + 1 :] for i, each in enumerate(matrix) if i != row]
+    return _determinant(minor) * (-1) ** (row + column)

@@ -1,0 +1,109 @@
+"""A job file, read and with its overrides applied."""
+
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from wrom import limits
+from wrom.errors import InputError, located
+from wrom.files import decode, read_bytes
+from wrom.problem.schema import Tables
+from wrom.problem.validation import to_tables
+
+_PATH_KEYS = (("mesh", "file"), ("mesh", "tags"), ("test", "file"))
+#: Setting a key on the command line drops the keys that it is an alternative to.
+_REPLACES = {
+    "test.samples": ["file"],
+    "test.file": ["samples"],
+    "reduction.tolerance": ["modes"],
+    "reduction.modes": ["tolerance"],
+    "mesh.file": ["box", "cells"],
+    "mesh.box": ["file"],
+    "control.on": ["region"],
+    "control.region": ["on"],
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """`tables` is the validated form of `document`, the parsed TOML."""
+
+    path: Path
+    document: dict[str, Any]
+    tables: Tables
+
+    def file(self, name: str) -> Path:
+        """A file that the job names, relative to the job file."""
+        return self.path.parent / os.path.expanduser(name.replace("\\", "/"))
+
+    def named_files(self) -> dict[tuple[str, str], str]:
+        held = [(table, key) for table, key in _PATH_KEYS if key in self.document.get(table, {})]
+        return {(table, key): self.document[table][key] for table, key in held}
+
+    def as_toml(self) -> str:
+        """The job as text that works from any folder."""
+        import tomli_w
+
+        document = copy.deepcopy(self.document)
+        for (table, key), name in self.named_files().items():
+            document[table][key] = str(self.file(name).resolve())
+        return tomli_w.dumps(document)
+
+
+def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job:
+    """Read and validate a job file. Each override is `table.key=value`, as for `--set`."""
+    path = Path(path)
+    with located(path):
+        text = decode(read_bytes(path, limits.JOB_BYTES))
+        try:
+            document = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not valid TOML: {error}{_offending_line(text, error)}") from None
+        settings = [_parse_override(override) for override in overrides]
+        for key, _ in settings:
+            table = document.get(key.partition(".")[0])
+            for alternative in _REPLACES.get(key, []) if isinstance(table, dict) else []:
+                table.pop(alternative, None)  # type: ignore[union-attr]
+        for key, value in settings:
+            with located(f"--set {key}"):
+                _assign(document, re.findall(r"[^.\[\]]+", key), value)
+        return Job(path, document, to_tables(document))
+
+
+def _offending_line(text: str, error: Exception) -> str:
+    match = re.search(r"at line (\d+)", str(error))
+    if not match:
+        return ""
+    line = text.split("\n")[int(match.group(1)) - 1].strip()
+    hint = " (use straight quotes)" if set(line) & set("\u201c\u201d\u2018\u2019") else ""
+    return f": {line[:120]!r}{hint}"
+
+
+def _parse_override(override: str) -> tuple[str, Any]:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not equals or not key.strip(".[]"):
+        raise InputError(f"--set {override}: expected table.key=value")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return key, text
+
+
+def _assign(holder: Any, path: Sequence[str], value: Any) -> None:
+    key: str | int = path[0]
+    if isinstance(holder, list):
+        if not path[0].isdecimal() or int(path[0]) >= len(holder):
+            raise InputError(f"expected a position from 0 to {len(holder) - 1}, not {path[0]!r}")
+        key = int(path[0])
+    elif not isinstance(holder, dict):
+        raise InputError(f"{path[0]!r} is not inside a table")
+    if len(path) == 1:
+        holder[key] = value
+    else:
+        inner = holder.setdefault(key, {}) if isinstance(holder, dict) else holder[key]
+        _assign(inner, path[1:], value)

@@ -1,0 +1,67 @@
+"""The parameter space of a job."""
+
+import math
+import re
+
+from wrom import limits
+from wrom.algebra.parser import NAME, RESERVED
+from wrom.errors import InputError, located
+from wrom.online.names import COLUMNS
+from wrom.problem import schema
+from wrom.sampling.distributions import Beta, Distribution, Normal, PowerLaw
+from wrom.sampling.space import ParameterSpace
+
+_LAW_KEYS = {"beta": {"shape"}, "normal": {"mean", "std"}}
+_UNIT_VARIANCE = Beta(-math.sqrt(3), math.sqrt(3))
+
+
+def coefficient_names(field: str, terms: int) -> list[str]:
+    """The parameters that a random field adds."""
+    return [f"{field}_{k}" for k in range(1, terms + 1)]
+
+
+def parameter_space(tables: schema.Tables) -> ParameterSpace:
+    laws: dict[str, Distribution] = {}
+    for name, parameter in tables.parameters.items():
+        with located(f"parameters.{name}"):
+            _check_name(name)
+            laws[name] = _law(parameter)
+    for name, field in tables.random_fields.items():
+        with located(f"random_fields.{name}"):
+            _check_name(name)
+            added = coefficient_names(name, field.terms)
+            for each in (name, *added):
+                if each in laws:
+                    raise InputError(f"the name {each!r} is already a parameter's")
+            laws |= dict.fromkeys(added, _UNIT_VARIANCE)
+    if len(laws) > limits.PARAMETERS:
+        raise InputError(f"parameters: there are {len(laws)}; the limit is {limits.PARAMETERS}")
+    return ParameterSpace(laws)
+
+
+def _check_name(name: str) -> None:
+    if not re.fullmatch(NAME, name):
+        raise InputError("a name is letters, digits and '_', and does not start with a digit")
+    if name in RESERVED or name in COLUMNS:
+        raise InputError(f"the name {name!r} is reserved")
+
+
+def _law(parameter: schema.Parameter) -> Distribution:
+    kind, (low, high) = parameter.distribution, parameter.range
+    if not low < high:
+        raise InputError(f"range must go from a lower to a higher value, not [{low:g}, {high:g}]")
+    for key in ("shape", "mean", "std"):
+        needed = key in _LAW_KEYS.get(kind, ())
+        if needed == (getattr(parameter, key) is None):
+            raise InputError(f"a {kind} distribution {'needs' if needed else 'takes no'} {key}")
+    if parameter.shape is not None:
+        return Beta(low, high, parameter.shape[0], parameter.shape[1])
+    if parameter.mean is not None and parameter.std is not None:
+        if max(low - parameter.mean, parameter.mean - high) > 8 * parameter.std:
+            raise InputError("the range lies over 8 standard deviations from the mean")
+        return Normal(low, high, parameter.mean, parameter.std)
+    if kind == "log-uniform":
+        if low <= 0:
+            raise InputError("a log-uniform distribution needs a positive range")
+        return PowerLaw(low, high)
+    return Beta(low, high)

@@ -1,0 +1,100 @@
+"""Places: tags, physical names and conditions, resolved to cells or facets."""
+
+import re
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from wrom.algebra.operations import COMPARISONS, LOGIC
+from wrom.algebra.parser import parse
+from wrom.algebra.tree import Node
+from wrom.arrays import Indices, Mask
+from wrom.errors import InputError, unknown
+from wrom.mesh.sites import in_simplices
+from wrom.problem.fields import Fields
+from wrom.problem.schema import Place
+
+# Two values are equal on a facet if they differ by this fraction of the change across its cell.
+_EQUAL_WITHIN = 1e-4
+
+
+class Places:
+    def __init__(self, fields: Fields, names: Mapping[str, Node]) -> None:
+        self._fields, self._mesh, self._names = fields, fields.mesh, names
+
+    def cells(self, place: Place) -> Mask:
+        """A condition picks the cells whose centres meet it."""
+        mesh = self._mesh
+        everything = np.arange(len(mesh.cells))
+        chosen = np.zeros(len(everything), dtype=bool)
+        for item in self._items(place):
+            if item in mesh.cell_tags:
+                chosen[mesh.cell_tags[item]] = True
+            else:
+                found = self._meeting(item, "cell", mesh.cell_tags, everything, mesh.cells)
+                chosen |= found
+        return chosen
+
+    def facets(self, place: Place, *, exterior_only: bool = True) -> Indices:
+        """Positions in `mesh.facets`. A condition picks among the exterior facets."""
+        mesh = self._mesh
+        outer, found = mesh.facets[0][mesh.exterior], []
+        for item in self._items(place):
+            if item in mesh.facet_tags:
+                tagged = mesh.find_facets(mesh.facet_tags[item])
+                if not len(tagged):
+                    raise InputError(f"the tag {item!r} holds no facet of the mesh's cells")
+                if exterior_only and (mesh.facets[1][tagged] > 1).any():
+                    raise InputError(f"the tag {item!r} holds facets inside the domain")
+                found.append(tagged)
+            else:
+                met = self._meeting(item, "boundary", mesh.facet_tags, outer.cells, outer.vertices)
+                found.append(mesh.exterior[met])
+        return np.unique(np.concatenate(found))
+
+    @staticmethod
+    def _items(place: Place) -> list[str]:
+        items = place if isinstance(place, list) else [place]
+        if not items:
+            raise InputError("the place is empty: its list holds nothing")
+        return [str(item) for item in items]
+
+    def _meeting(
+        self, text: str, kind: str, tags: Mapping[str, Indices], cells: Indices, vertices: Indices
+    ) -> Mask:
+        if text == "all":
+            return np.ones(len(cells), dtype=bool)
+        if not re.search(r"[<>=]", text):
+            raise unknown(f"{kind} tag", text, [*tags, "all"])
+        chosen = self._holds(parse(text, self._names), cells, vertices)
+        if not chosen.any():
+            low, high = self._mesh.points.min(axis=0), self._mesh.points.max(axis=0)
+            spans = " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(low, high, strict=True))
+            what = "cell" if kind == "cell" else "boundary facet"
+            raise InputError(f"the place is empty: no {what} meets {text!r}; the mesh spans {spans}")
+        return chosen
+
+    def _holds(self, condition: Node, cells: Indices, vertices: Indices) -> Mask:
+        if condition.op in LOGIC:
+            parts = [self._holds(part, cells, vertices) for part in condition.args]
+            return np.asarray(LOGIC[condition.op](*parts))
+        if condition.is_number:
+            return np.full(len(cells), bool(condition.value))
+        if condition.op not in COMPARISONS:
+            raise InputError("expected comparisons, joined by 'and', 'or' and 'not'")
+        gap = condition.args[0] - condition.args[1]
+        if gap.parameters or gap.in_time:
+            raise InputError("a place cannot depend on the parameters or on time")
+
+        def gaps(corners: Indices, where: Callable[[int], np.ndarray]) -> np.ndarray:
+            sites = in_simplices(cells, corners, where(corners.shape[1]))
+            return self._fields.at(sites)(gap).reshape(len(cells), -1)
+
+        at_centre = gaps(vertices, lambda count: np.full((1, count), 1 / count))[:, 0]
+        across_cell = np.ptp(gaps(self._mesh.cells[cells], np.eye), axis=1)
+        # Equality is judged at the vertices, as a curved wall passes by the facets' centres.
+        equal = np.abs(gaps(vertices, np.eye)).max(axis=1) <= _EQUAL_WITHIN * across_cell
+        if condition.op in ("==", "!="):
+            return np.asarray(equal == (condition.op == "=="))
+        at_centre = np.where(equal | (np.abs(at_centre) < 1e-9 * across_cell), 0, at_centre)
+        return np.asarray(COMPARISONS[condition.op](at_centre, 0))

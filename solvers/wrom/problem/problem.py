@@ -1,0 +1,115 @@
+"""A control problem as frozen data. `build.build_problem` makes one from a job."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom.algebra.split import Split
+from wrom.algebra.tape import Tape
+from wrom.algebra.tree import Node
+from wrom.arrays import Floats, Indices, Mask
+from wrom.mesh.mesh import Facets, Mesh
+from wrom.mesh.sites import Sites
+from wrom.problem.fields import Fields
+from wrom.problem.geometry import Geometry
+from wrom.problem.interpolation import Approximation
+from wrom.sampling.space import ParameterSpace
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A value of the job under its key: as written, and as an affine sum."""
+
+    key: str
+    expression: Node
+    terms: Split
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Implicit Euler steps. A steady problem is one step with no time derivative and weight 1."""
+
+    steps: int = 1
+    end: float = 0.0
+
+    @property
+    def is_steady(self) -> bool:
+        return self.end == 0
+
+    @property
+    def weight(self) -> float:
+        """Δt, as it weights a sum over the steps."""
+        return 1.0 if self.is_steady else self.end / self.steps
+
+    @property
+    def rate(self) -> float:
+        """1/Δt, as it scales a difference between steps."""
+        return 0.0 if self.is_steady else self.steps / self.end
+
+    @property
+    def times(self) -> Floats:
+        return self.end * np.arange(1, self.steps + 1) / self.steps
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    vertices: Indices  # without those that a later part takes over
+    value: Coefficient
+
+
+@dataclass(frozen=True)
+class Neumann:
+    facets: Facets
+    value: Coefficient
+
+
+type Support = Mask | Facets  # cells, or a part of the boundary
+
+
+@dataclass(frozen=True)
+class Output:
+    """The mean of `field` over a support, or its value at a site, then weighted over the steps."""
+
+    field: str
+    where: Support | Sites
+    step_weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    mesh: Mesh
+    space: ParameterSpace
+    fields: Fields
+    geometry: Geometry
+    time: TimeGrid
+    diffusion: Coefficient
+    velocity: Sequence[Coefficient]
+    reaction: Coefficient
+    source: Coefficient
+    initial: Coefficient
+    dirichlet: Sequence[Dirichlet]
+    neumann: Sequence[Neumann]
+    control: Support
+    observed: Mask
+    target: Coefficient
+    alpha: Node
+    delta: float
+    outputs: Mapping[str, Output]
+    approximations: Sequence[Approximation]
+    variance_kept: Mapping[str, float]  # by random field
+
+    @property
+    def unknowns(self) -> int:
+        """Counted as the paper does: three fields at every vertex and step."""
+        return 3 * len(self.mesh.points) * self.time.steps
+
+    def alphas(self, points: Floats) -> Floats:
+        return Tape.record([self.alpha], self.space.names).table(points)[:, 0]
+
+    def control_vertices(self) -> Mask:
+        return np.isin(np.arange(len(self.mesh.points)), corners_of(self.control, self.mesh))
+
+
+def corners_of(support: Support, mesh: Mesh) -> Indices:
+    return support.vertices if isinstance(support, Facets) else mesh.cells[support]

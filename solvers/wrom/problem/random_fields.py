@@ -1,0 +1,73 @@
+"""Truncated Karhunen-Loève expansions, by Nyström's method."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from wrom.arrays import Floats
+from wrom.eigen import eigenpairs
+from wrom.errors import InputError
+from wrom.mesh.mesh import Mesh
+from wrom.problem.schema import RandomField
+from wrom.stack import MPI
+
+_MOST_CENTRES = 2000
+_SPARE_TERMS = 12  # so that a repeated eigenvalue at the cut is found whole
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The field is its mean plus Σ ξ_k modes[k], each ξ_k having mean 0 and variance 1."""
+
+    modes: Floats  # (terms, vertices): √λ_k φ_k
+    variance_kept: float
+
+
+def karhunen_loeve(mesh: Mesh, field: RandomField) -> Expansion:
+    """Not collective: every rank finds the same modes."""
+    centres, weights = _quadrature(mesh)
+    roots = np.sqrt(weights)
+    matrix = roots[:, None] * _covariance(field, centres, centres) * roots
+    wanted = min(field.terms + _SPARE_TERMS, len(centres))
+    values, vectors = eigenpairs(MPI.COMM_SELF, matrix, wanted, prefix="kl_", leading_only=True)
+    usable = np.count_nonzero(values > 1e-12 * values[0])
+    if usable < field.terms:
+        raise InputError(f"on this mesh the field has only {usable} terms above round-off")
+    vectors = _canonical(values[: len(vectors)], vectors)[: field.terms]
+    values = values[: field.terms]
+    extension = (vectors * roots / np.sqrt(values)[:, None]).T
+    chunks = np.array_split(mesh.points, 1 + len(mesh.points) // 2000)
+    modes = np.vstack([_covariance(field, chunk, centres) @ extension for chunk in chunks])
+    return Expansion(modes.T.copy(), float(values.sum() / (field.variance * weights.sum())))
+
+
+def _covariance(field: RandomField, left: Floats, right: Floats) -> Floats:
+    from scipy.spatial.distance import cdist
+
+    r = cdist(left, right) / field.correlation_length
+    return np.asarray(field.variance * np.exp(-(r**2) / 2 if field.covariance == "gaussian" else -r))
+
+
+def _quadrature(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Vertices with their share of the volume, merged patch by patch on a large mesh."""
+    corners, count = mesh.dimension + 1, len(mesh.points)
+    masses = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes / corners, corners))
+    if count <= _MOST_CENTRES:
+        return mesh.points, masses
+    # Halving the vertex order gives compact patches; a power of two keeps them whole.
+    patches = 2 ** int(np.log2(_MOST_CENTRES))
+    starts = count * np.arange(patches) // patches
+    weights = np.add.reduceat(masses, starts)
+    return np.add.reduceat(mesh.points * masses[:, None], starts) / weights[:, None], weights
+
+
+def _canonical(values: Floats, vectors: Floats) -> Floats:
+    """Fix signs, and the basis of a repeated eigenvalue, so that every machine agrees."""
+    probes = np.random.default_rng(0).standard_normal((len(vectors), vectors.shape[1])).T
+    breaks = np.flatnonzero(np.abs(np.diff(values)) > 1e-8 * np.abs(values[:-1])) + 1
+    result = np.empty_like(vectors)
+    for start, stop in pairwise([0, *breaks, len(values)]):
+        rotation, triangle = np.linalg.qr(vectors[start:stop] @ probes[:, : stop - start])
+        result[start:stop] = (rotation * np.sign(np.diag(triangle))).T @ vectors[start:stop]
+    return result

@@ -1,0 +1,169 @@
+"""The tables and keys of a job file. docs/job-file.md explains each."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic_core import PydanticCustomError
+
+from wrom import limits
+from wrom.errors import unknown
+
+Positive = Annotated[float, Field(gt=0)]
+Fraction = Annotated[float, Field(gt=0, lt=1)]
+Seed = Annotated[int, Field(ge=0)]
+Samples = Annotated[int, Field(ge=1, le=limits.SAMPLES)]
+Modes = Annotated[int, Field(ge=1, le=limits.MODES)]
+Scalar = float | str
+Place = int | str | list[int | str]
+Method = Literal["offline-online", "offline-only"]
+Spaces = Literal["aggregated", "compact"]
+_TWO, _THREE = Field(min_length=2, max_length=2), Field(min_length=3, max_length=3)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                context = {"key": key, "cause": str(unknown("key", key, cls.model_fields))}
+                raise PydanticCustomError("unknown_key", "{cause}", context)
+        return table
+
+
+class Piece(Table):
+    region: Place
+    value: Scalar
+
+
+Value = float | str | list[Piece]
+
+
+class Parameter(Table):
+    range: Annotated[list[float], _TWO]
+    distribution: Literal["beta", "uniform", "log-uniform", "normal"] = "uniform"
+    shape: Annotated[list[Positive], _TWO] | None = None
+    mean: float | None = None
+    std: Positive | None = None
+
+
+class RandomField(Table):
+    mean: Scalar
+    variance: Positive
+    correlation_length: Positive
+    terms: Annotated[int, Field(ge=1, le=limits.PARAMETERS)] = 10
+    covariance: Literal["gaussian", "exponential"] = "gaussian"
+
+
+class Mesh(Table):
+    file: str | None = None
+    tags: str | None = None
+    box: list[list[float]] | None = None
+    cells: list[Annotated[int, Field(ge=1)]] | None = None
+
+
+class Geometry(Table):
+    map: list[Scalar]
+    region: Place = "all"
+
+
+class Equation(Table):
+    diffusion: Value
+    velocity: str | list[Value]
+    reaction: Value = 0.0
+    source: Value = 0.0
+
+
+class Boundary(Table):
+    on: Place
+    value: Scalar
+
+
+class Control(Table):
+    region: Place | None = None
+    on: Place | None = None
+
+
+class Objective(Table):
+    target: Value
+    alpha: Scalar
+    region: Place = "all"
+
+
+class Time(Table):
+    end: Positive
+    steps: Annotated[int, Field(ge=1, le=limits.TIME_STEPS)]
+    initial: Value = 0.0
+
+
+class Stabilization(Table):
+    delta: Annotated[float, Field(ge=0)] = 1.0
+    online: Method | list[Method] = "offline-online"
+
+
+class Interpolation(Table):
+    tolerance: Fraction = 1e-6
+    max_terms: Annotated[int, Field(ge=1, le=limits.AFFINE_TERMS)] = 200
+
+
+class Training(Table):
+    rule: str | list[str] = "monte-carlo"
+    samples: Samples = 100
+    seed: Seed = 0
+
+
+class ModesPerField(Table):
+    state: Modes
+    control: Modes
+    adjoint: Modes
+
+
+class Reduction(Table):
+    modes: Modes | Annotated[list[Modes], _THREE] | ModesPerField | None = None
+    tolerance: Fraction | None = None
+    spaces: Spaces | list[Spaces] = "aggregated"
+
+
+class Test(Table):
+    samples: Samples | None = None
+    seed: Seed = 0
+    file: str | None = None
+
+
+class Solver(Table):
+    method: Literal["auto", "krylov", "direct"] = "auto"
+    tolerance: Fraction = 1e-12
+    blocks: Literal["lu", "mumps", "superlu_dist", "iterative"] = "lu"
+    max_iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 500
+    warm_start: bool = True
+    petsc: dict[str, bool | int | float | str] = {}
+
+
+class Output(Table):
+    field: Literal["state", "control", "adjoint"]
+    region: Place | None = None
+    on: Place | None = None
+    at: list[float] | None = None
+    time: Literal["mean", "final"] | float = "mean"
+
+
+class Tables(Table):
+    parameters: dict[str, Parameter] = {}
+    random_fields: dict[str, RandomField] = {}
+    mesh: Mesh
+    geometry: list[Geometry] = []
+    equation: Equation
+    dirichlet: list[Boundary] = []
+    neumann: list[Boundary] = []
+    control: Control = Control()
+    objective: Objective
+    time: Time | None = None
+    stabilization: Stabilization = Stabilization()
+    interpolation: Interpolation = Interpolation()
+    training: Training = Training()
+    reduction: Reduction = Reduction()
+    test: Test = Test()
+    solver: Solver = Solver()
+    outputs: dict[str, Output] = {}

@@ -1,0 +1,113 @@
+"""Reads a job's values: resolves their names, parses them and splits them."""
+
+import re
+
+import numpy as np
+
+from wrom.algebra.parser import NAME, RESERVED, parse
+from wrom.algebra.split import Split, split
+from wrom.algebra.tree import COORDINATES, TIME, ZERO, Node, add, apply, symbol
+from wrom.errors import InputError, located, unknown
+from wrom.mesh.mesh import Mesh, format_point
+from wrom.mesh.sites import Sites
+from wrom.problem import schema
+from wrom.problem.checks import check_finite
+from wrom.problem.fields import Fields
+from wrom.problem.interpolation import Approximation, Interpolator
+from wrom.problem.parameters import coefficient_names
+from wrom.problem.places import Places
+from wrom.problem.problem import Coefficient, TimeGrid
+from wrom.problem.random_fields import karhunen_loeve
+from wrom.sampling.space import ParameterSpace
+
+
+class ValueReader:
+    def __init__(
+        self, mesh: Mesh, space: ParameterSpace, time: TimeGrid, settings: schema.Interpolation
+    ) -> None:
+        self.fields = Fields(mesh)
+        self.approximations: list[Approximation] = []
+        self._space, self._time = space, time
+        self._interpolate = Interpolator(self.fields, space, time.times, settings)
+        self._vectors: dict[str, list[Node]] = {}
+        self.names = self._mesh_fields()
+        self.names |= {name: symbol(name) for name in COORDINATES[: mesh.dimension]}
+        self.names |= {name: symbol(name) for name in space.names}
+        self.places = Places(self.fields, self.names)
+
+    def add_random_field(self, name: str, field: schema.RandomField) -> float:
+        """Make `name` stand for the field's expansion. Returns the share of variance kept."""
+        mean = parse(field.mean, self.names)
+        expansion = karhunen_loeve(self.fields.mesh, field)
+        self.names[name] = mean + add(
+            symbol(coefficient) * self.fields.add_nodal(f"mode {coefficient}", mode)
+            for coefficient, mode in zip(
+                coefficient_names(name, field.terms), expansion.modes, strict=True
+            )
+        )
+        return expansion.variance_kept
+
+    def read(
+        self, key: str, value: schema.Value | Node, sites: Sites, *, timed: bool = False
+    ) -> Coefficient:
+        """`sites` probe the place where the value is used; `timed` lets it use `t`."""
+        with located(key):
+            names = self.names
+            if timed and not self._time.is_steady:
+                names = names | {TIME: symbol(TIME)}
+            if isinstance(value, list):
+                expression = self._by_region(value, names, sites)
+            else:
+                expression = value if isinstance(value, Node) else parse(value, names)
+            check_finite(expression, self.fields.at(sites.thinned(20_000)), self._space, self._time)
+
+            def approximate(part: Node) -> Split:
+                terms, error = self._interpolate(part, sites)
+                self.approximations.append(Approximation(key, len(terms), error))
+                return terms
+
+            return Coefficient(key, expression, split(expression, approximate))
+
+    def read_vector(
+        self, key: str, value: str | list[schema.Value], sites: Sites
+    ) -> list[Coefficient]:
+        d = self.fields.mesh.dimension
+        with located(key):
+            if isinstance(value, str) and value not in self._vectors:
+                raise InputError(
+                    f"expected a list of {d} values, or a vector field of the mesh: "
+                    f"{unknown('field', value, self._vectors)}"
+                )
+            components = self._vectors[value] if isinstance(value, str) else value
+            if len(components) != d:
+                raise InputError(f"a {d}D mesh needs {d} components, not {len(components)}")
+        return [self.read(f"{key}[{axis}]", components[axis], sites) for axis in range(d)]
+
+    def _mesh_fields(self) -> dict[str, Node]:
+        mesh, names = self.fields.mesh, {}
+        for name, values in mesh.fields.items():
+            if not re.fullmatch(NAME, name):
+                continue
+            if values.shape[1] == 1 and name not in RESERVED:
+                names[name] = self.fields.add_nodal(name, values[:, 0])
+            elif mesh.dimension <= values.shape[1] <= 3:
+                parts = [f"{name}_{axis}" for axis in COORDINATES[: mesh.dimension]]
+                for part, column in zip(parts, values.T, strict=False):
+                    names[part] = self.fields.add_nodal(part, column)
+                self._vectors[name] = [names[part] for part in parts]
+        return names
+
+    def _by_region(self, pieces: list[schema.Piece], names: dict[str, Node], sites: Sites) -> Node:
+        """Where regions overlap, the later one wins."""
+        mesh = self.fields.mesh
+        piece_of_cell = np.full(len(mesh.cells), -1)
+        for index, piece in enumerate(pieces):
+            piece_of_cell[self.places.cells(piece.region)] = index
+        if len(bare := sites.cells[piece_of_cell[sites.cells] < 0]):
+            centre = format_point(mesh.points[mesh.cells[bare[0]]].mean(axis=0))
+            raise InputError(f'no region holds the cell at {centre}; begin with region = "all"')
+        inside = [self.fields.add_cellwise((piece_of_cell == k) * 1.0) for k in range(len(pieces))]
+        return add(
+            apply("where", indicator, parse(piece.value, names), ZERO)
+            for indicator, piece in zip(inside, pieces, strict=True)
+        )

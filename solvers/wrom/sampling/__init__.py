@@ -1,0 +1,1 @@
+"""Parameter distributions, sampling rules and tables of parameters."""

@@ -1,0 +1,143 @@
+"""The law of one parameter. SciPy is imported late, as evaluating a model does not need it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A density on [low, high]."""
+
+    low: float
+    high: float
+
+    def density(self, x: Floats) -> Floats:
+        raise NotImplementedError
+
+    def quantile(self, u: Floats) -> Floats:
+        raise NotImplementedError
+
+    def tempered(self) -> "Distribution":
+        """The law whose density is proportional to the cube root of this one's."""
+        raise NotImplementedError
+
+    def gauss(self, count: int) -> tuple[Floats, Floats]:
+        """Nodes and weights that give the mean of any polynomial below degree 2·count."""
+        raise NotImplementedError
+
+    def stretch(self, u: Floats) -> Floats:
+        """[0, 1] mapped onto the range."""
+        return np.clip(self.low * (1 - u) + self.high * u, self.low, self.high)
+
+
+@dataclass(frozen=True)
+class Beta(Distribution):
+    """Beta(1, 1) is the uniform law."""
+
+    a: float = 1.0
+    b: float = 1.0
+
+    def density(self, x: Floats) -> Floats:
+        from scipy.special import betaln, xlog1py, xlogy
+
+        width = self.high - self.low
+        u = (x - self.low) / width
+        logarithm = xlogy(self.a - 1, u) + xlog1py(self.b - 1, -u) - betaln(self.a, self.b)
+        return np.asarray(np.exp(logarithm) / width)
+
+    def quantile(self, u: Floats) -> Floats:
+        from scipy.special import betaincinv
+
+        return self.stretch(u if self.a == self.b == 1 else betaincinv(self.a, self.b, u))
+
+    def tempered(self) -> "Beta":
+        return Beta(self.low, self.high, (self.a + 2) / 3, (self.b + 2) / 3)
+
+    def gauss(self, count: int) -> tuple[Floats, Floats]:
+        from scipy.special import roots_jacobi
+
+        nodes, weights = roots_jacobi(count, self.b - 1, self.a - 1)
+        return self.stretch((nodes + 1) / 2), weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class PowerLaw(Distribution):
+    """Density ∝ x^(power - 1). Power 0 is the log-uniform law."""
+
+    power: float = 0.0
+
+    def density(self, x: Floats) -> Floats:
+        p = self.power
+        mass = (self.high**p - self.low**p) / p if p else np.log(self.high / self.low)
+        return np.asarray(x ** (p - 1) / mass)
+
+    def quantile(self, u: Floats) -> Floats:
+        if p := self.power:
+            x = (self.low**p * (1 - u) + self.high**p * u) ** (1 / p)
+        else:
+            x = self.low * (self.high / self.low) ** u
+        return np.asarray(np.clip(x, self.low, self.high))
+
+    def tempered(self) -> "PowerLaw":
+        return PowerLaw(self.low, self.high, (self.power + 2) / 3)
+
+    def gauss(self, count: int) -> tuple[Floats, Floats]:
+        return _gauss_of_density(self, np.geomspace(self.low, self.high, 41), count)
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    """A normal law cut to the range."""
+
+    mean: float = 0.0
+    std: float = 1.0
+
+    def _law(self):  # type: ignore[no-untyped-def]
+        from scipy.stats import truncnorm
+
+        ends = [(end - self.mean) / self.std for end in (self.low, self.high)]
+        return truncnorm(*ends, loc=self.mean, scale=self.std)
+
+    def density(self, x: Floats) -> Floats:
+        return np.asarray(self._law().pdf(x))  # type: ignore[no-untyped-call]
+
+    def quantile(self, u: Floats) -> Floats:
+        x = self._law().ppf(u)  # type: ignore[no-untyped-call]
+        return np.asarray(np.clip(x, self.low, self.high))
+
+    def tempered(self) -> "Normal":
+        return Normal(self.low, self.high, self.mean, self.std * 3**0.5)
+
+    def gauss(self, count: int) -> tuple[Floats, Floats]:
+        peak = min(max(self.mean, self.low), self.high)
+        reach = 36 * self.std  # the density underflows beyond
+        ends = max(self.low, peak - reach), min(self.high, peak + reach)
+        return _gauss_of_density(self, np.linspace(*ends, 41), count)
+
+
+LAWS: dict[str, type[Distribution]] = {law.__name__: law for law in (Beta, PowerLaw, Normal)}
+
+
+def _gauss_of_density(law: Distribution, edges: Floats, count: int) -> tuple[Floats, Floats]:
+    """Golub-Welsch, with the recurrence taken from a fine composite rule between `edges`."""
+    from scipy.linalg import eigh_tridiagonal
+    from scipy.special import roots_legendre
+
+    unit, unit_weights = roots_legendre(count + 30)
+    widths = np.diff(edges)[:, None]
+    x = (edges[:-1, None] + widths * (unit + 1) / 2).ravel()
+    current = np.sqrt((widths * unit_weights).ravel() * law.density(x))
+    current /= np.linalg.norm(current)
+    centre = current @ (x * current)
+    x -= centre
+    previous, diagonal, beside = 0 * current, [], [0.0]
+    for _ in range(count):
+        diagonal.append(current @ (x * current))
+        following = (x - diagonal[-1]) * current - beside[-1] * previous
+        beside.append(float(np.linalg.norm(following)))
+        previous, current = current, following / beside[-1]
+    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+    return np.clip(nodes + centre, law.low, law.high), vectors[0] ** 2

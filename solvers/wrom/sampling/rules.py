@@ -1,0 +1,85 @@
+"""The training rules. To add one, write a function and enter it in `RULES`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom.arrays import Floats
+from wrom.errors import InputError
+from wrom.sampling import grids
+from wrom.sampling.grids import AxisRule, Grid
+from wrom.sampling.space import ParameterSpace
+
+type Rule = Callable[[ParameterSpace, int, int], Grid]
+
+# Separate random streams keep test draws independent of training draws with the same seed.
+TRAINING_STREAM, TEST_STREAM, UNIFORM_STREAM, UNIFORM_TEST_STREAM, STATISTICS_STREAM = range(5)
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    rule: str
+    points: Floats
+    weights: Floats  # as the rule defines them, signs included
+
+    @property
+    def pod_weights(self) -> Floats:
+        """Absolute values, unless the rule's name asks for signs. They are scaled to sum to 1."""
+        scaled = self.weights / np.abs(self.weights).sum()
+        return np.asarray(scaled if self.rule.endswith("-signed") else np.abs(scaled))
+
+
+def training_set(rule: str, space: ParameterSpace, samples: int, seed: int) -> TrainingSet:
+    points, weights = RULES[rule](space, samples, seed)
+    if not np.isfinite(weights).all() or not weights.any():
+        raise InputError(
+            f"the {len(weights)} nodes of {rule!r} have no usable weights (all zero, or not "
+            "finite); take more samples or another rule"
+        )
+    return TrainingSet(rule, points, weights)
+
+
+def _uniform(space: ParameterSpace, samples: int, seed: int) -> Grid:
+    return space.uniform().draw(samples, seed, UNIFORM_STREAM), np.ones(samples)
+
+
+def _monte_carlo(space: ParameterSpace, samples: int, seed: int) -> Grid:
+    points = space.draw(samples, seed, TRAINING_STREAM)
+    return points, space.density(points)
+
+
+def _halton(space: ParameterSpace, samples: int, seed: int) -> Grid:
+    from scipy.stats import qmc
+
+    # The sequence starts at a corner of the box, where most densities vanish.
+    unit = qmc.Halton(len(space), scramble=False).random(samples + 1)[1:]
+    points = space.uniform().quantile(unit)
+    return points, space.density(points)
+
+
+def _tempered(space: ParameterSpace, samples: int, seed: int) -> Grid:
+    from scipy.stats import qmc
+
+    sequence = qmc.Sobol(len(space), seed=np.random.default_rng([seed, TRAINING_STREAM]))
+    proposal = space.tempered()
+    points = proposal.quantile(sequence.random_base2((samples - 1).bit_length())[:samples])
+    return points, space.density(points) / proposal.density(points)
+
+
+def _grid(build: Callable[[AxisRule, ParameterSpace, int], Grid], axis_rule: AxisRule) -> Rule:
+    return lambda space, samples, seed: build(axis_rule, space, samples)
+
+
+RULES: dict[str, Rule] = {
+    "uniform": _uniform,
+    "monte-carlo": _monte_carlo,
+    "halton": _halton,
+    "gauss": _grid(grids.tensor, grids.gauss),
+    "gauss-smolyak": _grid(grids.smolyak, grids.gauss),
+    "gauss-smolyak-signed": _grid(grids.smolyak, grids.gauss),
+    "clenshaw-curtis": _grid(grids.tensor, grids.clenshaw_curtis),
+    "clenshaw-curtis-smolyak": _grid(grids.smolyak, grids.clenshaw_curtis),
+    "clenshaw-curtis-smolyak-signed": _grid(grids.smolyak, grids.clenshaw_curtis),
+    "tempered": _tempered,
+}

@@ -1,0 +1,118 @@
+"""The parameter box and its joint law."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wrom.arrays import Floats, Mask
+from wrom.errors import InputError, unknown
+from wrom.sampling.distributions import Beta, Distribution
+
+
+@dataclass(frozen=True)
+class ParameterSpace:
+    """Independent parameters. Points are arrays (count, parameters), in the order of `names`."""
+
+    laws: Mapping[str, Distribution]
+
+    def __len__(self) -> int:
+        return len(self.laws)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.laws)
+
+    @cached_property
+    def low(self) -> Floats:
+        return np.array([law.low for law in self.laws.values()], dtype=float)
+
+    @cached_property
+    def high(self) -> Floats:
+        return np.array([law.high for law in self.laws.values()], dtype=float)
+
+    def uniform(self) -> "ParameterSpace":
+        return ParameterSpace({name: Beta(law.low, law.high) for name, law in self.laws.items()})
+
+    def tempered(self) -> "ParameterSpace":
+        return ParameterSpace({name: law.tempered() for name, law in self.laws.items()})
+
+    def density(self, points: Floats) -> Floats:
+        columns = zip(self.laws.values(), points.T, strict=True)
+        return np.asarray(np.prod([law.density(column) for law, column in columns], axis=0))
+
+    def quantile(self, unit_points: Floats) -> Floats:
+        points = np.empty_like(unit_points)
+        for k, law in enumerate(self.laws.values()):
+            points[:, k] = law.quantile(unit_points[:, k])
+        return points
+
+    def draw(self, count: int, *seed: int) -> Floats:
+        """Random points. A larger count extends a smaller one, so stored solves stay useful."""
+        return self.quantile(np.random.default_rng(seed).random((count, len(self))))
+
+    def survey(self, count: int, seed: int = 0) -> Floats:
+        """Points that probe the whole box: its centre, corners, faces and every decade.
+
+        They depend on the ranges alone, so the discrete problem does not change with the laws.
+        """
+        random = np.random.default_rng([seed, 7])
+        u = random.random((count, len(self)))
+        corners = count // 8
+        u[:corners] = u[:corners].round()
+        faces = u[corners : 2 * corners]
+        faces[:] = np.where(random.random(faces.shape) < 0.5, faces.round(), faces)
+        u[0] = 0.5
+        points = self.uniform().quantile(u)
+        for k in np.flatnonzero((self.low > 0) & (self.high > 10 * self.low)):
+            by_decade = self.low[k] * (self.high[k] / self.low[k]) ** u[1::2, k]
+            points[1::2, k] = np.minimum(by_decade, self.high[k])
+        return points if len(self) else points[:1]
+
+    def points(self, given: Any) -> Floats:
+        """One point (parameters,) or many (count, parameters), from a mapping or an array."""
+        if isinstance(given, Mapping):
+            for name in given:
+                if name not in self.laws:
+                    raise unknown("parameter", name, self.names)
+            if len(given) < len(self):
+                missing = ", ".join(name for name in self.names if name not in given)
+                raise InputError(f"no value is given for {missing}")
+        try:
+            if isinstance(given, Mapping):
+                columns = [given[name] for name in self.names]
+                if not all(isinstance(column, float | int) for column in columns):
+                    columns = list(np.broadcast_arrays(*columns))
+                points = np.array(columns, dtype=float).T
+            else:
+                points = np.asarray(given, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"parameters must be numbers, in columns of one length: {error}") from None
+        if points.ndim not in (1, 2) or points.shape[-1] != len(self):
+            raise InputError(
+                f"expected one value for each of {', '.join(self.names)}, or rows of such "
+                f"values, but got the shape {points.shape}"
+            )
+        return points
+
+    def outside(self, points: Floats) -> str | None:
+        """A remark on values beyond their ranges, if any are. Values not finite are refused."""
+        inside: Mask = (points >= self.low) & (points <= self.high)
+        if inside.all():
+            return None
+        points, inside = np.atleast_2d(points, inside)
+        if not np.isfinite(points).all():
+            row, k = np.argwhere(~np.isfinite(points))[0]
+            raise InputError(f"{self.names[k]} = {points[row, k]} is not a finite number")
+        row, k = np.argwhere(~inside)[0]
+        count = np.count_nonzero(~inside.all(axis=1))
+        return (
+            f"{self.names[k]} = {points[row, k]:g} lies outside its range "
+            f"[{self.low[k]:g}, {self.high[k]:g}]"
+            + (f"; {count:,} of {len(points):,} points are outside" if len(points) > 1 else "")
+        )
+
+    def describe(self, point: Floats) -> str:
+        return ", ".join(f"{n} = {value:.6g}" for n, value in zip(self.names, point, strict=True))

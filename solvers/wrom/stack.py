@@ -1,0 +1,46 @@
+"""Loads MPI, PETSc and SLEPc in the order that binary wheels of DOLFINx need."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+with contextlib.suppress(ModuleNotFoundError):  # absent where a site brings its own DOLFINx
+    import dolfinx_solver  # noqa: F401
+
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+__all__ = ["MPI", "Comm", "PETSc", "SLEPc", "log_stage", "petsc_options"]
+
+type Comm = MPI.Intracomm
+
+
+@contextlib.contextmanager
+def petsc_options(options: Mapping[str, Any], *, override: bool) -> Iterator[None]:
+    """Set PETSc options for a while. Without `override`, those already set win."""
+    database = PETSc.Options()
+    chosen = {key.lstrip("-"): value for key, value in options.items()}
+    before = {key: database.getString(key) for key in chosen if key in database}
+    chosen = {key: value for key, value in chosen.items() if override or key not in before}
+    for key, value in chosen.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in chosen:
+            if key in before:
+                database[key] = before[key]
+            else:
+                del database[key]
+
+
+@contextlib.contextmanager
+def log_stage(name: str) -> Iterator[None]:
+    """A named stage in PETSc's `-log_view`."""
+    stage = PETSc.Log.Stage(name)
+    stage.push()
+    try:
+        yield
+    finally:
+        stage.pop()
