@@ -20,7 +20,9 @@ class Console:
 
     def say(self, text: str) -> None:
         if self._speaks:
-            print(f"[{time.perf_counter() - self.start:7.1f} s] {text}", file=sys.stderr, flush=True)
+            print(
+                f"[{time.perf_counter() - self.start:7.1f} s] {text}", file=sys.stderr, flush=True
+            )
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)

@@ -51,7 +51,7 @@ class Reconstruction:
         return {name: c @ self._basis(name, len(c), step) for name, c in coefficients.items()}
 
     def moments(self, moments: Mapping[str, tuple[Floats, Floats]], step: int) -> dict[str, Floats]:
-        """`NAME_mean` and `NAME_variance`, from each field's mean and covariance of coefficients."""
+        """`NAME_mean` and `NAME_variance`, from the coefficients' mean and covariance."""
         fields = {}
         for name, (mean, covariance) in moments.items():
             basis = self._basis(name, len(mean), step)
@@ -104,7 +104,9 @@ def load_fields(
 
 def check_fields_path(path: Path) -> None:
     """Only an earlier set of fields may be replaced."""
-    if path.exists() and not (path.is_dir() and ((path / "md.idx").exists() or not any(path.iterdir()))):
+    if path.exists() and not (
+        path.is_dir() and ((path / "md.idx").exists() or not any(path.iterdir()))
+    ):
         raise InputError(f"--fields {path}: this exists and is no ADIOS2 file; choose another path")
 
 

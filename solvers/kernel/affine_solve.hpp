@@ -146,13 +146,17 @@ inline void solve_lanes(Batch& batch, Index first) {
   }
 }
 
-template <int Lanes>
+using Two = double __attribute__((vector_size(16)));
+using Four = double __attribute__((vector_size(32)));
+using Eight = double __attribute__((vector_size(64)));
+
+template <class Vector>
 inline void solve_batch(Batch& batch) {
-  typedef double Vector __attribute__((vector_size(Lanes * sizeof(double)), may_alias));
+  constexpr Index lanes = sizeof(Vector) / sizeof(double);
   // Lanes multiply the working set; past this size it leaves the cache and rows do better.
   const bool across = batch.n <= 100;
   Index first = 0;
-  for (; across && 2 * (batch.points - first) > Lanes; first += Lanes)
+  for (; across && 2 * (batch.points - first) > lanes; first += lanes)
     solve_lanes<Vector>(batch, first);
   for (; first < batch.points; ++first) solve_lanes<double>(batch, first);
 }

@@ -16,13 +16,15 @@ struct Variant {
 #if defined(__x86_64__)
 __attribute__((target("avx512f,avx512dq,fma,prefer-vector-width=512"), flatten)) void solve_avx512(
     wrom::Batch& batch) {
-  wrom::solve_batch<8>(batch);
+  wrom::solve_batch<wrom::Eight>(batch);
 }
 __attribute__((target("avx2,fma"), flatten)) void solve_avx2(wrom::Batch& batch) {
-  wrom::solve_batch<4>(batch);
+  wrom::solve_batch<wrom::Four>(batch);
 }
 #endif
-__attribute__((flatten)) void solve_portable(wrom::Batch& batch) { wrom::solve_batch<2>(batch); }
+__attribute__((flatten)) void solve_portable(wrom::Batch& batch) {
+  wrom::solve_batch<wrom::Two>(batch);
+}
 
 const Variant variants[] = {  // the best first
 #if defined(__x86_64__)

@@ -54,7 +54,9 @@ class FullOrderModel:
     def parameters(self) -> tuple[str, ...]:
         return self.problem.space.names
 
-    def solve(self, parameters: Mapping[str, float] | Sequence[float] = ()) -> FullOrderSolution:
+    def solve(
+        self, parameters: Mapping[str, float] | Sequence[float] | Floats = ()
+    ) -> FullOrderSolution:
         problem, layout = self.problem, self._system.layout
         point = problem.space.points(parameters)
         if point.ndim != 1:
@@ -95,7 +97,9 @@ def whole_fields(
 ) -> dict[str, Floats]:
     """The three fields (owned vertices, steps): the state with its lifting, and u = p/α."""
     problem, layout = discretization.problem, discretization.layout
-    lifting = Evaluator(discretization.lifting, len(layout.owned), problem.space.names, problem.time.times)
+    lifting = Evaluator(
+        discretization.lifting, len(layout.owned), problem.space.names, problem.time.times
+    )
     controlled = problem.control_vertices()[layout.slice, None]
     control = adjoint * controlled / problem.alphas(point[None])
     return {"state": state + lifting(point).T, "control": control, "adjoint": adjoint}

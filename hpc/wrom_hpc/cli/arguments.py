@@ -33,14 +33,18 @@ def build_parser() -> ArgumentParser:
 
     run = _with_job(command("run", "sample, solve, compress, test and report; again to resume"))
     _add_run(run)
-    run.add_argument("--max-time", type=values.duration, metavar="TIME", help="then stop, resumably")
+    run.add_argument(
+        "--max-time", type=values.duration, metavar="TIME", help="then stop, resumably"
+    )
 
     status = command("status", "the progress of a running or stopped job")
     status.add_argument("folder", type=Path)
 
     evaluate = _with_model(command("eval", "reduced solves"))
     _add_point(evaluate)
-    evaluate.add_argument("--points", type=Path, metavar="FILE", help="a table of points; prints CSV")
+    evaluate.add_argument(
+        "--points", type=Path, metavar="FILE", help="a table of points; prints CSV"
+    )
 
     uq = _with_model(command("uq", "statistics under the parameters' density"))
     uq.add_argument("--samples", type=values.count, metavar="M", help="default: 100000")
@@ -118,7 +122,9 @@ def _add_run(parser: ArgumentParser) -> None:
 
 
 def _add_slurm(parser: ArgumentParser) -> None:
-    parser.add_argument("--time", default="01:00:00", help="SLURM's time limit (default: %(default)s)")
+    parser.add_argument(
+        "--time", default="01:00:00", help="SLURM's time limit (default: %(default)s)"
+    )
     parser.add_argument("--partition")
     parser.add_argument("--account")
     parser.add_argument(

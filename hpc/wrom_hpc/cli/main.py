@@ -28,12 +28,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     first = launched_as()[0] == 0
     parser = build_parser()
-    with redirect_stdout(sys.stdout if first else StringIO()):
-        with redirect_stderr(sys.stderr if first else StringIO()):
-            arguments = parser.parse_args(argv)
+    out, err = (sys.stdout, sys.stderr) if first else (StringIO(), StringIO())
+    with redirect_stdout(out), redirect_stderr(err):
+        arguments = parser.parse_args(argv)
     if arguments.version or arguments.command is None:
         if first:
-            print(f"wrom {import_module('wrom').__version__}" if arguments.version else parser.format_help())
+            print(
+                f"wrom {import_module('wrom').__version__}"
+                if arguments.version
+                else parser.format_help()
+            )
         return DONE if arguments.version else BAD_INPUT
     if arguments.command not in _COLLECTIVE and not first:
         return DONE
@@ -50,11 +54,17 @@ def _execute(arguments: Namespace) -> int:
         print(f"wrom: warning: {message}", file=sys.stderr) if speaks() else None
     )
     try:
-        outcome: Outcome = import_module(f"wrom_hpc.cli.commands.{arguments.command}").execute(arguments)
+        outcome: Outcome = import_module(f"wrom_hpc.cli.commands.{arguments.command}").execute(
+            arguments
+        )
         if speaks():
             from wrom_hpc.tables import to_json
 
-            output.write(to_json(outcome.data) if arguments.json else outcome.text + "\n" * bool(outcome.text))
+            output.write(
+                to_json(outcome.data)
+                if arguments.json
+                else outcome.text + "\n" * bool(outcome.text)
+            )
             output.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())

@@ -22,7 +22,9 @@ def fingerprint(job: Job, problem: Problem) -> dict[str, str]:
         described["interpolation"] = {"tolerance": tables.interpolation.tolerance}
     entries = dict(_flattened("", described))
     entries["the parameters' order"] = ", ".join(problem.space.names)
-    entries["mesh"] = f"{len(mesh.points)} vertices, {len(mesh.cells)} cells, hash {mesh.digest()[:16]}"
+    entries["mesh"] = (
+        f"{len(mesh.points)} vertices, {len(mesh.cells)} cells, hash {mesh.digest()[:16]}"
+    )
     tags = {f"cells {tag}": np.unique(cells) for tag, cells in mesh.cell_tags.items()}
     tags |= {f"facets {tag}": mesh.find_facets(rows) for tag, rows in mesh.facet_tags.items()}
     for name, arrays in (("tags", tags), ("fields", mesh.fields)):

@@ -38,7 +38,9 @@ def forecast(
     solves = sum(map(len, plan.solves().values()))
     snapshots = max(int((each.weights != 0).sum()) for each in plan.training)
     # With a tolerance the number of modes is not known beforehand; 30 is typical.
-    modes = max(min(t.modes, 30 if t.tolerance else t.modes, snapshots) for t in plan.truncations.values())
+    modes = max(
+        min(t.modes, 30 if t.tolerance else t.modes, snapshots) for t in plan.truncations.values()
+    )
 
     matrices = len(system.state_operator) + len(system.adjoint_operator) + 4 * len(system.control)
     loads = len(system.state_load) + len(system.adjoint_load)
@@ -58,7 +60,9 @@ def forecast(
         solving += solution * min(remembered, solves * ranks_per_solve / ranks)
 
     part = field / ranks
-    copies = 2 if ranks == 1 else 3  # a block, its image under the norm's matrix, and its ghosted copy
+    copies = (
+        2 if ranks == 1 else 3
+    )  # a block, its image under the norm's matrix, and its ghosted copy
     pod_block = int(min(snapshots, max(1, (room - 6 * modes * part) / (copies * part))))
     compressing = part * max(copies * pod_block + 6 * modes, 13 * modes + 60)
     test_block = int(max(1, min(_STREAMING_BYTES, room / 8) / part))

@@ -159,7 +159,9 @@ def _announce(run: Run, reused: int) -> None:
     for remark in (*warnings_for(problem), *run.plan.remarks):
         console.warn(remark)
     if run.store.damaged:
-        console.warn(f"{run.store.damaged} stored record(s) are damaged; any still needed are solved again")
+        console.warn(
+            f"{run.store.damaged} stored record(s) are damaged, and solved again if needed"
+        )
     if run.forecast.memory > run.memory:
         console.warn(
             f"each rank needs about {size_text(run.forecast.memory)} and has "
@@ -167,4 +169,6 @@ def _announce(run: Run, reused: int) -> None:
         )
     free = on_root(run.world, lambda: shutil.disk_usage(run.folder.path).free)
     if not reused and run.forecast.disk > free:
-        console.warn(f"the run needs about {size_text(run.forecast.disk)} of disk; {size_text(free)} are free")
+        console.warn(
+            f"the run needs about {size_text(run.forecast.disk)} of disk; {size_text(free)} are free"
+        )

@@ -34,13 +34,17 @@ class RuleResult:
     def levels(self) -> int:
         return max(self.modes.values())
 
-    def curve(self, field: str, statistic: str, method: str, spaces: str, test_set: str = "job") -> Floats:
+    def curve(
+        self, field: str, statistic: str, method: str, spaces: str, test_set: str = "job"
+    ) -> Floats:
         """A statistic of the errors, for N = 1, 2, ..."""
         wanted = {"field": field, "method": method, "spaces": spaces, "test_set": test_set}
         return np.array([row[statistic] for row in self.errors if wanted.items() <= row.items()])
 
     def worst_field(self, statistic: str, method: str, spaces: str) -> Floats:
-        return np.asarray(np.max([self.curve(f, statistic, method, spaces) for f in FIELDS], axis=0))
+        return np.asarray(
+            np.max([self.curve(f, statistic, method, spaces) for f in FIELDS], axis=0)
+        )
 
     def timing(self, method: str, spaces: str, modes: int) -> dict[str, Any]:
         wanted = {"method": method, "spaces": spaces, "modes": modes}
@@ -62,7 +66,12 @@ def error_statistics(errors: Floats) -> dict[str, float]:
     errors = np.where(np.isnan(errors), np.inf, errors)
     with np.errstate(over="ignore"):
         logarithms = np.log(errors.clip(min=1e-17))  # one exact zero must not decide the mean
-        values = (errors.mean(), np.exp(logarithms.mean()), np.sqrt((errors**2).mean()), errors.max())
+        values = (
+            errors.mean(),
+            np.exp(logarithms.mean()),
+            np.sqrt((errors**2).mean()),
+            errors.max(),
+        )
     return dict(zip(STATISTICS, map(float, values), strict=True))
 
 

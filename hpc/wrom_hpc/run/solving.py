@@ -1,4 +1,4 @@
-"""The stages of full-order solves: each group takes points from a queue and stores its solutions."""
+"""Full-order solves: each group takes points from a queue and stores its solutions."""
 
 import shutil
 from typing import Any

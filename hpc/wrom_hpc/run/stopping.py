@@ -12,7 +12,7 @@ from wrom.errors import WromError
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
-class Stopped(WromError):  # noqa: N818
+class Stopped(WromError):
     """The run stopped early. The same call resumes it."""
 
     summary: dict[str, Any]

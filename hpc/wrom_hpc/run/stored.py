@@ -32,7 +32,9 @@ class Solved:
 
         def read(chosen: range) -> Floats:
             part = slice(chosen.start, chosen.stop)
-            values = run.store.read(self.keys[part], "state" if field == "state" else "adjoint", rows)
+            values = run.store.read(
+                self.keys[part], "state" if field == "state" else "adjoint", rows
+            )
             if field == "control":
                 values *= run.compressing.measures.controlled[:, None]
                 values /= run.problem.alphas(self.points[part])[:, None, None]

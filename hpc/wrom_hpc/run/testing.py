@@ -45,13 +45,19 @@ class Examination:
 
         cases = [(k, n) for k in range(len(model.systems)) for n in range(1, bases.levels + 1)]
         world = run.world
-        mine = {(k, n): self._trial(model.systems[k], n) for k, n in cases[world.rank :: world.size]}
+        mine = {
+            (k, n): self._trial(model.systems[k], n) for k, n in cases[world.rank :: world.size]
+        }
         found = {case: trial for part in world.allgather(mine) for case, trial in part.items()}
         trials = [found[case] for case in cases]
         self.errors = [row for trial in trials for row in trial.errors] + self._projection_errors()
         self.speedups = [trial.speedup for trial in trials]
-        calibrations = np.array([trial.calibration for trial in trials]).reshape(-1, bases.levels, 2)
-        systems = [replace(s, calibration=c) for s, c in zip(model.systems, calibrations, strict=True)]
+        calibrations = np.array([trial.calibration for trial in trials]).reshape(
+            -1, bases.levels, 2
+        )
+        systems = [
+            replace(s, calibration=c) for s, c in zip(model.systems, calibrations, strict=True)
+        ]
         self.calibrated = replace(model, systems=systems)
         self.test_errors: list[float] = found[0, bases.levels].largest.tolist()
         answers = self.calibrated.truncated().solve(tests["job"].points)
@@ -82,20 +88,31 @@ class Examination:
             coefficients, by_field = solver.coefficients(answers), []
             for field, basis in BASES[system.spaces].items():
                 count = self._bases.sizes[basis][modes - 1]
-                approximations = coefficients[field][:, :count] @ self._coordinates[field, basis][:count]
+                approximations = (
+                    coefficients[field][:, :count] @ self._coordinates[field, basis][:count]
+                )
                 by_field.append(self._gauges[name, field].errors(approximations))
                 rows.append(self._row(variant, name, modes, field, by_field[-1]))
             largest[name], indicators[name] = np.max(by_field, axis=0), answers.indicator
 
         job, single = self._tests["job"], []
-        for point in np.resize(job.points.clip(self._model.space.low, self._model.space.high), (_TIMED_CALLS, job.points.shape[1])):
+        for point in np.resize(
+            job.points.clip(self._model.space.low, self._model.space.high),
+            (_TIMED_CALLS, job.points.shape[1]),
+        ):
             start = time.perf_counter()
             self._model.evaluate(point, modes, **variant)
             single.append(time.perf_counter() - start)
         full, reduced = job.mean_seconds(), float(np.median(single))
         speedup = {"rule": self._model.rule, **variant, "modes": modes, "full_seconds": full}
-        speedup |= {"reduced_seconds": reduced, "speedup": full / reduced, "batched_seconds": seconds["job"]}
-        calibration = calibrate(indicators["job"], largest["job"], self._run.job.tables.solver.tolerance)
+        speedup |= {
+            "reduced_seconds": reduced,
+            "speedup": full / reduced,
+            "batched_seconds": seconds["job"],
+        }
+        calibration = calibrate(
+            indicators["job"], largest["job"], self._run.job.tables.solver.tolerance
+        )
         return _Trial(rows, speedup, calibration, largest["job"])
 
     def _projection_errors(self) -> list[dict[str, Any]]:
@@ -105,7 +122,9 @@ class Examination:
             for modes in range(1, self._bases.levels + 1)
             for name in self._tests
             for field in FIELDS
-            for errors in [self._gauges[name, field].projection_errors(self._coordinates[field, field][:modes])]
+            for errors in [
+                self._gauges[name, field].projection_errors(self._coordinates[field, field][:modes])
+            ]
         ]
 
     def _row(

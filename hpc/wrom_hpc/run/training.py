@@ -30,7 +30,9 @@ def train(run: Run, training: TrainingSet) -> RuleResult:
     solved = Solved.among(run, training.points, training.weights != 0)
     tests = {name: Solved.among(run, plan.tests[name]) for name in plan.test_sets_of(rule)}
     if not all(each.keys for each in (solved, *tests.values())):
-        raise WromError(f"{rule}: no model can be built and tested, as all its solves of a set failed")
+        raise WromError(
+            f"{rule}: no model can be built and tested, as all its solves of a set failed"
+        )
     identity = _identity(run, training, [solved, *tests.values()])
     if result := on_root(run.world, lambda: _finished(run, rule, identity)):
         run.console.say(f"{rule}: the stored model is up to date")
@@ -57,7 +59,9 @@ def train(run: Run, training: TrainingSet) -> RuleResult:
             for system in project(truth, systems, discretization.measures, bases, spaces)
         ]
     with run.stage("test", rule):
-        model = ReducedModel(rule, run.problem.space, tuple(run.problem.outputs), projected, identity)
+        model = ReducedModel(
+            rule, run.problem.space, tuple(run.problem.outputs), projected, identity
+        )
         exam = Examination(run, model, bases, tests)
         result = RuleResult(
             rule=rule,
@@ -84,7 +88,8 @@ def shortfall(run: Run, result: RuleResult) -> str | None:
         return None
     return (
         f"{result.rule}: the {result.snapshots} snapshots hold only {_counted(result.modes)} modes "
-        f"above the solver's tolerance, fewer than the {_counted(wanted)} asked for; going on with those"
+        f"above the solver's tolerance, fewer than the {_counted(wanted)} asked for; "
+        "going on with those"
     )
 
 
@@ -109,10 +114,19 @@ def _modes(run: Run, solved: Solved, training: TrainingSet) -> dict[str, Modes]:
 
 def _identity(run: Run, training: TrainingSet, solved: list[Solved]) -> str:
     """A hash of all that the rule's model and results depend on."""
-    tables = run.job.tables.model_dump(include={"parameters", "reduction", "stabilization", "outputs"})
+    tables = run.job.tables.model_dump(
+        include={"parameters", "reduction", "stabilization", "outputs"}
+    )
     solves = [[(key, run.store.record(key).solve) for key in each.keys] for each in solved]
     weights = [f"{weight:.10e}" for weight in training.pod_weights]
-    described = [wrom.__version__, run.fingerprint, tables, run.job.tables.solver.tolerance, solves, weights]
+    described = [
+        wrom.__version__,
+        run.fingerprint,
+        tables,
+        run.job.tables.solver.tolerance,
+        solves,
+        weights,
+    ]
     return sha256(json.dumps(described).encode()).hexdigest()
 
 

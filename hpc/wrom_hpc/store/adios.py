@@ -60,7 +60,9 @@ def write_block(
     stream.write(name, np.ascontiguousarray(array), list(shape), list(start), list(array.shape))
 
 
-def read_block(reader: Any, name: str, into: np.ndarray, start: Sequence[int], step: int = 0) -> None:
+def read_block(
+    reader: Any, name: str, into: np.ndarray, start: Sequence[int], step: int = 0
+) -> None:
     if not into.size:
         return
     buffer = into if into.flags.c_contiguous else np.empty(into.shape, into.dtype)

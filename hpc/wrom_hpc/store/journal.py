@@ -104,7 +104,9 @@ def whole_solves(records: Iterable[Record]) -> dict[str, list[Record]]:
     parts: dict[tuple[str, str], list[Record]] = defaultdict(list)
     for record in records:
         parts[record.key, record.solve].append(record)
-    whole = [each for each in parts.values() if sum(r.stop - r.start for r in each) == each[0].vertices]
+    whole = [
+        each for each in parts.values() if sum(r.stop - r.start for r in each) == each[0].vertices
+    ]
     return {each[0].key: each for each in sorted(whole, key=lambda each: -each[0].tolerance)}
 
 

@@ -48,7 +48,9 @@ class SnapshotStore:
     def record(self, key: str) -> Record:
         return self._solves[key][0]
 
-    def write(self, key: str, point: Floats, solution: Solution, layout: Layout, group: int) -> None:
+    def write(
+        self, key: str, point: Floats, solution: Solution, layout: Layout, group: int
+    ) -> None:
         """On return, this rank's part of the solve survives a kill."""
         path, fields = self._folder / self._name, (solution.state, solution.adjoint)
         self._stream = self._stream or open_writer(path)
@@ -82,7 +84,9 @@ class SnapshotStore:
     def close(self) -> None:
         stream, self._stream = self._stream, None
         if stream is not None:
-            with contextlib.suppress(RuntimeError):  # each step is already on disk and in the journal
+            with contextlib.suppress(
+                RuntimeError
+            ):  # each step is already on disk and in the journal
                 stream.close()
 
     def share(self) -> None:

@@ -21,7 +21,7 @@ from wrom.stack import Comm, PETSc
 
 
 class Discretization:
-    """Assembles each part when it is first asked for. Creation and those first uses are collective."""
+    """Assembles each part on first use. Creation and those first uses are collective."""
 
     def __init__(self, problem: Problem, comm: Comm) -> None:
         supports = [problem.control, *(output.where for output in problem.outputs.values())]

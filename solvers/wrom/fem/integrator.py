@@ -118,7 +118,7 @@ class Integrator:
             columns = self._vertices[self._matrix.indices]
             self._positions = layout.position(rows[self._kept], columns[self._kept])
         self.sites = in_simplices(cells, simplices, compiled.barycentric)
-        # A simplex counts on the rank that owns its first vertex, so that sums over ranks are right.
+        # A simplex counts on the rank that owns its first vertex, so sums over ranks are right.
         measures = simplex_measures(mesh.points[simplices]) * layout.owns(simplices[:, 0])
         self.weights: Floats = np.outer(measures, compiled.weights).ravel()
 

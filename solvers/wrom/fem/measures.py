@@ -44,7 +44,10 @@ def assemble_measures(
         control_mass,
         {"state": sobolev, "control": InnerProduct(layout, weight * l2), "adjoint": sobolev},
         squares,
-        {name: _functional(each, problem, layout, patches) for name, each in problem.outputs.items()},
+        {
+            name: _functional(each, problem, layout, patches)
+            for name, each in problem.outputs.items()
+        },
     )
 
 

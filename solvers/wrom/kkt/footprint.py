@@ -5,7 +5,9 @@ import math
 
 def factor_bytes(vertices: int, dimension: int) -> float:
     """One LU factorisation of the step matrix, with nested dissection."""
-    blocks = 3.2 * vertices * math.log2(vertices + 1) if dimension == 2 else 15 * vertices ** (4 / 3)
+    blocks = (
+        3.2 * vertices * math.log2(vertices + 1) if dimension == 2 else 15 * vertices ** (4 / 3)
+    )
     return 36.0 * blocks
 
 

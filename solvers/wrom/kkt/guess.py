@@ -74,7 +74,8 @@ class Guesser:
     def _add_sites(self, sites: Indices) -> None:
         system = self._operator.system
         layout, steps, owned = system.layout, system.time.steps, len(system.layout.owned)
-        rows, stencil = [], []
+        rows: list[int] = []
+        stencil = []
         for step, vertex in (divmod(int(site), owned) for site in sites):
             entries = np.arange(layout.offsets[vertex], layout.offsets[vertex + 1])
             neighbours = layout.columns[entries] - layout.owned.start

@@ -34,7 +34,9 @@ class MonolithicSolver:
         whole.sort_indices()
         sizes = whole.shape
         indices = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType))
-        matrix = PETSc.Mat().createAIJ((sizes, sizes), 2, csr=(*indices, whole.data), comm=layout.comm)
+        matrix = PETSc.Mat().createAIJ(
+            (sizes, sizes), 2, csr=(*indices, whole.data), comm=layout.comm
+        )
         self._ksp = ksp = PETSc.KSP().create(layout.comm)
         self._solution, self._load = matrix.createVecs()
         self._owned = [ksp, self._solution, self._load, matrix]

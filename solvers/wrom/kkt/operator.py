@@ -44,7 +44,7 @@ class Trajectory:
         return self._views
 
     def norm(self) -> float:
-        return float(np.sqrt(total(self._comm, np.vdot(self.array, self.array))))
+        return float(np.sqrt(total(self._comm, float(np.vdot(self.array, self.array)))))
 
     def destroy(self) -> None:
         for view in self._views:
@@ -157,7 +157,9 @@ class Coupling:
         layout = system.layout
         lengths = np.zeros((len(layout.owned), 2), dtype=PETSc.IntType)
         lengths[:, row] = np.diff(layout.offsets)
-        self._offsets = np.cumulative_sum(lengths.ravel(), dtype=PETSc.IntType, include_initial=True)
+        self._offsets = np.cumulative_sum(
+            lengths.ravel(), dtype=PETSc.IntType, include_initial=True
+        )
         self._columns = (2 * layout.columns + column).astype(PETSc.IntType)
         sizes = (lengths.size, 2 * layout.size)
         pattern = (self._offsets, self._columns)

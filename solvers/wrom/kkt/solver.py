@@ -76,7 +76,10 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
                 failures.append(f"{name}: {error}")
                 continue
             fields, alpha = self._solution.array.T, self._operator.alpha
-            state, adjoint = fields[STATE].copy(), np.multiply(fields[ADJOINT], alpha**0.5, order="C")
+            state, adjoint = (
+                fields[STATE].copy(),
+                np.multiply(fields[ADJOINT], alpha**0.5, order="C"),
+            )
             seconds = time.perf_counter() - start
             return Solution(state, adjoint, alpha, iterations, residual, seconds, name)
         where = self._system.space.describe(point)
@@ -85,8 +88,9 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
     def __exit__(self, *error: object) -> None:
         if error[0] is not None and self._system.layout.comm.size > 1:
             return  # destroying is collective, and the other ranks may never come
-        trajectories = (self._solution, self._residual, self._correction)
-        for each in (*self._built.values(), *trajectories, self._operator):
+        for method in self._built.values():
+            method.destroy()
+        for each in (self._solution, self._residual, self._correction, self._operator):
             each.destroy()
 
     def _prepared(self, name: str) -> Method:
@@ -146,7 +150,9 @@ def _methods(
     else:
         methods["sweep"] = lambda: SweepSolver(operator, blocks, settings.max_iterations)
         if blocks == "lu" and operator.system.layout.comm.size == 1:
-            methods["pivoted sweep"] = lambda: SweepSolver(operator, "mumps", settings.max_iterations)
+            methods["pivoted sweep"] = lambda: SweepSolver(
+                operator, "mumps", settings.max_iterations
+            )
     if direct_fits:
         methods["direct"] = lambda: MonolithicSolver(operator)
     return methods

@@ -92,11 +92,20 @@ class SweepSolver:
         """PETSc's call for the preconditioned operator, on the adjoint rows."""
         self._sweep_adjoint_rows(vector)
         self._multiply_swept(self._swept)
-        np.copyto(product.array.reshape(self._right.array.shape[:2]), self._right.array[..., ADJOINT])
+        np.copyto(
+            product.array.reshape(self._right.array.shape[:2]), self._right.array[..., ADJOINT]
+        )
 
     def destroy(self) -> None:
         solvers = (self._ksp, self._last, self._earlier)
-        vectors = (self._unknown, self._remainder, self._work, self._other, self._right, self._swept)
+        vectors = (
+            self._unknown,
+            self._remainder,
+            self._work,
+            self._other,
+            self._right,
+            self._swept,
+        )
         for each in (*solvers, *vectors, self._shell, self._shifted, self._unshift.matrix):
             each.destroy()
 

@@ -87,7 +87,9 @@ class Mesh:
     def _keys(self, rows: Indices) -> np.ndarray:
         """One sortable value a row."""
         if len(self.points) ** rows.shape[1] < 2**63:
-            return np.ravel_multi_index(tuple(rows.T), (len(self.points),) * rows.shape[1])
+            return np.asarray(
+                np.ravel_multi_index(tuple(rows.T), (len(self.points),) * rows.shape[1])
+            )
         return np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel()
 
 

@@ -86,7 +86,9 @@ def load_model(path: str | os.PathLike[str]) -> ReducedModel:
             )
         payload = data[_HEADER.size :]
         if (magic, version, checksum) != (_MAGIC, FORMAT, sha256(payload).digest()):
-            raise InputError("the model file is damaged: its checksum does not match; copy it again")
+            raise InputError(
+                "the model file is damaged: its checksum does not match; copy it again"
+            )
         try:
             with np.load(io.BytesIO(payload), allow_pickle=False) as arrays:
                 return _model(json.loads(arrays["description"].tobytes()), arrays)

@@ -88,7 +88,9 @@ class ReducedModel:
         for kind, wanted in (("spaces", spaces), ("method", method)):
             held = dict.fromkeys(getattr(each, kind) for each in matching)
             if wanted is not None and wanted not in held:
-                raise InputError(f"this model was not trained with that: {unknown(kind, wanted, held)}")
+                raise InputError(
+                    f"this model was not trained with that: {unknown(kind, wanted, held)}"
+                )
             matching = [each for each in matching if wanted in (None, getattr(each, kind))]
         return matching[0]
 
@@ -99,7 +101,9 @@ class ReducedModel:
         if key not in self._truncated:
             count = self.modes if modes is None else modes
             if not isinstance(count, Integral) or not 1 <= count <= self.modes:
-                raise InputError(f"modes must be a whole number from 1 to {self.modes}, not {modes!r}")
+                raise InputError(
+                    f"modes must be a whole number from 1 to {self.modes}, not {modes!r}"
+                )
             if len(self._truncated) >= 8:
                 self._truncated.clear()
             self._truncated[key] = Truncated(self.system(spaces, method), int(count))

@@ -102,7 +102,9 @@ def survey(model: ReducedModel, solver: Truncated, request: Request, comm: Ranks
 
     d = len(model.space)
     pairs = request.sobol_samples
-    pairs = max(min(request.samples, _CHUNK), request.samples // (d + 2)) if pairs is None else pairs
+    pairs = (
+        max(min(request.samples, _CHUNK), request.samples // (d + 2)) if pairs is None else pairs
+    )
     sobol = SobolTally(pilot, d)
     for chunk, count in _my_chunks(pairs, ranks, reverse=True):
         a, b = draw(1, chunk, count), draw(2, chunk, count)
@@ -115,7 +117,9 @@ def survey(model: ReducedModel, solver: Truncated, request: Request, comm: Ranks
             parts = (indices[0], errors[0], indices[1], errors[1])
             summary["sobol"] = {
                 kind: dict(zip(model.parameters, part[:, q].tolist(), strict=True))
-                for kind, part in zip(("first", "first_error", "total", "total_error"), parts, strict=True)
+                for kind, part in zip(
+                    ("first", "first_error", "total", "total_error"), parts, strict=True
+                )
             }
     moments = {name: tally.summary(ranks.allreduce) for name, tally in vectors.items()}
     return Survey(dict(zip(model.keys, summaries, strict=True)), moments)
@@ -129,9 +133,13 @@ def _my_chunks(samples: int, ranks: Ranks, *, reverse: bool = False) -> Iterator
 
 def _check(model: ReducedModel, request: Request) -> None:
     if not 2 <= request.samples <= _MOST_SAMPLES:
-        raise InputError(f"samples must lie between 2 and {_MOST_SAMPLES:.0e}, not {request.samples}")
+        raise InputError(
+            f"samples must lie between 2 and {_MOST_SAMPLES:.0e}, not {request.samples}"
+        )
     if request.seed < 0 or not 0 <= (request.sobol_samples or 0) <= _MOST_SAMPLES:
-        raise InputError(f"the seed and the Sobol samples must lie between 0 and {_MOST_SAMPLES:.0e}")
+        raise InputError(
+            f"the seed and the Sobol samples must lie between 0 and {_MOST_SAMPLES:.0e}"
+        )
     for name, thresholds in request.exceed.items():
         if name not in model.keys:
             raise unknown("quantity", name, model.keys)

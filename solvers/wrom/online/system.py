@@ -74,7 +74,9 @@ class Truncated:
         _, terms, size = self._matrices.shape
         thetas = self._system.thetas.table(points)
         with np.errstate(all="ignore"):
-            solved = solve_affine(self._matrices, thetas[:, :terms], thetas[:, terms:] @ self._loads)
+            solved = solve_affine(
+                self._matrices, thetas[:, :terms], thetas[:, terms:] @ self._loads
+            )
             values = self._quantities(points, solved[:, :size])
             sketch = solved[:, size:].reshape(len(points), 3, -1)
             relative = np.sqrt(np.vecdot(sketch, sketch)) / (values.norms + 1e-300)

@@ -72,7 +72,10 @@ class Tally:
                 {"threshold": float(t), "probability": float(p), "error": float(error)}
                 for t, p, error in zip(self._thresholds, chances, chance_errors, strict=True)
             ],
-            "histogram": {"edges": bins.tolist(), "counts": np.diff(cumulative).astype(int).tolist()},
+            "histogram": {
+                "edges": bins.tolist(),
+                "counts": np.diff(cumulative).astype(int).tolist(),
+            },
         }
 
 

@@ -87,10 +87,13 @@ class Layout:
         """The Euclidean products (left, right) of two sets of vectors. Collective."""
         return total(self.comm, flat(left) @ flat(right).T)
 
-    def gather(self, values: Floats) -> Floats | None:
-        """Every rank's part of `values` (owned vertices, ...), joined on rank 0. Collective."""
+    def gather(self, values: Floats) -> Floats:
+        """Every rank's part of `values` (owned vertices, ...), joined on rank 0.
+
+        Collective. The other ranks get an empty array.
+        """
         parts = self.comm.gather(values)
-        return None if parts is None else np.concatenate(parts)
+        return values[:0] if parts is None else np.concatenate(parts)
 
 
 def flat(vectors: Floats) -> Floats:

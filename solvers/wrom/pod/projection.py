@@ -41,12 +41,16 @@ def project(
     assembly = _Assembly(expansion, size + len(FIELDS) * SKETCH_ROWS)
 
     both = {
-        name: (np.concatenate([trial[name], sketches[name]]), np.append(galerkin[name], sketched[name]))
+        name: (
+            np.concatenate([trial[name], sketches[name]]),
+            np.append(galerkin[name], sketched[name]),
+        )
         for name in ("state", "adjoint")
     }
     matrix, load = assembly.equations(truth, both)
     del both
-    stiffness = matrix.map(lambda array: np.diag(array)[ends[1] :].mean())
+    stiffness = {theta: np.diag(array)[ends[1] :].mean() for theta, array in matrix}
+    is_sketch = np.arange(assembly.rows) >= size
     gap = Terms.fixed((truth.layout.rows == truth.layout.columns) * 1.0)
     shared = assembly.gradient(truth, gap, sketches["control"], sketched["control"])
     condensable = aggregated and len(measures.control_mass) == 1
@@ -62,11 +66,9 @@ def project(
         if system is not truth:
             tests = {name: (trial[name], galerkin[name]) for name in ("state", "adjoint")}
             own_matrix, own_load = assembly.equations(system, tests)
-            is_sketch = np.arange(assembly.rows) >= size
-            own_matrix += matrix.map(lambda array, keep=is_sketch: array * keep[:, None])
-            own_load += load.map(lambda array, keep=is_sketch: array * keep)
+            own_matrix += matrix * Terms.fixed(is_sketch[:, None])
+            own_load += load.map(lambda array: array * is_sketch)
         own_matrix += shared
-        scale = dict(stiffness)
         reduced.append(
             ReducedSystem(
                 method=method,
@@ -76,7 +78,7 @@ def project(
                 thetas=Tape.record(own_matrix.thetas + own_load.thetas, truth.space.names),
                 matrices=own_matrix.stacked(assembly.rows, size),
                 loads=own_load.stacked(assembly.rows),
-                stiffness=np.array([scale.get(theta, 0.0) for theta in own_matrix.thetas]),
+                stiffness=np.array([stiffness.get(theta, 0.0) for theta in own_matrix.thetas]),
                 quantities=quantities,
                 calibration=np.ones((len(sizes), 2)),
             )

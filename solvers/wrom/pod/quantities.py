@@ -17,7 +17,7 @@ from wrom.pod.slots import DataSlots
 
 @dataclass(frozen=True)
 class Expansion:
-    """Each field's basis, and its place among the unknowns. The control's coefficients are α u's."""
+    """Each field's basis, and its place among the unknowns. The control's unknown is α u."""
 
     bases: Mapping[str, Floats]
     places: Mapping[str, slice]
@@ -57,7 +57,9 @@ def _square(part: Quadratic, system: System, expansion: Expansion, profiles: Flo
     form[own, own] = layout.dots(basis, layout.multiply(part.matrix, basis))
     form[own, data] = np.tensordot(total(layout.comm, part.cross @ basis), profiles)
     form[data, own] = form[own, data].T
-    form[data, data] = np.tensordot(profiles, np.tensordot(part.gram, profiles, 1), ([0, 1], [0, 1]))
+    form[data, data] = np.tensordot(
+        profiles, np.tensordot(part.gram, profiles, 1), ([0, 1], [0, 1])
+    )
     return form * system.time.weight
 
 
@@ -70,6 +72,8 @@ def _rows(
         by_step = total(comm, weights @ expansion.bases[output.field])
         row[expansion.places[output.field]] = by_step @ output.step_weights
         if output.field == "state":
-            row[expansion.size :] = total(comm, lifting @ weights) @ (output.step_weights @ profiles)
+            row[expansion.size :] = total(comm, lifting @ weights) @ (
+                output.step_weights @ profiles
+            )
         rows.append((theta, row))
     return rows

@@ -165,14 +165,15 @@ def _outputs(
             raise InputError(f"{key}: the name {name!r} is taken or empty")
         if table.at is not None and (table.region is not None or table.on is not None):
             raise InputError(f"{key}: give only one of region, on and at")
-        where: Support | Sites = _support(key, table, values)
+        support = _support(key, table, values)
         with located(key):
             if table.field == "control":
-                where = _within_control(where, control, table)
-            if table.at is not None and isinstance(where, np.ndarray):
+                support = _within_control(support, control, table)
+            where: Support | Sites = support
+            if table.at is not None and isinstance(support, np.ndarray):
                 if len(table.at) != (d := values.fields.mesh.dimension):
                     raise InputError(f"at needs {d} coordinates, not {len(table.at)}")
-                where = locate(values.fields.mesh, np.array(table.at), np.flatnonzero(where))
+                where = locate(values.fields.mesh, np.array(table.at), np.flatnonzero(support))
             outputs[name] = Output(table.field, where, _step_weights(table.time, time))
     return outputs
 

@@ -28,7 +28,9 @@ class AffineMap:
     def jacobian(self) -> Matrix:
         axes = range(len(self.components))
         rows = [[derivative(component, axis) for axis in axes] for component in self.components]
-        if any(entry.in_space for row in rows for entry in row) or any(map(_jumps, self.components)):
+        if any(entry.in_space for row in rows for entry in row) or any(
+            map(_jumps, self.components)
+        ):
             raise InputError("the map must be affine in the coordinates")
         return rows
 
@@ -143,4 +145,4 @@ def _determinant(matrix: Matrix) -> Node:
 
 def _cofactor(matrix: Matrix, row: int, column: int) -> Node:
     minor = [each[:column] + each[column + 1 :] for i, each in enumerate(matrix) if i != row]
-    return _determinant(minor) * (-1) ** (row + column)
+    return _determinant(minor) * (-1 if (row + column) % 2 else 1)

@@ -57,7 +57,10 @@ class Interpolator:
             rows, columns = _greedy(values, tolerance * scale / 4, most)
             if len(rows) == most and node.parameters:
                 break
-            fresh, fresh_sites = self._samples(node, attempt), _some(len(sites), 4 * _SITES, attempt)
+            fresh, fresh_sites = (
+                self._samples(node, attempt),
+                _some(len(sites), 4 * _SITES, attempt),
+            )
             elsewhere = self.fields.at(sites[fresh_sites])
             matrix = values[np.ix_(rows, columns)]
             cardinals = np.linalg.solve(matrix, _values(elsewhere, node, names, samples[rows]))
@@ -66,7 +69,9 @@ class Interpolator:
             if errors.max() <= max(tolerance, 100 * _ROUND_OFF) * scale:
                 picked = dict(zip(names, samples[rows].T, strict=True))
                 shapes = self.fields.add_cardinals(Cardinals(node, picked, matrix))
-                split = {_at_site(node, sampler, k): s for k, s in zip(columns, shapes, strict=True)}
+                split = {
+                    _at_site(node, sampler, k): s for k, s in zip(columns, shapes, strict=True)
+                }
                 return split, float(errors.max() / (scale or 1))
             samples = np.vstack([samples, fresh[np.argsort(errors.max(axis=1))[-100:]]])
             chosen = np.union1d(chosen, fresh_sites[np.argsort(errors.max(axis=0))[-500:]])

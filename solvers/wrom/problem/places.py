@@ -71,7 +71,9 @@ class Places:
             low, high = self._mesh.points.min(axis=0), self._mesh.points.max(axis=0)
             spans = " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(low, high, strict=True))
             what = "cell" if kind == "cell" else "boundary facet"
-            raise InputError(f"the place is empty: no {what} meets {text!r}; the mesh spans {spans}")
+            raise InputError(
+                f"the place is empty: no {what} meets {text!r}; the mesh spans {spans}"
+            )
         return chosen
 
     def _holds(self, condition: Node, cells: Indices, vertices: Indices) -> Mask:

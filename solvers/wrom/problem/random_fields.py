@@ -46,7 +46,9 @@ def _covariance(field: RandomField, left: Floats, right: Floats) -> Floats:
     from scipy.spatial.distance import cdist
 
     r = cdist(left, right) / field.correlation_length
-    return np.asarray(field.variance * np.exp(-(r**2) / 2 if field.covariance == "gaussian" else -r))
+    return np.asarray(
+        field.variance * np.exp(-(r**2) / 2 if field.covariance == "gaussian" else -r)
+    )
 
 
 def _quadrature(mesh: Mesh) -> tuple[Floats, Floats]:

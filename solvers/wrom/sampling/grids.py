@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -93,13 +93,13 @@ def _unmerged_count(d: int, level: int) -> int:
 
 
 def _product(axes: list[Grid]) -> Grid:
-    weights = reduce(np.kron, [each for _, each in axes if len(each) > 1], np.ones(1))
+    weights = np.ones(1)
+    for _, axis_weights in axes:
+        weights = np.outer(weights, axis_weights).ravel()
     points, repeats = np.empty((len(weights), len(axes))), len(weights)
-    for k, (nodes, axis_weights) in enumerate(axes):
+    for k, (nodes, _) in enumerate(axes):
         repeats //= len(nodes)
         points.reshape(-1, len(nodes), repeats, len(axes))[..., k] = nodes[:, None]
-        if len(nodes) == 1:
-            weights = weights * axis_weights[0]
     return points, weights
 
 

@@ -89,7 +89,9 @@ class ParameterSpace:
             else:
                 points = np.asarray(given, dtype=float)
         except (TypeError, ValueError) as error:
-            raise InputError(f"parameters must be numbers, in columns of one length: {error}") from None
+            raise InputError(
+                f"parameters must be numbers, in columns of one length: {error}"
+            ) from None
         if points.ndim not in (1, 2) or points.shape[-1] != len(self):
             raise InputError(
                 f"expected one value for each of {', '.join(self.names)}, or rows of such "

@@ -29,7 +29,14 @@ def execute(arguments: Namespace) -> Outcome:
         system = discretization.system
         check_reducible(system, discretization.measures)
     peclet = peclet_numbers(problem, problem.space.survey(256))
-    blocks = ("state_operator", "adjoint_operator", "control", "observation", "state_load", "adjoint_load")
+    blocks = (
+        "state_operator",
+        "adjoint_operator",
+        "control",
+        "observation",
+        "state_load",
+        "adjoint_load",
+    )
     data: dict[str, Any] = {
         "vertices": len(problem.mesh.points),
         "cells": len(problem.mesh.cells),
@@ -44,19 +51,30 @@ def execute(arguments: Namespace) -> Outcome:
     }
     steps = "steady" if problem.time.is_steady else f"{problem.time.steps} steps"
     rows = [
-        ("mesh", f"{data['vertices']:,} vertices, {data['cells']:,} cells, {problem.mesh.dimension}D"),
+        (
+            "mesh",
+            f"{data['vertices']:,} vertices, {data['cells']:,} cells, {problem.mesh.dimension}D",
+        ),
         ("unknowns", f"{problem.unknowns:,} (three fields, {steps})"),
         ("parameters", ", ".join(problem.space.names) or "none: only `wrom solve` applies"),
         ("cell Péclet number", f"{peclet.min():.3g} to {peclet.max():.3g}"),
-        ("affine terms", ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in data["affine_terms"].items())),
+        (
+            "affine terms",
+            ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in data["affine_terms"].items()),
+        ),
         *(("approximated", str(each)) for each in problem.approximations),
-        *(("random field", f"{k} keeps {v:.1%} of its variance") for k, v in problem.variance_kept.items()),
+        *(
+            ("random field", f"{k} keeps {v:.1%} of its variance")
+            for k, v in problem.variance_kept.items()
+        ),
     ]
     if plan is not None:
         ranks = arguments.ranks or max(world.size, arguments.ranks_per_solve)
         group_count(ranks, arguments.ranks_per_solve)
         allowed = arguments.memory or memory_per_rank(world)
-        needs = forecast(problem, system, plan, job.tables.solver, ranks, arguments.ranks_per_solve, allowed)
+        needs = forecast(
+            problem, system, plan, job.tables.solver, ranks, arguments.ranks_per_solve, allowed
+        )
         counts = {stage: len(points) for stage, points in plan.solves().items()}
         data["warnings"] += plan.remarks
         data |= {"nodes": {each.rule: len(each.weights) for each in plan.training}, **counts}
@@ -64,7 +82,10 @@ def execute(arguments: Namespace) -> Outcome:
         data |= {"memory_bytes": round(needs.memory), "disk_bytes": round(needs.disk)}
         rows += [
             ("training nodes", ", ".join(f"{n} {rule}" for rule, n in data["nodes"].items())),
-            ("solves", f"{data['solves']} ({counts['snapshots']} training, {counts['test_solves']} test)"),
+            (
+                "solves",
+                f"{data['solves']} ({counts['snapshots']} training, {counts['test_solves']} test)",
+            ),
             ("memory", f"about {size_text(needs.memory)} a rank, on {ranks} rank(s)"),
             ("disk", f"about {size_text(needs.disk)}"),
         ]

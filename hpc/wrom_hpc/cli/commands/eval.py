@@ -33,7 +33,9 @@ def execute(arguments: Namespace) -> Outcome:
     columns = dict(zip(model.parameters, points.T, strict=True)) | model.evaluate(points, **choice)
     if arguments.json:
         return Outcome({name: column.tolist() for name, column in columns.items()}, "")
-    write_rows(sys.stdout, list(columns), map(np.ndarray.tolist, np.column_stack(list(columns.values()))))
+    write_rows(
+        sys.stdout, list(columns), map(np.ndarray.tolist, np.column_stack(list(columns.values())))
+    )
     return Outcome({}, "")
 
 

@@ -30,7 +30,18 @@ def execute(arguments: Namespace) -> Outcome:
 
 
 def _text(summary: dict[str, Any], *, report: bool) -> str:
-    header = ("rule", "method", "spaces", "N", "state", "control", "adjoint", "worst", "solve", "speed-up")
+    header = (
+        "rule",
+        "method",
+        "spaces",
+        "N",
+        "state",
+        "control",
+        "adjoint",
+        "worst",
+        "solve",
+        "speed-up",
+    )
     rows = [
         (
             *(row[key] for key in ("rule", "method", "spaces", "modes")),
@@ -42,7 +53,8 @@ def _text(summary: dict[str, Any], *, report: bool) -> str:
     ]
     failed = len(summary["failed_solves"])
     return (
-        f"\nRelative errors on the test set (geometric means, and the worst of all):\n{table(header, rows)}\n\n"
+        "Relative errors on the test set (geometric means, and the worst of all):\n"
+        + f"{table(header, rows)}\n\n"
         + f"{failed} solve(s) failed and were left out: see summary.json.\n" * bool(failed)
         + f"Done in {time_text(summary['seconds']['total'])}: "
         + f"{summary['folder']}{'/report.html' * report}"

@@ -29,10 +29,13 @@ def execute(arguments: Namespace) -> Outcome:
     if arguments.fields:
         points = layout.gather(solution.points)
         steps = (  # gathered one at a time, so that no rank holds a whole space-time field
-            (float(time), {name: layout.gather(each[step]) for name, each in solution.fields.items()})
+            (
+                float(time),
+                {name: layout.gather(each[step]) for name, each in solution.fields.items()},
+            )
             for step, time in enumerate(solution.times)
         )
-        if points is None:
+        if world.rank:
             for _ in steps:
                 pass
         else:

@@ -1,6 +1,7 @@
 """wrom status"""
 
 from argparse import Namespace
+from typing import Any
 
 from wrom.errors import InputError
 from wrom_hpc.cli.outcome import Outcome
@@ -25,7 +26,7 @@ def execute(arguments: Namespace) -> Outcome:
         stage: {"done": sum(key in stored for key in keys), "total": len(keys)}
         for stage, keys in plan.items()
     }
-    data = {
+    data: dict[str, Any] = {
         "state": state,
         "stage": progress.get("stage") or None,
         "solves": {kind: sum(each[kind] for each in stages.values()) for kind in ("done", "total")},

@@ -34,12 +34,16 @@ def execute(arguments: Namespace) -> Outcome:
     for name, threshold in arguments.exceed:
         exceed.setdefault(name, []).append(threshold)
     samples = DEFAULT_SAMPLES if arguments.samples is None else arguments.samples
-    request = Request(samples, arguments.seed, arguments.sobol_samples, exceed, bool(arguments.fields))
+    request = Request(
+        samples, arguments.seed, arguments.sobol_samples, exceed, bool(arguments.fields)
+    )
     found = survey(model, solver, request, world)
     if source is not None:
         median = model.space.quantile(np.full((1, len(model.space)), 0.5))[0]
         steps = ((float(t), source.moments(found.moments, k)) for k, t in enumerate(source.times))
-        write_for_paraview(arguments.fields, source.points(median), source.stored.shared("cells"), steps)
+        write_for_paraview(
+            arguments.fields, source.points(median), source.stored.shared("cells"), steps
+        )
     if arguments.histograms and speaks():
         from wrom_hpc.report.uncertainty import histograms
 
@@ -70,7 +74,13 @@ def _text(quantities: dict[str, dict[str, Any]]) -> str:
     ]
     if "sobol" in estimate:
         indices = [
-            (p, *(f"{q['sobol']['first'][p]:.3f} / {q['sobol']['total'][p]:.3f}" for q in shown.values()))
+            (
+                p,
+                *(
+                    f"{q['sobol']['first'][p]:.3f} / {q['sobol']['total'][p]:.3f}"
+                    for q in shown.values()
+                ),
+            )
             for p in estimate["sobol"]["first"]
         ]
         parts.append(table(("Sobol, first / total", *shown), indices))

@@ -1,0 +1,38 @@
+"""What `submit` and `scale` share: passing a job on to other processes."""
+
+import json
+import subprocess
+import warnings
+from argparse import Namespace
+from typing import Any
+
+from wrom.errors import InputError, WromError
+from wrom_hpc.cli.outcome import BAD_INPUT
+from wrom_hpc.cluster import slurm
+from wrom_hpc.launch import WROM, environment_for_children
+
+
+def job_words(arguments: Namespace) -> list[str]:
+    return [str(arguments.job.absolute()), *(f"--set={each}" for each in arguments.overrides)]
+
+
+def site_of(arguments: Namespace) -> slurm.Site:
+    return slurm.Site(
+        arguments.time, arguments.partition, arguments.account,
+        arguments.setup, arguments.sbatch, arguments.launcher,
+    )  # fmt: skip
+
+
+def check_before_queueing(words: list[str]) -> dict[str, Any]:
+    """`wrom check`, in a process of its own, so that this one never starts MPI."""
+    command = [*WROM, "check", "--json", *words]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment_for_children())
+    if done.returncode:
+        kind = InputError if done.returncode == BAD_INPUT else WromError
+        raise kind(done.stderr.strip().removeprefix("wrom: error: "))
+    found: dict[str, Any] = json.loads(done.stdout)
+    if "solves" not in found:
+        raise InputError(f"{words[0]}: parameters: a reduced model needs at least one parameter")
+    for remark in found["warnings"]:
+        warnings.warn(remark, stacklevel=1)
+    return found

@@ -1,0 +1,48 @@
+"""wrom doctor"""
+
+import shutil
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+from wrom_hpc.cli.failure import connect
+from wrom_hpc.cli.outcome import DONE, FAILED, Outcome
+from wrom_hpc.console import table
+from wrom_hpc.launch import mpiexec
+
+
+def execute(arguments: Namespace) -> Outcome:
+    world = connect()
+    from wrom.parallel import on_root
+    from wrom_hpc.cluster.probes import probes
+    from wrom_hpc.run.summary import versions
+
+    # In the current folder, as its file system is the one that a run would use.
+    scratch = Path(on_root(world, lambda: tempfile.mkdtemp(prefix=".wrom-doctor-", dir=".")))
+    checks = {}
+    for name, probe in probes(world, scratch).items():
+        try:
+            passed, remark = True, probe()
+        except Exception as error:
+            passed, remark = False, " ".join(str(error).split())
+        passed, remark = min(world.allgather((passed, remark)))
+        checks[name] = {"ok": passed, "remark": remark}
+    on_root(world, lambda: shutil.rmtree(scratch, ignore_errors=True))
+
+    stack, remarks = versions(), []
+    own, first = shutil.which(mpiexec()), shutil.which("mpiexec")
+    if own and first and Path(own).resolve() != Path(first).resolve():
+        remarks.append(f"{first} is first on the PATH, but this stack's launcher is {own}")
+    sound = all(each["ok"] or "optional" in name for name, each in checks.items())
+    rows = [
+        ("ok" if each["ok"] else "FAILED", name, each["remark"]) for name, each in checks.items()
+    ]
+    text = [table([], list(stack.items())), table([], rows), *(f"warning: {r}" for r in remarks)]
+    data = {
+        "ok": sound,
+        "versions": stack,
+        "ranks": world.size,
+        "checks": checks,
+        "warnings": remarks,
+    }
+    return Outcome(data, "\n\n".join(text), DONE if sound else FAILED)

@@ -1,0 +1,147 @@
+"""wrom scale"""
+
+import os
+import shlex
+import shutil
+import subprocess
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from wrom.errors import InputError, WromError
+from wrom.files import write_atomically
+from wrom.problem.job import load_job
+from wrom_hpc.cli.batch import check_before_queueing, job_words, site_of
+from wrom_hpc.cli.outcome import Outcome
+from wrom_hpc.cluster import cost_model, slurm, study
+from wrom_hpc.console import Console, size_text, table
+from wrom_hpc.launch import WROM, environment_for_children, mpiexec
+from wrom_hpc.run.folder import RunFolder
+from wrom_hpc.tables import write_records
+
+_STUDIED_JOB = "studied.toml"
+
+
+def execute(arguments: Namespace) -> Outcome:
+    folder = arguments.output or Path(f"{arguments.job.stem}-scaling")
+    modes = ("strong", "weak") if arguments.mode == "both" else (arguments.mode,)
+    points = study.points(modes, arguments.ranks, arguments.ranks_per_solve)
+    if arguments.collect:
+        return _analyse(folder, points)
+    job = load_job(arguments.job, arguments.overrides)
+    tests = check_before_queueing(job_words(arguments))["test_solves"]
+    _check_folder(folder, job.as_toml())
+    commands = {
+        point.name: (
+            point.ranks,
+            point.command(job_words(arguments), folder, job.tables.training.samples, tests),
+        )
+        for point in points
+        if point.summary(folder) is None
+    }
+    if not arguments.dry_run:
+        write_atomically(folder / _STUDIED_JOB, job.as_toml())
+        for name in commands:
+            _discard_unfinished(RunFolder(folder / name))
+    if arguments.slurm and commands:
+        return _submit(arguments, folder, commands)
+    start = shlex.split(arguments.launcher or "") or [mpiexec()]
+    launches = {
+        name: [*start, "-n", str(ranks), *words] for name, (ranks, words) in commands.items()
+    }
+    if arguments.dry_run:
+        return Outcome({"commands": launches}, "\n".join(map(shlex.join, launches.values())))
+    console = Console(speaks=True)
+    for name, launch in launches.items():
+        console.say(f"running {name}")
+        log = folder / f"{name}.log"
+        with log.open("w") as file:
+            done = subprocess.run(launch, stdout=file, stderr=file, env=environment_for_children())
+        if done.returncode:
+            raise WromError(f"{name} ended with status {done.returncode}; see {log}")
+    return _analyse(folder, points)
+
+
+def _check_folder(folder: Path, job: str) -> None:
+    studied = folder / _STUDIED_JOB
+    if studied.exists():
+        if studied.read_text(encoding="utf-8") != job:
+            raise InputError(f"{folder}: this is the study of another job; choose another with -o")
+    elif folder.is_file() or (folder.exists() and os.listdir(folder)):
+        raise InputError(f"{folder}: this holds something else; choose another folder with -o")
+
+
+def _discard_unfinished(run: RunFolder) -> None:
+    """A resumed run would be timed without the solves that it reuses."""
+    if run.in_use():
+        raise InputError(f"{run.path}: this point is still running")
+    if run.manifest() is not None:
+        shutil.rmtree(run.path)
+
+
+def _submit(
+    arguments: Namespace, folder: Path, commands: dict[str, tuple[int, list[str]]]
+) -> Outcome:
+    """One job a point, and a last one that waits for them and analyses."""
+    site, scripts = site_of(arguments), {}
+    numbers: list[str] = []
+    collect = [*WROM, "scale", *job_words(arguments), "-o", str(folder.absolute()), "--collect"]
+    collect += ["--mode", arguments.mode, "--ranks", ",".join(map(str, arguments.ranks))]
+    collect += ["--ranks-per-solve", ",".join(map(str, arguments.ranks_per_solve))]
+    for name, (ranks, words) in (commands | {"collect": (1, collect)}).items():
+        last = name == "collect"
+        directives = {
+            "job-name": f"wrom-{name}",
+            "ntasks": ranks,
+            "output": slurm.log_pattern(folder / name),
+            "exclusive": None if last else True,  # a neighbour on the node would spoil the times
+            "dependency": ":".join(["afterany", *numbers]) if last and numbers else None,
+        }
+        launcher = "" if last else slurm.launcher(site) + " "
+        scripts[name] = slurm.script(site, directives, [launcher + shlex.join(words)])
+        if not arguments.dry_run:
+            write_atomically(folder / f"{name}.sbatch", scripts[name])
+            numbers.append(slurm.submit(folder / f"{name}.sbatch"))
+    if arguments.dry_run:
+        return Outcome({"scripts": scripts}, "\n".join(scripts.values()))
+    text = f"submitted jobs {', '.join(numbers)}; the last writes {folder / 'scaling.csv'}"
+    return Outcome({"job_ids": numbers, "folder": str(folder)}, text)
+
+
+def _analyse(folder: Path, points: list[study.Point]) -> Outcome:
+    from wrom_hpc.report.scaling import scaling_chart
+
+    rows = study.measurements(folder, points)
+    if not rows:
+        raise InputError(f"{folder}: no point of this study has finished")
+    write_records(folder / "scaling.csv", rows)
+    projected: list[dict[str, Any]] = []
+    remarks = [f"{point.name} has not finished" for point in points if not point.summary(folder)]
+    for (mode, size), measured in study.series(rows).items():
+        projection = cost_model.project(measured)
+        projected += projection
+        scaling_chart(measured, projection).savefig(folder / f"{mode}-{size}.png")
+        label = f"Projection, not a measurement ({mode}, {size} rank(s) a solve)"
+        if projection:
+            last = projection[-1]
+            outlook = f"{last['seconds']:.3g} s on {last['ranks']:,} ranks"
+            outlook += f", limited by {last['limiting_stage']}"
+        else:
+            outlook = "none, as it needs two rank counts that are not oversubscribed"
+        remarks.append(f"{label}: {outlook}.")
+    if projected:
+        write_records(folder / "projection.csv", projected)
+    header = ("mode", "ranks", "a solve", "solves", "seconds", "efficiency", "memory", "")
+    lines = [
+        (
+            *(row[key] for key in ("mode", "ranks", "ranks_per_solve", "solves")),
+            f"{row['seconds']:.1f}",
+            f"{row['efficiency']:.0%}",
+            size_text(row["peak_memory_bytes"]),
+            "oversubscribed" * row["oversubscribed"],
+        )
+        for row in rows
+        if row["stage"] == "total"
+    ]
+    text = "\n".join([table(header, lines), "", *remarks, f"Tables and plots are in {folder}."])
+    return Outcome({"folder": str(folder), "measured": rows, "projection": projected}, text)

@@ -1,0 +1,54 @@
+"""wrom submit"""
+
+import re
+import shlex
+from argparse import Namespace
+from pathlib import Path
+
+from wrom.errors import InputError
+from wrom.files import write_atomically
+from wrom_hpc.cli.batch import check_before_queueing, job_words, site_of
+from wrom_hpc.cli.outcome import Outcome
+from wrom_hpc.cluster import slurm
+from wrom_hpc.launch import WROM
+from wrom_hpc.run.folder import RunFolder, default_folder
+
+
+def execute(arguments: Namespace) -> Outcome:
+    folder = RunFolder((arguments.output or default_folder(arguments.job)).absolute())
+    folder.check_is_ours()
+    tasks = arguments.tasks or (arguments.nodes or 1) * arguments.ranks_per_solve
+    if tasks < (arguments.nodes or 1):
+        raise InputError(f"--tasks {tasks} would leave some of the {arguments.nodes} nodes idle")
+    shared = ["--ranks-per-solve", str(arguments.ranks_per_solve)]
+    shared += ["--memory", f"{arguments.memory / 1e3:.0f}K"] if arguments.memory else []
+    run = [*WROM, "run", *job_words(arguments), "-o", str(folder.path), *shared]
+    run += ["--no-report"] * arguments.no_report
+    site, limit = site_of(arguments), slurm.limit_in_seconds(arguments.time)
+    # SLURM may send the signal up to a minute early.
+    warning = arguments.warning or min(600, max(limit // 20, min(60, limit // 4), 1))
+    if limit and warning >= limit:
+        raise InputError(f"--warning {warning} leaves nothing of the {limit} s that --time allows")
+    directives = {
+        "job-name": "wrom-" + re.sub(r"[^\w.-]", "_", arguments.job.stem),
+        "nodes": arguments.nodes,
+        "ntasks": tasks,
+        "output": slurm.log_pattern(folder.path),
+        "open-mode": "append",
+        "signal": f"USR1@{warning}",
+        "requeue": True,
+    }
+    command = f"{slurm.launcher(site)} {shlex.join(run)}"
+    text = slurm.script(site, directives, slurm.requeueing(command, arguments.max_requeues))
+    check_before_queueing([*job_words(arguments), "--ranks", str(tasks), *shared])
+    if arguments.dry_run:
+        return Outcome({"script": text}, text.rstrip("\n"))
+    path = Path(f"{folder.path}.submitted.sbatch")
+    write_atomically(path, text)
+    number = slurm.submit(path)
+    data = {"job_id": number, "script": text, "path": str(path), "folder": str(folder.path)}
+    return Outcome(
+        data,
+        f"submitted job {number} from {path}\n"
+        f"follow it with: wrom status {shlex.quote(str(folder.path))}",
+    )

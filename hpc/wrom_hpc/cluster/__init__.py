@@ -1,0 +1,1 @@
+"""SLURM scripts, scaling studies and checks of a site's stack."""

@@ -1,0 +1,113 @@
+"""Small real tasks that show whether the parts of a stack work together. All are collective."""
+
+import fcntl
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from wrom import _kernel
+from wrom.eigen import eigenpairs
+from wrom.errors import WromError
+from wrom.fem.discretization import Discretization
+from wrom.kkt.solver import KKTSolver
+from wrom.online.dense import solve_affine, solve_with_lapack
+from wrom.parallel import on_root, share, total
+from wrom.problem.build import build_problem
+from wrom.problem.job import load_job
+from wrom.stack import Comm, PETSc
+from wrom_hpc.store.adios import open_writer, read_block, reading, write_block
+
+# y = 1 + x solves this exactly, with no control, and P1 holds it.
+_JOB = """
+mesh = { box = [[0, 0], [1, 1]], cells = [8, 8] }
+equation = { diffusion = 0.01, velocity = [1, 0.5], source = 1 }
+dirichlet = [{ on = "all", value = "1 + x" }]
+objective = { target = "1 + x", alpha = 0.01 }
+time = { end = 1, steps = 3, initial = "1 + x" }
+"""
+
+
+def probes(comm: Comm, scratch: Path) -> dict[str, Callable[[], str]]:
+    """`scratch` is an empty folder that all ranks see. Each probe returns a remark, or raises."""
+    solvers = {
+        "DOLFINx and PETSc": "solver.blocks=lu",
+        "MUMPS": "solver.method=direct",
+        "iterative blocks": "solver.blocks=iterative",
+        "SuperLU_DIST (optional)": "solver.blocks=superlu_dist",
+    }
+    return {
+        "MPI": partial(_mpi, comm),
+        **{name: partial(_solve, comm, scratch, setting) for name, setting in solvers.items()},
+        "SLEPc": partial(_slepc, comm),
+        "ADIOS2": partial(_adios, comm, scratch),
+        "file locks (optional)": partial(on_root, comm, partial(_locks, scratch)),
+        "native kernel": _native,
+    }
+
+
+def _agree(error: float, what: str) -> str:
+    if not error < 1e-9:
+        raise WromError(f"{what} is off by {error:.1e}")
+    return f"{what} is right to {error:.0e}"
+
+
+def _mpi(comm: Comm) -> str:
+    _agree(abs(total(comm, comm.rank + 1.0).item() - comm.size * (comm.size + 1) / 2), "a sum")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise WromError("wrom needs PETSc with real scalars in double precision")
+    return f"{comm.size} rank(s); PETSc has {np.dtype(PETSc.IntType).itemsize * 8}-bit indices"
+
+
+def _solve(comm: Comm, scratch: Path, setting: str) -> str:
+    on_root(comm, lambda: (scratch / "job.toml").write_text(_JOB))
+    job = load_job(scratch / "job.toml", [setting])
+    problem = build_problem(job)
+    system = Discretization(problem, comm).system
+    with KKTSolver(system, job.tables.solver, direct_fits=False) as solver:
+        solution = solver.solve(np.empty(0))
+    exact = ((1 + problem.mesh.points[:, 0]) * system.free)[system.layout.slice, None]
+    return _agree(np.sqrt(total(comm, ((solution.state - exact) ** 2).sum())).item(), "a solve")
+
+
+def _slepc(comm: Comm) -> str:
+    n = 12
+    matrix = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    values, _ = eigenpairs(comm, matrix[share(n, comm)], 1, prefix="pod_")
+    exact = 2 + 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    return _agree(np.abs(values - exact).max(), "a spectrum")
+
+
+def _adios(comm: Comm, scratch: Path) -> str:
+    """Each rank reads what its neighbour wrote, so this also shows that the folder is shared."""
+    with open_writer(scratch / f"{comm.rank}.bp") as stream:
+        write_block(stream, "values", np.arange(5.0) + comm.rank, (5,), (0,))
+    comm.Barrier()
+    other, found = (comm.rank + 1) % comm.size, np.empty(5)
+    with reading(scratch / f"{other}.bp") as reader:
+        read_block(reader, "values", found, (0,))
+    return _agree(np.abs(found - np.arange(5) - other).max(), "a neighbour's file")
+
+
+def _locks(scratch: Path) -> str:
+    with (scratch / "lock").open("w") as first, (scratch / "lock").open() as second:
+        fcntl.flock(first, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        try:
+            fcntl.flock(second, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return "a second run on one folder will be refused"
+    raise WromError("this file system does not lock, so two runs could share a folder")
+
+
+def _native() -> str:
+    random = np.random.default_rng(0)
+    matrices, thetas, loads = (
+        random.random((12, 2, 12)),
+        random.random((9, 2)),
+        random.random((9, 12)),
+    )
+    matrices += 12 * np.eye(12)[:, None]
+    expected = [solve_with_lapack(matrices, *each) for each in zip(thetas, loads, strict=True)]
+    error = np.abs(solve_affine(matrices, thetas, loads) - expected).max()
+    return f"{_kernel.instruction_sets()[0]}; {_agree(error, 'a batch')}"

@@ -1,0 +1,114 @@
+"""Writes batch scripts, and hands them to sbatch."""
+
+import re
+import shlex
+import shutil
+import subprocess
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from wrom.errors import InputError, WromError
+from wrom_hpc.launch import environment_for_children, mpiexec
+
+_RESUMABLE = 75
+
+
+@dataclass(frozen=True)
+class Site:
+    """What the user says of the cluster."""
+
+    time: str
+    partition: str | None = None
+    account: str | None = None
+    setup: Sequence[str] = ()  # shell lines, and so the one thing that is not quoted
+    options: Sequence[str] = ()  # further sbatch options, as KEY=VALUE or KEY
+    launcher: str | None = None
+
+
+def limit_in_seconds(time: str) -> int:
+    """SLURM reads M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
+    match = re.fullmatch(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})", time)
+    if not match:
+        raise InputError(f"--time {time!r}: expected minutes, HH:MM:SS or DAYS-HH:MM:SS")
+    parts = [int(part) for part in match[2].split(":")]
+    units = (3600, 60, 1) if match[1] or len(parts) == 3 else (60, 1)
+    return 86400 * int(match[1] or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
+
+
+def launcher(site: Site) -> str:
+    """Plain srun would start unconnected copies of an MPICH program."""
+    if site.launcher:
+        try:
+            return shlex.join(shlex.split(site.launcher))
+        except ValueError as error:
+            raise InputError(f"--launcher: {error}") from None
+    import mpi4py
+
+    mpi4py.rc.initialize = False  # login nodes may forbid starting MPI
+    from mpi4py import MPI
+
+    if MPI.get_vendor()[0] in ("MPICH", "MVAPICH"):
+        return "srun --mpi=pmi2"
+    return f'{shlex.quote(mpiexec())} -n "$SLURM_NTASKS"'
+
+
+def script(site: Site, directives: Mapping[str, object], body: Sequence[str]) -> str:
+    """A directive that is None is left out, and one that is True takes no value."""
+    limit_in_seconds(site.time)
+    merged = {"time": site.time, "partition": site.partition, "account": site.account, **directives}
+    for option in site.options:
+        key, equals, value = option.lstrip("-").partition("=")
+        if not re.fullmatch(r"[a-z][a-z-]*", key):
+            raise InputError(f"--sbatch {option!r}: expected a long option of sbatch, like mem=4G")
+        merged[key] = value if equals else True
+    head = [_directive(key, value) for key, value in merged.items() if value is not None]
+    return "\n".join([
+        "#!/bin/bash",
+        *head,
+        "",
+        "set -e",
+        *site.setup,
+        f"cd {shlex.quote(str(Path.cwd()))}",
+        'export OMP_NUM_THREADS="${OMP_NUM_THREADS:-1}"',
+        *body,
+        "",
+    ])  # fmt: skip
+
+
+def requeueing(command: str, most: int) -> list[str]:
+    """Lines that run `command`, and put the job back in the queue if it stops resumably."""
+    return [
+        "status=0",
+        f"{command} || status=$?",
+        f'if [ "$status" -eq {_RESUMABLE} ] && [ "${{SLURM_RESTART_COUNT:-0}}" -lt {most} ]; then',
+        '    scontrol requeue "$SLURM_JOB_ID"',
+        "fi",
+        'exit "$status"',
+    ]
+
+
+def log_pattern(beside: Path) -> str:
+    """In a file name sbatch expands %, and a backslash would turn all expansion off."""
+    return str(beside.absolute()).replace("%", "%%").replace("\\", "_") + "-%j.out"
+
+
+def submit(path: Path) -> str:
+    """Returns the job's number."""
+    if shutil.which("sbatch") is None:
+        raise WromError(f"there is no sbatch on this machine; the script is {path}")
+    command = ["sbatch", "--parsable", str(path.absolute())]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment_for_children())
+    if done.returncode:
+        raise WromError(f"sbatch refused {path}: {done.stderr.strip()}")
+    return done.stdout.split()[-1].partition(";")[0]
+
+
+def _directive(key: str, value: object) -> str:
+    """sbatch, not the shell, reads these lines: it knows double quotes and backslashes."""
+    text = str(value)
+    if not text.isprintable() or not text:
+        raise InputError(f"--{key}: {text!r} is empty or holds a line break or control character")
+    if not re.fullmatch(r"[\w@%+=:,./-]+", text, re.ASCII):
+        text = '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
+    return f"#SBATCH --{key}" if value is True else f"#SBATCH --{key}={text}"

@@ -1,0 +1,120 @@
+"""Charts of a run's training nodes, spectra, errors and times."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from wrom.arrays import FIELDS, Floats
+from wrom.sampling.rules import TrainingSet
+from wrom.sampling.space import ParameterSpace
+from wrom_hpc.report.style import (
+    ACCENT,
+    INK,
+    WARNING,
+    decades,
+    few_ticks,
+    panels,
+    power_of_ten,
+    rule_line,
+    shortened,
+    styled,
+)
+from wrom_hpc.run.results import RuleResult
+
+#: label -> field -> values for N = 1, 2, ... A label starts with its rule's name.
+type Curves = Mapping[str, Mapping[str, Floats]]
+
+_SMALLEST, _LARGEST = 1e-17, 1e4
+
+
+@styled
+def curves(lines: Curves, across: str, quantity: str) -> Figure:
+    figure, axes = panels(3, 3, legend_rows=-(-len(lines) // 4))
+    for ax, field in zip(axes, FIELDS, strict=True):
+        for label, values in lines.items():
+            rule, _, variant = label.partition(",")
+            shown = np.clip(values[field], _SMALLEST, _LARGEST if "error" in quantity else None)
+            style = rule_line(rule, len(shown))
+            style.update(label=label, linestyle="--" if variant else "-")
+            ax.plot(np.arange(1, len(shown) + 1), shown, **style)
+        ax.set(title=field.capitalize(), xlabel=across, yscale="log")
+        ax.grid(visible=True)
+        few_ticks(ax.xaxis)
+    spans = [ax.get_ylim() for ax in axes]
+    for ax in axes:
+        if "error" in quantity:  # relative errors compare across fields
+            ax.set_ylim(np.min(spans), np.max(spans))
+        decades(ax.yaxis)
+    axes[0].set_ylabel(quantity)
+    figure.legend(handles=axes[0].get_lines(), loc="lower center", ncols=4)
+    return figure
+
+
+@styled
+def nodes(training: Sequence[TrainingSet], space: ParameterSpace) -> Figure:
+    figure, axes = panels(len(training), 3 if len(training) < 7 else 4, 2.1)
+    for ax, each in zip(axes, training, strict=True):
+        weights = each.weights / np.abs(each.weights).max()
+        x, y = each.points[:, 0], each.points[:, 1] if len(space) > 1 else weights
+        zero, colours = weights == 0, np.where(weights < 0, WARNING, ACCENT)
+        sizes = 3 + (12 if np.ptp(weights) == 0 else 70) * np.abs(weights)
+        ax.scatter(x[~zero], y[~zero], sizes[~zero], colours[~zero], alpha=0.65, linewidths=0)
+        if zero.any():
+            ax.scatter(x[zero], y[zero], 10, "#90a4ae", marker="x", linewidths=0.8)
+        ax.set_title(f"{each.rule} ({len(weights)})", fontsize=9.5)
+        _parameter_axes(ax, space, "relative weight")
+    return figure
+
+
+@styled
+def error_map(result: RuleResult, space: ParameterSpace) -> Figure:
+    figure, (where, against) = panels(2, 2, 3.0)
+    points = np.array(result.tested)
+    errors, estimates = (
+        np.nan_to_num(each, nan=_LARGEST).clip(_SMALLEST, _LARGEST)
+        for each in (result.test_errors, result.test_estimates)
+    )
+    exponents = np.log10(errors)
+    low, high = np.floor(exponents.min()), np.floor(exponents.max()) + 1
+    y = points[:, 1] if len(space) > 1 else exponents
+    dots = where.scatter(points[:, 0], y, 30, exponents, cmap="viridis", vmin=low, vmax=high)
+    bar = figure.colorbar(dots, ax=where, ticks=np.arange(low, high + 1, (high - low) // 6 + 1))
+    bar.ax.yaxis.set_major_formatter(lambda exponent, _: power_of_ten(10**exponent))
+    where.set_title("Largest field error at each test point")
+    _parameter_axes(where, space, "log₁₀ of the error")
+    ends = np.array([min(errors.min(), estimates.min()), max(errors.max(), estimates.max())])
+    against.fill_between(ends, ends / 10, ends * 10, color="#eceff1", label="within a factor of 10")
+    against.plot(ends, ends, color=INK, linewidth=0.8)
+    against.scatter(errors, estimates, 14, ACCENT)
+    against.set(
+        title="Estimate against true error", xlabel="true error", xscale="log", yscale="log"
+    )
+    against.legend(loc="upper left")
+    decades(against.xaxis)
+    decades(against.yaxis)
+    return figure
+
+
+def _parameter_axes(ax: Axes, space: ParameterSpace, instead: str) -> None:
+    ax.set_xlabel(shortened(space.names[0]))
+    ax.set_ylabel(shortened(space.names[1]) if len(space) > 1 else instead)
+    for name, low, high in zip("xy", space.low, space.high, strict=False):
+        ticks, margin = [low, (low + high) / 2, high], 0.04 * (high - low)
+        labels = [f"{float(f'{tick:.4g}'):g}" for tick in ticks]
+        settings = {"ticks": ticks, "ticklabels": labels, "lim": (low - margin, high + margin)}
+        ax.update({name + key: value for key, value in settings.items()})
+
+
+@styled
+def stage_times(seconds: Mapping[str, float]) -> Figure:
+    figure, [ax] = panels(1, 1, 0.28 * len(seconds))
+    bars = ax.barh(
+        [name.replace("_", " ") for name in seconds], list(seconds.values()), color=ACCENT
+    )
+    ax.bar_label(bars, [f" {value:.1f} s" for value in seconds.values()])
+    ax.invert_yaxis()
+    ax.margins(x=0.1)
+    ax.set_xlabel("seconds")
+    return figure

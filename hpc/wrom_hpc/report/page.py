@@ -1,0 +1,144 @@
+"""Draws the figures, spread over the ranks, and fills the page's template."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from wrom.arrays import FIELDS
+from wrom.files import write_atomically
+from wrom.online.names import ESTIMATE
+from wrom.parallel import on_root
+from wrom_hpc.console import time_text
+from wrom_hpc.report import charts
+from wrom_hpc.report.pictures import picture_grid
+from wrom_hpc.report.showcase import Showcase
+from wrom_hpc.report.style import power_of_ten, styled
+from wrom_hpc.report.uncertainty import histograms
+from wrom_hpc.report.verdict import TARGETS, standings
+from wrom_hpc.run.context import Run
+from wrom_hpc.run.results import NO_SPACES, RuleResult, headlines
+from wrom_hpc.run.summary import versions
+
+type Drawings = dict[str, Callable[[], Figure]]
+
+
+def write_report(run: Run, results: Sequence[RuleResult]) -> None:
+    """Collective."""
+    default = (run.plan.methods[0], run.plan.spaces[0])
+    ranked = standings(results, *default)
+    showcase = Showcase(run, ranked[0].result)
+    drawings = _charts(run, results, ranked[0].result, showcase)
+    # The first group solves once more and draws the fields; the other ranks draw the charts.
+    world, busy = run.world, run.world.bcast(run.group.comm.size)
+    helpers = list(range(busy, world.size)) or list(range(world.size))
+    owners = [helpers[k % len(helpers)] for k in range(len(drawings))]
+    if len(helpers) == 1:
+        owners[-2:] = [0, 0]
+    mine = {
+        name: draw
+        for (name, draw), k in zip(drawings.items(), owners, strict=True)
+        if k == world.rank
+    }
+    if run.group.index == 0:
+        unstabilized = showcase.without_supg()
+        for field in FIELDS if world.rank == 0 else ():
+            rows = showcase.rows(field, unstabilized)
+            mine[field] = partial(picture_grid, rows, showcase.raster.aspect)
+    drawn = world.gather({name: _png(draw) for name, draw in mine.items()})
+
+    def write() -> None:
+        figures = {name: png for part in drawn or () for name, png in part.items()}
+        for name, png in figures.items():
+            write_atomically(run.folder.path / "figures" / f"{name}.png", png)
+        page = _template().render(
+            run=run,
+            default=default,
+            ranked=ranked,
+            targets=TARGETS,
+            tails=min(ranked, key=lambda each: each.rms),
+            timing=ranked[0].result.timing(*default, ranked[0].result.levels),
+            headlines=headlines(results),
+            speedups=_speedups(results, *default),
+            showcase=showcase,
+            quantities={k: v for k, v in showcase.quantities.items() if k != ESTIMATE},
+            figures={name: base64.b64encode(png).decode() for name, png in figures.items()},
+            versions=versions(),
+        )
+        write_atomically(run.folder.path / "report.html", page)
+
+    on_root(world, write)
+
+
+def _charts(
+    run: Run, results: Sequence[RuleResult], best: RuleResult, showcase: Showcase
+) -> Drawings:
+    plan, space = run.plan, run.problem.space
+
+    def errors(statistic: str, method: str, spaces: str) -> Callable[[], Figure]:
+        lines = {
+            result.rule + ", on uniform points" * (test_set == "uniform"): {
+                field: result.curve(field, statistic, method, spaces, test_set) for field in FIELDS
+            }
+            for result in results
+            for test_set in plan.test_sets_of(result.rule)
+        }
+        quantity = "root-mean-square error" if statistic == "rms" else "geometric-mean error"
+        return partial(charts.curves, lines, "modes N", quantity)
+
+    spectra: Any = {result.rule: result.spectrum for result in results}
+    drawings: Drawings = {
+        f"errors-{method}-{spaces}": errors("geometric_mean", method, spaces)
+        for method in plan.methods
+        for spaces in plan.spaces
+    }
+    drawings |= {
+        "errors-rms": errors("rms", plan.methods[0], plan.spaces[0]),
+        "errors-projection": errors("geometric_mean", "projection", NO_SPACES),
+        "singular-values": partial(charts.curves, spectra, "index", "singular value"),
+        "nodes": partial(charts.nodes, plan.training, space),
+        "error-map": partial(charts.error_map, best, space),
+        "stages": partial(charts.stage_times, dict(run.seconds)),
+    }
+    if showcase.quantities:
+        drawings["histograms"] = partial(histograms, showcase.quantities)
+        drawings["moments"] = partial(picture_grid, showcase.moment_rows(), showcase.raster.aspect)
+    return drawings
+
+
+def _speedups(results: Sequence[RuleResult], method: str, spaces: str) -> dict[int, list[Any]]:
+    """For five values of N, each rule's row of speedups.csv."""
+    most = max(result.levels for result in results)
+    return {
+        n: [each.timing(method, spaces, n) if n <= each.levels else None for each in results]
+        for n in sorted({-(-most * k // 5) for k in range(1, 6)})
+    }
+
+
+@styled
+def _png(draw: Callable[[], Figure]) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):  # of missing glyphs and empty axes
+        draw().savefig(buffer, format="png", dpi="figure", pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def _template() -> jinja2.Template:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {
+        "error": "{:.1e}".format,
+        "count": "{:,.0f}".format,
+        "power": power_of_ten,
+        "share": lambda value: f"{min(1, max(0, value)):.2f}",  # sampling noise may overshoot
+        "time": lambda seconds: time_text(seconds).replace(" ", "\u00a0"),
+    }
+    return environment.get_template("report.html.j2")

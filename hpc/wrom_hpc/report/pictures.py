@@ -1,0 +1,108 @@
+"""Pictures of fields on the deformed domain, or on a plane through it in 3D."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from scipy.sparse import csr_array
+
+from wrom.algebra.tree import COORDINATES
+from wrom.arrays import Floats, Indices
+from wrom_hpc.report.style import INK, WIDTH, styled
+
+_PIXELS = 260  # across a panel
+
+
+class Raster:
+    """`matrix` takes nodal values to the pixels of an image of `shape`."""
+
+    def __init__(self, points: Floats, cells: Indices) -> None:
+        low, high = points.min(axis=0), points.max(axis=0)
+        across, self.caption = [0, 1], ""
+        anchor = (low + high) / 2
+        if points.shape[1] == 3:
+            normal = 2 - int(np.argmin((high - low)[::-1]))
+            across = [axis for axis in range(3) if axis != normal]
+            self.caption = f", on the plane {COORDINATES[normal]} = {anchor[normal]:.3g}"
+            heights = points[cells, normal]
+            cells = cells[
+                (heights.min(axis=1) <= anchor[normal]) & (heights.max(axis=1) >= anchor[normal])
+            ]
+        extent = (high - low)[across]
+        self.aspect = float(np.clip(extent[1] / extent[0], 0.12, 1.5))
+        columns = round(_PIXELS * max(1, min(2, 0.7 / self.aspect)))
+        counts = np.array([columns, round(columns * self.aspect)])
+        self.shape = (int(counts[1]), int(counts[0]))
+
+        # Try each pixel of each cell's bounding box.
+        corners = points[cells]
+        scaled = (corners[:, :, across] - low[across]) / extent * counts - 0.5
+        first = np.ceil(scaled.min(axis=1) - 1e-9).astype(int).clip(0, counts - 1)
+        sizes = (
+            np.floor(scaled.max(axis=1) + 1e-9).astype(int).clip(0, counts - 1) - first + 1
+        ).clip(min=0)
+        tried = sizes.prod(axis=1)
+        cell = np.repeat(np.arange(len(cells)), tried)
+        offset = np.arange(len(cell)) - np.repeat(np.cumsum(tried) - tried, tried)
+        pixel = first[cell] + np.column_stack(np.divmod(offset, sizes[cell, 1]))
+        sites = np.tile(anchor, (len(cell), 1))
+        sites[:, across] = low[across] + (pixel + 0.5) / counts * extent
+        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        rest = np.einsum("sd,sdk->sk", sites - corners[cell, 0], inverse[cell])
+        weights = np.column_stack([1 - rest.sum(axis=1), rest])
+        hits = np.flatnonzero(weights.min(axis=1) > -1e-9)
+        numbers, chosen = np.unique(pixel[hits, 1] * counts[0] + pixel[hits, 0], return_index=True)
+        hits = hits[chosen]
+        entries = (np.repeat(numbers, cells.shape[1]), cells[cell[hits]].ravel())
+        self.matrix = csr_array((weights[hits].ravel(), entries), (counts.prod(), len(points)))
+        self._outside = np.diff(self.matrix.indptr) == 0
+
+    def image(self, pixels: Floats) -> Floats:
+        return np.where(self._outside, np.nan, pixels).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    image: Floats
+    scale_of: Floats | None = None  # the image whose colours this one shares
+    difference: bool = False
+
+
+@styled
+def picture_grid(rows: Sequence[Sequence[Panel]], aspect: float) -> Figure:
+    """Each panel has its colour bar below. A flat domain gets fewer panels a line."""
+    longest = max(map(len, rows))
+    columns = 2 if aspect < 0.3 else 3 if longest > 4 and aspect < 0.7 else longest
+    lines = [row[k : k + columns] for row in rows for k in range(0, len(row), columns)]
+    pitch = WIDTH / max(columns, 4 if aspect > 0.7 else 2)
+    width, height = pitch - 0.25, (pitch - 0.25) * aspect
+    figure = Figure((WIDTH, (height + 0.75) * len(lines)), dpi=100)
+    inches, dpi = figure.dpi_scale_trans, figure.dpi
+
+    def paint(values: Floats, colours: str, x: float, y: float, w: float, h: float) -> None:
+        """Axes take far longer to make and draw than the picture itself."""
+        sizes = (round(h * dpi), round(w * dpi))
+        picks = (np.arange(n) * have // n for n, have in zip(sizes, values.shape, strict=True))
+        pixels = colormaps[colours](values[np.ix_(*picks)], bytes=True)
+        figure.figimage(pixels, round(x * dpi), round(y * dpi), origin="lower")
+
+    for index, line in enumerate(reversed(lines)):
+        for column, panel in enumerate(line):
+            x, y = 0.125 + column * pitch, index * (height + 0.75) + 0.42
+            reference = panel.image if panel.scale_of is None else panel.scale_of
+            finite = reference[np.isfinite(reference)]
+            low, high = (finite.min(), finite.max()) if len(finite) else (0, 0)
+            if panel.difference:
+                low, high = -max(-low, high), max(-low, high)
+            colours = "RdBu_r" if panel.difference else "viridis"
+            shares = (panel.image - low) / (high - low) if high > low else 0 * panel.image + 0.5
+            paint(shares, colours, x, y, width, height)
+            paint(np.linspace(0, 1, 256)[None], colours, x, y - 0.13, width, 0.08)
+            style = {"transform": inches, "color": INK, "fontsize": 9}
+            figure.text(x, y + height + 0.07, panel.title, **style)  # type: ignore[arg-type]
+            figure.text(x, y - 0.29, f"{low:.3g}", **style)  # type: ignore[arg-type]
+            figure.text(x + width, y - 0.29, f"{high:.3g}", ha="right", **style)  # type: ignore[arg-type]
+    return figure

@@ -1,0 +1,117 @@
+"""Computes the fields and statistics that the report shows of the best model."""
+
+from typing import Any
+
+import numpy as np
+
+from wrom.arrays import FIELDS, Floats
+from wrom.errors import WromError
+from wrom.full_order import whole_fields
+from wrom.kkt.solver import KKTSolver
+from wrom.online.file import load_model
+from wrom.online.statistics import Request, survey
+from wrom.parallel import total
+from wrom_hpc.fields import Reconstruction
+from wrom_hpc.report.pictures import Panel, Raster
+from wrom_hpc.run.context import Run
+from wrom_hpc.run.results import RuleResult
+from wrom_hpc.store.bases import StoredBases
+
+_SAMPLES = 2048
+_PICTURE_TOLERANCE = 1e-4
+
+type Images = dict[tuple[str, int], Floats]  # by field and step
+
+
+class Showcase:
+    """It shows the test point whose error is the median one. Creation is collective."""
+
+    def __init__(self, run: Run, result: RuleResult) -> None:
+        self._run, problem, rows = run, run.problem, run.compressing.layout.owned
+        model = load_model(run.folder.model(result.rule))
+        self.point = np.array(result.tested)[
+            np.argsort(result.test_errors)[len(result.tested) // 2]
+        ]
+        # The adjoint all but vanishes at the last step, so the last picture comes a little before.
+        self._steps = sorted({int(share * problem.time.steps) for share in (0.1, 0.5, 0.9)})
+        moved = problem.geometry.placement(problem.mesh, problem.space.names)(self.point)
+        self.raster = Raster(moved, problem.mesh.cells)
+        self._pixels = self.raster.matrix[:, rows.start : rows.stop]
+
+        [key] = run.plan.keys(self.point[None])
+        state, adjoint = (run.store.read([key], name, rows)[0] for name in ("state", "adjoint"))
+        full = whole_fields(run.compressing, self.point, state, adjoint)
+        self._full = self._images({k: {f: full[f][:, k] for f in FIELDS} for k in self._steps})
+        stored = StoredBases.open(run.folder.bases(result.rule), model.identity, verify=False)
+        default = model.system()
+        source = Reconstruction(stored, default.spaces, rows)
+        self._reduced = {}
+        for method in run.plan.methods:
+            solver = model.truncated(None, default.spaces, method)
+            found = {
+                f: c[0] for f, c in solver.coefficients(solver.solve(self.point[None])).items()
+            }
+            self._reduced[method] = self._images({k: source.at(found, k) for k in self._steps})
+
+        self.quantities: dict[str, dict[str, Any]] = {}
+        self._moments: Images = {}
+        try:
+            surveyed = survey(model, model.truncated(), Request(_SAMPLES, fields=True), run.world)
+        except WromError as error:
+            run.console.warn(f"the report has no statistics: {error}")
+            return
+        self.quantities, self._middle = surveyed.quantities, self._steps[len(self._steps) // 2]
+        self._moments = self._images({self._middle: source.moments(surveyed.moments, self._middle)})
+
+    def without_supg(self) -> Images:
+        """A full-order solve with δ = 0, or nothing if that fails. Collective over a group."""
+        run, discretization = self._run, self._run.solving
+        if not run.problem.delta:
+            return {}
+        changes = {"tolerance": _PICTURE_TOLERANCE, "max_iterations": 100}
+        settings = run.job.tables.solver.model_copy(update=changes)
+        with KKTSolver(discretization.unstabilized_system, settings, direct_fits=False) as solver:
+            try:
+                solution = solver.solve(self.point)
+            except WromError:
+                return {}
+        fields = whole_fields(discretization, self.point, solution.state, solution.adjoint)
+        pixels, comm = self.raster.matrix[:, discretization.layout.slice], run.group.comm
+        return {
+            (field, k): self.raster.image(total(comm, pixels @ fields[field][:, k]))
+            for field in FIELDS
+            for k in self._steps
+        }
+
+    def rows(self, field: str, unstabilized: Images) -> list[list[Panel]]:
+        rows = []
+        for k in self._steps:
+            full, (reduced, *others) = self._full[field, k], self._reduced.values()
+            row = [
+                Panel(f"{field.capitalize()}{self._when(k)}: full order", full),
+                Panel("reduced", reduced[field, k], full),
+                Panel("reduced − full order", reduced[field, k] - full, difference=True),
+            ]
+            row += [Panel("full order, no SUPG", unstabilized[field, k])] if unstabilized else []
+            rows.append(row + [Panel("reduced, offline-only", each[field, k]) for each in others])
+        return rows
+
+    def moment_rows(self) -> list[list[Panel]]:
+        k = self._middle
+        means = [Panel(f"Mean {f}{self._when(k)}", self._moments[f"{f}_mean", k]) for f in FIELDS]
+        spreads = [
+            Panel(f"Standard deviation, {f}", np.sqrt(np.abs(self._moments[f"{f}_variance", k])))
+            for f in FIELDS
+        ]
+        return [means, spreads]
+
+    def _when(self, step: int) -> str:
+        time = self._run.problem.time
+        return "" if time.is_steady else f", t = {time.times[step]:.3g}"
+
+    def _images(self, fields: dict[int, dict[str, Floats]]) -> Images:
+        return {
+            (name, step): self.raster.image(total(self._run.world, self._pixels @ values))
+            for step, named in fields.items()
+            for name, values in named.items()
+        }

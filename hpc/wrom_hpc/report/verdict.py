@@ -1,0 +1,34 @@
+"""The answers at the top of the report, worked out from the rules' results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom_hpc.run.results import RuleResult
+
+TARGETS = (1e-2, 1e-4, 1e-6)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A rule's default model at its largest N. Each error is that of its worst field."""
+
+    result: RuleResult
+    typical: float  # geometric mean
+    rms: float
+    worst: float
+    modes_needed: list[int | None]  # for the typical error to stay below each of `TARGETS`
+
+
+def standings(results: Sequence[RuleResult], method: str, spaces: str) -> list[Standing]:
+    """The best in the typical case comes first."""
+    found = []
+    for result in results:
+        typical, rms, worst = (
+            result.worst_field(each, method, spaces) for each in ("geometric_mean", "rms", "max")
+        )
+        from_here_on = np.maximum.accumulate(typical[::-1])[::-1]
+        needed = [int((from_here_on > t).sum()) + 1 if typical[-1] <= t else None for t in TARGETS]
+        found.append(Standing(result, typical[-1], rms[-1], worst[-1], needed))
+    return sorted(found, key=lambda each: each.typical)

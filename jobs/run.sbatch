@@ -1,0 +1,19 @@
+#!/bin/bash
+# A SLURM script for one run, which requeues itself at the time limit: sbatch run.sbatch JOB
+#SBATCH --job-name=wrom
+#SBATCH --ntasks=2
+#SBATCH --time=01:00:00
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# Load modules or activate wrom's environment here.
+export OMP_NUM_THREADS=1
+
+# With MPICH, plain srun starts unconnected copies. With Open MPI, use mpiexec or --mpi=pmix.
+srun --mpi=pmi2 wrom run "$@"
+status=$?
+if [ "$status" -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"
