@@ -159,9 +159,7 @@ def _announce(run: Run, reused: int) -> None:
     for remark in (*warnings_for(problem), *run.plan.remarks):
         console.warn(remark)
     if run.store.damaged:
-        console.warn(
-            f"{run.store.damaged} stored record(s) are damaged, and solved again if needed"
-        )
+        console.warn(f"{run.store.damaged} stored record(s) are damaged, and so not used")
     if run.forecast.memory > run.memory:
         console.warn(
             f"each rank needs about {size_text(run.forecast.memory)} and has "

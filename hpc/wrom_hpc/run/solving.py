@@ -77,7 +77,11 @@ def _shares(points: dict[str, Floats], system: System, groups: int) -> list[list
     keys, table = list(points), np.array(list(points.values()))
     ranks = table.argsort(axis=0).argsort(axis=0)
     order = bisection_order(ranks * _influence(table, system), np.arange(len(keys)), leaf=1)
-    return [[keys[k] for k in np.sort(share)] for share in np.array_split(order, groups)]
+    shares = np.array_split(order, groups)
+    # Factors are reused from one neighbour to the next; guesses learn faster from scattered points.
+    return [
+        [keys[k] for k in (each if system.time.steps == 1 else np.sort(each))] for each in shares
+    ]
 
 
 def _influence(points: Floats, system: System) -> Floats:

@@ -46,7 +46,7 @@ def reading(path: Path) -> Iterator[Any]:
     """A random-access reader. A streaming one would wait for ever on a killed writer's file."""
     io = adios2.Adios().declare_io("wrom")
     io.set_engine("BP5")
-    io.set_parameters({"Threads": "1"})
+    io.set_parameters({"Threads": "1", "MetadataThreads": "1"})
     try:
         with adios2.FileReader(io, str(path)) as reader:
             yield reader

@@ -48,6 +48,8 @@ class MonolithicSolver:
         factor = ksp.getPC().getFactorMatrix()
         if PETSc.Sys.hasExternalPackage("metis"):
             factor.setMumpsIcntl(7, 5)
+        if layout.comm.size == 1:
+            factor.setMumpsIcntl(15, -2)  # order the pairs (y, p), which halves the graph
         factor.setMumpsIcntl(14, 50)  # room for pivoting
         ksp.setFromOptions()
         ksp.setUp()

@@ -13,13 +13,14 @@ from wrom.errors import InputError, SolveError
 from wrom.kkt.guess import Guesser
 from wrom.kkt.monolithic import MonolithicSolver
 from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
-from wrom.kkt.sweep import SteadySolver, SweepSolver
+from wrom.kkt.steady import SteadySolver
+from wrom.kkt.sweep import SweepSolver
 from wrom.operators.system import System
 from wrom.problem import schema
 from wrom.stack import PETSc, petsc_options
 
 _REFINEMENTS = 6
-_WORTH_LEARNING = 3  # iterations: a solve that took fewer had a good enough guess
+_WORTH_LEARNING = 2  # iterations: a solve that took fewer had a good enough guess
 
 
 class Method(Protocol):
@@ -120,8 +121,10 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
         if size <= goal:
             return 0, size / load if load else 0.0
         method, iterations = self._prepared(name), 0
+        # What is learnt must be better than the goal, for later guesses to meet it as they are.
+        aim = goal * (0.2 if guesser else 0.9)
         for attempt in range(_REFINEMENTS):
-            taken = method.correct(residual, self._correction, 0.9 * goal)
+            taken = method.correct(residual, self._correction, aim)
             iterations += taken
             if guesser and attempt == 0 and taken >= _WORTH_LEARNING:
                 guesser.learn(self._correction, np.einsum("svf,svf->sv", *[residual.array] * 2))
@@ -146,7 +149,7 @@ def _methods(
     blocks = settings.blocks
     if operator.system.time.steps == 1:
         kind = "iterative" if settings.method == "krylov" else blocks
-        methods[kind] = lambda: SteadySolver(operator, kind)
+        methods[kind] = lambda: SteadySolver(operator, kind, reuse=settings.warm_start)
     else:
         methods["sweep"] = lambda: SweepSolver(operator, blocks, settings.max_iterations)
         if blocks == "lu" and operator.system.layout.comm.size == 1:

@@ -43,7 +43,9 @@ class StepSolver:
         if self._scalar_copy:
             self._matrix.convert("aij", self._scalar_copy)
         self._ksp.setOperators(self._scalar_copy or self._matrix)
+        self._ksp.getPC().setReusePreconditioner(False)
         self._ksp.setUp()
+        self._ksp.getPC().setReusePreconditioner(True)  # or PETSc would factor at every change
 
     def destroy(self) -> None:
         self._ksp.destroy()

@@ -15,26 +15,11 @@ import numpy as np
 from wrom.arrays import Floats
 from wrom.kkt.operator import ADJOINT, STATE, Coupling, Operator, Trajectory
 from wrom.kkt.steps import StepSolver
+from wrom.operators.layout import combine
 from wrom.stack import PETSc
 
 _RESTART = 100
-
-
-class SteadySolver:
-    """The one-step case, where a sweep is a single exact solve."""
-
-    def __init__(self, operator: Operator, blocks: str) -> None:
-        self._step = StepSolver(operator.step, blocks)
-
-    def prepare(self) -> None:
-        self._step.refresh()
-
-    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
-        self._step.solve(residual.steps()[0], result.steps()[0])
-        return 1
-
-    def destroy(self) -> None:
-        self._step.destroy()
+_KEPT_SWEEPS = 6  # enough for most warm starts
 
 
 class SweepSolver:
@@ -50,6 +35,9 @@ class SweepSolver:
         self._gain: Floats | None = None
         self._right, self._swept = Trajectory(system), Trajectory(system)
         self._work, self._other = operator.step.createVecs()
+        self._inputs = np.empty((_KEPT_SWEEPS, steps * len(layout.owned)))
+        self._outputs = np.empty((_KEPT_SWEEPS, *self._swept.array.shape))
+        self._products = 0
 
         sizes = (steps * len(layout.owned), steps * layout.size)
         context = SimpleNamespace(mult=self._multiply)
@@ -81,17 +69,30 @@ class SweepSolver:
         self._remainder.array[:] = leftover.ravel()
         self._ksp.setTolerances(rtol=1e-14, atol=tolerance, max_it=self._max_iterations)
         self._ksp.setFromOptions()
+        self._products = 0
         self._ksp.solve(self._remainder, self._unknown)
-        iterations: int = self._ksp.getIterationNumber()
-        if iterations:
+        if self._products > len(self._inputs):
             self._sweep_adjoint_rows(self._unknown)
             result.array += self._swept.array
-        return iterations + 1
+        elif self._products:
+            # The answer lies in the span of the vectors just swept, which saves sweeping it.
+            layout, inputs = self._operator.system.layout, self._inputs[: self._products]
+            gram, along = (
+                layout.dots(inputs, inputs),
+                layout.dots(inputs, self._unknown.array_r[None]),
+            )
+            weights = np.linalg.lstsq(np.nan_to_num(gram), np.nan_to_num(along))[0]
+            result.array += combine(weights.T, self._outputs[: self._products])[0]
+        return int(self._ksp.getIterationNumber()) + 1
 
     def _multiply(self, _matrix: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         """PETSc's call for the preconditioned operator, on the adjoint rows."""
         self._sweep_adjoint_rows(vector)
         self._multiply_swept(self._swept)
+        if self._products < len(self._inputs):
+            self._inputs[self._products] = vector.array_r
+            self._outputs[self._products] = self._swept.array
+        self._products += 1
         np.copyto(
             product.array.reshape(self._right.array.shape[:2]), self._right.array[..., ADJOINT]
         )
