@@ -28,12 +28,12 @@ if(NOT SKBUILD)
   find_program(WROM_MPIEXEC NAMES mpiexec mpirun HINTS "${python_folder}" REQUIRED)
   set(pytest "${Python_EXECUTABLE}" -m pytest -q -p no:cacheprovider)
 
-  foreach(part wrom wrom_hpc)
-    add_test(NAME ${part} COMMAND ${pytest} -m "not mpi" tests/${part}
+  foreach(part solvers hpc)
+    add_test(NAME ${part} COMMAND ${pytest} tests/${part}
              WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
   endforeach()
   foreach(ranks 1 2 3)
-    add_test(NAME mpi-${ranks} COMMAND "${WROM_MPIEXEC}" -n ${ranks} ${pytest} -x -m mpi
+    add_test(NAME mpi-${ranks} COMMAND "${WROM_MPIEXEC}" -n ${ranks} ${pytest} -x tests/mpi
              WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
     set_tests_properties(mpi-${ranks} PROPERTIES PROCESSORS ${ranks} TIMEOUT 900)
   endforeach()

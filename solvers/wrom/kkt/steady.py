@@ -1,0 +1,53 @@
+"""The one-step case, where the step matrix is the whole system."""
+
+from types import SimpleNamespace
+
+from wrom.kkt.operator import Operator, Trajectory
+from wrom.kkt.steps import StepSolver
+from wrom.stack import PETSc
+
+_REFACTOR_AFTER, _GIVE_UP_AFTER = 10, 20  # iterations; a factorisation costs about 40
+
+
+class SteadySolver:
+    """Solves directly. With `reuse`, GMRES first tries the last factors as its preconditioner.
+
+    That pays along a path of nearby points. Where it fails, it is tried ever more rarely.
+    The Krylov method has the options prefix `kkt_`. All methods are collective.
+    """
+
+    def __init__(self, operator: Operator, blocks: str, *, reuse: bool) -> None:
+        self._step = StepSolver(operator.step, blocks)
+        self._reuse = reuse and blocks != "iterative"
+        self._fresh = False  # whether the factors are this point's
+        self._wait, self._penalty = 1, 1  # direct solves before the next try, and after a failure
+        self._ksp = ksp = PETSc.KSP().create(operator.system.layout.comm)
+        ksp.setOptionsPrefix("kkt_")
+        ksp.setOperators(operator.step)
+        ksp.setType("fgmres")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(SimpleNamespace(apply=lambda _, x, y: self._step.solve(x, y)))
+
+    def prepare(self) -> None:
+        self._fresh = False
+
+    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+        [load], [solution], iterations = residual.steps(), result.steps(), 0
+        if self._reuse and not self._fresh and not self._wait:
+            self._ksp.setTolerances(rtol=1e-15, atol=tolerance / 10, max_it=_GIVE_UP_AFTER)
+            self._ksp.setFromOptions()
+            self._ksp.solve(load, solution)
+            iterations = self._ksp.getIterationNumber()
+            if self._ksp.getConvergedReason() > 0:
+                self._wait, self._penalty = int(iterations > _REFACTOR_AFTER), 1
+                return iterations
+            self._wait, self._penalty = self._penalty, 2 * self._penalty
+        if not self._fresh:
+            self._step.refresh()
+            self._fresh, self._wait = True, max(0, self._wait - 1)
+        self._step.solve(load, solution)
+        return iterations + 1
+
+    def destroy(self) -> None:
+        self._ksp.destroy()
+        self._step.destroy()

@@ -1,0 +1,81 @@
+"""The distributed POD against a dense singular value decomposition."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from wrom.mesh.box import box_mesh
+from wrom.operators.layout import Layout
+from wrom.operators.system import InnerProduct
+from wrom.pod.modes import Truncation, weighted_pod
+from wrom.pod.orthonormal import orthonormalize
+from wrom.pod.snapshots import Snapshots
+
+pytestmark = pytest.mark.mpi
+STEPS = 2
+
+
+@pytest.fixture
+def case(world):
+    layout = Layout(box_mesh([[0, 0], [1, 1]], [7, 6]), world)
+    entries = np.where(layout.rows == layout.columns, 8.0 + layout.rows % 3, -1.0)
+    matrix = np.zeros((layout.size, layout.size))
+    matrix[layout.rows, layout.columns] = entries
+    root = np.linalg.cholesky(np.kron(world.allreduce(matrix), np.eye(STEPS)))
+
+    def spread(rows):
+        return rows.reshape(len(rows), layout.size, STEPS)[:, layout.slice].copy()
+
+    def pod(sigmas, weights, block, truncation):
+        """Snapshots made to have these weighted singular values, and the true modes."""
+        random = np.random.default_rng(0)
+        left = np.linalg.qr(random.standard_normal((len(weights), len(sigmas))))[0]
+        right = np.linalg.qr(random.standard_normal((len(root), len(sigmas))))[0].T
+        plain = (left * sigmas) @ right / np.sqrt(np.abs(weights))[:, None]
+        vectors = spread(plain @ np.linalg.inv(root))
+        snapshots = Snapshots(len(weights), block, lambda run: vectors[list(run)])
+        found = weighted_pod(snapshots, weights, InnerProduct(layout, entries), truncation)
+        whole = np.concatenate(world.allgather(found.vectors), axis=1)
+        return found.singular_values, whole.reshape(len(whole), len(root)) @ root, right, plain
+
+    return SimpleNamespace(pod=pod, product=InnerProduct(layout, entries), spread=spread)
+
+
+@pytest.mark.parametrize("block", [40, 7, 1])
+def test_modes_stay_true_far_below_the_gram_floor(case, block):
+    sigmas = 10.0 ** -np.arange(0, 11.6, 0.5)
+    values, modes, right, _ = case.pod(sigmas, np.geomspace(1, 1e-6, 40), block, Truncation(30))
+    assert values == pytest.approx(sigmas, rel=1e-3, abs=0)
+    assert modes @ modes.T == pytest.approx(np.eye(len(sigmas)), abs=1e-12)
+    assert np.abs(np.sum(modes * right, axis=1)) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(("tolerance", "count"), [(0.5, 1), (2e-6, 3), (2e-18, 9)])
+def test_a_tolerance_keeps_just_enough(case, tolerance, count):
+    truncation = Truncation(99, tolerance)
+    assert len(case.pod(10.0 ** -np.arange(11), np.ones(20), 20, truncation)[1]) == count
+
+
+@pytest.mark.parametrize(("sigmas", "snapshots"), [([1, 1, 1e-3], 9), ([2], 1), ([0], 2)])
+def test_fewer_modes_than_asked_for(case, sigmas, snapshots):
+    modes = case.pod(np.array(sigmas), np.ones(snapshots), 9, Truncation(5))[1]
+    assert len(modes) == np.count_nonzero(sigmas)
+
+
+def test_signed_weights_give_the_eigenvalues_of_w_d(case):
+    weights = np.array([1, -0.2, 0.5, 2, -0.1, 0.7, 1.5, 0.3])
+    values, modes, _, plain = case.pod(0.5 ** np.arange(8), weights, 3, Truncation(4))
+    expected = np.sort(np.linalg.eigvals(weights[:, None] * (plain @ plain.T)).real)[::-1]
+    assert values**2 == pytest.approx(expected[:6])
+    assert modes @ (plain.T * weights) @ plain == pytest.approx(expected[:4, None] * modes, abs=1e-12)
+
+
+def test_orthonormalising_drops_only_dependent_vectors(case):
+    rows = np.random.default_rng(1).standard_normal((6, 56 * STEPS))
+    rows[2], rows[3], rows[4] = rows[0] - rows[1], 0, rows[1] + 1e-9 * rows[4]
+    vectors = case.spread(rows)
+    basis, kept = orthonormalize(vectors, case.product)
+    assert kept.tolist() == [0, 1, 4, 5]
+    assert case.product(basis, basis) == pytest.approx(np.eye(4), abs=1e-13)
+    assert np.triu(case.product(vectors[kept], basis), 1) == pytest.approx(0, abs=1e-12)

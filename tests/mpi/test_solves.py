@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+from support import CHANNEL, UNSTEADY, write_job
+from wrom import FullOrderModel
+from wrom.kkt.solver import KKTSolver
+from wrom.parallel import on_root
+from wrom.stack import MPI
+
+pytestmark = pytest.mark.mpi
+
+EVERYTHING = UNSTEADY | {
+    "mesh": {"box": [[0, 0, 0], [2, 1, 1]], "cells": [6, 4, 2]},
+    "geometry": [{"region": "x > 1", "map": ["1 + length*(x - 1)", "y", "z"]}],
+    "equation": {"diffusion": "(1 + z)/peclet", "velocity": ["length + y", "x*z", 0], "source": "exp(-length*x)"},
+    "neumann": [{"on": "z == 1", "value": "t*x"}],
+    "control": {"on": "x > 1 and y == 1"},
+    "time": {"end": 1, "steps": 3, "initial": "sin(x)*length"},
+}
+TINY = CHANNEL | {
+    "mesh": {"box": [[0, 0], [2, 1]], "cells": [1, 1]},
+    "geometry": None,
+    "dirichlet": [{"on": "x == 0", "value": 1}],
+    "objective": {"target": 0, "alpha": 1},
+}
+
+
+def assert_same_as_alone(world, job, *overrides):
+    spread = FullOrderModel(job, overrides, world).solve([90, 1.1])
+    alone = FullOrderModel(job, ["solver.method=direct"], MPI.COMM_SELF).solve([90, 1.1])
+    for key in ("cost", "state_l2", "control_l2", "outlet"):
+        assert spread.values[key] == pytest.approx(alone.values[key], rel=1e-9)
+    state = np.hstack(world.allgather(spread.fields["state"]))
+    assert state == pytest.approx(alone.fields["state"], abs=1e-9)
+
+
+@pytest.mark.parametrize("tables", [EVERYTHING, TINY], ids=["everything", "tiny"])
+def test_a_solve_does_not_depend_on_the_ranks(world, shared_folder, tables):
+    assert_same_as_alone(world, on_root(world, lambda: write_job(shared_folder, tables)))
+
+
+@pytest.mark.parametrize("tables", [CHANNEL, UNSTEADY], ids=["steady", "unsteady"])
+@pytest.mark.parametrize("choice", ["blocks=lu", "blocks=mumps", "blocks=superlu_dist", "blocks=iterative", "method=direct"])
+def test_each_solver_works_without_its_fallback(world, shared_folder, tables, choice):
+    job = on_root(world, lambda: write_job(shared_folder, tables))
+    model = FullOrderModel(job, [f"solver.{choice}"], world)
+    alone = FullOrderModel(job, ["solver.method=direct"], MPI.COMM_SELF)
+    system, settings = model.discretization.system, model.job.tables.solver
+    with KKTSolver(system, settings, remembered=2, direct_fits=False) as solver:
+        for point in np.array([[90, 1.1], [30, 0.9], [91, 1.1]]):
+            found = solver.solve(point)
+            assert found.method != "pivoted sweep"
+            expected = alone.solve(point).fields["adjoint"].T[system.layout.slice]
+            assert found.adjoint == pytest.approx(expected, abs=1e-11)
+
+
+def test_an_error_on_the_root_reaches_every_rank(world):
+    with pytest.raises(ZeroDivisionError):
+        on_root(world, lambda: 1 / 0)

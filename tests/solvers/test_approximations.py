@@ -1,0 +1,60 @@
+"""Empirical interpolation and random fields."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from support import UNSTEADY, write_job
+from wrom import FullOrderModel
+from wrom.mesh.box import box_mesh
+from wrom.problem.random_fields import karhunen_loeve
+from wrom.problem.schema import RandomField
+
+AT = {"peclet": 77.0, "length": 1.13}
+
+
+@pytest.mark.parametrize(
+    ("key", "text"),
+    [
+        ("equation.source", "exp(-((x - length)^2 + y^2)/0.1)"),
+        ("equation.source", "1/(1 + (x - length*t)^2)"),
+        ("equation.diffusion", "0.02*exp(sin(length*x*y))"),
+        ("dirichlet.1.value", "cos(length*x*t)"),
+        ("objective.target", "tanh(x*length - y)"),
+    ],
+)
+def test_interpolated_data_solve_like_the_exact_ones(tmp_path, key, text):
+    job = write_job(tmp_path, UNSTEADY, interpolation={"tolerance": 1e-8})
+    model = FullOrderModel(job, [f"{key}={text}"])
+    [approximation] = model.problem.approximations
+    assert approximation.error <= 1e-8 and approximation.terms > 3
+    exact = FullOrderModel(job, [f"{key}={text.replace('length', '1.13')}"])
+    assert all(each.error < 1e-11 for each in exact.problem.approximations)
+    found, expected = (each.solve(AT).fields["state"] for each in (model, exact))
+    assert np.abs(found - expected).max() < 1e-7
+
+
+def test_eigenvalues_of_the_exponential_covariance_on_a_thin_strip():
+    length = 0.5
+    strip = box_mesh([[0, 0], [1, 1e-4]], [300, 1])
+    field = RandomField(mean=0, variance=2, correlation_length=length, terms=4, covariance="exponential")
+    modes = karhunen_loeve(strip, field).modes
+    masses = np.bincount(strip.cells.ravel(), np.repeat(strip.volumes / 3, 3)) / 1e-4
+
+    def condition(w):
+        return ((length * w) ** 2 - 1) * np.sin(w) - 2 * length * w * np.cos(w)
+
+    roots = np.array([brentq(condition, k * np.pi + 1e-6, (k + 1) * np.pi) for k in range(4)])
+    exact = 2 * 2 * length / (1 + (length * roots) ** 2)
+    assert (modes * masses) @ modes.T == pytest.approx(np.diag(exact), abs=2e-4)
+
+
+@pytest.mark.parametrize("cells", [12, 60])
+def test_many_terms_give_back_the_covariance(cells):
+    mesh = box_mesh([[0, 0], [1, 1]], [cells, cells])
+    found = karhunen_loeve(mesh, RandomField(mean=0, variance=0.3, correlation_length=0.5, terms=40))
+    chosen = slice(None, None, 7)
+    points, modes = mesh.points[chosen], found.modes[:, chosen]
+    exact = 0.3 * np.exp(-((points[:, None] - points) ** 2).sum(axis=2) / (2 * 0.5**2))
+    assert np.abs(modes.T @ modes - exact).max() < 1e-5
+    assert found.variance_kept == pytest.approx(1, abs=1e-5)

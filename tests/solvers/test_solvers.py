@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+from support import CHANNEL, UNSTEADY, write_job
+from wrom import FullOrderModel, InputError, OutOfRangeWarning, SolveError
+from wrom.kkt.solver import KKTSolver
+
+
+def solver_for(folder, tables, *overrides, remembered=0, direct_fits=False):
+    model = FullOrderModel(write_job(folder, tables), overrides)
+    system, settings = model.discretization.system, model.job.tables.solver
+    return KKTSolver(system, settings, remembered=remembered, direct_fits=direct_fits)
+
+
+def distance(found, expected):
+    pairs = ((found.state, expected.state), (found.adjoint, expected.adjoint))
+    return max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs)
+
+
+@pytest.mark.parametrize("steps", [10, 300])
+@pytest.mark.parametrize("alpha", [1, 1e-4, 1e-8])
+def test_the_sweep_is_robust(tmp_path, alpha, steps):
+    settings = [f"objective.alpha={alpha}", f"time.steps={steps}", "time.end=3"]
+    with (
+        solver_for(tmp_path, UNSTEADY, *settings) as sweep,
+        solver_for(tmp_path, UNSTEADY, *settings, "solver.method=direct") as direct,
+    ):
+        for point in np.array([[1, 1.2], [1e3, 0.9], [1e6, 1.2]]):
+            found = sweep.solve(point)
+            assert found.method == "sweep" and found.residual <= 1e-12
+            assert distance(found, direct.solve(point)) < 1e-7
+
+
+@pytest.mark.parametrize("tables", [CHANNEL, UNSTEADY], ids=["steady", "unsteady"])
+def test_warm_starts_change_the_work_and_not_the_answer(tmp_path, tables):
+    points = np.column_stack([np.linspace(100, 110, 30), np.linspace(1, 1.1, 30)])
+    with (
+        solver_for(tmp_path, tables, remembered=30) as warm,
+        solver_for(tmp_path, tables, "solver.warm_start=false", remembered=30) as cold,
+    ):
+        pairs = [(warm.solve(point), cold.solve(point)) for point in points]
+    assert max(distance(*pair) for pair in pairs) < 1e-9
+    with_help, alone = (sum(each.iterations for each in side) for side in zip(*pairs, strict=True))
+    # Steady solves trade factorisations, one iteration each, for cheaper iterations.
+    assert with_help < alone / 3 if "time" in tables else with_help > alone == 30
+
+
+def test_a_solve_that_does_not_converge_falls_back_or_is_reported(tmp_path):
+    point = np.array([100, 1.2])
+    with solver_for(tmp_path, UNSTEADY, "solver.max_iterations=1", direct_fits=True) as solver:
+        assert solver.solve(point).method == "direct"
+    with (
+        solver_for(tmp_path, UNSTEADY, "solver.max_iterations=1") as solver,
+        pytest.raises(SolveError, match=r"peclet = 100, length = 1.2.*relative residual"),
+    ):
+        solver.solve(point)
+
+
+def test_the_true_residual_overrules_petscs_own_verdict(tmp_path):
+    with (
+        solver_for(tmp_path, CHANNEL, "solver.petsc.step_pc_type=jacobi") as solver,
+        pytest.raises(SolveError, match="relative residual"),
+    ):
+        solver.solve(np.array([100, 1.2]))
+
+
+@pytest.mark.parametrize("option", ["step_pc_type", "kkt_ksp_type"])
+def test_a_wrong_petsc_option_is_bad_input(tmp_path, option):
+    with (
+        solver_for(tmp_path, UNSTEADY, f"solver.petsc.{option}=nonsense") as solver,
+        pytest.raises(InputError, match=r"solver\.petsc.*nonsense"),
+    ):
+        solver.solve(np.array([100, 1.2]))
+
+
+def test_points_outside_the_range(tmp_path):
+    model = FullOrderModel(write_job(tmp_path, CHANNEL))
+    with pytest.warns(OutOfRangeWarning, match="peclet = 500"):
+        assert model.solve({"peclet": 500, "length": 1}).values["residual"] < 1e-12
+    with pytest.raises(InputError, match="diffusion: the value must be positive"):
+        model.solve({"peclet": -5, "length": 1})

@@ -1,0 +1,79 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import wrom
+from wrom.online.model import ReducedModel
+from wrom.online.statistics import Request, survey
+from wrom.sampling import grids
+from wrom.sampling.distributions import Beta
+from wrom.sampling.space import ParameterSpace
+
+
+def surveyed(function, request):
+    """The statistics of a known function of three uniform parameters, in the cost's place."""
+    space = ParameterSpace({name: Beta(-np.pi, np.pi) for name in "abc"})
+
+    def solve(points):
+        values = np.column_stack([function(*points.T), points[:, 0], 0 * points[:, 0] + 2])
+        return SimpleNamespace(values=values, estimate=np.ones(len(points)))
+
+    model = ReducedModel("", space, (), [], "")
+    return survey(model, SimpleNamespace(solve=solve), request, None).quantities
+
+
+def test_ishigami_moments_and_sobol_indices():
+    def ishigami(a, b, c):
+        return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
+
+    found = surveyed(ishigami, Request(100_000))
+    parts = {"a": (1 + np.pi**4 / 50) ** 2 / 2, "b": 49 / 8, "c": 0}
+    both = 8 * 0.01 * np.pi**8 / 225
+    variance, cost = sum(parts.values()) + both, found["cost"]
+    assert abs(cost["mean"] - 3.5) < 4 * cost["mean_error"] < 0.05
+    assert abs(cost["std"] - variance**0.5) < 4 * cost["std_error"] < 0.05
+    for name, part in parts.items():
+        for kind, exact in (("first", part), ("total", part + both * (name != "b"))):
+            gap = abs(cost["sobol"][kind][name] - exact / variance)
+            assert gap < 4 * cost["sobol"][f"{kind}_error"][name] < 0.06
+    constant = found["control_l2"]
+    assert (constant["std"], constant["quantiles"]["0.99"], constant["sobol"]["total"]["a"]) == (0, 2, 0)
+
+
+def test_quantiles_exceedance_and_histogram():
+    found = surveyed(lambda a, b, c: np.exp(a), Request(200_000, exceed={"cost": [10, 99]}))["cost"]
+    truth = stats.loguniform(np.exp(-np.pi), np.exp(np.pi))
+    for level, value in found["quantiles"].items():
+        exact = truth.ppf(float(level))
+        assert abs(value - exact) < 4 * found["quantile_errors"][level] < 0.05 * exact
+    likely, never = found["exceedance"]
+    assert abs(likely["probability"] - truth.sf(10)) < 4 * likely["error"]
+    assert never["probability"] == 0 < never["error"]
+    expected = np.diff(truth.cdf(found["histogram"]["edges"])) * 200_000
+    assert sum(found["histogram"]["counts"]) == 200_000
+    assert (np.abs(found["histogram"]["counts"] - expected) < 5 * np.sqrt(expected)).all()
+
+
+def test_stated_errors_match_the_scatter_between_seeds():
+    runs = [surveyed(lambda a, b, c: a**2 + a * b, Request(1500, seed))["cost"] for seed in range(60)]
+    for value, error in (
+        (lambda r: r["mean"], lambda r: r["mean_error"]),
+        (lambda r: r["std"], lambda r: r["std_error"]),
+        (lambda r: r["quantiles"]["0.75"], lambda r: r["quantile_errors"]["0.75"]),
+        (lambda r: r["sobol"]["total"]["b"], lambda r: r["sobol"]["total_error"]["b"]),
+    ):
+        assert np.std(list(map(value, runs))) == pytest.approx(np.mean(list(map(error, runs))), 0.35)
+
+
+def test_the_cost_agrees_with_a_gauss_rule_of_full_order_solves(trained):
+    model, full = wrom.load_model(trained), wrom.FullOrderModel(trained / "job.toml")
+    points, weights = grids.tensor(grids.gauss, model.space, 36)
+    costs = np.array([full.solve(point).values["cost"] for point in points])
+    mean = weights @ costs
+    found = wrom.statistics(model, 20_000, sobol_samples=0)["cost"]
+    assert abs(found["mean"] - mean) < 3 * found["mean_error"]
+    assert abs(found["std"] - np.sqrt(weights @ (costs - mean) ** 2)) < 3 * found["std_error"]
+    assert wrom.statistics(model, 100, seed=1) == wrom.statistics(model, 100, seed=1)
+    assert wrom.statistics(model, 100, seed=1) != wrom.statistics(model, 100, seed=2)

@@ -1,0 +1,85 @@
+"""Small jobs and shortcuts that the tests share."""
+
+import csv
+import json
+import subprocess
+from pathlib import Path
+
+import pytest
+import tomli_w
+
+from wrom_hpc.launch import WROM, environment_for_children, mpiexec
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+REFERENCE = ROOT.parent / "shared" / "reference"
+needs_reference = pytest.mark.skipif(
+    not REFERENCE.is_dir(), reason="the paper's meshes are not in ../shared/reference"
+)
+
+CHANNEL = {
+    "parameters": {
+        "peclet": {"distribution": "beta", "shape": [5, 3], "range": [20, 200]},
+        "length": {"distribution": "uniform", "range": [0.8, 1.4]},
+    },
+    "mesh": {"box": [[0, 0], [2, 1]], "cells": [12, 6]},
+    "geometry": [{"region": "x > 1", "map": ["1 + length*(x - 1)", "y"]}],
+    "equation": {"diffusion": "1/peclet", "velocity": ["4*y*(1 - y)", 0]},
+    "dirichlet": [{"on": "x < 1", "value": 0}, {"on": "x > 1 and y == 0", "value": 1}],
+    "objective": {"region": "x > 1 and y < 0.5", "target": 0.7, "alpha": 0.01},
+    "training": {"samples": 14},
+    "reduction": {"modes": 6},
+    "test": {"samples": 5},
+    "outputs": {"outlet": {"field": "state", "on": "x == 2"}},
+}
+UNSTEADY = CHANNEL | {"time": {"end": 1.5, "steps": 5}}
+
+
+def write_job(folder, tables, name="job", **changes):
+    """`changes` are merged into the tables of those names; None removes a table."""
+    merged = dict(tables)
+    for key, change in changes.items():
+        both = isinstance(change, dict) and isinstance(merged.get(key), dict)
+        merged[key] = merged[key] | change if both and key != "mesh" else change
+    path = Path(folder) / f"{name}.toml"
+    path.write_text(tomli_w.dumps({k: v for k, v in merged.items() if v is not None}))
+    return path
+
+
+def command(*words, ranks=None):
+    launcher = [] if ranks is None else [mpiexec(), "-n", str(ranks)]
+    return [*launcher, *WROM, *map(str, words)]
+
+
+def wrom_command(*words, ranks=None, status=0, cwd=None, env=None, **options):
+    done = subprocess.run(
+        command(*words, ranks=ranks),
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=environment_for_children() | (env or {}),
+        timeout=300,
+        **options,
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def wrom_json(*words, **options):
+    return json.loads(wrom_command(*words, "--json", **options).stdout)
+
+
+def read_csv(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def errors_of(folder, statistic="geometric_mean"):
+    keys = ("rule", "method", "spaces", "test_set", "modes", "field")
+    rows = read_csv(Path(folder) / "errors.csv")
+    return {tuple(row[key] for key in keys): float(row[statistic]) for row in rows}
+
+
+def assert_same_errors(folder, other):
+    assert errors_of(folder) == pytest.approx(errors_of(other), rel=1e-5, abs=1e-10)
