@@ -68,7 +68,9 @@ def test_signed_weights_give_the_eigenvalues_of_w_d(case):
     values, modes, _, plain = case.pod(0.5 ** np.arange(8), weights, 3, Truncation(4))
     expected = np.sort(np.linalg.eigvals(weights[:, None] * (plain @ plain.T)).real)[::-1]
     assert values**2 == pytest.approx(expected[:6])
-    assert modes @ (plain.T * weights) @ plain == pytest.approx(expected[:4, None] * modes, abs=1e-12)
+    assert modes @ (plain.T * weights) @ plain == pytest.approx(
+        expected[:4, None] * modes, abs=1e-12
+    )
 
 
 def test_orthonormalising_drops_only_dependent_vectors(case):

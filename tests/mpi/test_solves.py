@@ -12,7 +12,11 @@ pytestmark = pytest.mark.mpi
 EVERYTHING = UNSTEADY | {
     "mesh": {"box": [[0, 0, 0], [2, 1, 1]], "cells": [6, 4, 2]},
     "geometry": [{"region": "x > 1", "map": ["1 + length*(x - 1)", "y", "z"]}],
-    "equation": {"diffusion": "(1 + z)/peclet", "velocity": ["length + y", "x*z", 0], "source": "exp(-length*x)"},
+    "equation": {
+        "diffusion": "(1 + z)/peclet",
+        "velocity": ["length + y", "x*z", 0],
+        "source": "exp(-length*x)",
+    },
     "neumann": [{"on": "z == 1", "value": "t*x"}],
     "control": {"on": "x > 1 and y == 1"},
     "time": {"end": 1, "steps": 3, "initial": "sin(x)*length"},
@@ -40,7 +44,10 @@ def test_a_solve_does_not_depend_on_the_ranks(world, shared_folder, tables):
 
 
 @pytest.mark.parametrize("tables", [CHANNEL, UNSTEADY], ids=["steady", "unsteady"])
-@pytest.mark.parametrize("choice", ["blocks=lu", "blocks=mumps", "blocks=superlu_dist", "blocks=iterative", "method=direct"])
+@pytest.mark.parametrize(
+    "choice",
+    ["blocks=lu", "blocks=mumps", "blocks=superlu_dist", "blocks=iterative", "method=direct"],
+)
 def test_each_solver_works_without_its_fallback(world, shared_folder, tables, choice):
     job = on_root(world, lambda: write_job(shared_folder, tables))
     model = FullOrderModel(job, [f"solver.{choice}"], world)

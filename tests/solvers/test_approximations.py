@@ -37,7 +37,9 @@ def test_interpolated_data_solve_like_the_exact_ones(tmp_path, key, text):
 def test_eigenvalues_of_the_exponential_covariance_on_a_thin_strip():
     length = 0.5
     strip = box_mesh([[0, 0], [1, 1e-4]], [300, 1])
-    field = RandomField(mean=0, variance=2, correlation_length=length, terms=4, covariance="exponential")
+    field = RandomField(
+        mean=0, variance=2, correlation_length=length, terms=4, covariance="exponential"
+    )
     modes = karhunen_loeve(strip, field).modes
     masses = np.bincount(strip.cells.ravel(), np.repeat(strip.volumes / 3, 3)) / 1e-4
 
@@ -52,7 +54,9 @@ def test_eigenvalues_of_the_exponential_covariance_on_a_thin_strip():
 @pytest.mark.parametrize("cells", [12, 60])
 def test_many_terms_give_back_the_covariance(cells):
     mesh = box_mesh([[0, 0], [1, 1]], [cells, cells])
-    found = karhunen_loeve(mesh, RandomField(mean=0, variance=0.3, correlation_length=0.5, terms=40))
+    found = karhunen_loeve(
+        mesh, RandomField(mean=0, variance=0.3, correlation_length=0.5, terms=40)
+    )
     chosen = slice(None, None, 7)
     points, modes = mesh.points[chosen], found.modes[:, chosen]
     exact = 0.3 * np.exp(-((points[:, None] - points) ** 2).sum(axis=2) / (2 * 0.5**2))

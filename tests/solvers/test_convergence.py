@@ -32,7 +32,11 @@ def errors(folder, d, cells, control, *, steps=0, supg=False, curved_in_time=Fal
     def diffused(u):
         return sigma * u - div([gamma * u.diff(axis) for axis in axes])
 
-    source = state.diff(t) + diffused(state) + sum(e * state.diff(a) for e, a in zip(eta, axes, strict=True))
+    source = (
+        state.diff(t)
+        + diffused(state)
+        + sum(e * state.diff(a) for e, a in zip(eta, axes, strict=True))
+    )
     target = state - adjoint.diff(t) + diffused(adjoint) - div([e * adjoint for e in eta])
     u, flux = f"({adjoint / ALPHA})", str(gamma * state.diff(x))
     applied = {"everywhere": u, "region": f"where(x > 0.5, {u}, 0)", "flux": "0"}[control]
@@ -46,7 +50,9 @@ def errors(folder, d, cells, control, *, steps=0, supg=False, curved_in_time=Fal
         },
         "dirichlet": [{"on": "x < 1", "value": str(state)}],
         "neumann": [{"on": "x == 1", "value": f"{flux} - {u}" if control == "flux" else flux}],
-        "control": {"everywhere": {}, "region": {"region": "x > 0.5"}, "flux": {"on": "x == 1"}}[control],
+        "control": {"everywhere": {}, "region": {"region": "x > 0.5"}, "flux": {"on": "x == 1"}}[
+            control
+        ],
         "objective": {"target": str(target), "alpha": ALPHA},
         "time": {"end": 1, "steps": steps, "initial": str(state.subs(t, 0))} if steps else None,
         "stabilization": {"delta": 0.5 * supg},
@@ -81,6 +87,7 @@ def test_supg_has_at_least_order_three_halves(tmp_path, d, cells, steps):
 
 def test_first_order_in_time(tmp_path):
     coarse, fine = (
-        errors(tmp_path, 2, 48, "everywhere", steps=steps, curved_in_time=True) for steps in (10, 20)
+        errors(tmp_path, 2, 48, "everywhere", steps=steps, curved_in_time=True)
+        for steps in (10, 20)
     )
     assert np.log2(coarse / fine) == pytest.approx(1, abs=0.2)

@@ -39,7 +39,11 @@ class Case:
             "equation": {"diffusion": gamma, "velocity": eta, "reaction": sigma, "source": source},
             "dirichlet": [{"on": "x == 0", "value": self.boundary}],
             "neumann": [{"on": "y == 0", "value": flux}],
-            "control": {"everywhere": {}, "region": {"region": "x < 0.75"}, "flux": {"on": "y == 1"}}[control],
+            "control": {
+                "everywhere": {},
+                "region": {"region": "x < 0.75"},
+                "flux": {"on": "y == 1"},
+            }[control],
             "objective": {"region": "y > 0.5", "target": target, "alpha": "0.1*a"},
             "time": None if steady else {"end": 0.6, "steps": 3, "initial": "a + x - 2*y"},
             "stabilization": {"delta": delta},
@@ -120,7 +124,9 @@ def test_fields_and_regions_of_the_mesh_equal_their_formulas(tmp_path):
     by_fields = ["equation.velocity=flow", f"equation.diffusion={pieces}"]
     by_formulas = ["equation.velocity=['1 + y', 'x']", "dirichlet.0.value=1 + y"]
     by_formulas += ["equation.diffusion=where(x > 1, 1/peclet, 0.1*(1 + y)^2)"]
-    found, expected = (FullOrderModel(job, each).solve([50, 1.2]) for each in (by_fields, by_formulas))
+    found, expected = (
+        FullOrderModel(job, each).solve([50, 1.2]) for each in (by_fields, by_formulas)
+    )
     assert found.fields["state"] == pytest.approx(expected.fields["state"], abs=1e-12)
 
 

@@ -103,7 +103,19 @@ def test_derivatives_equal_finite_differences():
 
 
 @pytest.mark.parametrize(
-    "text", ["tan(x)", "asin(x)", "acos(x)", "sinh(x)", "cosh(x)", "log10(x)", "x^x", "a^x", "atan2(x, y*x^2)", "min(x^2, y)"]
+    "text",
+    [
+        "tan(x)",
+        "asin(x)",
+        "acos(x)",
+        "sinh(x)",
+        "cosh(x)",
+        "log10(x)",
+        "x^x",
+        "a^x",
+        "atan2(x, y*x^2)",
+        "min(x^2, y)",
+    ],
 )
 def test_derivatives_of_the_rarer_functions(text):
     node = parse(text, NAMES)

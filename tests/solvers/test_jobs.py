@@ -48,7 +48,10 @@ MISTAKES = [
     ("equation.source=z", "equation.source: unknown name 'z'"),
     ("equation.source=sqrt(length - 1)", "equation.source: .*not finite at length"),
     ("equation.source=9**9**9**9", "equation.source: .*not finite"),
-    (("equation.source=(x > length)*(y < peclet/200)", "interpolation.max_terms=20"), "do not interpolate"),
+    (
+        ("equation.source=(x > length)*(y < peclet/200)", "interpolation.max_terms=20"),
+        "do not interpolate",
+    ),
     ("geometry.0.map=['1 + (length - 1)*(x - 1)', 'y']", r"geometry\[0\].map: .*folds"),
     ("geometry.0.map=['2 - x', 'y']", "folds"),
     ("geometry.0.map=['length*x', 'y']", r"geometry\[0\].map: .*tears.*\(1, "),

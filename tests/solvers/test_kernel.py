@@ -38,7 +38,9 @@ def test_only_the_points_that_need_pivoting_go_to_lapack(pivot):
     thetas, loads = np.ones((11, 2)), np.tile([0.7, 0.9], (11, 1))
     thetas[[2, 10], 1] = pivot
     assert _kernel.solve(matrices, thetas, loads, np.empty_like(loads)) == [2, 10]
-    assert solve_affine(matrices, thetas, loads) == pytest.approx(lapack(matrices, thetas, loads), 1e-12)
+    assert solve_affine(matrices, thetas, loads) == pytest.approx(
+        lapack(matrices, thetas, loads), 1e-12
+    )
 
 
 def test_a_singular_point_spoils_no_other():

@@ -22,7 +22,9 @@ def assert_is_the_plate(mesh):
     areas = {tag: mesh.volumes[np.unique(cells)].sum() for tag, cells in mesh.cell_tags.items()}
     assert areas == pytest.approx({"1": 2, "plate": 2, "2": 1, "right": 1})
     assert mesh.volumes.sum() == pytest.approx(2)
-    assert [tagged_size(mesh, tag) for tag in ("inlet", "side walls", "3")] == pytest.approx([1, 4, 1])
+    assert [tagged_size(mesh, tag) for tag in ("inlet", "side walls", "3")] == pytest.approx(
+        [1, 4, 1]
+    )
     assert mesh.fields["flow"][:, :2] == pytest.approx(mesh.points[:, ::-1] + [1, 0])
 
 
@@ -74,7 +76,9 @@ def test_mixed_xdmf_and_a_separate_file_of_tags(tmp_path):
     sides.write(tmp_path / "f.xdmf")
     mesh = read_mesh(tmp_path / "m.xdmf", tmp_path / "f.xdmf")
     assert (len(mesh.points), tagged_size(mesh, "7"), tagged_size(mesh, "8")) == (4, 1, 2)
-    assert mesh.points[mesh.cells[mesh.cell_tags["2"]]].mean(axis=1)[0] == pytest.approx([1 / 3, 2 / 3])
+    assert mesh.points[mesh.cells[mesh.cell_tags["2"]]].mean(axis=1)[0] == pytest.approx(
+        [1 / 3, 2 / 3]
+    )
     assert (mesh.fields["k"][:, 0] == mesh.points[:, 0]).all()
 
 
@@ -94,7 +98,9 @@ def test_xdmf_that_dolfinx_wrote(tmp_path):
             file.write_meshtags(tags, square.geometry)
     mesh = read_mesh(tmp_path / "m.xdmf")
     assert mesh.volumes.sum() == pytest.approx(1)
-    assert (tagged_size(mesh, "5"), mesh.volumes[mesh.cell_tags["5"]].sum()) == pytest.approx((1, 0.5))
+    assert (tagged_size(mesh, "5"), mesh.volumes[mesh.cell_tags["5"]].sum()) == pytest.approx(
+        (1, 0.5)
+    )
 
 
 @pytest.mark.parametrize("suffix", ["msh", "xdmf"])

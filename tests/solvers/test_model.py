@@ -139,7 +139,9 @@ def test_a_pickle_inside_a_model_is_never_loaded(trained, tmp_path):
     buffer = io.BytesIO()
     np.savez(buffer, description=np.array([Touches()], dtype=object))
     header = (trained / "models/tempered.wrom").read_bytes()[:12]
-    (tmp_path / "m.wrom").write_bytes(header + hashlib.sha256(buffer.getvalue()).digest() + buffer.getvalue())
+    (tmp_path / "m.wrom").write_bytes(
+        header + hashlib.sha256(buffer.getvalue()).digest() + buffer.getvalue()
+    )
     with pytest.raises(InputError, match="damaged"):
         wrom.load_model(tmp_path / "m.wrom")
     assert not (tmp_path / "ran").exists()

@@ -39,7 +39,11 @@ def test_ishigami_moments_and_sobol_indices():
             gap = abs(cost["sobol"][kind][name] - exact / variance)
             assert gap < 4 * cost["sobol"][f"{kind}_error"][name] < 0.06
     constant = found["control_l2"]
-    assert (constant["std"], constant["quantiles"]["0.99"], constant["sobol"]["total"]["a"]) == (0, 2, 0)
+    assert (constant["std"], constant["quantiles"]["0.99"], constant["sobol"]["total"]["a"]) == (
+        0,
+        2,
+        0,
+    )
 
 
 def test_quantiles_exceedance_and_histogram():
@@ -57,14 +61,18 @@ def test_quantiles_exceedance_and_histogram():
 
 
 def test_stated_errors_match_the_scatter_between_seeds():
-    runs = [surveyed(lambda a, b, c: a**2 + a * b, Request(1500, seed))["cost"] for seed in range(60)]
+    runs = [
+        surveyed(lambda a, b, c: a**2 + a * b, Request(1500, seed))["cost"] for seed in range(60)
+    ]
     for value, error in (
         (lambda r: r["mean"], lambda r: r["mean_error"]),
         (lambda r: r["std"], lambda r: r["std_error"]),
         (lambda r: r["quantiles"]["0.75"], lambda r: r["quantile_errors"]["0.75"]),
         (lambda r: r["sobol"]["total"]["b"], lambda r: r["sobol"]["total_error"]["b"]),
     ):
-        assert np.std(list(map(value, runs))) == pytest.approx(np.mean(list(map(error, runs))), 0.35)
+        assert np.std(list(map(value, runs))) == pytest.approx(
+            np.mean(list(map(error, runs))), 0.35
+        )
 
 
 def test_the_cost_agrees_with_a_gauss_rule_of_full_order_solves(trained):

@@ -6,7 +6,7 @@ from wrom.sampling.tables import read_points
 
 CLEAN = "mu1,mu2\n1500.5,1.25\n2e4,-0.5\n"
 SAME = {
-    "order, case and extras": "note,MU2,Mu1\na,1.25,1500.5\n\"b, c\",-0.5,2e4\n".encode(),
+    "order, case and extras": b'note,MU2,Mu1\na,1.25,1500.5\n"b, c",-0.5,2e4\n',
     "mark and CRLF": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
     "old Mac": CLEAN.replace("\n", "\r").encode(),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),

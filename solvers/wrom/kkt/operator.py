@@ -131,6 +131,16 @@ class Operator:
         result.array -= self._scratch.array
         return result.norm()
 
+    def amplification(self) -> float:
+        """Roughly how much further than usual the adjoint rows' residual must fall.
+
+        Where nothing is observed, what is left in those rows reaches the state through
+        u = p/α, and so grows as T²/α. Up to 1,000 the tolerance's own margin covers that.
+        """
+        sizes = [np.abs(self.entries[name]).sum() for name in ("control", "previous")]
+        control, mass = total(self.system.layout.comm, np.array(sizes))
+        return max(1.0, (self.system.time.steps * control / mass) ** 2 / 1e3) if mass else 1.0
+
     def round_off(self, solution: Trajectory) -> float:
         """The residual that rounding alone leaves: ε ‖ |step| |x| ‖."""
         layout, sizes = self.system.layout, np.abs(solution.array).T

@@ -14,7 +14,7 @@ from wrom.kkt.guess import Guesser
 from wrom.kkt.monolithic import MonolithicSolver
 from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
 from wrom.kkt.steady import SteadySolver
-from wrom.kkt.sweep import SweepSolver
+from wrom.kkt.sweep import DEEPEST, SweepSolver
 from wrom.operators.system import System
 from wrom.problem import schema
 from wrom.stack import PETSc, petsc_options
@@ -100,7 +100,7 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
                 self._built[name] = self._factories[name]()
             self._built[name].prepare()
         except PETSc.Error as error:
-            cause = next((line for line in str(error).splitlines()[1:] if "() at " not in line), "")
+            cause = str(error).splitlines()[-1].partition("] ")[2]
             if self._settings.petsc and name not in self._built:
                 raise InputError(f"solver.petsc: PETSc refuses the options: {cause}") from None
             raise SolveError(f"PETSc error {error.ierr} {cause}") from None
@@ -118,11 +118,12 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
             solution.array[:] = 0
             np.copyto(residual.array, operator.load.array)
             size = load
-        if size <= goal:
+        wanted = max(goal / operator.amplification(), min(goal, 1e-17 * load))
+        if size <= wanted:
             return 0, size / load if load else 0.0
         method, iterations = self._prepared(name), 0
         # What is learnt must be better than the goal, for later guesses to meet it as they are.
-        aim = goal * (0.2 if guesser else 0.9)
+        aim = wanted * (0.2 if guesser else 0.9)
         for attempt in range(_REFINEMENTS):
             taken = method.correct(residual, self._correction, aim)
             iterations += taken
@@ -131,7 +132,8 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
             with np.errstate(invalid="ignore"):
                 solution.array += self._correction.array
                 before, size = size, operator.residual(solution, residual)
-            if not goal < size < before / 2 or taken > self._settings.max_iterations:
+            unfinished = size > goal or (taken > 1 and before * DEEPEST > aim)
+            if not (unfinished and size < before / 2) or taken > self._settings.max_iterations:
                 break
         # Where the tolerance lies below what double precision can show, round-off is the limit.
         if size <= goal or (size < 1e-6 * load and size <= 2 * operator.round_off(solution)):

@@ -27,6 +27,8 @@ class SteadySolver:
         ksp.setType("fgmres")
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(SimpleNamespace(apply=lambda _, x, y: self._step.solve(x, y)))
+        ksp.setTolerances(rtol=1e-15, max_it=_GIVE_UP_AFTER)
+        ksp.setFromOptions()
 
     def prepare(self) -> None:
         self._fresh = False
@@ -34,8 +36,7 @@ class SteadySolver:
     def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
         [load], [solution], iterations = residual.steps(), result.steps(), 0
         if self._reuse and not self._fresh and not self._wait:
-            self._ksp.setTolerances(rtol=1e-15, atol=tolerance / 10, max_it=_GIVE_UP_AFTER)
-            self._ksp.setFromOptions()
+            self._ksp.setTolerances(atol=tolerance / 10)
             self._ksp.solve(load, solution)
             iterations = self._ksp.getIterationNumber()
             if self._ksp.getConvergedReason() > 0:

@@ -47,6 +47,9 @@ class StepSolver:
         self._ksp.setUp()
         self._ksp.getPC().setReusePreconditioner(True)  # or PETSc would factor at every change
 
+    def factor_entries(self) -> float:
+        return float(self._ksp.getPC().getFactorMatrix().getInfo()["nz_used"])
+
     def destroy(self) -> None:
         self._ksp.destroy()
         if self._scalar_copy:

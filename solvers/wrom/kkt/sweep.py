@@ -18,7 +18,9 @@ from wrom.kkt.steps import StepSolver
 from wrom.operators.layout import combine
 from wrom.stack import PETSc
 
+DEEPEST = 1e-13  # the most that one call reduces the residual by
 _RESTART = 100
+_TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 1e-4
 _KEPT_SWEEPS = 6  # enough for most warm starts
 
 
@@ -26,13 +28,14 @@ class SweepSolver:
     """The Krylov method has the options prefix `kkt_`. All methods are collective."""
 
     def __init__(self, operator: Operator, blocks: str, max_iterations: int) -> None:
-        self._operator, self._max_iterations = operator, max_iterations
+        self._operator = operator
         system = operator.system
         layout, steps = system.layout, system.time.steps
         self._shifted = operator.create_step_matrix()
         self._last, self._earlier = (StepSolver(m, blocks) for m in (operator.step, self._shifted))
         self._unshift = Coupling(system, ADJOINT, STATE)  # D - S
         self._gain: Floats | None = None
+        self._shifting, self._first_residual = True, 0.0
         self._right, self._swept = Trajectory(system), Trajectory(system)
         self._work, self._other = operator.step.createVecs()
         self._inputs = np.empty((_KEPT_SWEEPS, steps * len(layout.owned)))
@@ -50,15 +53,21 @@ class SweepSolver:
         ksp.setType("gmres")
         ksp.setGMRESRestart(_RESTART)
         ksp.getPC().setType("none")
+        ksp.setTolerances(max_it=max_iterations)
+        ksp.setFromOptions()
+        ksp.addConvergenceTest(self._judge_shift, prepend=True)
 
     def prepare(self) -> None:
         """Take the gain one Riccati step further, from the last point's if there was one."""
         self._last.refresh()
-        if self._gain is None:
-            self._shift_by(self._next_gain(self._last))
-            self._gain = self._next_gain(self._earlier)
-        self._shift_by(self._gain)
-        self._gain = self._next_gain(self._earlier)
+        if not self._shifting:
+            return
+        rounds = max(2, self._operator.system.time.steps // 10) if self._gain is None else 1
+        gain = self._next_gain(self._last) if self._gain is None else self._gain
+        for _ in range(rounds):
+            self._shift_by(gain)
+            gain = self._next_gain(self._earlier)
+        self._gain = gain
 
     def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
         """Solve A result = residual, to the absolute `tolerance`. Returns the iterations."""
@@ -67,10 +76,11 @@ class SweepSolver:
         self._multiply_swept(result)
         leftover = residual.array[..., ADJOINT] - self._right.array[..., ADJOINT]
         self._remainder.array[:] = leftover.ravel()
-        self._ksp.setTolerances(rtol=1e-14, atol=tolerance, max_it=self._max_iterations)
-        self._ksp.setFromOptions()
-        self._products = 0
+        self._ksp.setTolerances(rtol=DEEPEST, atol=tolerance)
+        self._products, was_shifting = 0, self._shifting
         self._ksp.solve(self._remainder, self._unknown)
+        if was_shifting and not self._shifting:
+            return _TRIAL_ITERATIONS + self.correct(residual, result, tolerance)
         if self._products > len(self._inputs):
             self._sweep_adjoint_rows(self._unknown)
             result.array += self._swept.array
@@ -110,6 +120,16 @@ class SweepSolver:
         for each in (*solvers, *vectors, self._shell, self._shifted, self._unshift.matrix):
             each.destroy()
 
+    def _judge_shift(self, _ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+        """Gives the shift up for good if it does harm, as it can for small α and Courant numbers."""
+        if iteration == 0:
+            self._first_residual = residual
+        slow = iteration == _TRIAL_ITERATIONS and residual > _TRIAL_REDUCTION * self._first_residual
+        if not (slow and self._shifting):
+            return int(PETSc.KSP.ConvergedReason.ITERATING)
+        self._shifting = False
+        return int(PETSc.KSP.ConvergedReason.DIVERGED_DTOL)
+
     def _next_gain(self, solver: StepSolver) -> Floats:
         """-p for a previous state of 1: the row sums of the true feedback, one step earlier."""
         self._other.set(1.0)
@@ -136,7 +156,8 @@ class SweepSolver:
         right, z, work = self._right.steps(), result.steps(), self._work
         add_next = self._operator.from_next.matrix.multAdd
         add_previous = self._operator.from_previous.matrix.multAdd
-        solves = [self._earlier.solve] * (len(z) - 1) + [self._last.solve]
+        earlier = self._earlier if self._shifting else self._last
+        solves = [earlier.solve] * (len(z) - 1) + [self._last.solve]
         for j in reversed(range(1, len(z))):
             solves[j](right[j], work)
             add_next(work, right[j - 1], right[j - 1])
@@ -151,4 +172,5 @@ class SweepSolver:
         for j in range(len(z) - 1):
             self._operator.from_next.matrix.mult(z[j + 1], self._work)
             right[j].axpy(-1.0, self._work)
-            self._unshift.matrix.multAdd(z[j], right[j], right[j])
+            if self._shifting:
+                self._unshift.matrix.multAdd(z[j], right[j], right[j])

@@ -3,7 +3,16 @@
 QUANTITIES = ("cost", "state_l2", "control_l2")
 ESTIMATE = "error_estimate"
 #: Keys and columns that wrom writes beside parameters and outputs, which so cannot take them.
-COLUMNS = (*QUANTITIES, ESTIMATE, "rule", "weight", "iterations", "seconds", "residual")
+COLUMNS = (
+    *QUANTITIES,
+    ESTIMATE,
+    "rule",
+    "weight",
+    "iterations",
+    "seconds",
+    "residual",
+    "peak_memory_bytes",
+)
 #: The squared norms that a model evaluates. The last two are in the POD's inner products.
 SQUARES = ("misfit", "state_l2", "control_l2", "state", "adjoint")
 #: For each kind of spaces, the stored basis that each field is expanded in.

@@ -14,8 +14,9 @@ from wrom.mesh.sites import in_simplices
 from wrom.problem.fields import Fields
 from wrom.problem.schema import Place
 
-# Two values are equal on a facet if they differ by this fraction of the change across its cell.
-_EQUAL_WITHIN = 1e-4
+# Two values are equal on a facet if they differ by this fraction of the change across its cell,
+# which allows for coordinates saved with six digits.
+_EQUAL_WITHIN = 1e-3
 
 
 class Places:

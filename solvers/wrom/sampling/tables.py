@@ -18,6 +18,7 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _COMMENTS = ("#", "%", "//")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
+_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a spreadsheet's, which is no comment
 _SPELLING = str.maketrans({"\u2212": "-", "D": "e", "d": "e"})  # Fortran writes 1d5
 _HEADER_WITHIN = 1000
 
@@ -104,7 +105,8 @@ def _rows(
 ) -> list[Row]:
     rows, pending = [], ""
     for number, line in enumerate(lines[start:], start=start + 1):
-        if not pending and line.lstrip(' \t"').startswith(_COMMENTS):
+        start_of_line = line.lstrip(' \t"')
+        if not pending and start_of_line.startswith(_COMMENTS) and not _ERROR.match(start_of_line):
             continue
         line = pending + line
         if line.count('"') % 2 and len(line) < 100_000:  # a quoted note may hold line breaks
@@ -129,20 +131,27 @@ def _rows(
 def _has_decimal_commas(rows: list[Row], separator: str) -> bool:
     """Whether commas mark decimals. A mark that could group thousands decides nothing."""
     commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell]
-    if not commas:
-        return False
     points = [(line, cell) for line, cells in rows for cell in cells if "." in cell]
+    if not commas:
+        # Semicolons come from countries where 20.000 is twenty thousand.
+        if separator == ";" and points and all(_GROUPED.fullmatch(cell) for _, cell in points):
+            raise _ambiguous(*points[0])
+        return False
     if points:
         raise InputError(
             f"line {commas[0][0]}: {commas[0][1]!r} has a comma, and {points[0][1]!r} on line "
             f"{points[0][0]} a point; use one decimal mark and no thousands separators"
         )
     if separator != ";" and all(_GROUPED.fullmatch(cell) for _, cell in commas):
-        raise InputError(
-            f"line {commas[0][0]}: the comma in {commas[0][1]!r} could mark decimals or "
-            "thousands; use a decimal point and no thousands separators"
-        )
+        raise _ambiguous(*commas[0])
     return True
+
+
+def _ambiguous(line: int, cell: str) -> InputError:
+    return InputError(
+        f"line {line}: the mark in {cell!r} could be for decimals or thousands; write "
+        "commas between columns, decimal points and no thousands separators"
+    )
 
 
 def _number(cell: str, decimal_comma: bool, line: int, name: str) -> float:

@@ -15,6 +15,7 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom.full_order import FullOrderModel
     from wrom.parallel import on_root
     from wrom.problem.checks import warnings_for
+    from wrom.resources import peak_memory
     from wrom_hpc.fields import check_fields_path, write_for_paraview
 
     if arguments.fields:
@@ -41,4 +42,5 @@ def execute(arguments: Namespace) -> Outcome:
         else:
             write_for_paraview(arguments.fields, points, problem.mesh.cells, steps)
     rows = [(name, f"{value:.12g}") for name, value in solution.values.items()]
-    return Outcome(solution.values, table([], rows))
+    peak = max(world.allgather(peak_memory()))
+    return Outcome(solution.values | {"peak_memory_bytes": peak}, table([], rows))

@@ -1,0 +1,44 @@
+"""wrom's benchmark: python hpc/benchmarks [SECTION...]. docs/performance.md explains it."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import growth
+import offline
+import online
+from harness import JOBS, Bench, machine
+
+SECTIONS = {
+    "solves": offline.solves_and_runs,
+    "peer": online.against_rbnics,
+    "ranks": offline.two_ranks,
+    "growth": growth.growth,
+    "large": growth.large,
+    "bandwidth": growth.bandwidth,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python hpc/benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--jobs", type=Path, default=JOBS, help="a folder with the four cases")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument(
+        "--rbnics", help="a command that trains RBniCS and prints its times as JSON"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}")
+    print(f"{machine()}; medians of {arguments.repeats}; jobs from {arguments.jobs}\n", flush=True)
+    for name in arguments.sections or SECTIONS:
+        with tempfile.TemporaryDirectory() as scratch:
+            SECTIONS[name](
+                Bench(arguments.jobs.resolve(), Path(scratch), arguments.repeats, arguments.rbnics)
+            )
+
+
+main()

@@ -1,0 +1,128 @@
+"""How the cost grows, on the shipped box meshes, and what bounds the sweep."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from harness import JOBS, Bench, cold_solve, overrides, show, wrom
+
+_UNSTEADY = JOBS / "square-unsteady.toml"
+
+
+def growth(bench: Bench) -> None:
+    series = {
+        "mesh": {n * n: f"mesh.cells=[{n}, {n}]" for n in (44, 80, 140)},
+        "steps": {n: f"time.steps={n}" for n in (30, 100, 300)},
+    }
+    rows = []
+    for name, settings in series.items():
+        found = bench.medians(**{s: partial(cold_solve, _UNSTEADY, s) for s in settings.values()})
+        (first, base), *_ = pairs = list(zip(settings, found.values(), strict=True))
+        for (size, each), setting in zip(pairs, settings.values(), strict=True):
+            power = (
+                math.log(each["seconds"] / base["seconds"], size / first) if size > first else ""
+            )
+            per_sweep = 1e3 * each["seconds"] / each["iterations"]
+            rows.append(
+                (
+                    name,
+                    f"`{setting}`",
+                    each["seconds"],
+                    each["iterations"],
+                    per_sweep,
+                    each["memory"] / 1e6,
+                    power,
+                )
+            )
+    show(
+        "A cold solve of the unsteady square",
+        ("", "", "s", "Sweeps", "ms a sweep", "Peak, MB", "Power"),
+        rows,
+    )
+
+    # The paper's cases hold too few modes for this; ten parameters give any number.
+    sizes = [(100, 20), (1000, 20), (1000, 60), (1000, 200)]
+    job = partial(
+        bench.run,
+        JOBS / "random-diffusivity.toml",
+        "training.rule=tempered",
+        "test.samples=10",
+        flags=["--no-report"],
+    )
+    stages = ("snapshots", "pod", "projection", "test")
+    runs = [job(f"training.samples={m}", f"reduction.modes={n}") for m, n in sizes]
+    show(
+        "One run each of jobs/random-diffusivity.toml, in seconds",
+        ("Snapshots", "N", *stages, "Peak, MB"),
+        (
+            (*size, *(run[s] for s in stages), run["memory"] / 1e6)
+            for size, run in zip(sizes, runs, strict=True)
+        ),
+    )
+
+
+def large(bench: Bench) -> None:
+    """Up to ten times the paper's largest case, with `wrom check`'s forecast beside each."""
+    job, rows = JOBS / "graetz-unsteady.toml", []
+    for cells, size in (("[84, 40]", 1), ("[146, 70]", 1), ("[260, 130]", 1), ("[146, 70]", 2)):
+        settings = (f"mesh.cells={cells}", "training.samples=20", "test.samples=4")
+        flags = ["--ranks-per-solve", str(size)]
+        forecast, _ = wrom("check", job, *overrides(settings), *flags, "--ranks", 2)
+        run = bench.run(job, *settings, ranks=2, flags=flags)
+        sizes = (run["memory"], forecast["memory_bytes"], run["disk"], forecast["disk_bytes"])
+        rows.append(
+            (run["unknowns"], size, run["snapshots"], run["wall"], *(x / 1e6 for x in sizes))
+        )
+    header = ("Unknowns", "Ranks a solve", "Snapshots, s", "Whole run, s", "Peak a rank, MB")
+    show(
+        "Unsteady Graetz, 20 snapshots, two ranks, one run each",
+        (*header, "Forecast", "Disk, MB", "Forecast"),
+        rows,
+    )
+
+
+def bandwidth(bench: Bench) -> None:
+    """A sweep reads the step's factors twice a step. Compare with a plain read of memory."""
+    from wrom import FullOrderModel
+    from wrom.kkt.operator import Operator
+    from wrom.kkt.steps import StepSolver
+
+    def rate(action: Callable[[], object], size: float) -> dict[str, float]:
+        count, start = max(3, int(2e9 / size)), time.perf_counter()
+        for _ in range(count):
+            action()
+        return {"rate": count * size / (time.perf_counter() - start) / 1e9}
+
+    def read(size: float) -> dict[str, float]:
+        values = np.ones(int(size / 8))
+        return rate(partial(np.dot, values, values), size)
+
+    rows = []
+    for cells in (44, 140, 320):
+        operator = Operator(
+            FullOrderModel(_UNSTEADY, [f"mesh.cells=[{cells}, {cells}]"]).discretization.system
+        )
+        operator.move_to(np.array([2e4, 1.2]))
+        solver = StepSolver(operator.step, "lu")
+        solver.refresh()
+        size = 9.0 * solver.factor_entries()  # a double, and a quarter of its block's index
+        found = bench.medians(
+            solve=partial(rate, partial(solver.solve, *operator.load.steps()[:2]), size),
+            read=partial(read, size),
+            memory=partial(read, 1e9),
+        )
+        solve, same, memory = (each["rate"] for each in found.values())
+        rows.append(((cells + 1) ** 2, size / 1e6, solve, same, memory, f"{solve / memory:.0%}"))
+        solver.destroy()
+        operator.destroy()
+    header = (
+        "Vertices",
+        "Factors, MB",
+        "Triangular solves",
+        "Reading as much",
+        "Reading 1 GB",
+        "Share of that",
+    )
+    show("The sweep's triangular solves, in GB/s", header, rows)

@@ -1,0 +1,103 @@
+"""Runs wrom in fresh processes, and prints tables."""
+
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from wrom_hpc.launch import WROM, environment_for_children, mpiexec
+
+JOBS = Path(__file__).resolve().parents[2] / "jobs"
+POINTS = {"graetz": ("mu1=60000", "mu2=2.2"), "square": ("mu1=20000", "mu2=1.2")}
+
+type Figures = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Bench:
+    jobs: Path
+    scratch: Path
+    repeats: int
+    rbnics: str | None
+
+    def job(self, case: str) -> Path:
+        return self.jobs / f"{case}.toml"
+
+    def medians(self, **measures: Callable[[], Figures]) -> dict[str, Figures]:
+        """The measures take turns, so that a slow spell of the machine hits them all."""
+        rounds = [{k: measure() for k, measure in measures.items()} for _ in range(self.repeats)]
+        return {
+            name: {key: statistics.median(each[name][key] for each in rounds) for key in figures}
+            for name, figures in rounds[0].items()
+        }
+
+    def run(
+        self, job: Path, *settings: str, ranks: int = 1, flags: Sequence[str] = (), keep: str = ""
+    ) -> Figures:
+        """A whole run into a new folder: seconds by stage, and `wall` from launch to exit."""
+        folder = self.scratch / keep if keep else Path(tempfile.mkdtemp(dir=self.scratch))
+        shutil.rmtree(folder, ignore_errors=True)
+        summary, wall = wrom("run", job, "-o", folder, *overrides(settings), *flags, ranks=ranks)
+        disk = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+        if not keep:
+            shutil.rmtree(folder)
+        solves = summary["solves"]["computed"]
+        return summary["seconds"] | {  # type: ignore[no-any-return]
+            "wall": wall,
+            "solves": solves,
+            "unknowns": summary["sizes"]["unknowns"],
+            "mean_solve": (summary["seconds"]["snapshots"] + summary["seconds"]["test_solves"])
+            / solves,
+            "iterations": summary["iterations"] / solves,
+            "memory": summary["peak_memory_bytes"],
+            "disk": disk,
+        }
+
+
+def overrides(settings: Iterable[str]) -> list[str]:
+    return [f"--set={setting}" for setting in settings]
+
+
+def wrom(*words: object, ranks: int = 1) -> tuple[dict[str, Any], float]:
+    launcher = [mpiexec(), "-n", str(ranks)] * (ranks > 1)
+    start = time.perf_counter()
+    done = subprocess.run(
+        [*launcher, *WROM, *map(str, words), "--json"],
+        capture_output=True,
+        text=True,
+        env=environment_for_children(),
+    )
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    return json.loads(done.stdout), time.perf_counter() - start
+
+
+def cold_solve(job: Path, *settings: str) -> Figures:
+    point = [f"--at={each}" for each in POINTS[job.stem.partition("-")[0]]]
+    found, _ = wrom("solve", job, *point, *overrides(settings))
+    return {"memory": found["peak_memory_bytes"]} | {k: found[k] for k in ("seconds", "iterations")}
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    def text(cell: object) -> str:
+        if isinstance(cell, float | int):
+            return f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}"
+        return str(cell)
+
+    lines = [header, ["---"] * len(header), *([text(cell) for cell in row] for row in rows)]
+    print(f"{title}\n", *(f"| {' | '.join(line)} |" for line in lines), "", sep="\n", flush=True)
+
+
+def machine() -> str:
+    names = [
+        line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line
+    ]
+    name = names[0].partition(": ")[2] if names else "unknown processor"
+    return f"{name}, {len(os.sched_getaffinity(0))} cores"

@@ -1,0 +1,133 @@
+"""Batch scripts, and a real private cluster where SLURM is installed."""
+
+import json
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+
+import pytest
+
+import kills
+from support import CHANNEL, ROOT, UNSTEADY, read_csv, write_job, wrom_command, wrom_json
+from wrom import InputError
+from wrom_hpc.cluster import slurm
+from wrom_hpc.launch import WROM
+
+AWKWARD = 'it\'s a "job" $(touch ran) #1 100%'
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    programs = ("munged", "slurmctld", "slurmd", "sbatch")
+    found = all(shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin") for name in programs)
+    if not found or os.geteuid() != 0:
+        assert not os.environ.get("WROM_REQUIRE_SLURM"), "SLURM is required and not usable"
+        pytest.skip("needs root, and the packages slurmctld, slurmd, slurm-client and munge")
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
+        try:
+            subprocess.run([ROOT / "tests/slurm-cluster", "start", folder], check=True)
+            yield
+        finally:
+            subprocess.run([ROOT / "tests/slurm-cluster", "stop", folder], check=True)
+
+
+def state(job):
+    text = subprocess.check_output(["scontrol", "--oneliner", "show", "job", job], text=True)
+    return dict(word.split("=", 1) for word in text.split() if "=" in word)
+
+
+def wait_for(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.2)
+
+
+def finish(job):
+    wait_for(lambda: state(job)["JobState"] in ("COMPLETED", "FAILED", "TIMEOUT", "CANCELLED"))
+    assert state(job)["JobState"] == "COMPLETED"
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [("5", 300), ("5:30", 330), ("1:00:05", 3605), ("2-3", 183600), ("1-0:01", 86460)],
+)
+def test_time_limits(text, seconds):
+    assert slurm.limit_in_seconds(text) == seconds
+
+
+@pytest.mark.parametrize(
+    "site",
+    [
+        slurm.Site("soon"),
+        slurm.Site("5", partition="a\ntouch ran"),
+        slurm.Site("5", options=["x;y=1"]),
+    ],
+)
+def test_what_cannot_be_quoted_is_refused(site):
+    with pytest.raises(InputError):
+        slurm.script(site, {}, [])
+
+
+def test_a_dry_run_prints_a_script_whose_words_stay_words(tmp_path):
+    job = write_job(tmp_path, CHANNEL, name=AWKWARD)
+    flags = (
+        "--launcher",
+        "printf '%s\\n'",
+        "--setup",
+        "echo ready",
+        "--set",
+        "equation.source=2*x > 1",
+    )
+    script = wrom_command(
+        "submit", job, "--dry-run", "--nodes", 2, "--tasks", 8, *flags, cwd=tmp_path
+    ).stdout
+    assert "#SBATCH --nodes=2\n#SBATCH --ntasks=8\n" in script
+    words = subprocess.check_output(["bash"], input=script, text=True).splitlines()
+    assert words[:7] == ["ready", *WROM, "run", str(job), "--set=equation.source=2*x > 1"]
+    assert list(tmp_path.iterdir()) == [job]
+    assert (
+        "alpha"
+        in wrom_command("submit", job, "--set", "objective.alpha=0", status=2, cwd=tmp_path).stderr
+    )
+
+
+@pytest.mark.slurm
+def test_a_job_is_stopped_by_its_signal_requeued_and_finishes(tmp_path, cluster):
+    job = write_job(tmp_path, UNSTEADY, name=AWKWARD, training={"samples": 90_000})
+    folder = tmp_path / AWKWARD
+    # The first attempt is too long for its time limit on any machine; the second is made short.
+    flags = ("--tasks", 2, "--time", 3, "--warning", 170, "--account", AWKWARD, "--no-report")
+    number = wrom_json("submit", job, "-o", folder, *flags, cwd=tmp_path)["job_id"]
+    wait_for(lambda: (folder / "job.toml").exists() or state(number)["JobState"] == "FAILED")
+    write_job(tmp_path, UNSTEADY, name=AWKWARD)
+    wait_for(lambda: state(number)["Restarts"] == "1" or state(number)["JobState"] == "FAILED")
+    finish(number)
+    [log] = tmp_path.glob("*.out")
+    assert "stopped by SIGUSR1" in log.read_text() and not (tmp_path / "ran").exists()
+    summary = json.loads((folder / "summary.json").read_text())
+    assert (summary["state"], summary["ranks"]) == ("finished", 2)
+    assert kills.stored(folder) >= 19
+
+
+@pytest.mark.slurm
+def test_plain_srun_is_caught(tmp_path, cluster):
+    words = ["srun", "-n", "2", *WROM, "run", write_job(tmp_path, CHANNEL)]
+    done = subprocess.run(words, capture_output=True, text=True, cwd=tmp_path, timeout=100)
+    assert done.returncode == 2 and done.stderr.count("unconnected copies") == 1
+
+
+@pytest.mark.slurm
+def test_scaling_points_as_jobs_and_the_shipped_scripts(tmp_path, cluster):
+    job = write_job(tmp_path, CHANNEL)
+    flags = ("--ranks", "1,2", "--mode", "strong", "--slurm")
+    finish(wrom_json("scale", job, *flags, cwd=tmp_path)["job_ids"][-1])
+    assert {row["ranks"] for row in read_csv(tmp_path / "job-scaling/scaling.csv")} == {"1", "2"}
+    for script, *words in (("run", "--no-report"), ("scale", "--mode", "weak")):
+        sbatch = ["sbatch", "--parsable", ROOT / f"jobs/{script}.sbatch", job, *words]
+        finish(subprocess.check_output(sbatch, text=True, cwd=tmp_path).strip())
+    assert json.loads((tmp_path / "job-run/summary.json").read_text())["ranks"] == 2
+    assert read_csv(tmp_path / "job-scaling/scaling.csv")[-1]["solves"] == "38"
