@@ -43,7 +43,7 @@ def mpiexec() -> str:
 
 def environment_for_children() -> dict[str, str]:
     """This process's environment, without its place in a parallel launch."""
-    inherited = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL")
+    inherited = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL", *_VARIABLES[-1])
     return {key: value for key, value in os.environ.items() if not key.startswith(inherited)}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from wrom.arrays import FIELDS, Floats
-from wrom.errors import InputError, located
+from wrom.errors import InputError, SolveError, located
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver, Solution
 from wrom.online.model import OutOfRangeWarning
@@ -85,6 +85,8 @@ class FullOrderModel:
         expansion = Expansion(bases, {name: slice(k, k + 1) for k, name in enumerate(FIELDS)})
         quantities = project_quantities(self._system, self.discretization.measures, expansion)
         answers = quantities(point[None], np.ones((1, len(FIELDS)))).answers[0].tolist()
+        if not np.isfinite(answers).all():
+            raise SolveError("the cost, a norm or an output overflows; rescale the data")
         return dict(zip((*QUANTITIES, *self.problem.outputs), answers, strict=True)) | {
             "iterations": solution.iterations,
             "residual": solution.residual,

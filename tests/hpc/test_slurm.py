@@ -1,8 +1,10 @@
 """Batch scripts, and a real private cluster where SLURM is installed."""
 
+import contextlib
 import json
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 import time
@@ -86,13 +88,26 @@ def test_a_dry_run_prints_a_script_whose_words_stay_words(tmp_path):
         "submit", job, "--dry-run", "--nodes", 2, "--tasks", 8, *flags, cwd=tmp_path
     ).stdout
     assert "#SBATCH --nodes=2\n#SBATCH --ntasks=8\n" in script
-    words = subprocess.check_output(["bash"], input=script, text=True).splitlines()
+    with subprocess.Popen(
+        ["bash", "-c", script], stdout=subprocess.PIPE, text=True, process_group=0
+    ) as shell:
+        words = shell.communicate()[0].splitlines()
+    with contextlib.suppress(ProcessLookupError):  # the timer's sleep, which SLURM would end
+        os.killpg(shell.pid, signal.SIGKILL)
     assert words[:7] == ["ready", *WROM, "run", str(job), "--set=equation.source=2*x > 1"]
     assert list(tmp_path.iterdir()) == [job]
     assert (
         "alpha"
         in wrom_command("submit", job, "--set", "objective.alpha=0", status=2, cwd=tmp_path).stderr
     )
+
+
+def test_a_job_that_outlasts_its_warning_is_requeued_by_force():
+    stand_in = "scontrol() { echo $* >&3; }; exec 3>&1; SLURM_JOB_ID=7"
+    script = "\n".join([stand_in, *slurm.requeueing("sleep 2", 1, last_call=1)])
+    for restarts, expected in (("0", "requeue 7\n"), ("1", "")):
+        env = os.environ | {"SLURM_RESTART_COUNT": restarts}
+        assert subprocess.check_output(["bash", "-c", script], text=True, env=env) == expected
 
 
 @pytest.mark.slurm

@@ -34,6 +34,19 @@ def test_interpolated_data_solve_like_the_exact_ones(tmp_path, key, text):
     assert np.abs(found - expected).max() < 1e-7
 
 
+@pytest.mark.parametrize(
+    "text", ["exp((x - 2.8 + length/1.4)/0.001)", "(x + 1e4 - (1e4*length^1e-5))^4"]
+)
+def test_splits_that_would_overflow_or_cancel_are_interpolated(tmp_path, text):
+    job = write_job(tmp_path, UNSTEADY, interpolation={"tolerance": 1e-9})
+    model, exact = (
+        FullOrderModel(job, [f"objective.target={each}"])
+        for each in (text, text.replace("length", "1.13"))
+    )
+    assert len(model.problem.approximations) == 1
+    assert model.solve(AT).values["cost"] == pytest.approx(exact.solve(AT).values["cost"], 1e-7)
+
+
 def test_eigenvalues_of_the_exponential_covariance_on_a_thin_strip():
     length = 0.5
     strip = box_mesh([[0, 0], [1, 1e-4]], [300, 1])

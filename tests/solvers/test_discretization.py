@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dense_reference import Dense
-from support import CHANNEL, FIXTURES, REFERENCE, needs_reference, read_csv, write_job
+from support import CHANNEL, FIXTURES, REFERENCE, ROOT, needs_reference, read_csv, write_job
 from wrom import FullOrderModel
 
 
@@ -150,3 +150,38 @@ def test_supg_stays_consistent_where_the_flow_stops(tmp_path, velocity):
     )  # fmt: skip
     solution = FullOrderModel(job).solve([100, 1.1])
     assert solution.fields["state"][0] == pytest.approx(solution.points @ [1, 2], abs=1e-10)
+
+
+def test_a_switch_that_falls_on_a_step(tmp_path):
+    job = write_job(tmp_path, CHANNEL, time={"end": 3, "steps": 30})
+    for instant in (0.3, 0.7, 1.1, 2.3):
+        on_step, between = (
+            FullOrderModel(job, [f"dirichlet.1.value=t > {when}"]).solve([100, 1]).fields["state"]
+            for when in (instant, instant + 0.05)
+        )
+        assert on_step == pytest.approx(between, abs=1e-10)
+
+
+def test_a_target_need_exist_only_where_it_is_observed(tmp_path):
+    job = write_job(tmp_path, CHANNEL)
+    partial, total = (
+        FullOrderModel(job, [f"objective.target=sqrt({text})"]).solve([100, 1]).values["cost"]
+        for text in ("x - 1", "abs(x - 1)")
+    )
+    assert partial == pytest.approx(total)
+
+
+@pytest.mark.parametrize("stretch", ["length", "1"])
+def test_a_curved_boundary_under_a_map(tmp_path, stretch):
+    """The mean of the Dirichlet values over the moved obstacle, by a sum over its edges."""
+    job = write_job(
+        tmp_path, CHANNEL, mesh={"file": str(ROOT / "jobs/channel.msh")},
+        geometry=[{"map": ["length*x", f"{stretch}*y"]}],
+        dirichlet=[{"on": "obstacle", "value": "(x - 1.2)^2"}],
+        outputs={"outlet": {"field": "state", "on": "obstacle"}},
+    )  # fmt: skip
+    model = FullOrderModel(job)
+    solution, edges = model.solve([100, 1.4]), model.problem.mesh.facet_tags["obstacle"]
+    lengths = np.linalg.norm(np.diff(solution.points[edges], axis=1)[:, 0], axis=1)
+    expected = np.average(solution.fields["state"][0, edges].mean(axis=1), weights=lengths)
+    assert solution.values["outlet"] == pytest.approx(expected, 1e-10)

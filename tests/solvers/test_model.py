@@ -67,7 +67,9 @@ def test_offline_online_follows_the_projection_and_offline_only_does_not(trained
         best, online, only = (
             errors["tempered", method, spaces, "job", "22", field]
             for method, spaces in (
-                ("projection", "pod"), ("offline-online", "aggregated"), ("offline-only", "aggregated"),
+                ("projection", "pod"),
+                ("offline-online", "aggregated"),
+                ("offline-only", "aggregated"),
             )
         )  # fmt: skip
         assert online < 10 * best < 1e-5 and only > 1e-2

@@ -25,6 +25,9 @@ class Site:
     options: Sequence[str] = ()  # further sbatch options, as KEY=VALUE or KEY
     launcher: str | None = None
 
+    def sets(self, prefix: str) -> bool:
+        return any(option.lstrip("-").startswith(prefix) for option in self.options)
+
 
 def limit_in_seconds(time: str) -> int:
     """SLURM reads M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
@@ -76,14 +79,23 @@ def script(site: Site, directives: Mapping[str, object], body: Sequence[str]) ->
     ])  # fmt: skip
 
 
-def requeueing(command: str, most: int) -> list[str]:
-    """Lines that run `command`, and put the job back in the queue if it stops resumably."""
+def requeueing(command: str, most: int, last_call: int) -> list[str]:
+    """Lines that run `command`, and put the job back in the queue if it stops resumably.
+
+    If it is still busy after `last_call` seconds it is requeued by force, which a run survives.
+    """
+    timer = [
+        f"(sleep $(({last_call} - SECONDS)) && requeue) >/dev/null 2>&1 &",
+        "trap 'kill $(jobs -p) 2>/dev/null || true' EXIT",
+    ]
     return [
+        "requeue() {",
+        f'    [ "${{SLURM_RESTART_COUNT:-0}}" -ge {most} ] || scontrol requeue "$SLURM_JOB_ID"',
+        "}",
+        *(timer if last_call else []),
         "status=0",
         f"{command} || status=$?",
-        f'if [ "$status" -eq {_RESUMABLE} ] && [ "${{SLURM_RESTART_COUNT:-0}}" -lt {most} ]; then',
-        '    scontrol requeue "$SLURM_JOB_ID"',
-        "fi",
+        f'[ "$status" -ne {_RESUMABLE} ] || requeue',
         'exit "$status"',
     ]
 

@@ -102,6 +102,8 @@ def _set_up(
 ) -> Run:
     """Every check on the input comes before the folder is touched."""
     group = groups.split(world, ranks_per_solve)
+    if 1 < group.count < world.size:
+        held.callback(group.comm.Free)
     on_root(world, folder.check_is_ours)
     problem = build_problem(job)
     plan = make_plan(job, problem)

@@ -53,6 +53,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "+": (operator.add, 2),
     "*": (operator.mul, 2),
     "^": (operator.pow, 2),
+    "/": (operator.truediv, 2),  # only where a quotient must be rounded exactly
     **{name: (_flag(test), test.nin) for name, test in (COMPARISONS | LOGIC).items()},
     **FUNCTIONS,
 }

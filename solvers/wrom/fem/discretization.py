@@ -65,7 +65,7 @@ class Discretization:
     def _change(self, theta: Node, later: Node) -> Node:
         """θ_j - θ_{j-1}, with θ_0 = 0: at t = 0 the initial state takes the lifting's place."""
         timed = multiply(factor for factor in theta.factors if factor.in_time)
-        before = substitute(timed, {TIME: symbol(TIME) - self.problem.time.weight})
+        before = substitute(timed, {TIME: self.problem.time.previous})
         return theta / timed * (timed - apply("where", later, before, ZERO))
 
     def _times(self, matrices: Terms, vectors: Terms) -> Terms:

@@ -51,7 +51,7 @@ def _cell_forms(problem: Problem, patch: Patch, stabilization: Stabilization) ->
         "adjoint_operator": patch.matrix([*weak_adjoint, (strong_adjoint, upwind * -1)]),
         "observation": patch.matrix([(v, observed_test)]),
         "state_load": patch.vector(patch.sample(problem.source) * state_test),
-        "adjoint_load": patch.vector(patch.sample(problem.target) * observed_test),
+        "adjoint_load": patch.vector(patch.sample(problem.target, problem.observed) * adjoint_test),
     }
     if not problem.time.is_steady:
         blocks["state_mass"] = patch.matrix([(v, state_test)])

@@ -1,6 +1,6 @@
 """Assembles inner products, the cost, the norms and the job's outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -22,13 +22,13 @@ def assemble_measures(
     """Collective."""
     masses = [(patch, _reference_mass(patch, patch.value)) for patch in patches]
     control_masses = [
-        (patch, _reference_mass(patch, test))
+        (patch.measure, _reference_mass(patch, test))
         for patch, test in _tests_on(problem.control, problem, layout, patches)
     ]
     h1 = np.sum([mass + _reference_stiffness(patch) for patch, mass in masses], axis=0)
     l2 = np.sum([mass for _, mass in control_masses], axis=0)
     mass = Terms((patch.measure, entries) for patch, entries in masses)
-    control_mass = Terms((patch.measure, entries) for patch, entries in control_masses)
+    control_mass = Terms(control_masses)
     weight, nothing = problem.time.weight, Terms()
     squares = {
         "misfit": [_misfit(problem, layout, patch, lifting) for patch in patches],
@@ -66,11 +66,11 @@ def _reference_stiffness(patch: Patch) -> Floats:
 
 def _tests_on(
     support: Support, problem: Problem, layout: Layout, patches: Sequence[Patch]
-) -> list[tuple[Patch, Terms]]:
+) -> Iterator[tuple[Patch, Terms]]:
     """The patches that cover `support`, each with the test function cut to it."""
     if isinstance(support, Facets):
-        return [(patch, patch.value) for patch in facet_patches(problem, layout, support)]
-    return [(patch, patch.indicator(support) * patch.value) for patch in patches]
+        return ((patch, patch.value) for patch in facet_patches(problem, layout, support))
+    return ((patch, patch.indicator(support) * patch.value) for patch in patches)
 
 
 def _squares(field: str, matrices: Terms, layout: Layout, offset: Terms) -> list[Quadratic]:
@@ -88,7 +88,7 @@ def _misfit(problem: Problem, layout: Layout, patch: Patch, lifting: Terms) -> Q
     inside, owned = patch.indicator(problem.observed), len(layout.owned)
     mass = Terms.fixed(_reference_mass(patch, inside * patch.value))
     [lifted] = _squares("state", mass, layout, lifting)
-    target = patch.sample(problem.target) * inside * -1
+    target = patch.sample(problem.target, problem.observed) * -1
     cross = patch.integrator.vector(target * patch.value).stacked(owned)
     values = target.stacked(len(patch.sampler.sites))
     own = total(layout.comm, (values * patch.integrator.weights) @ values.T)

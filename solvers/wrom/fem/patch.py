@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from wrom.algebra.derivative import derivative
+from wrom.algebra.split import check_term_count
+from wrom.algebra.tape import Tape
 from wrom.algebra.tree import ZERO, Node
 from wrom.arrays import Floats, Mask
-from wrom.errors import InputError
+from wrom.errors import InputError, located
 from wrom.fem.integrator import Form, Integrator
 from wrom.mesh.mesh import Facets, format_point
 from wrom.operators.layout import Layout
@@ -43,8 +45,10 @@ class Patch:
     def gradient(self) -> list[Terms]:
         return self._physical(self.reference_gradient)
 
-    def sample(self, coefficient: Coefficient) -> Terms:
-        return self._sample(coefficient.key, list(coefficient.terms.items()))
+    def sample(self, coefficient: Coefficient, cells: Mask | None = None) -> Terms:
+        """Outside `cells` it is zero, and need not be defined."""
+        within = True if cells is None else cells[self.sampler.sites.cells]
+        return self._sample(coefficient.key, list(coefficient.terms.items()), within)
 
     def gradient_of(self, coefficient: Coefficient) -> list[Terms]:
         slopes = [
@@ -66,13 +70,17 @@ class Patch:
         inverse, axes = self.map.inverse, range(len(reference))
         return [Terms.sum(reference[j] * inverse[j][i] for j in axes) for i in axes]
 
-    def _sample(self, key: str, terms: list[tuple[Node, Node]]) -> Terms:
+    def _sample(
+        self, key: str, terms: list[tuple[Node, Node]], within: Mask | bool = True
+    ) -> Terms:
         kept = [(theta, shape) for theta, shape in terms if shape != ZERO]
-        return Terms((theta, finite_values(key, self.sampler, shape)) for theta, shape in kept)
+        return Terms(
+            (theta, finite_values(key, self.sampler, shape, within)) for theta, shape in kept
+        )
 
 
-def finite_values(key: str, sampler: Sampler, shape: Node) -> Floats:
-    values = sampler(shape)
+def finite_values(key: str, sampler: Sampler, shape: Node, within: Mask | bool = True) -> Floats:
+    values = np.where(within, sampler(shape), 0)
     if not np.isfinite(values).all():
         site = format_point(sampler.points[np.isfinite(values).argmin()])
         raise InputError(f"{key}: the value or its gradient is not finite at {site}")
@@ -93,17 +101,29 @@ def cell_patches(problem: Problem, layout: Layout) -> Iterator[Patch]:
 
 
 def facet_patches(problem: Problem, layout: Layout, facets: Facets) -> Iterator[Patch]:
-    """A map stretches a facet by an amount that depends on its normal: one patch for each."""
+    """A map stretches a facet by an amount that depends on its normal: one patch for each.
+
+    Keep none longer than needed: each holds several of MPI's 2,000 or so communicators.
+    """
     mesh, geometry = problem.mesh, problem.geometry
     corners = mesh.points[facets.vertices]
     normals = np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
     normals[np.abs(normals) < 1e-12] = 0
-    normals *= np.sign(normals @ np.pi ** np.arange(mesh.dimension))[:, None]
-    maps = geometry.map_of_cell[facets.cells]
-    kinds = np.column_stack([maps, np.round(normals * 1e11) * (maps > 0)[:, None]]).astype(np.int64)
-    _, firsts, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
-    for index, first in enumerate(firsts):
-        chosen, mapping = facets[kind.ravel() == index], geometry.maps[maps[first]]
-        integrator = Integrator(layout, mesh, chosen.cells, chosen.vertices)
-        stretch = mapping.area_ratio(normals[first])
-        yield Patch(integrator, problem.fields.at(integrator.sites), mapping, stretch)
+    survey = problem.space.survey(8)
+    for index in np.unique(geometry.map_of_cell[facets.cells]):
+        moved, mapping = (
+            np.flatnonzero(geometry.map_of_cell[facets.cells] == index),
+            geometry.maps[index],
+        )
+        entries = [entry for row in mapping.inverse for entry in row]
+        inverses = Tape.record(entries, problem.space.names).table(survey)
+        images = normals[moved] @ inverses.reshape(-1, mesh.dimension, mesh.dimension)
+        kinds = np.round(np.log(np.linalg.norm(images, axis=2)).T * 1e11).astype(np.int64)
+        _, firsts, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+        with located(f"geometry[{index - 1}]: it stretches a curved boundary that has data"):
+            check_term_count(len(firsts))
+        for number, first in enumerate(moved[firsts]):
+            chosen = facets[moved[kind.ravel() == number]]
+            integrator = Integrator(layout, mesh, chosen.cells, chosen.vertices)
+            stretch = mapping.area_ratio(normals[first])
+            yield Patch(integrator, problem.fields.at(integrator.sites), mapping, stretch)

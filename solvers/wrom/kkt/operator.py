@@ -88,8 +88,11 @@ class Operator:
         self.entries: dict[str, Floats] = {}
         self.load, self._scratch = Trajectory(system), Trajectory(system)
 
-        self._offsets = layout.offsets.astype(PETSc.IntType)
-        self._columns = layout.columns.astype(PETSc.IntType)
+        # Entries that link a fixed vertex are zero. Left in the pattern, they would cause fill.
+        free = system.free[layout.rows] & system.free[layout.columns]
+        self._kept = np.flatnonzero(free | (layout.rows == layout.columns))
+        self._offsets = np.searchsorted(self._kept, layout.offsets).astype(PETSc.IntType)
+        self._columns = layout.columns[self._kept].astype(PETSc.IntType)
         self.step = self.create_step_matrix()
         self.from_previous = Coupling(system, STATE, STATE)
         self.from_next = Coupling(system, ADJOINT, ADJOINT)
@@ -101,7 +104,7 @@ class Operator:
         return PETSc.Mat().createBAIJ((sizes, sizes), 2, csr=pattern, comm=layout.comm)
 
     def fill_step_matrix(self, matrix: PETSc.Mat, entries: dict[str, Floats]) -> None:
-        values = np.column_stack([entries[name] for name in STEP_BLOCKS])
+        values = np.column_stack([entries[name][self._kept] for name in STEP_BLOCKS])
         matrix.setValuesBlockedCSR(self._offsets, self._columns, values)
         matrix.assemble()
 

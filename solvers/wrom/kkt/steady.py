@@ -38,7 +38,7 @@ class SteadySolver:
         if self._reuse and not self._fresh and not self._wait:
             self._ksp.setTolerances(atol=tolerance / 10)
             self._ksp.solve(load, solution)
-            iterations = self._ksp.getIterationNumber()
+            iterations = int(self._ksp.getIterationNumber())
             if self._ksp.getConvergedReason() > 0:
                 self._wait, self._penalty = int(iterations > _REFACTOR_AFTER), 1
                 return iterations

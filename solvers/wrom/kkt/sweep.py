@@ -121,7 +121,7 @@ class SweepSolver:
             each.destroy()
 
     def _judge_shift(self, _ksp: PETSc.KSP, iteration: int, residual: float) -> int:
-        """Gives the shift up for good if it does harm, as it can for small α and Courant numbers."""
+        """Drops the shift for good if it does harm, as it can at small α and Courant numbers."""
         if iteration == 0:
             self._first_residual = residual
         slow = iteration == _TRIAL_ITERATIONS and residual > _TRIAL_REDUCTION * self._first_residual

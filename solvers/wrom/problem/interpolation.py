@@ -27,7 +27,7 @@ class Approximation:
 
     def __str__(self) -> str:
         return (
-            f"{self.key} has no exact affine split: interpolated with {self.terms} terms, "
+            f"{self.key} has no usable affine split: interpolated with {self.terms} terms, "
             f"relative error {self.error:.1e}"
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.algebra.split import Split
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import Node
+from wrom.algebra.tree import TIME, Node, apply, number, symbol
 from wrom.arrays import Floats, Indices, Mask
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.mesh.sites import Sites
@@ -50,6 +50,12 @@ class TimeGrid:
     @property
     def times(self) -> Floats:
         return self.end * np.arange(1, self.steps + 1) / self.steps
+
+    @property
+    def previous(self) -> Node:
+        """The time of the step before t, to the bit: `t - Δt` could fall across a switch."""
+        step = apply("floor", symbol(TIME) * self.rate - 0.5)
+        return apply("/", step * self.end, number(self.steps))
 
 
 @dataclass(frozen=True)

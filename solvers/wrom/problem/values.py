@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from wrom.algebra.parser import NAME, RESERVED, parse
-from wrom.algebra.split import Split, split
-from wrom.algebra.tree import COORDINATES, TIME, ZERO, Node, add, apply, symbol
+from wrom.algebra.split import Split, exact_split, split
+from wrom.algebra.tape import Tape
+from wrom.algebra.tree import COORDINATES, ONE, TIME, ZERO, Node, add, apply, symbol
 from wrom.errors import InputError, located, unknown
 from wrom.mesh.mesh import Mesh, format_point
 from wrom.mesh.sites import Sites
@@ -66,7 +67,26 @@ class ValueReader:
                 self.approximations.append(Approximation(key, len(terms), error))
                 return terms
 
-            return Coefficient(key, expression, split(expression, approximate))
+            terms = exact_split(expression)
+            if terms is None:
+                terms = split(expression, approximate)
+            elif not self._keeps_its_digits(terms, sites):
+                terms = approximate(expression)
+            return Coefficient(key, expression, terms)
+
+    def _keeps_its_digits(self, terms: Split, sites: Sites) -> bool:
+        """Exact splits can overflow, as exp((x - a)/w) does, or cancel, as (x - a)^2 far from 0."""
+        if set(terms) <= {ONE} or all(shape.is_number for shape in terms.values()):
+            return True
+        points, sampler = self._space.survey(32), self.fields.at(sites.thinned(2000))
+        times = np.linspace(self._time.times[0], self._time.end, 32)
+        samples = np.column_stack([np.resize(points, (32, len(self._space))), times])
+        thetas = Tape.record(list(terms), [*self._space.names, TIME]).table(samples)
+        shapes = np.array([sampler(shape) for shape in terms.values()])
+        if not all(np.abs(each).max(initial=0) < 1e60 for each in (thetas, shapes)):
+            return False
+        gross, net = np.abs(thetas) @ np.abs(shapes), np.abs(thetas @ shapes)
+        return bool(gross.max(initial=0) <= 1e5 * net.max(initial=0))
 
     def read_vector(
         self, key: str, value: str | list[schema.Value], sites: Sites

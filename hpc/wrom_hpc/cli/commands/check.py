@@ -78,7 +78,11 @@ def execute(arguments: Namespace) -> Outcome:
         counts = {stage: len(points) for stage, points in plan.solves().items()}
         data["warnings"] += plan.remarks
         data |= {"nodes": {each.rule: len(each.weights) for each in plan.training}, **counts}
-        data |= {"solves": sum(counts.values()), "ranks": ranks}
+        data |= {
+            "solves": sum(counts.values()),
+            "ranks": ranks,
+            "test_points": len(plan.tests["job"]),
+        }
         data |= {"memory_bytes": round(needs.memory), "disk_bytes": round(needs.disk)}
         rows += [
             ("training nodes", ", ".join(f"{n} {rule}" for rule, n in data["nodes"].items())),

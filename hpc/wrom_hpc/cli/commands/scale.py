@@ -29,7 +29,7 @@ def execute(arguments: Namespace) -> Outcome:
     if arguments.collect:
         return _analyse(folder, points)
     job = load_job(arguments.job, arguments.overrides)
-    tests = check_before_queueing(job_words(arguments))["test_solves"]
+    tests = check_before_queueing(job_words(arguments))["test_points"]
     _check_folder(folder, job.as_toml())
     commands = {
         point.name: (

@@ -29,17 +29,24 @@ def execute(arguments: Namespace) -> Outcome:
     warning = arguments.warning or min(600, max(limit // 20, min(60, limit // 4), 1))
     if limit and warning >= limit:
         raise InputError(f"--warning {warning} leaves nothing of the {limit} s that --time allows")
+    if limit:  # some launchers never pass the signal on
+        run += ["--max-time", str(limit - warning // 2)]
+    megabytes = f"{-(-arguments.memory // 2**20):.0f}M" if arguments.memory else None
     directives = {
         "job-name": "wrom-" + re.sub(r"[^\w.-]", "_", arguments.job.stem),
         "nodes": arguments.nodes,
-        "ntasks": tasks,
+        "ntasks": tasks if arguments.tasks or not site.sets("ntasks") else None,
+        "mem-per-cpu": None if site.sets("mem") else megabytes,
         "output": slurm.log_pattern(folder.path),
         "open-mode": "append",
         "signal": f"USR1@{warning}",
         "requeue": True,
     }
     command = f"{slurm.launcher(site)} {shlex.join(run)}"
-    text = slurm.script(site, directives, slurm.requeueing(command, arguments.max_requeues))
+    last_call = limit and limit - min(20, warning // 4)
+    text = slurm.script(
+        site, directives, slurm.requeueing(command, arguments.max_requeues, last_call)
+    )
     check_before_queueing([*job_words(arguments), "--ranks", str(tasks), *shared])
     if arguments.dry_run:
         return Outcome({"script": text}, text.rstrip("\n"))
