@@ -17,7 +17,7 @@ from wrom_hpc.run.context import Run
 from wrom_hpc.run.results import RuleResult
 from wrom_hpc.store.bases import StoredBases
 
-_SAMPLES = 2048
+_REQUEST = Request(samples=2048, sobol_samples=512, fields=True)
 _PICTURE_TOLERANCE = 1e-4
 
 type Images = dict[tuple[str, int], Floats]  # by field and step
@@ -56,7 +56,7 @@ class Showcase:
         self.quantities: dict[str, dict[str, Any]] = {}
         self._moments: Images = {}
         try:
-            surveyed = survey(model, model.truncated(), Request(_SAMPLES, fields=True), run.world)
+            surveyed = survey(model, model.truncated(), _REQUEST, run.world)
         except WromError as error:
             run.console.warn(f"the report has no statistics: {error}")
             return

@@ -169,6 +169,5 @@ def _announce(run: Run, reused: int) -> None:
         )
     free = on_root(run.world, lambda: shutil.disk_usage(run.folder.path).free)
     if not reused and run.forecast.disk > free:
-        console.warn(
-            f"the run needs about {size_text(run.forecast.disk)} of disk; {size_text(free)} are free"
-        )
+        needed = size_text(run.forecast.disk)
+        console.warn(f"the run needs about {needed} of disk, and {size_text(free)} are free")

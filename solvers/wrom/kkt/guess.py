@@ -47,9 +47,7 @@ class Guesser:
         sampled = csr_array((signed[block, entry], np.arange(len(row)), offsets), shape)
         products = (sampled @ self._gathered[: len(row)])[:, :count]
         system = np.column_stack([products, operator.load.array.ravel()[self._rows]])
-        comm = operator.system.layout.comm
-        if comm.size > 1:
-            system = np.vstack(comm.allgather(np.linalg.qr(system, mode="r")))
+        system = np.vstack(operator.system.layout.comm.allgather(np.linalg.qr(system, mode="r")))
         if len(system) < count:
             result.array[:] = 0
             return

@@ -1,0 +1,143 @@
+"""The long checks of docs/validation.md: python tests/validate.py JOBS [CHECK...]
+
+JOBS is a folder with the four cases. It prints Markdown tables.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import numpy as np
+
+import wrom
+from support import errors_of, wrom_json
+from wrom.arrays import FIELDS
+from wrom.full_order import whole_fields
+from wrom.kkt.solver import KKTSolver
+from wrom.sampling import grids
+from wrom_hpc import run_job
+from wrom_hpc.fields import open_bases
+
+CASES = ("graetz-steady", "square-steady", "graetz-unsteady", "square-unsteady")
+FRESH, UNIFORM = 100, 40
+
+
+def show(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def trained(job, folder, *overrides):
+    run_job(job, folder, overrides, report=False, quiet=True)
+    return wrom.load_model(folder)
+
+
+def estimates_and_errors(full, folder, model, solver, points, sizes):
+    """(points, sizes, 2). The errors are formed from whole fields, not as a run forms them."""
+    source = open_bases(folder / "models" / "any", model, "aggregated", None)
+    products, found = full.discretization.measures.products, []
+    for point in points:
+        solution = solver.solve(point)
+        truth = whole_fields(full.discretization, point, solution.state, solution.adjoint)
+        for n in sizes:
+            answers = model.truncated(n).solve(point[None])
+            weights = {name: c[0] for name, c in model.truncated(n).coefficients(answers).items()}
+            steps = [source.at(weights, step) for step in range(len(source.times))]
+            gaps = {f: np.column_stack([each[f] for each in steps]) - truth[f] for f in FIELDS}
+            errors = [np.divide(*products[f].norms(np.array([gaps[f], truth[f]]))) for f in FIELDS]
+            found.append((answers.estimate.item(), max(errors)))
+    return np.reshape(found, (len(points), len(sizes), 2))
+
+
+def estimate(jobs, scratch):
+    show("Case", "Within 10×", "Ratios", "Least error", "Errors over 0.1", "Least estimate there")
+    for case in CASES:
+        model, full = (
+            trained(jobs / f"{case}.toml", scratch / case),
+            wrom.FullOrderModel(jobs / f"{case}.toml"),
+        )
+        sizes = [2, model.modes // 2, model.modes]
+        points = np.vstack([model.space.draw(FRESH, 11), model.space.uniform().draw(UNIFORM, 12)])
+        settings = full.job.tables.solver
+        with KKTSolver(
+            full.discretization.system, settings, remembered=80, direct_fits=True
+        ) as solver:
+            found = estimates_and_errors(full, scratch / case, model, solver, points, sizes)
+        guessed, true = found[..., 0], found[..., 1]
+        ratios = (guessed / true)[:FRESH]
+        shares = " / ".join(f"{each:.0%}" for each in (np.abs(np.log10(ratios)) <= 1).mean(axis=0))
+        large = guessed[true > 0.1]
+        show(
+            case,
+            shares,
+            f"{ratios.min():.2g}–{ratios.max():.2g}",
+            f"{true.min():.0e}",
+            len(large),
+            f"{large.min():.2g}",
+        )
+
+
+def moments(jobs, scratch):
+    show("Case", "Mean", "Gauss rule", "Standard deviation", "Gauss rule")
+    for case in CASES[:2]:
+        model, full = (
+            trained(jobs / f"{case}.toml", scratch / case),
+            wrom.FullOrderModel(jobs / f"{case}.toml"),
+        )
+        points, weights = grids.tensor(grids.gauss, model.space, 144)
+        costs = np.array([full.solve(point).values["cost"] for point in points])
+        exact = {"mean": weights @ costs, "std": np.sqrt(weights @ (costs - weights @ costs) ** 2)}
+        found = wrom.statistics(model, 50_000, sobol_samples=0)["cost"]
+        show(
+            case,
+            *(
+                cell
+                for k in exact
+                for cell in (f"{found[k]:.5e} ± {found[k + '_error']:.1e}", f"{exact[k]:.5e}")
+            ),
+        )
+
+
+def tails(jobs, scratch):
+    rules, by_seed = ("monte-carlo", "tempered"), []
+    for seed in range(5):
+        settings = [f"training.rule={list(rules)}", f"training.seed={seed}"]
+        run_job(jobs / "square-steady.toml", scratch / "tails", settings, report=False, quiet=True)
+        rms = errors_of(scratch / "tails", "rms")
+        by_seed.append(
+            [
+                [rms[r, "offline-online", "aggregated", "job", "50", f] for f in FIELDS]
+                for r in rules
+            ]
+        )
+    medians = np.median(by_seed, axis=0)
+    show("", *FIELDS)
+    for rule, row in zip(rules, medians, strict=True):
+        show(rule, *(f"{each:.1e}" for each in row))
+    show("ratio", *(f"{each:.0f}" for each in medians[0] / medians[1]))
+
+
+def layouts(jobs, scratch):
+    show("Case", "Groups × ranks", "Largest change of a geometric-mean error")
+    for case, shapes in (
+        ("graetz-steady", ((2, 1), (3, 1), (1, 2), (2, 2))),
+        ("square-unsteady", ((2, 1), (3, 1))),
+    ):
+        trained(jobs / f"{case}.toml", scratch / case)
+        expected = errors_of(scratch / case)
+        for groups, size in shapes:
+            folder = scratch / f"{case}-{groups}x{size}"
+            flags = ("-o", folder, "--ranks-per-solve", size, "--no-report")
+            wrom_json("run", jobs / f"{case}.toml", *flags, ranks=groups * size)
+            change = max(abs(value - expected[key]) for key, value in errors_of(folder).items())
+            show(case, f"{groups} × {size}", f"{change:.0e}")
+
+
+if __name__ == "__main__":
+    checks = {check.__name__: check for check in (estimate, moments, tails, layouts)}
+    with tempfile.TemporaryDirectory() as name:
+        for chosen in sys.argv[2:] or checks:
+            print(f"\n{chosen}\n")
+            checks[chosen](Path(sys.argv[1]), Path(name))
