@@ -1,5 +1,7 @@
 """Runs one command, prints its outcome from one rank, and turns errors into exit statuses."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -24,6 +26,9 @@ _COLLECTIVE = ("check", "solve", "run", "uq", "doctor")
 
 def main(argv: Sequence[str] | None = None) -> int:
     Console.command_start = time.perf_counter()
+    # Loading and unloading the stack would spend tenths of a second looking for garbage.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if not any(name in os.environ for name in _THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     first = launched_as()[0] == 0

@@ -39,8 +39,7 @@ def write_report(run: Run, results: Sequence[RuleResult]) -> None:
     world, busy = run.world, run.world.bcast(run.group.comm.size)
     helpers = list(range(busy, world.size)) or list(range(world.size))
     owners = [helpers[k % len(helpers)] for k in range(len(drawings))]
-    if len(helpers) == 1:
-        owners[-2:] = [0, 0]
+    owners[-1] = 0
     mine = {
         name: draw
         for (name, draw), k in zip(drawings.items(), owners, strict=True)

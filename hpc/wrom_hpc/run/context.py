@@ -60,10 +60,13 @@ class Run:
         progress = {"state": state, "stage": stage, "ranks": self.world.size}
         on_root(self.world, lambda: write_atomically(self.folder.progress, to_json(progress)))
 
-    def stop_if_asked(self) -> None:
+    def stop_reason(self) -> str | None:
         """A time limit stops no attempt before it has got somewhere. Collective."""
         reason = self.watch.reason
         if reason and not reason.startswith("SIG") and not self.advanced:
             reason = None
-        if reasons := [each for each in self.world.allgather(reason) if each]:
-            raise Stopped(f"stopped by {reasons[0]}; the same command resumes {self.folder.path}")
+        return next(filter(None, self.world.allgather(reason)), None)
+
+    def stop_if_asked(self) -> None:
+        if reason := self.stop_reason():
+            raise Stopped(f"stopped by {reason}; the same command resumes {self.folder.path}")

@@ -6,6 +6,7 @@ from wrom.kkt.footprint import monolithic_bytes, sweep_bytes
 from wrom.operators.system import System
 from wrom.problem import schema
 from wrom.problem.problem import Problem
+from wrom_hpc.run.groups import TEAM_SIZE
 from wrom_hpc.run.plan import Plan
 
 _LIBRARIES = 240e6  # Python with the whole stack and Matplotlib loaded
@@ -57,12 +58,11 @@ def forecast(
     solution = 2 * field / ranks_per_solve
     remembered = int(min(_MOST_REMEMBERED, min(max(0, room - solving) / 2, 1e9) / solution))
     if steps > 1:
-        solving += solution * min(remembered, solves * ranks_per_solve / ranks)
+        shared = TEAM_SIZE if ranks_per_solve == 1 else ranks_per_solve
+        solving += solution * min(remembered, solves * min(1, shared / ranks))
 
     part = field / ranks
-    copies = (
-        2 if ranks == 1 else 3
-    )  # a block, its image under the norm's matrix, and its ghosted copy
+    copies = 2  # a block, and its image under the norm's matrix
     pod_block = int(min(snapshots, max(1, (room - 6 * modes * part) / (copies * part))))
     compressing = part * max(copies * pod_block + 6 * modes, 13 * modes + 60)
     test_block = int(max(1, min(_STREAMING_BYTES, room / 8) / part))

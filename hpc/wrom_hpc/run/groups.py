@@ -1,10 +1,14 @@
 """Splits the ranks into groups, each of which solves one parameter point at a time."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from wrom.errors import InputError
 from wrom.stack import MPI, Comm
+
+TEAM_SIZE = 8
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,17 @@ def split(world: Comm, ranks_per_solve: int) -> Group:
     index = world.rank * count // world.size
     comm = world if count == 1 else MPI.COMM_SELF if count == world.size else world.Split(index)
     return Group(comm, index, count)  # type: ignore[arg-type]
+
+
+@contextmanager
+def team_of(world: Comm, group: Group) -> Iterator[Comm | None]:
+    """Neighbouring groups of one rank, which pool their warm starts. Collective."""
+    if group.count < world.size or world.size == 1:
+        yield None
+        return
+    team = world.Split(world.rank // TEAM_SIZE)
+    yield team  # type: ignore[misc]
+    team.Free()
 
 
 def oversubscribed(world: Comm) -> bool:

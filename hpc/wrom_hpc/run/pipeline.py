@@ -79,10 +79,10 @@ def run_job(
                     console.warn(remark)
             on_root(world, lambda: write_results(folder.path, results))
             if report:
-                from wrom_hpc.report.page import write_report
-
                 run.stop_if_asked()
                 with run.stage("report"):
+                    from wrom_hpc.report.page import write_report
+
                     write_report(run, results)
         except Stopped as stop:
             stop.summary = finish("stopped")

@@ -14,6 +14,7 @@ from wrom.operators.system import System
 from wrom.parallel import anywhere, on_root, total
 from wrom.resources import direct_fits
 from wrom_hpc.run.context import Run
+from wrom_hpc.run.groups import team_of
 from wrom_hpc.run.queue import Queue
 
 
@@ -32,15 +33,22 @@ def solve_missing(run: Run) -> None:
     fits = direct_fits(run.problem, run.group.comm, run.memory)
     settings, remembered = run.job.tables.solver, run.forecast.remembered
     try:
-        with KKTSolver(system, settings, remembered=remembered, direct_fits=fits) as solver:
+        with (
+            team_of(run.world, run.group) as team,
+            KKTSolver(
+                system, settings, direct_fits=fits, remembered=remembered, team=team
+            ) as solver,
+        ):
             for stage, points in stages.items():
                 if points:
                     with run.stage(stage):
                         own = [[key for key in share if key in points] for share in shares]
                         _solve_stage(run, solver, stage, points, own)
-                run.stop_if_asked()
+                if run.stop_reason():
+                    break
     finally:
         run.store.close()
+    run.stop_if_asked()
     on_root(run.world, lambda: shutil.rmtree(run.folder.queue, ignore_errors=True))
 
 

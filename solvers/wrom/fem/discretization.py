@@ -70,11 +70,11 @@ class Discretization:
 
     def _times(self, matrices: Terms, vectors: Terms) -> Terms:
         layout = self.layout
-        ghosted = layout.with_ghosts(vectors.stacked(len(layout.owned))[:, :, None])
+        stacked = vectors.stacked(len(layout.owned))[:, :, None]
         return Terms(
             (a * b, product[:, 0])
             for a, entries in matrices
-            for b, product in zip(vectors.thetas, layout.apply(entries, ghosted), strict=True)
+            for b, product in zip(vectors.thetas, layout.multiply(entries, stacked), strict=True)
         )
 
     def _without_zeros(self, terms: Terms) -> Terms:

@@ -5,7 +5,9 @@ from scipy.linalg import lstsq
 from scipy.sparse import csr_array
 
 from wrom.arrays import Floats, Indices
+from wrom.kkt.exchange import Exchange
 from wrom.kkt.operator import ADJOINT, PLACES, STATE, Operator, Trajectory
+from wrom.stack import Comm
 
 _RANDOM_SITES = 300
 _SITES_PER_VECTOR = 4
@@ -15,15 +17,18 @@ class Guesser:
     """Minimises the residual, on a sample of rows, over the span of earlier corrections.
 
     A correction is a solution less its guess, so the corrections are nearly orthogonal
-    without any work. The sample is random, plus the rows where past guesses were worst.
+    without any work. The sample is random, plus rows where the corrections are large.
     A site is a pair (step, vertex), which has two rows. All methods are collective.
+
+    The ranks of a `team` each solve alone, and learn from each other's corrections too.
     """
 
-    def __init__(self, operator: Operator, capacity: int) -> None:
+    def __init__(self, operator: Operator, capacity: int, team: Comm | None) -> None:
         self._operator, layout = operator, operator.system.layout
         steps, owned = operator.system.time.steps, len(layout.owned)
         self._vectors = np.empty((capacity, steps * owned * 2))
         self._count = 0
+        self._exchange = Exchange(team, self._vectors.shape[1]) if team else None
         # Rows that reach another rank's vertices are left out, which spares all communication.
         self._usable = operator.system.free[layout.slice].copy()
         self._usable[layout.rows[~layout.owns(layout.columns)] - layout.owned.start] = False
@@ -36,6 +41,8 @@ class Guesser:
         self._add_sites(random.permutation(self._candidates)[:wanted])
 
     def guess(self, result: Trajectory) -> None:
+        for vector in self._exchange.arrivals() if self._exchange else ():
+            self._keep(vector)
         operator, count = self._operator, self._count
         if not count:
             result.array[:] = 0
@@ -54,20 +61,28 @@ class Guesser:
         weights = lstsq(system[:, :-1], system[:, -1], 1e-13, lapack_driver="gelsy")[0]
         np.dot(weights, self._vectors[:count], out=result.array.ravel())
 
-    def learn(self, correction: Trajectory, first_residual: Floats) -> None:
-        """`first_residual` (steps, owned vertices) is the size of the guess's residual."""
+    def learn(self, correction: Trajectory) -> None:
         size = correction.norm()
-        if self._count == len(self._vectors) or not 0 < size < np.inf:
-            return
-        vector = self._vectors[self._count]
-        np.divide(correction.array.ravel(), size, out=vector)
+        if 0 < size < np.inf and self._keep(correction.array.ravel() / size) and self._exchange:
+            self._exchange.publish(self._vectors[self._count - 1])
+
+    def destroy(self) -> None:
+        """Collective over the team too."""
+        if self._exchange:
+            self._exchange.close()
+
+    def _keep(self, vector: Floats) -> bool:
+        if self._count == len(self._vectors):
+            return False
+        self._vectors[self._count] = vector
         self._gathered[: self._stencil.shape[1], self._count] = vector[self._stencil[3]]
         self._count += 1
-        weights = first_residual.ravel()[self._candidates]
-        if len(weights) > _SITES_PER_VECTOR and weights.sum() > 0:
+        weights = np.cumsum((vector[::2] ** 2 + vector[1::2] ** 2)[self._candidates])
+        if len(weights) > _SITES_PER_VECTOR:
             positions = (np.arange(_SITES_PER_VECTOR) + 0.5) / _SITES_PER_VECTOR
-            chosen = np.searchsorted(np.cumsum(weights), positions * weights.sum())
+            chosen = np.searchsorted(weights, positions * weights[-1])
             self._add_sites(self._candidates[np.unique(chosen)])
+        return True
 
     def _add_sites(self, sites: Indices) -> None:
         system = self._operator.system

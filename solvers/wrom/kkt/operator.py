@@ -147,11 +147,10 @@ class Operator:
     def round_off(self, solution: Trajectory) -> float:
         """The residual that rounding alone leaves: ε ‖ |step| |x| ‖."""
         layout, sizes = self.system.layout, np.abs(solution.array).T
-        ghosted = layout.with_ghosts(np.ascontiguousarray(sizes))
         squares = 0.0
         for names in (STEP_BLOCKS[:2], STEP_BLOCKS[2:]):
             parts = [
-                layout.apply(np.abs(self.entries[name]), ghosted[[field]])
+                layout.multiply(np.abs(self.entries[name]), sizes[[field]])
                 for field, name in enumerate(names)
             ]
             squares += float(((parts[0] + parts[1]) ** 2).sum())

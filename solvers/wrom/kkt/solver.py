@@ -17,7 +17,7 @@ from wrom.kkt.steady import SteadySolver
 from wrom.kkt.sweep import DEEPEST, SweepSolver
 from wrom.operators.system import System
 from wrom.problem import schema
-from wrom.stack import PETSc, petsc_options
+from wrom.stack import Comm, PETSc, petsc_options
 
 _REFINEMENTS = 6
 _WORTH_LEARNING = 2  # iterations: a solve that took fewer had a good enough guess
@@ -47,20 +47,27 @@ class Solution:
 class KKTSolver(AbstractContextManager["KKTSolver"]):
     """Solves at one point after another. All methods are collective.
 
-    `remembered` is the number of space-time vectors kept for warm starts. `direct_fits`
-    allows the monolithic factorisation as a last resort.
+    `direct_fits` allows the monolithic factorisation as a last resort. `remembered` is the number
+    of space-time vectors kept for warm starts, which one-rank solvers share within a `team`.
     """
 
     def __init__(
-        self, system: System, settings: schema.Solver, *, remembered: int = 0, direct_fits: bool
+        self,
+        system: System,
+        settings: schema.Solver,
+        *,
+        direct_fits: bool,
+        remembered: int = 0,
+        team: Comm | None = None,
     ) -> None:
         self._system, self._settings = system, settings
+        self._collective = system.layout.comm.size > 1 or team is not None
         self._operator = Operator(system)
         self._factories = _methods(self._operator, settings, direct_fits)
         self._built: dict[str, Method] = {}
         self._solution, self._residual, self._correction = (Trajectory(system) for _ in range(3))
         warm = remembered and "sweep" in self._factories and settings.warm_start
-        self._guesser = Guesser(self._operator, remembered) if warm else None
+        self._guesser = Guesser(self._operator, remembered, team) if warm else None
 
     def solve(self, point: Floats) -> Solution:
         """Tries each method in turn. Raises `SolveError` if none reaches the tolerance."""
@@ -87,8 +94,10 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
         raise SolveError(f"the solve{f' at {where}' * bool(where)} failed ({'; '.join(failures)})")
 
     def __exit__(self, *error: object) -> None:
-        if error[0] is not None and self._system.layout.comm.size > 1:
+        if error[0] is not None and self._collective:
             return  # destroying is collective, and the other ranks may never come
+        if self._guesser:
+            self._guesser.destroy()
         for method in self._built.values():
             method.destroy()
         for each in (self._solution, self._residual, self._correction, self._operator):
@@ -128,7 +137,7 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
             taken = method.correct(residual, self._correction, aim)
             iterations += taken
             if guesser and attempt == 0 and taken >= _WORTH_LEARNING:
-                guesser.learn(self._correction, np.einsum("svf,svf->sv", *[residual.array] * 2))
+                guesser.learn(self._correction)
             with np.errstate(invalid="ignore"):
                 solution.array += self._correction.array
                 before, size = size, operator.residual(solution, residual)

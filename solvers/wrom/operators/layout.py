@@ -28,11 +28,14 @@ class Layout:
         self.offsets = np.searchsorted(self.rows, np.arange(self.owned.start, self.owned.stop + 1))
 
         ghosts = np.unique(self.columns[~self.owns(self.columns)])
-        self._local_columns = np.where(
-            self.owns(self.columns),
-            self.columns - self.owned.start,
-            len(self.owned) + np.searchsorted(ghosts, self.columns),
+        self._inner = inner = self.owns(self.columns)
+        self._columns = np.where(
+            inner, self.columns - self.owned.start, np.searchsorted(ghosts, self.columns)
         ).astype(np.int32)
+        self._inner_offsets = np.searchsorted(np.flatnonzero(inner), self.offsets).astype(np.int32)
+        self._border, self._border_rows = np.unique(
+            self.rows[~inner] - self.owned.start, return_inverse=True
+        )
         starts = comm.allgather(self.owned.start)
         wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:]))
         asked = comm.alltoall(wanted)
@@ -47,41 +50,43 @@ class Layout:
         """Where the entries (rows, columns) lie in a matrix's array."""
         return np.searchsorted(self._keys, rows * self.size + columns)
 
-    def with_ghosts(self, vectors: Floats) -> Floats:
-        """The vectors, followed by their values at neighbouring ranks' vertices. Collective."""
-        if self.comm.size == 1:
-            return vectors
+    def ghosts(self, vectors: Floats) -> Floats:
+        """The vectors at neighbouring ranks' vertices: (ghosts, vectors, steps). Collective."""
         count, _, steps = vectors.shape
-        sent = np.ascontiguousarray(vectors[:, self._sent].transpose(1, 0, 2))
         received = np.empty((self._receive_counts.sum(), count, steps))
-        # Counting in vertices keeps the counts far from MPI's 32-bit limit.
-        vertex = MPI.DOUBLE.Create_contiguous(max(1, count * steps)).Commit()
-        if count:
+        if self.comm.size > 1 and count:
+            sent = np.ascontiguousarray(vectors[:, self._sent].transpose(1, 0, 2))
+            # Counting in vertices keeps the counts far from MPI's 32-bit limit.
+            vertex = MPI.DOUBLE.Create_contiguous(count * steps).Commit()
             self.comm.Alltoallv(
                 [sent, self._send_counts, vertex], [received, self._receive_counts, vertex]
             )
-        vertex.Free()
-        return np.concatenate([vectors, received.transpose(1, 0, 2)], axis=1)
+            vertex.Free()
+        return received
 
     def at_columns(self, nodal: Floats) -> Floats:
         """For each matrix entry, the value at its column's vertex. Collective."""
-        return np.asarray(self.with_ghosts(nodal[None, :, None])[0, self._local_columns, 0])
+        joined = np.append(nodal, self.ghosts(nodal[None, :, None]))
+        return np.asarray(joined[self._columns + len(nodal) * ~self._inner])
 
-    def apply(self, entries: Floats, ghosted: Floats) -> Floats:
-        """The matrix times each step of each vector of `with_ghosts`. Not collective."""
-        count, columns, steps = ghosted.shape
-        offsets = self.offsets.astype(np.int32)
-        matrix = csr_array((entries, self._local_columns, offsets), (len(self.owned), columns))
+    def multiply(self, entries: Floats, vectors: Floats, ghosts: Floats | None = None) -> Floats:
+        """The matrix times each step of each vector. Collective, unless `ghosts` are given."""
+        ghosts = self.ghosts(vectors) if ghosts is None else ghosts
+        inner, (count, owned, steps) = self._inner, vectors.shape
+        matrix = csr_array(
+            (entries[inner], self._columns[inner], self._inner_offsets), (owned, owned)
+        )
         if steps == 1:
-            return np.ascontiguousarray((matrix @ ghosted[:, :, 0].T).T)[:, :, None]
-        product = np.empty((count, len(self.owned), steps))
-        for result, vector in zip(product, ghosted, strict=True):
-            result[:] = matrix @ vector
+            product = np.ascontiguousarray((matrix @ vectors[:, :, 0].T).T)[:, :, None]
+        else:
+            product = np.empty(vectors.shape)
+            for result, vector in zip(product, vectors, strict=True):
+                result[:] = matrix @ vector
+        if len(ghosts):
+            outer = csr_array((entries[~inner], (self._border_rows, self._columns[~inner])))
+            added = (outer @ flat(ghosts)).reshape(len(self._border), count, steps)
+            product[:, self._border] += added.transpose(1, 0, 2)
         return product
-
-    def multiply(self, entries: Floats, vectors: Floats) -> Floats:
-        """Collective."""
-        return self.apply(entries, self.with_ghosts(vectors))
 
     def dots(self, left: Floats, right: Floats) -> Floats:
         """The Euclidean products (left, right) of two sets of vectors. Collective."""

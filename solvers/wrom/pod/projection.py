@@ -125,13 +125,14 @@ class _Assembly:
     ) -> Terms:
         """`mass` multiplies the difference from the step before (state) or after (adjoint)."""
         layout, coupling = system.layout, dict(mass or ())
-        trial = layout.with_ghosts(self._expansion.bases[field])
+        trial = self._expansion.bases[field]
+        ghosts = layout.ghosts(trial)
         here, there = (np.s_[..., 1:], np.s_[..., :-1])[:: 1 if field == "state" else -1]
         terms = []
         for theta, entries in operator + Terms(coupling.items()):
-            action = layout.apply(entries, trial)
+            action = layout.multiply(entries, trial, ghosts)
             if theta in coupling:
-                action[here] -= layout.apply(coupling[theta], trial)[there]
+                action[here] -= layout.multiply(coupling[theta], trial, ghosts)[there]
             array = np.zeros((self.rows, self._expansion.size))
             array[rows, self._expansion.places[field]] = layout.dots(tests, action)
             terms.append((theta, array))
