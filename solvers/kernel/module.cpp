@@ -1,4 +1,4 @@
-// The Python module wrom._kernel: checks the arrays and picks the processor's instruction set.
+// The Python module wrom.online._kernel: checks the arrays and picks the processor's instruction set.
 #include <Python.h>
 
 #include <string_view>

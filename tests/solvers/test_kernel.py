@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from wrom import _kernel
+from wrom.online import _kernel
 from wrom.online.dense import solve_affine
 
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from wrom import _kernel
 from wrom.eigen import eigenpairs
 from wrom.errors import WromError
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
+from wrom.online import _kernel
 from wrom.online.dense import solve_affine, solve_with_lapack
 from wrom.parallel import on_root, share, total
 from wrom.problem.build import build_problem

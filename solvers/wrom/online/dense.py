@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
-from wrom import _kernel
 from wrom.arrays import Floats
+from wrom.online import _kernel
 
 
 def solve_affine(matrices: Floats, thetas: Floats, loads: Floats) -> Floats:
