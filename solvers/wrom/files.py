@@ -50,7 +50,7 @@ def marked_encoding(data: bytes) -> str | None:
 def decode(data: bytes) -> str:
     """Text with plain line ends. Bytes of a legacy code page become U+FFFD.
 
-    Such bytes are harmless in a comment, and fail to parse anywhere that matters.
+    Such bytes are harmless in a comment or an unused column. Readers refuse them elsewhere.
     """
     text = data.decode(marked_encoding(data) or "utf-8", errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -98,6 +98,13 @@ def test_saved_forms_of_a_job_read_alike(tmp_path, encoding):
     assert load_job(path).tables == clean
 
 
+def test_a_name_in_a_legacy_code_page_is_refused_not_garbled(tmp_path):
+    path = write_job(tmp_path, CHANNEL, outputs={"débit": {"field": "state"}})
+    path.write_bytes(path.read_text().encode("cp1252"))
+    with pytest.raises(InputError, match="bit' is not UTF-8"):
+        load_job(path)
+
+
 def test_missing_supg_is_warned_of_only_where_it_matters(tmp_path):
     path = write_job(tmp_path, CHANNEL)
     assert "Péclet" in warnings_for(built(path, "stabilization.delta=0"))[0]

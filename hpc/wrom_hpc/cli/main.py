@@ -11,7 +11,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
-from io import StringIO
+from io import StringIO, TextIOWrapper
 from typing import TextIO
 
 from wrom_hpc.cli.arguments import build_parser
@@ -55,6 +55,8 @@ def _execute(arguments: Namespace) -> int:
     from wrom_hpc.cli.failure import end_all_ranks, speaks
 
     output = _reserve_standard_output() if arguments.json else sys.stdout
+    if isinstance(output, TextIOWrapper):
+        output.reconfigure(errors="replace")  # a batch job's locale may be plain ASCII
     warnings.showwarning = lambda message, *_, **__: (
         print(f"wrom: warning: {message}", file=sys.stderr) if speaks() else None
     )

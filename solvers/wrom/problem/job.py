@@ -64,6 +64,8 @@ def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job
             document = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(f"not valid TOML: {error}{_offending_line(text, error)}") from None
+        if garbled := re.search(r"[^'\"]*\ufffd[^'\"]*", str(document)):
+            raise InputError(f"{garbled.group()!r} is not UTF-8; save the file as UTF-8")
         settings = [_parse_override(override) for override in overrides]
         for key, _ in settings:
             table = document.get(key.partition(".")[0])
