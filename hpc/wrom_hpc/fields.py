@@ -86,6 +86,8 @@ def load_fields(
     bases: str | os.PathLike[str] | None = None,
 ) -> Fields:
     """The reduced solution at one point. `model` is a run folder, or a model file in one."""
+    if isinstance(model, ReducedModel):
+        raise InputError("give the path of the model or its run folder: the bases lie beside it")
     path = find_model(model)
     reduced = load_model(path)
     point = reduced.checked(parameters)
@@ -104,6 +106,8 @@ def load_fields(
 
 def check_fields_path(path: Path) -> None:
     """Only an earlier set of fields may be replaced."""
+    if path.suffix.lower() in (".vtu", ".vtk", ".pvd", ".xdmf", ".h5", ".npz", ".npy", ".csv"):
+        raise InputError(f"--fields {path}: fields are written as ADIOS2 VTX; name a .bp path")
     if path.exists() and not (
         path.is_dir() and ((path / "md.idx").exists() or not any(path.iterdir()))
     ):

@@ -7,21 +7,39 @@ from wrom.errors import WromError
 from wrom.stack import Comm, PETSc, SLEPc
 
 
+def own_rows(size: int, comm: Comm) -> range:
+    """ScaLAPACK wants equal runs of rows on all its ranks but the last. Spare ranks get none."""
+    ranks = min(comm.size, max(1, int(size**0.5)))
+    length = size // ranks
+    if comm.rank >= ranks:
+        return range(size, size)
+    return range(comm.rank * length, size if comm.rank == ranks - 1 else (comm.rank + 1) * length)
+
+
 def eigenpairs(
     comm: Comm, rows: Floats, vectors: int, *, prefix: str, leading_only: bool = False
 ) -> tuple[Floats, Floats]:
     """Eigenvalues in descending order, and the first `vectors` eigenvectors as rows.
 
-    `rows` is this rank's run of rows of the matrix. All eigenvalues are computed unless
+    `rows` holds `own_rows` of the matrix. All eigenvalues are computed unless
     `leading_only`. Collective; every rank gets the whole result.
     """
+    holders = comm.Split(0 if len(rows) else 1)
+    found = _solve(holders, rows, vectors, prefix, leading_only) if len(rows) else None  # type: ignore[arg-type]
+    holders.Free()
+    values, leading = comm.bcast(found)
+    return values, leading
+
+
+def _solve(
+    comm: Comm, rows: Floats, vectors: int, prefix: str, leading_only: bool
+) -> tuple[Floats, Floats]:
     local, size = rows.shape
     matrix = PETSc.Mat().createDense(((local, size), (local, size)), comm=comm)
     solver = SLEPc.EPS().create(comm)
     vector = matrix.createVecRight()
     try:
-        if local:
-            matrix.getDenseArray()[:] = rows
+        matrix.getDenseArray()[:] = rows
         matrix.assemble()
         solver.setOptionsPrefix(prefix)
         solver.setOperators(matrix)

@@ -34,8 +34,3 @@ def total(comm: Comm, local: Floats | float) -> Floats:
 
 def anywhere(comm: Comm, condition: bool) -> bool:
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
-
-
-def share(count: int, comm: Comm) -> range:
-    """This rank's run of `count` items, split evenly. Not collective."""
-    return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

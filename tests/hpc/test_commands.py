@@ -127,7 +127,10 @@ def test_eval_of_a_table_from_a_copied_model(trained, tmp_path):
     expected = wrom.load_model(trained).evaluate([50, 1.1], 7) | {"peclet": 50, "length": 1.1}
     assert len(rows) == 2 and {k: float(v) for k, v in rows[0].items()} == pytest.approx(expected)
     assert done.stderr.count("peclet = 500 lies outside") == 1
-    done = wrom_command("eval", "m.wrom", *AT, "--fields", "f.bp", cwd=tmp_path, status=2)
+    done = wrom_command(
+        "eval", "m.wrom", *AT, "--modes", 1, "--fields", "f.bp", cwd=tmp_path, status=2
+    )
+    assert "the model is poor here" in done.stderr
     assert "need the run's bases" in done.stderr
 
 

@@ -19,6 +19,7 @@ from support import (
     write_job,
 )
 from wrom import InputError
+from wrom.problem.advice import warnings_for
 from wrom.problem.build import build_problem
 from wrom.problem.job import load_job
 from wrom.sampling.rules import RULES
@@ -73,7 +74,7 @@ def test_snapshots_of_low_rank(tmp_path, tables):
     linear = {"equation": {"diffusion": 0.01, "source": "length*x"}, "geometry": None}
     summary = run(write_job(tmp_path, tables, **linear), tmp_path / "run")
     assert summary["modes"]["monte-carlo"] == {"state": 2, "control": 2, "adjoint": 2}
-    assert "hold only 2 modes" in summary["warnings"][0]
+    assert "hold only 2 modes" in summary["warnings"][-1]
     assert summary["results"][0]["max"] < 1e-10
 
 
@@ -107,7 +108,7 @@ def test_what_is_reused_and_what_is_refused(tmp_path):
         with pytest.raises(InputError, match=named):
             run(job, folder, override)
     assert all(path.read_bytes() == content for path, content in before.items())
-    assert run_job(folder / "job.toml", report=False, quiet=True)["solves"]["computed"] == 0
+    assert run_job(folder, report=False, quiet=True)["solves"]["computed"] == 0
 
 
 def test_a_folder_of_something_else_is_left_alone(tmp_path):
@@ -187,7 +188,8 @@ def test_pictures_show_the_field_where_it_is(d):
 )
 def test_shipped_jobs_are_valid(path):
     job = load_job(path)
-    assert make_plan(job, build_problem(job)).solves()["snapshots"]
+    problem = build_problem(job)
+    assert make_plan(job, problem).solves()["snapshots"] and not warnings_for(problem)
 
 
 def test_format_1_still_opens(tmp_path):

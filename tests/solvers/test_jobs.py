@@ -7,8 +7,8 @@ import pytest
 
 from support import CHANNEL, FIXTURES, write_job
 from wrom import InputError
+from wrom.problem.advice import warnings_for
 from wrom.problem.build import build_problem
-from wrom.problem.checks import warnings_for
 from wrom.problem.job import load_job
 from wrom_hpc.run.plan import make_plan
 
@@ -32,6 +32,7 @@ MISTAKES = [
     ("dirichlet={on='all', value=0}", r"write \[\[dirichlet\]\]"),
     ("dirichlet=[]", "dirichlet: the problem is singular"),
     ("dirichlet.0.on=x == 5", r"dirichlet\[0\].on: the place is empty.*\[0, 2\]"),
+    ("dirichlet.0.on=x = 0", "write '=='"),
     ("dirichlet.0.on=x < length", "cannot depend on the parameters"),
     ("dirichlet.1.value=log(y)", r"dirichlet\[1\].value: the value is not finite at \("),
     ((PLATE, "dirichlet.0.on=inlt"), "did you mean 'inlet'.*side walls"),
@@ -44,7 +45,7 @@ MISTAKES = [
     ("equation.diffusion=x - 0.1*length", "equation.diffusion: .*must be positive"),
     ("equation.diffusion=[{region='x > 1', value=1}]", "no region holds the cell"),
     ((FIELD, "equation.diffusion=k"), "equation.diffusion: .*must be positive.*k_1"),
-    ("equation.source=t", r"equation.source: 't' needs a \[time\] table"),
+    ("equation.source=t", r"equation.source: 't' may appear only.*\[time\] table"),
     ("equation.source=z", "equation.source: unknown name 'z'"),
     ("equation.source=sqrt(length - 1)", "equation.source: .*not finite at length"),
     ("equation.source=9**9**9**9", "equation.source: .*not finite"),
@@ -109,7 +110,20 @@ def test_missing_supg_is_warned_of_only_where_it_matters(tmp_path):
     path = write_job(tmp_path, CHANNEL)
     assert "Péclet" in warnings_for(built(path, "stabilization.delta=0"))[0]
     assert not warnings_for(built(path))
-    assert not warnings_for(built(path, "stabilization.delta=0", "equation.diffusion=1"))
+    assert not warnings_for(built(path, "stabilization.delta=0", "equation.diffusion=200/peclet"))
+
+
+@pytest.mark.parametrize(
+    ("override", "remark"),
+    [
+        ("dirichlet.0.on=y == 1", "the flow enters at (0, "),
+        ("equation.diffusion=0.01", "peclet is used nowhere"),
+        ("neumann=[{on='x == 0', value=1}]", "neumann[0] has no effect"),
+    ],
+)
+def test_doubtful_problems_are_warned_of(tmp_path, override, remark):
+    [found] = warnings_for(built(write_job(tmp_path, CHANNEL), override))
+    assert remark in found
 
 
 def test_conditions_pick_whole_facets_and_later_parts_win(tmp_path):

@@ -35,7 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     out, err = (sys.stdout, sys.stderr) if first else (StringIO(), StringIO())
     with redirect_stdout(out), redirect_stderr(err):
-        arguments = parser.parse_args(argv)
+        arguments, extra = parser.parse_known_args(argv)
+        if extra:
+            hint = "; each NAME=VALUE needs its own flag" * ("=" in extra[0] and extra[0][0] != "-")
+            parser.error(f"unrecognized arguments: {' '.join(extra)}{hint}")
     if arguments.version or arguments.command is None:
         if first:
             print(
@@ -47,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.command not in _COLLECTIVE and not first:
         return DONE
     if arguments.command == "run":  # until the run can stop in good order
-        signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGUSR1, signal.SIGTERM))
+        signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT))
     return _execute(arguments)
 
 

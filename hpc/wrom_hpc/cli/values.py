@@ -47,6 +47,8 @@ def memory(text: str) -> float:
 
 def assignment(text: str) -> tuple[str, float]:
     name, _, number = text.rpartition("=")
+    if re.search(r"=[-+.\deE]+\s*[,; ]", name):
+        raise ArgumentTypeError(f"give one NAME=NUMBER, and repeat the flag, not {text!r}")
     try:
         value = float(number)
     except ValueError:

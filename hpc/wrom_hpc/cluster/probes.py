@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from wrom.eigen import eigenpairs
+from wrom.eigen import eigenpairs, own_rows
 from wrom.errors import WromError
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
 from wrom.online import _kernel
 from wrom.online.dense import solve_affine, solve_with_lapack
-from wrom.parallel import on_root, share, total
+from wrom.parallel import on_root, total
 from wrom.problem.build import build_problem
 from wrom.problem.job import load_job
 from wrom.stack import Comm, PETSc
@@ -74,7 +74,7 @@ def _solve(comm: Comm, scratch: Path, setting: str) -> str:
 def _slepc(comm: Comm) -> str:
     n = 12
     matrix = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
-    values, _ = eigenpairs(comm, matrix[share(n, comm)], 1, prefix="pod_")
+    values, _ = eigenpairs(comm, matrix[own_rows(n, comm)], 1, prefix="pod_")
     exact = 2 + 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
     return _agree(np.abs(values - exact).max(), "a spectrum")
 

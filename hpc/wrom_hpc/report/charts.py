@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wrom.arrays import FIELDS, Floats
+from wrom.sampling.distributions import PowerLaw
 from wrom.sampling.rules import TrainingSet
 from wrom.sampling.space import ParameterSpace
 from wrom_hpc.report.style import (
@@ -89,7 +90,11 @@ def error_map(result: RuleResult, space: ParameterSpace) -> Figure:
     against.plot(ends, ends, color=INK, linewidth=0.8)
     against.scatter(errors, estimates, 14, ACCENT)
     against.set(
-        title="Estimate against true error", xlabel="true error", xscale="log", yscale="log"
+        title="Estimate against true error",
+        xlabel="true error",
+        ylabel="estimate",
+        xscale="log",
+        yscale="log",
     )
     against.legend(loc="upper left")
     decades(against.xaxis)
@@ -100,11 +105,18 @@ def error_map(result: RuleResult, space: ParameterSpace) -> Figure:
 def _parameter_axes(ax: Axes, space: ParameterSpace, instead: str) -> None:
     ax.set_xlabel(shortened(space.names[0]))
     ax.set_ylabel(shortened(space.names[1]) if len(space) > 1 else instead)
-    for name, low, high in zip("xy", space.low, space.high, strict=False):
-        ticks, margin = [low, (low + high) / 2, high], 0.04 * (high - low)
-        labels = [f"{float(f'{tick:.4g}'):g}" for tick in ticks]
-        settings = {"ticks": ticks, "ticklabels": labels, "lim": (low - margin, high + margin)}
+    for name, law in zip("xy", space.laws.values(), strict=False):
+        by_decade, shares = isinstance(law, PowerLaw), np.array([-0.04, 0, 0.5, 1, 1.04])
+        marks = (
+            law.low * (law.high / law.low) ** shares
+            if by_decade
+            else law.low + (law.high - law.low) * shares
+        )
+        labels = [f"{float(f'{tick:.3g}'):g}" for tick in marks[1:-1]]
+        ax.update({f"{name}scale": "log" if by_decade else "linear"})
+        settings = {"ticks": marks[1:-1], "ticklabels": labels, "lim": marks[[0, -1]]}
         ax.update({name + key: value for key, value in settings.items()})
+    ax.minorticks_off()
 
 
 @styled

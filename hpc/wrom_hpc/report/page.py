@@ -58,6 +58,9 @@ def write_report(run: Run, results: Sequence[RuleResult]) -> None:
             write_atomically(run.folder.path / "figures" / f"{name}.png", png)
         page = _template().render(
             run=run,
+            title=run.folder.path.resolve().name
+            if run.job.path.stem == "job"
+            else run.job.path.stem,
             default=default,
             ranked=ranked,
             targets=TARGETS,

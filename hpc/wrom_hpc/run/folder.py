@@ -110,12 +110,16 @@ class RunFolder:
         manifest = {"wrom_run_format": FORMAT, "problem": fingerprint}
         write_atomically(self.path / _MANIFEST, to_json(manifest))
 
-    def set_aside_models(self, rules: list[str]) -> None:
-        """Models of rules that the job no longer lists move to models/earlier/."""
-        for path in sorted((self.path / "models").glob(f"*{SUFFIX}")):
-            if path.stem not in rules:
-                (path.parent / "earlier").mkdir(exist_ok=True)
-                path.replace(path.parent / "earlier" / path.name)
+    def models(self) -> list[Path]:
+        return sorted((self.path / "models").glob(f"*{SUFFIX}"))
+
+    def set_aside_models(self, rules: list[str]) -> list[str]:
+        """Moves those of rules that the job no longer lists, and returns their names."""
+        others = [path for path in self.models() if path.stem not in rules]
+        for path in others:
+            (path.parent / "earlier").mkdir(exist_ok=True)
+            path.replace(path.parent / "earlier" / path.name)
+        return [path.name for path in others]
 
 
 def default_folder(job: Path) -> Path:

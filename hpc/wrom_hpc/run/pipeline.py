@@ -13,8 +13,8 @@ from wrom.fem.discretization import Discretization
 from wrom.files import write_atomically
 from wrom.parallel import on_root
 from wrom.pod.slots import check_reducible
+from wrom.problem.advice import warnings_for
 from wrom.problem.build import build_problem
-from wrom.problem.checks import warnings_for
 from wrom.problem.job import Job, load_job
 from wrom.resources import memory_per_rank
 from wrom.stack import MPI, Comm, petsc_options
@@ -55,7 +55,8 @@ def run_job(
     start = console.start
     watch = StopWatch(max_time, start)
     with watch.listening(), ExitStack() as held:
-        loaded = load_job(job, overrides)
+        in_folder = Path(job) / "job.toml"  # a run folder stands for its job
+        loaded = load_job(in_folder if in_folder.is_file() else job, overrides)
         held.enter_context(petsc_options(loaded.tables.solver.petsc, override=True))
         folder = RunFolder(default_folder(loaded.path) if output is None else Path(output))
         run = _set_up(loaded, folder, world, ranks_per_solve, memory, console, watch, held)
@@ -116,6 +117,9 @@ def _set_up(
     expected = forecast(problem, solving.system, plan, solver, world.size, ranks_per_solve, allowed)
     identity = fingerprint(job, problem)
     on_root(world, lambda: _claim(folder, job, identity, plan, problem.space.names, held))
+    rules = [each.rule for each in plan.training]
+    for name in on_root(world, lambda: folder.set_aside_models(rules)):
+        console.say(f"the job no longer lists the rule of {name}: it is now in models/earlier/")
     store = SnapshotStore(folder.snapshots, world, problem.time.steps, solver.tolerance)
     return Run(
         job, problem, identity, plan, expected, allowed, world, group,
@@ -142,7 +146,6 @@ def _claim(
     # What an earlier attempt concluded must not pass for this one's.
     for name in ("summary.json", "report.html", "errors.csv", "speedups.csv", "spectrum.csv"):
         (folder.path / name).unlink(missing_ok=True)
-    folder.set_aside_models([each.rule for each in plan.training])
     write_atomically(folder.path / "job.toml", job.as_toml())
     write_samples(folder.path, names, plan.training)
     wanted = {stage: list(points) for stage, points in plan.solves().items()}

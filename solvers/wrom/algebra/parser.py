@@ -14,6 +14,7 @@ NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "\u00b7": "*"})
+_MEANT = {"=": "==", "&": "and", "|": "or", "!": "not"}
 _CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _SHORTHANDS: dict[str, tuple[Callable[..., Node], int]] = {
@@ -71,7 +72,8 @@ class _Parser:
     def _unexpected(self, wanted: str) -> InputError:
         token, column = self.tokens[self.position]
         found = f"{token!r} at character {column + 1}" if token else "the end"
-        return InputError(f"expected {wanted} but found {found} of {self.source[:200]!r}")
+        hint = f"; write {_MEANT[token]!r}" if token in _MEANT else ""
+        return InputError(f"expected {wanted} but found {found} of {self.source[:200]!r}{hint}")
 
     def _nested(self, rule: Callable[[], Node]) -> Node:
         self.depth += 1
@@ -139,10 +141,10 @@ class _Parser:
             return self.names[token]
         if token == "t":
             raise InputError(
-                "'t' needs a [time] table, and may appear only in sources, targets "
-                "and boundary data"
+                "'t' may appear only in the source, the target and the boundary data "
+                "of a job with a [time] table"
             )
-        raise unknown("name", token, self.names)
+        raise unknown("name", token, [name for name in self.names if name not in _CONSTANTS])
 
     def _call(self, name: str) -> Node:
         functions = FUNCTIONS | _SHORTHANDS

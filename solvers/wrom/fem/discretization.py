@@ -53,9 +53,7 @@ class Discretization:
             later = apply(">", symbol(TIME), number(1.5 * problem.time.weight))
             change = Terms((self._change(theta, later), g) for theta, g in self.lifting)
             blocks["state_load"] += self._times(mass, self._initial * (ONE - later) - change)
-        free = np.ones(layout.size, dtype=bool)
-        for part in problem.dirichlet:
-            free[part.vertices] = False
+        free = problem.free_vertices()
         for name in ("state_load", "adjoint_load"):
             blocks[name] = blocks[name].map(lambda load: load * free[layout.slice])
         blocks.setdefault("adjoint_mass", Terms())

@@ -13,7 +13,7 @@ from wrom.algebra.tree import ZERO, Node
 from wrom.arrays import Floats, Mask
 from wrom.errors import InputError, located
 from wrom.fem.integrator import Form, Integrator
-from wrom.mesh.mesh import Facets, format_point
+from wrom.mesh.mesh import Facets, facet_normals, format_point
 from wrom.operators.layout import Layout
 from wrom.operators.terms import Terms
 from wrom.problem.fields import Sampler
@@ -106,9 +106,7 @@ def facet_patches(problem: Problem, layout: Layout, facets: Facets) -> Iterator[
     Keep none longer than needed: each holds several of MPI's 2,000 or so communicators.
     """
     mesh, geometry = problem.mesh, problem.geometry
-    corners = mesh.points[facets.vertices]
-    normals = np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
-    normals[np.abs(normals) < 1e-12] = 0
+    normals = facet_normals(mesh.points[facets.vertices])
     survey = problem.space.survey(8)
     for index in np.unique(geometry.map_of_cell[facets.cells]):
         moved, mapping = (

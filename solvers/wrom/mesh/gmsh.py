@@ -56,7 +56,8 @@ def read_gmsh(data: bytes) -> Contents:
     single = dict(sections)
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in single:
-            raise InputError(f"there is no ${name} section, so this is no whole Gmsh mesh")
+            advice = "" if single else ' (from meshio, write with file_format="gmsh22")'
+            raise InputError(f"there is no ${name} section, so this is no whole Gmsh mesh{advice}")
     version, kind, size = single["MeshFormat"].decode("latin-1").split()[:3]
     binary = kind == "1"
     if binary and (size != "8" or b"\1\0\0\0" not in single["MeshFormat"]):

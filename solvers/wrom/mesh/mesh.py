@@ -103,6 +103,12 @@ def simplex_measures(corners: Floats) -> Floats:
     return np.asarray(scaled / factorial(edges.shape[1]))
 
 
+def facet_normals(corners: Floats) -> Floats:
+    """Unit normals, of either sign, of facets (count, d, d)."""
+    normals = np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
+    return np.where(np.abs(normals) < 1e-12, 0, normals)
+
+
 def build_mesh(
     points: Floats,
     cells: Indices,

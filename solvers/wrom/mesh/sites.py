@@ -38,6 +38,10 @@ def in_simplices(cells: Indices, vertices: Indices, barycentric: Floats) -> Site
     return Sites(np.repeat(cells, count), np.repeat(vertices, count, axis=0), weights)
 
 
+def centres(cells: Indices, vertices: Indices) -> Sites:
+    return in_simplices(cells, vertices, np.full((1, vertices.shape[1]), 1 / vertices.shape[1]))
+
+
 def probing(cells: Indices, vertices: Indices) -> Sites:
     """The centre of each simplex and a point near each corner."""
     corners = vertices.shape[1]
@@ -58,5 +62,8 @@ def locate(mesh: Mesh, point: Floats, cells: Indices) -> Sites:
     weights[:, 0] += 1
     best = weights.min(axis=1).argmax(keepdims=True)
     if weights[best].min() < -1e-8:
-        raise InputError(f"the point {format_point(point)} lies outside the field's domain")
+        raise InputError(
+            f"the point {format_point(point)} lies outside the field's domain, "
+            "in the coordinates of the mesh as given"
+        )
     return Sites(cells[best], mesh.cells[cells[best]], weights[best])

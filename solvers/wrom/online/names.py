@@ -2,6 +2,7 @@
 
 QUANTITIES = ("cost", "state_l2", "control_l2")
 ESTIMATE = "error_estimate"
+DOUBTFUL = 0.01  # an estimate above which the commands speak up
 #: Keys and columns that wrom writes beside parameters and outputs, which so cannot take them.
 COLUMNS = (
     *QUANTITIES,

@@ -9,6 +9,7 @@ import numpy as np
 from wrom.arrays import FIELDS, Floats
 from wrom.errors import InputError, WromError, unknown
 from wrom.online.model import ReducedModel
+from wrom.online.names import DOUBTFUL, ESTIMATE
 from wrom.online.system import Truncated
 from wrom.online.tallies import SobolTally, Tally, VectorTally
 from wrom.sampling.rules import STATISTICS_STREAM
@@ -67,7 +68,7 @@ def statistics(
     comm: Ranks | None = None,
 ) -> dict[str, dict[str, Any]]:
     """What `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""
-    request = Request(samples, seed, sobol_samples, exceed or {})
+    request = Request(int(samples), seed, sobol_samples and int(sobol_samples), exceed or {})
     return survey(model, model.truncated(modes, spaces, method), request, comm).quantities
 
 
@@ -87,8 +88,9 @@ def survey(model: ReducedModel, solver: Truncated, request: Request, comm: Ranks
         return values, solver.coefficients(answers) if request.fields else {}
 
     first = pilot, pilot_coefficients = solve(draw(0, 0, min(_CHUNK, request.samples)))
+    thresholds = {ESTIMATE: DOUBTFUL, **request.exceed}
     tallies = [
-        Tally(column, np.atleast_1d(request.exceed.get(key, [])).tolist())
+        Tally(column, np.atleast_1d(thresholds.get(key, [])).tolist())
         for key, column in zip(model.keys, pilot.T, strict=True)
     ]
     vectors = {name: VectorTally(pilot_coefficients[name]) for name in FIELDS if request.fields}

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 
 from wrom.arrays import Floats, Indices, Mask
 from wrom.mesh.mesh import Mesh
-from wrom.parallel import share, total
+from wrom.parallel import total
 from wrom.stack import MPI, Comm
 
 
@@ -19,7 +19,7 @@ class Layout:
 
     def __init__(self, mesh: Mesh, comm: Comm) -> None:
         self.comm, self.size = comm, len(mesh.points)
-        self.owned = share(self.size, comm)
+        self.owned = range(*(self.size * (comm.rank + k) // comm.size for k in (0, 1)))
         self.slice = slice(self.owned.start, self.owned.stop)
         cells = mesh.cells[self.owns(mesh.cells).any(axis=1)]
         rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])

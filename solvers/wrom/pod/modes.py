@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from wrom.arrays import Floats
-from wrom.eigen import eigenpairs
+from wrom.eigen import eigenpairs, own_rows
 from wrom.operators.layout import combine, subtract_combinations
 from wrom.operators.system import InnerProduct
-from wrom.parallel import share
 from wrom.pod.orthonormal import orthonormalize
 from wrom.pod.snapshots import Snapshots
 
@@ -47,7 +46,7 @@ def weighted_pod(
         return Modes(basis, np.empty(0))
     coordinates = np.vstack([product(snapshots.read(run), basis) for run in snapshots.runs()])
     comm = product.layout.comm
-    rows = (coordinates.T * weights)[share(len(basis), comm)] @ coordinates
+    rows = (coordinates.T * weights)[own_rows(len(basis), comm)] @ coordinates
     values, vectors = eigenpairs(comm, rows, truncation.modes, prefix="pod_")
     values = values[values > 1e-16 * np.abs(values).max()]
     count = min(_enough(values, values.sum(), truncation.tolerance), len(vectors))
@@ -95,7 +94,7 @@ class _Remainder:
     def correlation(self) -> Floats:
         """This rank's rows of W^½ D W^½, block by block."""
         layout, count = self.product.layout, self.snapshots.count
-        mine = share(count, layout.comm)
+        mine = own_rows(count, layout.comm)
         rows = np.empty((len(mine), count))
 
         def keep(block: Floats, row_run: range, column_run: range) -> None:

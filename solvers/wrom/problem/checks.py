@@ -7,7 +7,7 @@ from wrom.algebra.tree import TIME, Node
 from wrom.arrays import Floats
 from wrom.errors import InputError, located
 from wrom.mesh.mesh import format_point
-from wrom.mesh.sites import in_simplices, probing
+from wrom.mesh.sites import probing
 from wrom.problem.fields import Sampler
 from wrom.problem.geometry import check_folds
 from wrom.problem.problem import Problem, TimeGrid
@@ -45,39 +45,6 @@ def check_point(problem: Problem, point: Floats) -> None:
     """The same for one point, which may lie outside the range."""
     check_folds(problem.geometry, problem.space, point[None])
     _check_signs(problem, point[None], search=False)
-
-
-def peclet_numbers(problem: Problem, points: Floats) -> Floats:
-    """For each point, the largest cell Péclet number |η| h / (2 γ), on the mesh as given."""
-    sampler = _centres(problem)
-    half_widths = problem.mesh.diameters[sampler.sites.cells] / 2
-    numbers = np.empty(len(points))
-    for start in range(0, len(points), 64):
-        chunk = points[start : start + 64]
-        given = dict(zip(problem.space.names, chunk.T[:, :, None], strict=True))
-        speed = np.sqrt(sum(sampler(each.expression, given) ** 2 for each in problem.velocity))
-        cellwise = speed * half_widths / sampler(problem.diffusion.expression, given)
-        numbers[start : start + 64] = cellwise.max(axis=-1)
-    return numbers
-
-
-def warnings_for(problem: Problem) -> list[str]:
-    if problem.delta > 0:
-        return []
-    highest = peclet_numbers(problem, problem.space.survey(64)).max()
-    if highest <= 1:
-        return []
-    return [
-        f"the cell Péclet number reaches {highest:.3g} and stabilization.delta is 0: "
-        "expect oscillations without SUPG"
-    ]
-
-
-def _centres(problem: Problem) -> Sampler:
-    mesh = problem.mesh
-    centre = np.full((1, mesh.dimension + 1), 1 / (mesh.dimension + 1))
-    sites = in_simplices(np.arange(len(mesh.cells)), mesh.cells, centre)
-    return problem.fields.at(sites.thinned(4000))
 
 
 def _where(node: Node, site: Floats, space: ParameterSpace, point: Floats) -> str:
@@ -139,8 +106,7 @@ def _check_anchored(problem: Problem) -> None:
     first, others = np.repeat(mesh.cells[:, 0], mesh.dimension), mesh.cells[:, 1:].ravel()
     graph = coo_array((np.ones(len(first)), (first, others)), shape=(len(mesh.points),) * 2)
     count, piece = connected_components(graph, directed=False)
-    fixed = [vertex for part in problem.dirichlet for vertex in part.vertices]
-    for loose in np.setdiff1d(np.arange(count), piece[fixed]):
+    for loose in np.setdiff1d(np.arange(count), piece[~problem.free_vertices()]):
         cells = np.flatnonzero(piece[mesh.cells[:, 0]] == loose)
         sampler = problem.fields.at(probing(cells, mesh.cells[cells]).thinned(20_000))
         for point in problem.space.survey(64):

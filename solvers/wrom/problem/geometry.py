@@ -127,6 +127,7 @@ def _check_tears(geometry: Geometry, mesh: Mesh, space: ParameterSpace, points: 
                 f"geometry[{index}].map: the map tears the mesh: the regions that share the "
                 f"vertex {format_point(mesh.points[vertex])} part by {gaps[cell, corner]:.3g}"
                 + (f" at {space.describe(point)}" if len(space) else "")
+                + "; the maps must agree there, and cell edges must follow the regions"
             )
 
 

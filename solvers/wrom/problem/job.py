@@ -58,6 +58,7 @@ class Job:
 def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job:
     """Read and validate a job file. Each override is `table.key=value`, as for `--set`."""
     path = Path(path)
+    overrides = [overrides] if isinstance(overrides, str) else overrides
     with located(path):
         text = decode(read_bytes(path, limits.JOB_BYTES))
         try:
@@ -82,7 +83,9 @@ def _offending_line(text: str, error: Exception) -> str:
     if not match:
         return ""
     line = text.split("\n")[int(match.group(1)) - 1].strip()
-    hint = " (use straight quotes)" if set(line) & set("\u201c\u201d\u2018\u2019") else ""
+    hint = " (an expression goes in quotes)" if re.search(r"=[^\"']*[a-z(*/][^\"']*$", line) else ""
+    if set(line) & set("\u201c\u201d\u2018\u2019"):
+        hint = " (use straight quotes)"
     return f": {line[:120]!r}{hint}"
 
 

@@ -1,16 +1,16 @@
 """Places: tags, physical names and conditions, resolved to cells or facets."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from wrom.algebra.operations import COMPARISONS, LOGIC
 from wrom.algebra.parser import parse
 from wrom.algebra.tree import Node
-from wrom.arrays import Indices, Mask
+from wrom.arrays import Floats, Indices, Mask
 from wrom.errors import InputError, unknown
-from wrom.mesh.sites import in_simplices
+from wrom.mesh.sites import centres, in_simplices
 from wrom.problem.fields import Fields
 from wrom.problem.schema import Place
 
@@ -89,14 +89,14 @@ class Places:
         if gap.parameters or gap.in_time:
             raise InputError("a place cannot depend on the parameters or on time")
 
-        def gaps(corners: Indices, where: Callable[[int], np.ndarray]) -> np.ndarray:
-            sites = in_simplices(cells, corners, where(corners.shape[1]))
-            return self._fields.at(sites)(gap).reshape(len(cells), -1)
+        def at_corners(corners: Indices) -> Floats:
+            sites = in_simplices(cells, corners, np.eye(corners.shape[1]))
+            return self._fields.at(sites)(gap).reshape(corners.shape)
 
-        at_centre = gaps(vertices, lambda count: np.full((1, count), 1 / count))[:, 0]
-        across_cell = np.ptp(gaps(self._mesh.cells[cells], np.eye), axis=1)
+        at_centre = self._fields.at(centres(cells, vertices))(gap)
+        across_cell = np.ptp(at_corners(self._mesh.cells[cells]), axis=1)
         # Equality is judged at the vertices, as a curved wall passes by the facets' centres.
-        equal = np.abs(gaps(vertices, np.eye)).max(axis=1) <= _EQUAL_WITHIN * across_cell
+        equal = np.abs(at_corners(vertices)).max(axis=1) <= _EQUAL_WITHIN * across_cell
         if condition.op in ("==", "!="):
             return np.asarray(equal == (condition.op == "=="))
         at_centre = np.where(equal | (np.abs(at_centre) < 1e-9 * across_cell), 0, at_centre)

@@ -113,6 +113,12 @@ class Problem:
     def alphas(self, points: Floats) -> Floats:
         return Tape.record([self.alpha], self.space.names).table(points)[:, 0]
 
+    def free_vertices(self) -> Mask:
+        free = np.ones(len(self.mesh.points), dtype=bool)
+        for part in self.dirichlet:
+            free[part.vertices] = False
+        return free
+
     def control_vertices(self) -> Mask:
         return np.isin(np.arange(len(self.mesh.points)), corners_of(self.control, self.mesh))
 

@@ -13,8 +13,8 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom.errors import located
     from wrom.fem.discretization import Discretization
     from wrom.pod.slots import check_reducible
+    from wrom.problem.advice import peclet_numbers, warnings_for
     from wrom.problem.build import build_problem
-    from wrom.problem.checks import peclet_numbers, warnings_for
     from wrom.problem.job import load_job
     from wrom.resources import memory_per_rank
     from wrom_hpc.run.forecast import forecast

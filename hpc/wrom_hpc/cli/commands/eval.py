@@ -1,6 +1,7 @@
 """wrom eval"""
 
 import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from wrom.errors import InputError, located
 from wrom.online.file import load_model
+from wrom.online.names import DOUBTFUL, ESTIMATE
 from wrom.sampling.tables import read_points
 from wrom_hpc.cli import values
 from wrom_hpc.cli.outcome import Outcome
@@ -24,6 +26,7 @@ def execute(arguments: Namespace) -> Outcome:
         answers = model.evaluate(point, **choice)
         if not np.isfinite(answers["cost"]):
             raise InputError(f"the model has no finite answer at {model.space.describe(point)}")
+        _warn_if_doubtful(np.array([answers[ESTIMATE]]))
         if arguments.fields:
             _write_fields(arguments, point, choice)
         return Outcome(answers, table([], [(name, f"{x:.12g}") for name, x in answers.items()]))
@@ -31,6 +34,7 @@ def execute(arguments: Namespace) -> Outcome:
         raise InputError("--points goes with neither --at nor --fields")
     points = read_points(arguments.points, model.parameters)
     columns = dict(zip(model.parameters, points.T, strict=True)) | model.evaluate(points, **choice)
+    _warn_if_doubtful(columns[ESTIMATE])
     if arguments.json:
         return Outcome({name: column.tolist() for name, column in columns.items()}, "")
     write_rows(
@@ -39,9 +43,17 @@ def execute(arguments: Namespace) -> Outcome:
     return Outcome({}, "")
 
 
-def _write_fields(arguments: Namespace, point: np.ndarray, choice: dict[str, Any]) -> None:
-    import warnings
+def _warn_if_doubtful(estimates: np.ndarray) -> None:
+    if count := np.count_nonzero(~(estimates <= DOUBTFUL)):
+        where = f"at {count:,} of {len(estimates):,} points" if len(estimates) > 1 else "here"
+        warnings.warn(
+            f"the model is poor {where}: its fields' relative error may reach "
+            f"{estimates.max():.2g}. Use `wrom solve`, or train with more modes or samples",
+            stacklevel=1,
+        )
 
+
+def _write_fields(arguments: Namespace, point: np.ndarray, choice: dict[str, Any]) -> None:
     from wrom.arrays import FIELDS
     from wrom_hpc.fields import load_fields, write_for_paraview
 

@@ -14,7 +14,7 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom.errors import located
     from wrom.full_order import FullOrderModel
     from wrom.parallel import on_root
-    from wrom.problem.checks import warnings_for
+    from wrom.problem.advice import warnings_for
     from wrom.resources import peak_memory
     from wrom_hpc.fields import check_fields_path, write_for_paraview
 

@@ -31,7 +31,7 @@ def execute(arguments: Namespace) -> Outcome:
         "stage": progress.get("stage") or None,
         "solves": {kind: sum(each[kind] for each in stages.values()) for kind in ("done", "total")},
         **stages,
-        "models": sorted(path.stem for path in folder.model("any").parent.glob("*.wrom")),
+        "models": [path.stem for path in folder.models()],
     }
     advice = "; the same command resumes it" * (state in ("stopped", "interrupted"))
     rows = [

@@ -74,14 +74,8 @@ def _text(quantities: dict[str, dict[str, Any]]) -> str:
     ]
     if "sobol" in estimate:
         indices = [
-            (
-                p,
-                *(
-                    f"{q['sobol']['first'][p]:.3f} / {q['sobol']['total'][p]:.3f}"
-                    for q in shown.values()
-                ),
-            )
-            for p in estimate["sobol"]["first"]
+            (name, *(_sobol_text(each["sobol"], name) for each in shown.values()))
+            for name in estimate["sobol"]["first"]
         ]
         parts.append(table(("Sobol, first / total", *shown), indices))
     parts.append(
@@ -89,3 +83,9 @@ def _text(quantities: dict[str, dict[str, Any]]) -> str:
         f"largest {estimate['max']:.1e}."
     )
     return "\n\n".join(parts)
+
+
+def _sobol_text(sobol: dict[str, dict[str, float]], name: str) -> str:
+    first, total = (min(1, max(0, sobol[kind][name])) for kind in ("first", "total"))
+    error = max(sobol["first_error"][name], sobol["total_error"][name])
+    return f"{first:.3f} / {total:.3f} ± {error:.3f}"
