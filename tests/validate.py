@@ -6,6 +6,7 @@ JOBS is a folder with the four cases. It prints Markdown tables.
 import os
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -135,8 +136,21 @@ def layouts(jobs, scratch):
             show(case, f"{groups} × {size}", f"{change:.0e}")
 
 
+def robustness(jobs, scratch):
+    show("Case", "Steps", "α", "Sweeps at μ1 = 1, 1e3, 1e6", "Largest residual")
+    for case, steps, alpha in product(CASES[2:], (10, 300), (1, 1e-4, 1e-8)):
+        settings = [f"time.steps={steps}", f"objective.alpha={alpha}"]
+        full, found = wrom.FullOrderModel(jobs / f"{case}.toml", settings), []
+        for peclet in (1, 1e3, 1e6):
+            system, solver = full.discretization.system, full.job.tables.solver
+            with KKTSolver(system, solver, direct_fits=False) as cold:
+                found.append(cold.solve(np.array([peclet, 1.2])))
+        sweeps = ", ".join(str(each.iterations) for each in found)
+        show(case, steps, alpha, sweeps, f"{max(each.residual for each in found):.0e}")
+
+
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (estimate, moments, tails, layouts)}
+    checks = {check.__name__: check for check in (estimate, moments, tails, layouts, robustness)}
     with tempfile.TemporaryDirectory() as name:
         for chosen in sys.argv[2:] or checks:
             print(f"\n{chosen}\n")

@@ -17,6 +17,7 @@ SECTIONS = {
     "peer": online.against_rbnics,
     "ranks": offline.two_ranks,
     "growth": growth.growth,
+    "training": growth.training,
     "large": growth.large,
     "bandwidth": growth.bandwidth,
 }

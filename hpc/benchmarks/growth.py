@@ -42,6 +42,8 @@ def growth(bench: Bench) -> None:
         rows,
     )
 
+
+def training(bench: Bench) -> None:
     # The paper's cases hold too few modes for this; ten parameters give any number.
     sizes = [(100, 20), (1000, 20), (1000, 60), (1000, 200)]
     job = partial(

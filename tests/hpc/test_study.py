@@ -78,6 +78,18 @@ def test_snapshots_of_low_rank(tmp_path, tables):
     assert summary["results"][0]["max"] < 1e-10
 
 
+def test_a_field_that_is_zero_in_every_snapshot(tmp_path):
+    """The one observed cell has only fixed vertices, which meet the target: nothing is to do."""
+    job = write_job(
+        tmp_path, CHANNEL, dirichlet=[{"on": "all", "value": 0}], equation={"source": 1},
+        objective={"region": "x < 0.1 and y > 0.9", "target": 0},
+        reduction={"spaces": ["aggregated", "compact"]},
+    )  # fmt: skip
+    summary = run(job, tmp_path / "run", report=True)
+    assert summary["modes"]["monte-carlo"] == {"state": 6, "control": 0, "adjoint": 0}
+    assert wrom.load_model(tmp_path / "run").evaluate([100, 1])["control_l2"] == 0
+
+
 def test_what_is_reused_and_what_is_refused(tmp_path):
     job, folder = write_job(tmp_path, UNSTEADY), tmp_path / "run"
     run(job, folder)

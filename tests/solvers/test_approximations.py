@@ -7,6 +7,8 @@ from scipy.optimize import brentq
 from support import UNSTEADY, write_job
 from wrom import FullOrderModel
 from wrom.mesh.box import box_mesh
+from wrom.problem.build import build_problem
+from wrom.problem.job import load_job
 from wrom.problem.random_fields import karhunen_loeve
 from wrom.problem.schema import RandomField
 
@@ -45,6 +47,14 @@ def test_splits_that_would_overflow_or_cancel_are_interpolated(tmp_path, text):
     )
     assert len(model.problem.approximations) == 1
     assert model.solve(AT).values["cost"] == pytest.approx(exact.solve(AT).values["cost"], 1e-7)
+
+
+@pytest.mark.parametrize("text", ["exp(-(x - t)^2/0.01)", "x + y/7 < t", "sin(9*x*t)*length"])
+def test_data_in_space_and_time_alone_are_kept_to_round_off(tmp_path, text):
+    mesh = {"box": [[0, 0], [2, 1]], "cells": [40, 20]}
+    job = write_job(tmp_path, UNSTEADY, mesh=mesh, time={"steps": 120}, equation={"source": text})
+    [approximation] = build_problem(load_job(job)).approximations
+    assert approximation.error < 1e-11 and approximation.terms <= 120
 
 
 def test_eigenvalues_of_the_exponential_covariance_on_a_thin_strip():

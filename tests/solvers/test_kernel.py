@@ -43,6 +43,12 @@ def test_only_the_points_that_need_pivoting_go_to_lapack(pivot):
     )
 
 
+def test_large_systems_are_solved_too():
+    random = np.random.default_rng(0)
+    arrays = random.standard_normal((403, 2, 400)), random.random((2, 2)), random.random((2, 403))
+    assert solve_affine(*arrays) == pytest.approx(lapack(*arrays), 1e-7)
+
+
 def test_a_singular_point_spoils_no_other():
     thetas = np.array([[1.0], [0], [np.nan], *[[2.0]] * 5])
     found = solve_affine(np.eye(3)[:, None].copy(), thetas, np.ones((8, 3)))

@@ -45,6 +45,16 @@ def test_warm_starts_change_the_work_and_not_the_answer(tmp_path, tables):
     assert with_help < alone / 3 if "time" in tables else with_help > alone == 30
 
 
+@pytest.mark.parametrize("tables", [CHANNEL, UNSTEADY], ids=["steady", "unsteady"])
+def test_warm_starts_stay_accurate_for_a_tiny_alpha(tmp_path, tables):
+    points = np.column_stack([np.linspace(100, 101, 12), np.linspace(1, 1.01, 12)])
+    with (
+        solver_for(tmp_path, tables, "objective.alpha=1e-8", remembered=30) as warm,
+        solver_for(tmp_path, tables, "objective.alpha=1e-8", "solver.method=direct") as direct,
+    ):
+        assert max(distance(warm.solve(point), direct.solve(point)) for point in points) < 1e-7
+
+
 def test_a_solve_that_does_not_converge_falls_back_or_is_reported(tmp_path):
     point = np.array([100, 1.2])
     with solver_for(tmp_path, UNSTEADY, "solver.max_iterations=1", direct_fits=True) as solver:

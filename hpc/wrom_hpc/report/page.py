@@ -54,6 +54,8 @@ def write_report(run: Run, results: Sequence[RuleResult]) -> None:
 
     def write() -> None:
         figures = {name: png for part in drawn or () for name, png in part.items()}
+        for earlier in run.folder.path.glob("figures/errors-*.png"):  # their names follow the job
+            earlier.unlink()
         for name, png in figures.items():
             write_atomically(run.folder.path / "figures" / f"{name}.png", png)
         page = _template().render(
@@ -127,7 +129,7 @@ def _speedups(results: Sequence[RuleResult], method: str, spaces: str) -> dict[i
 def _png(draw: Callable[[], Figure]) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # of missing glyphs and empty axes
-        draw().savefig(buffer, format="png", dpi="figure", pil_kwargs={"compress_level": 3})
+        draw().savefig(buffer, format="png", dpi="figure", pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -101,8 +102,8 @@ def picture_grid(rows: Sequence[Sequence[Panel]], aspect: float) -> Figure:
             shares = (panel.image - low) / (high - low) if high > low else 0 * panel.image + 0.5
             paint(shares, colours, x, y, width, height)
             paint(np.linspace(0, 1, 256)[None], colours, x, y - 0.13, width, 0.08)
-            style = {"transform": inches, "color": INK, "fontsize": 9}
-            figure.text(x, y + height + 0.07, panel.title, **style)  # type: ignore[arg-type]
-            figure.text(x, y - 0.29, f"{low:.3g}", **style)  # type: ignore[arg-type]
-            figure.text(x + width, y - 0.29, f"{high:.3g}", ha="right", **style)  # type: ignore[arg-type]
+            style: dict[str, Any] = {"transform": inches, "color": INK, "fontsize": 9}
+            figure.text(x, y + height + 0.07, panel.title, **style)
+            figure.text(x, y - 0.29, f"{low:.3g}", **style)
+            figure.text(x + width, y - 0.29, f"{high:.3g}", ha="right", **style)
     return figure

@@ -95,37 +95,28 @@ class Examination:
                 rows.append(self._row(variant, name, modes, field, by_field[-1]))
             largest[name], indicators[name] = np.max(by_field, axis=0), answers.indicator
 
-        job, single = self._tests["job"], []
-        for point in np.resize(
-            job.points.clip(self._model.space.low, self._model.space.high),
-            (_TIMED_CALLS, job.points.shape[1]),
-        ):
-            start = time.perf_counter()
-            self._model.evaluate(point, modes, **variant)
-            single.append(time.perf_counter() - start)
-        full, reduced = job.mean_seconds(), float(np.median(single))
-        speedup = {"rule": self._model.rule, **variant, "modes": modes, "full_seconds": full}
-        speedup |= {
-            "reduced_seconds": reduced,
-            "speedup": full / reduced,
-            "batched_seconds": seconds["job"],
-        }
-        calibration = calibrate(
-            indicators["job"], largest["job"], self._run.job.tables.solver.tolerance
-        )
+        tolerance = self._run.job.tables.solver.tolerance
+        calibration = calibrate(indicators["job"], largest["job"], tolerance)
+        speedup = self._speedup(variant, modes) | {"batched_seconds": seconds["job"]}
         return _Trial(rows, speedup, calibration, largest["job"])
 
+    def _speedup(self, variant: dict[str, str], modes: int) -> dict[str, Any]:
+        model, times = self._model, []
+        for point in model.space.survey(_TIMED_CALLS):
+            start = time.perf_counter()
+            model.evaluate(point, modes, **variant)
+            times.append(time.perf_counter() - start)
+        full, reduced = self._tests["job"].mean_seconds(), float(np.median(times))
+        figures = {"full_seconds": full, "reduced_seconds": reduced, "speedup": full / reduced}
+        return {"rule": model.rule, **variant, "modes": modes, **figures}
+
     def _projection_errors(self) -> list[dict[str, Any]]:
-        variant = {"method": "projection", "spaces": NO_SPACES}
-        return [
-            self._row(variant, name, modes, field, errors)
-            for modes in range(1, self._bases.levels + 1)
-            for name in self._tests
-            for field in FIELDS
-            for errors in [
-                self._gauges[name, field].projection_errors(self._coordinates[field, field][:modes])
-            ]
-        ]
+        variant, rows = {"method": "projection", "spaces": NO_SPACES}, []
+        for modes in range(1, self._bases.levels + 1):
+            for (name, field), gauge in self._gauges.items():
+                errors = gauge.projection_errors(self._coordinates[field, field][:modes])
+                rows.append(self._row(variant, name, modes, field, errors))
+        return rows
 
     def _row(
         self, variant: dict[str, str], test_set: str, modes: int, field: str, errors: Floats

@@ -86,10 +86,12 @@ def shortfall(run: Run, result: RuleResult) -> str | None:
     wanted = {field: each.modes for field, each in run.plan.truncations.items()}
     if run.job.tables.reduction.tolerance is not None or result.modes == wanted:
         return None
+    kind = (
+        "of positive energy" if result.rule.endswith("-signed") else "above the solver's tolerance"
+    )
     return (
         f"{result.rule}: the {result.snapshots} snapshots hold only {_counted(result.modes)} modes "
-        f"above the solver's tolerance, fewer than the {_counted(wanted)} asked for; "
-        "going on with those"
+        f"{kind}, fewer than the {_counted(wanted)} asked for; going on with those"
     )
 
 

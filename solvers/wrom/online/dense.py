@@ -1,11 +1,14 @@
 """Sums and solves many small affine systems: the native kernel, with LAPACK behind it."""
 
 import contextlib
+from collections.abc import Iterable
 
 import numpy as np
 
 from wrom.arrays import Floats
 from wrom.online import _kernel
+
+_LARGEST_NATIVE = 320  # unknowns; past the cache, LAPACK's blocking wins
 
 
 def solve_affine(matrices: Floats, thetas: Floats, loads: Floats) -> Floats:
@@ -16,7 +19,10 @@ def solve_affine(matrices: Floats, thetas: Floats, loads: Floats) -> Floats:
     the other rows. A singular system gives NaN.
     """
     result = np.empty(loads.shape)
-    for point in _kernel.solve(matrices, np.ascontiguousarray(thetas), loads, result):
+    left: Iterable[int] = range(len(loads))
+    if matrices.shape[2] <= _LARGEST_NATIVE:
+        left = _kernel.solve(matrices, np.ascontiguousarray(thetas), loads, result)
+    for point in left:
         result[point] = solve_with_lapack(matrices, thetas[point], loads[point])
     return result
 

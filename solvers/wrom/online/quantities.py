@@ -1,5 +1,6 @@
 """The cost, the norms and the outputs as small forms in the reduced unknowns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,13 +32,10 @@ class Quantities:
     rows: Floats  # (terms, z)
     row_owners: Floats  # (terms, outputs)
 
-    def restricted(self, prolongation: Floats) -> "Quantities":
-        """The same forms in new unknowns x', where x = prolongation x'."""
-        old, new = prolongation.shape
-        data = self.squares.shape[1] - old
-        whole = np.zeros((old + data, new + data))
-        whole[:old, :new], whole[old:, new:] = prolongation, np.eye(data)
-        return replace(self, squares=whole.T @ self.squares @ whole, rows=self.rows @ whole)
+    def restricted(self, restrict: Callable[[Floats], Floats]) -> "Quantities":
+        """The same forms in fewer unknowns. `restrict` rewrites an array's last axis."""
+        squares = np.ascontiguousarray(restrict(restrict(self.squares).transpose(0, 2, 1)))
+        return replace(self, squares=squares, rows=restrict(self.rows))
 
     def __call__(self, points: Floats, unknowns: Floats) -> Values:
         thetas = self.thetas.table(points)

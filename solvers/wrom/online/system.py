@@ -53,18 +53,20 @@ class Truncated:
         whole, self._counts = system.sizes[-1], system.sizes[modes - 1]
         starts, size = np.cumsum(whole) - whole, int(whole.sum())
         used = np.concatenate([s + np.arange(n) for s, n in zip(starts, self._counts, strict=True)])
-        self._prolongation = np.eye(size)[:, used]
-        self._used = used
-        if system.condensable:
-            control, used = np.split(used, self._counts[:1])
-            gradient = system.matrices[:, control].sum(axis=0)
-            self._prolongation = self._prolongation[:, len(control) :]
-            self._prolongation[control] = -np.linalg.solve(gradient[:, control], gradient[:, used])
+        control, used = np.split(used, [self._counts[0] * system.condensable])
+        gradient = system.matrices[:, control].sum(axis=0)
+        # Condensed control unknowns are this matrix times the others.
+        self._condensed = -np.linalg.solve(gradient[:, control], gradient[:, used])
+
+        def restrict(array: Floats) -> Floats:
+            kept = array.take(np.concatenate([used, np.arange(size, array.shape[-1])]), axis=-1)
+            kept[..., : len(used)] += array.take(control, axis=-1) @ self._condensed
+            return kept
+
         rows = np.concatenate([used, np.arange(size, system.matrices.shape[1])])
-        matrices = system.matrices[:, rows] @ self._prolongation
-        self._matrices = np.ascontiguousarray(matrices.transpose(1, 0, 2))
+        self._matrices = np.ascontiguousarray(restrict(system.matrices[:, rows]).transpose(1, 0, 2))
         self._loads = np.ascontiguousarray(system.loads[:, rows])
-        self._quantities = system.quantities.restricted(self._prolongation)
+        self._quantities = system.quantities.restricted(restrict)
         self._factor, self._floor = system.calibration[modes - 1]
         widest = max(len(system.thetas.outputs), self._quantities.squares[:, 0].size)
         self.batch = max(64, _BATCH_NUMBERS // widest // 8 * 8)
@@ -93,7 +95,7 @@ class Truncated:
 
         The state's are followed by the data, which make its lifting.
         """
-        unknowns = answers.unknowns @ self._prolongation[self._used].T
+        unknowns = np.hstack([answers.unknowns @ self._condensed.T, answers.unknowns])
         control, state, adjoint = np.split(unknowns, np.cumsum(self._counts[:2]), axis=1)
         scaled = adjoint if self._system.spaces == "compact" else control
         return {

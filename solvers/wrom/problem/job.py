@@ -70,8 +70,9 @@ def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job
         settings = [_parse_override(override) for override in overrides]
         for key, _ in settings:
             table = document.get(key.partition(".")[0])
-            for alternative in _REPLACES.get(key, []) if isinstance(table, dict) else []:
-                table.pop(alternative, None)  # type: ignore[union-attr]
+            if isinstance(table, dict):
+                for alternative in _REPLACES.get(key, []):
+                    table.pop(alternative, None)
         for key, value in settings:
             with located(f"--set {key}"):
                 _assign(document, re.findall(r"[^.\[\]]+", key), value)

@@ -67,7 +67,7 @@ class ValueReader:
                 self.approximations.append(Approximation(key, len(terms), error))
                 return terms
 
-            terms = exact_split(expression)
+            terms = exact_split(expression) if len(sites) else {}
             if terms is None:
                 terms = split(expression, approximate)
             elif not self._keeps_its_digits(terms, sites):

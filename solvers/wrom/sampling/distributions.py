@@ -1,6 +1,7 @@
 """The law of one parameter. SciPy is imported late, as evaluating a model does not need it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -95,17 +96,17 @@ class Normal(Distribution):
     mean: float = 0.0
     std: float = 1.0
 
-    def _law(self):  # type: ignore[no-untyped-def]
+    def _law(self) -> Any:
         from scipy.stats import truncnorm
 
         ends = [(end - self.mean) / self.std for end in (self.low, self.high)]
         return truncnorm(*ends, loc=self.mean, scale=self.std)
 
     def density(self, x: Floats) -> Floats:
-        return np.asarray(self._law().pdf(x))  # type: ignore[no-untyped-call]
+        return np.asarray(self._law().pdf(x))
 
     def quantile(self, u: Floats) -> Floats:
-        x = self._law().ppf(u)  # type: ignore[no-untyped-call]
+        x = self._law().ppf(u)
         return np.asarray(np.clip(x, self.low, self.high))
 
     def tempered(self) -> "Normal":
