@@ -144,9 +144,12 @@ def robustness(jobs, scratch):
         for peclet in (1, 1e3, 1e6):
             system, solver = full.discretization.system, full.job.tables.solver
             with KKTSolver(system, solver, direct_fits=False) as cold:
-                found.append(cold.solve(np.array([peclet, 1.2])))
-        sweeps = ", ".join(str(each.iterations) for each in found)
-        show(case, steps, alpha, sweeps, f"{max(each.residual for each in found):.0e}")
+                try:
+                    found.append(cold.solve(np.array([peclet, 1.2])))
+                except wrom.SolveError:
+                    found.append(None)
+        sweeps = ", ".join(str(each.iterations) if each else "fails" for each in found)
+        show(case, steps, alpha, sweeps, f"{max(each.residual for each in found if each):.0e}")
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from wrom.problem import schema
 from wrom.stack import Comm, PETSc, petsc_options
 
 _REFINEMENTS = 6
+_BLOWN_UP = 1e3  # a relative residual that only growth from step to step explains
 _WORTH_LEARNING = 2  # iterations: a solve that took fewer had a good enough guess
 
 
@@ -147,7 +148,12 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
         # Where the tolerance lies below what double precision can show, round-off is the limit.
         if size <= goal or (size < 1e-6 * load and size <= 2 * operator.round_off(solution)):
             return iterations, size / load
-        raise SolveError(f"relative residual {size / load:.1e} after {iterations} iterations")
+        cause = f"relative residual {size / load:.1e} after {iterations} iterations"
+        if name == "sweep" and not size < _BLOWN_UP * load:
+            cause += (
+                ": the time stepping is unstable; lower stabilization.delta or take fewer steps"
+            )
+        raise SolveError(cause)
 
 
 def _methods(
