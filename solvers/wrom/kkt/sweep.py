@@ -76,6 +76,10 @@ class SweepSolver:
         self._multiply_swept(result)
         leftover = residual.array[..., ADJOINT] - self._right.array[..., ADJOINT]
         self._remainder.array[:] = leftover.ravel()
+        if not self._remainder.norm() * DEEPEST < residual.norm():
+            # Blown up past what iterations can mend. If the shift is not why, the caller sees it.
+            was_shifting, self._shifting = self._shifting, False
+            return 1 + (self.correct(residual, result, tolerance) if was_shifting else 0)
         self._ksp.setTolerances(rtol=DEEPEST, atol=tolerance)
         self._products, was_shifting = 0, self._shifting
         self._ksp.solve(self._remainder, self._unknown)
