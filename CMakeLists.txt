@@ -14,7 +14,7 @@ target_compile_features(_kernel PRIVATE cxx_std_17)
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 target_compile_options(_kernel PRIVATE -O3 -Wall -Wextra -Wno-psabi -ffp-contract=fast
                        -fassociative-math -fno-signed-zeros -fno-trapping-math -fno-strict-aliasing)
-install(TARGETS _kernel LIBRARY DESTINATION wrom/online)
+install(TARGETS _kernel LIBRARY DESTINATION wrom/native)
 
 if(NOT SKBUILD_STATE STREQUAL "editable")  # a checkout reads jobs/ in place
   install(DIRECTORY jobs DESTINATION wrom_hpc FILES_MATCHING

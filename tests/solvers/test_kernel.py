@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
-from wrom.online import _kernel
+from wrom.native import _kernel
 from wrom.online.dense import solve_affine
 
 
@@ -58,5 +59,23 @@ def test_a_singular_point_spoils_no_other():
 def test_arrays_that_do_not_fit_are_refused():
     good = [np.ones((2, 1, 2)), np.ones((3, 1)), np.ones((3, 2)), np.ones((3, 2))]
     for k, bad in ((1, np.ones((3, 2))), (3, np.ones((2, 2))), (2, np.ones((3, 2), "f4"))):
-        with pytest.raises(ValueError, match=r"shapes|float64"):
+        with pytest.raises(ValueError, match=r"do not fit|float64"):
             _kernel.solve(*good[:k], bad, *good[k + 1 :])
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, 7, 8, 9, 30, 32, 33, 70])
+def test_sparse_products_with_any_number_of_steps(steps):
+    random = np.random.default_rng(steps)
+    for count, size in ((3, 17), (0, 4), (2, 0)):
+        dense = random.standard_normal((size, size)) * (random.random((size, size)) < 0.15)
+        matrix, vectors = sparse.csr_array(dense), random.standard_normal((count, size, steps))
+        result = np.full(vectors.shape, np.nan)
+        _kernel.multiply(matrix.indptr, matrix.indices, matrix.data, vectors, result)
+        assert result == pytest.approx(dense @ vectors, abs=1e-13)
+
+
+@pytest.mark.parametrize(("offsets", "columns"), [([0, 1], [1]), ([0, 2], [0]), ([0], [0])])
+def test_a_sparse_matrix_that_reaches_outside_is_refused(offsets, columns):
+    pattern = np.array(offsets, "i4"), np.array(columns, "i4")
+    with pytest.raises(ValueError, match="do not fit"):
+        _kernel.multiply(*pattern, np.ones(1), np.ones((1, 1, 2)), np.empty((1, 1, 2)))

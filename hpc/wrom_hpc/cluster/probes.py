@@ -11,7 +11,7 @@ from wrom.eigen import eigenpairs, own_rows
 from wrom.errors import WromError
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
-from wrom.online import _kernel
+from wrom.native import _kernel
 from wrom.online.dense import solve_affine, solve_with_lapack
 from wrom.parallel import on_root, total
 from wrom.problem.build import build_problem

@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 
 from wrom.arrays import Floats, Indices, Mask
 from wrom.mesh.mesh import Mesh
+from wrom.native import _kernel
 from wrom.parallel import total
 from wrom.stack import MPI, Comm
 
@@ -32,6 +33,7 @@ class Layout:
         self._columns = np.where(
             inner, self.columns - self.owned.start, np.searchsorted(ghosts, self.columns)
         ).astype(np.int32)
+        self._inner_columns = self._columns[inner]
         self._inner_offsets = np.searchsorted(np.flatnonzero(inner), self.offsets).astype(np.int32)
         self._border, self._border_rows = np.unique(
             self.rows[~inner] - self.owned.start, return_inverse=True
@@ -72,16 +74,9 @@ class Layout:
     def multiply(self, entries: Floats, vectors: Floats, ghosts: Floats | None = None) -> Floats:
         """The matrix times each step of each vector. Collective, unless `ghosts` are given."""
         ghosts = self.ghosts(vectors) if ghosts is None else ghosts
-        inner, (count, owned, steps) = self._inner, vectors.shape
-        matrix = csr_array(
-            (entries[inner], self._columns[inner], self._inner_offsets), (owned, owned)
-        )
-        if steps == 1:
-            product = np.ascontiguousarray((matrix @ vectors[:, :, 0].T).T)[:, :, None]
-        else:
-            product = np.empty(vectors.shape)
-            for result, vector in zip(product, vectors, strict=True):
-                result[:] = matrix @ vector
+        inner, (count, _, steps) = self._inner, vectors.shape
+        product, pattern = np.empty(vectors.shape), (self._inner_offsets, self._inner_columns)
+        _kernel.multiply(*pattern, entries[inner], np.ascontiguousarray(vectors), product)
         if len(ghosts):
             outer = csr_array((entries[~inner], (self._border_rows, self._columns[~inner])))
             added = (outer @ flat(ghosts)).reshape(len(self._border), count, steps)

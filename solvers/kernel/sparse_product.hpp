@@ -1,0 +1,50 @@
+// A sparse matrix times every time step of a set of space-time vectors.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+
+namespace wrom {
+
+struct Product {
+  std::ptrdiff_t count, size, steps;
+  const std::int32_t* offsets;  // (size + 1,), with the next two a square CSR matrix
+  const std::int32_t* columns;
+  const double* entries;
+  const double* vectors;  // (count, size, steps)
+  double* result;         // the same shape
+};
+
+// Sums R runs of steps at once, each as long as T has lanes. The last runs may overlap.
+template <class T, int R>
+inline void multiply_runs(const Product& p) {
+  constexpr std::ptrdiff_t lanes = sizeof(T) / sizeof(double);
+  const std::ptrdiff_t steps = p.steps;
+  double* row = p.result;
+  for (std::ptrdiff_t v = 0; v < p.count; ++v) {
+    const double* vector = p.vectors + v * p.size * steps;
+    for (std::ptrdiff_t i = 0; i < p.size; ++i, row += steps)
+      for (std::ptrdiff_t first = 0; first < steps; first += R * lanes) {
+        const auto start = [=](int r) { return std::min(first + r * lanes, steps - lanes); };
+        T sums[R]{}, values;
+        for (std::ptrdiff_t k = p.offsets[i]; k < p.offsets[i + 1]; ++k)
+          for (int r = 0; r < R; ++r) {
+            std::memcpy(&values, vector + p.columns[k] * steps + start(r), sizeof(T));
+            sums[r] += p.entries[k] * values;
+          }
+        for (int r = 0; r < R; ++r) std::memcpy(row + start(r), sums + r, sizeof(T));
+      }
+  }
+}
+
+template <class Vector>
+inline void multiply(const Product& p) {
+  if (p.steps * sizeof(double) >= sizeof(Vector))
+    multiply_runs<Vector, 4>(p);
+  else
+    multiply_runs<double, 1>(p);
+}
+
+}  // namespace wrom

@@ -1,0 +1,1 @@
+"""The compiled kernels of solvers/kernel. `_kernel.pyi` lists them."""
