@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from wrom_hpc.launch import on_terminal
 
@@ -20,9 +20,9 @@ class Console:
 
     def say(self, text: str) -> None:
         if self._speaks:
-            print(
-                f"[{time.perf_counter() - self.start:7.1f} s] {text}", file=sys.stderr, flush=True
-            )
+            line = f"[{time.perf_counter() - self.start:7.1f} s] {text}"
+            with suppress(BrokenPipeError):  # the work goes on when its reader has left
+                print(line, file=sys.stderr, flush=True)
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)

@@ -1,6 +1,7 @@
 """Loads MPI, PETSc and SLEPc in the order that binary wheels of DOLFINx need."""
 
 import contextlib
+import signal
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,6 +11,10 @@ with contextlib.suppress(ModuleNotFoundError):  # absent where a site brings its
 from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
+
+# PETSc has just made a closed pipe, as in `wrom check JOB | head`, end the process with an abort.
+with contextlib.suppress(ValueError, TypeError):  # only the main thread can undo that
+    signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
 
 __all__ = ["MPI", "Comm", "PETSc", "SLEPc", "log_stage", "petsc_options"]
 

@@ -56,6 +56,17 @@ def test_check_forecasts_what_a_run_then_uses(tmp_path):
     assert 0.5 < forecast["disk_bytes"] / used < 2
 
 
+@pytest.mark.parametrize("name", ["check", "run"])
+def test_a_reader_that_leaves_stops_no_command(tmp_path, name):
+    reader, writer = os.pipe()
+    os.close(reader)
+    words, env = command(name, write_job(tmp_path, CHANNEL)), environment_for_children()
+    done = subprocess.run(words, stdout=writer, stderr=writer, cwd=tmp_path, env=env)
+    os.close(writer)
+    assert done.returncode == 0
+    assert (tmp_path / "job-run" / "report.html").exists() == (name == "run")
+
+
 def test_a_terminal_gets_a_bar_even_through_mpiexec(tmp_path):
     screen, terminal = pty.openpty()
     words = command("run", write_job(tmp_path, CHANNEL), "--no-report", ranks=2)
