@@ -33,6 +33,14 @@ CHANNEL = {
     "outputs": {"outlet": {"field": "state", "on": "x == 2"}},
 }
 UNSTEADY = CHANNEL | {"time": {"end": 1.5, "steps": 5}}
+#: With δ = 1 its time stepping is unstable once the Péclet number is high.
+UNSTABLE = CHANNEL | {
+    "parameters": CHANNEL["parameters"]
+    | {"peclet": {"distribution": "log-uniform", "range": [1, 1e4]}},
+    "mesh": {"box": [[0, 0], [2, 1]], "cells": [8, 8]},
+    "equation": {"diffusion": "1/peclet", "velocity": [1, 0.5]},
+    "time": {"end": 0.5, "steps": 50},
+}
 
 
 def write_job(folder, tables, name="job", **changes):

@@ -6,6 +6,7 @@ JOBS is a folder with the four cases. It prints Markdown tables.
 import os
 import sys
 import tempfile
+import warnings
 from itertools import product
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from wrom_hpc.fields import open_bases
 
 CASES = ("graetz-steady", "square-steady", "graetz-unsteady", "square-unsteady")
 FRESH, UNIFORM = 100, 40
+ALPHAS = (1, 1e-2, 1e-4, 1e-6, 1e-8)
 
 
 def show(*cells):
@@ -137,19 +139,22 @@ def layouts(jobs, scratch):
 
 
 def robustness(jobs, scratch):
-    show("Case", "Steps", "α", "Sweeps at μ1 = 1, 1e3, 1e6", "Largest residual")
-    for case, steps, alpha in product(CASES[2:], (10, 300), (1, 1e-4, 1e-8)):
-        settings = [f"time.steps={steps}", f"objective.alpha={alpha}"]
-        full, found = wrom.FullOrderModel(jobs / f"{case}.toml", settings), []
-        for peclet in (1, 1e3, 1e6):
-            system, solver = full.discretization.system, full.job.tables.solver
-            with KKTSolver(system, solver, direct_fits=False) as cold:
-                try:
-                    found.append(cold.solve(np.array([peclet, 1.2])))
-                except wrom.SolveError:
-                    found.append(None)
-        sweeps = ", ".join(str(each.iterations) if each else "fails" for each in found)
-        show(case, steps, alpha, sweeps, f"{max(each.residual for each in found if each):.0e}")
+    show("Case", "Steps", *(f"α = {alpha:g}" for alpha in ALPHAS), "Largest residual")
+    for case, steps in product(CASES[2:], (10, 30, 100, 300)):
+        cells, residuals = [], []
+        for alpha in ALPHAS:
+            settings = [f"time.steps={steps}", f"objective.alpha={alpha}"]
+            full = wrom.FullOrderModel(jobs / f"{case}.toml", settings)
+            with warnings.catch_warnings(action="ignore"):
+                found = [full._solve_stably(np.array([mu1, 1.2])) for mu1 in (1, 1e3, 1e6)]
+            residuals += [solution.residual for solution, _ in found]
+            cells.append(", ".join(effort(*each) for each in found))
+        show(case, steps, *cells, f"{max(residuals):.0e}")
+
+
+def effort(solution, delta):
+    text = str(solution.iterations) if solution.method == "sweep" else solution.method
+    return text if delta == 1 else f"{text} (δ = {delta:g})"
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from wrom.arrays import FIELDS, Floats
 from wrom.errors import InputError, SolveError, located
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver, Solution
+from wrom.kkt.stability import UnstableError
 from wrom.online.model import OutOfRangeWarning
-from wrom.online.names import QUANTITIES
+from wrom.online.names import DELTA, QUANTITIES
 from wrom.operators.terms import Evaluator
 from wrom.pod.quantities import Expansion, project_quantities
 from wrom.problem.build import build_problem
@@ -65,18 +67,38 @@ class FullOrderModel:
             with located(self.job.path):
                 check_point(problem, point)
             warnings.warn(remark, OutOfRangeWarning, stacklevel=2)
-        fits = direct_fits(problem, layout.comm)
-        with KKTSolver(self._system, self.job.tables.solver, direct_fits=fits) as solver:
-            solution = solver.solve(point)
+        solution, delta = self._solve_stably(point)
         fields = whole_fields(self.discretization, point, solution.state, solution.adjoint)
         moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
         return FullOrderSolution(
-            self._values(point, solution),
+            self._values(point, solution) | {DELTA: delta},
             {name: values.T for name, values in fields.items()},
             moved[layout.slice],
             problem.mesh.input_vertices[layout.slice],
             problem.time.times,
         )
+
+    def _solve_stably(self, point: Floats) -> tuple[Solution, float]:
+        """With the job's δ. Where that is only the default, halved until the stepping is stable."""
+        tables, delta = self.job.tables, self.problem.delta
+        fits = direct_fits(self.problem, self._system.layout.comm)
+        system_with = self.discretization.system_with
+        while True:
+            try:
+                with KKTSolver(
+                    system_with(delta),
+                    tables.solver,
+                    direct_fits=fits,
+                    unstabilized=partial(system_with, 0),
+                ) as solver:
+                    return solver.solve(point), delta
+            except UnstableError as error:
+                if not (lower := self.job.lower_delta(delta)):
+                    raise
+                delta = lower
+                warnings.warn(
+                    f"{error.finding}; solving with delta = {delta:g} instead", stacklevel=3
+                )
 
     def _values(self, point: Floats, solution: Solution) -> dict[str, Any]:
         """The solution is a basis of one vector, so the reduced model's formulas serve here too."""

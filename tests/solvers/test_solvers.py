@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from support import CHANNEL, REFERENCE, UNSTEADY, needs_reference, write_job
+from support import CHANNEL, UNSTEADY, write_job
 from wrom import FullOrderModel, InputError, OutOfRangeWarning, SolveError
 from wrom.kkt.solver import KKTSolver
 
@@ -64,19 +64,6 @@ def test_a_solve_that_does_not_converge_falls_back_or_is_reported(tmp_path):
         pytest.raises(SolveError, match=r"peclet = 100, length = 1.2.*relative residual"),
     ):
         solver.solve(point)
-
-
-@needs_reference
-def test_unstable_time_stepping_is_named():
-    settings = ["time.steps=100", "time.end=1", "objective.alpha=1"]
-    model = FullOrderModel(REFERENCE / "graetz-unsteady.toml", settings)
-    with (
-        KKTSolver(
-            model.discretization.system, model.job.tables.solver, direct_fits=False
-        ) as solver,
-        pytest.raises(SolveError, match=r"unstable; lower stabilization\.delta"),
-    ):
-        solver.solve(np.array([1e5, 1.2]))
 
 
 def test_the_true_residual_overrules_petscs_own_verdict(tmp_path):

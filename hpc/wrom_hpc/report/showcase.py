@@ -70,7 +70,7 @@ class Showcase:
             return {}
         changes = {"tolerance": _PICTURE_TOLERANCE, "max_iterations": 100}
         settings = run.job.tables.solver.model_copy(update=changes)
-        with KKTSolver(discretization.unstabilized_system, settings, direct_fits=False) as solver:
+        with KKTSolver(discretization.system_with(0), settings, direct_fits=False) as solver:
             try:
                 solution = solver.solve(self.point)
             except WromError:

@@ -39,6 +39,8 @@ class Run:
     compressing: Discretization  # over the world
     folder: RunFolder
     store: SnapshotStore
+    reused: int  # solves of the plan that were stored already
+    lower_delta: float | None  # to start again with, if the time stepping proves unstable
     console: Console
     watch: StopWatch
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))

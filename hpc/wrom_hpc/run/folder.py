@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import shutil
 import socket
 import time
 from dataclasses import dataclass
@@ -106,8 +107,20 @@ class RunFolder:
         manifest = self.manifest()
         return manifest["problem"] if manifest and journals(self.snapshots) else None
 
-    def write_manifest(self, fingerprint: dict[str, str]) -> None:
-        manifest = {"wrom_run_format": FORMAT, "problem": fingerprint}
+    def lowered_delta(self) -> float | None:
+        """The δ of the stored solves, if the run had to lower the default."""
+        manifest = self.manifest()
+        return manifest.get("lowered_delta") if manifest and journals(self.snapshots) else None
+
+    def discard_solves(self) -> None:
+        shutil.rmtree(self.snapshots)
+
+    def write_manifest(self, fingerprint: dict[str, str], lowered_delta: float | None) -> None:
+        manifest = {
+            "wrom_run_format": FORMAT,
+            "problem": fingerprint,
+            "lowered_delta": lowered_delta,
+        }
         write_atomically(self.path / _MANIFEST, to_json(manifest))
 
     def models(self) -> list[Path]:

@@ -16,6 +16,7 @@ from wrom.problem.job import Job
 from wrom.problem.problem import Problem
 from wrom.sampling import rules
 from wrom.sampling.rules import TrainingSet
+from wrom.sampling.space import ParameterSpace
 from wrom.sampling.tables import read_points
 
 _DEFAULT_MODES, _DEFAULT_TESTS = 20, 100
@@ -29,8 +30,7 @@ class Plan:
     methods: Sequence[str]
     spaces: Sequence[str]
     remarks: Sequence[str]
-    low: Floats
-    high: Floats
+    space: ParameterSpace
 
     def keys(self, points: Floats) -> list[str]:
         """Names under which points are stored. Points that differ only by rounding share one."""
@@ -41,7 +41,8 @@ class Plan:
     @property
     def _scale(self) -> Floats:
         """Only a range that holds zero has a rounded zero."""
-        return np.where(self.low * self.high < 0, self.high - self.low, 0)
+        low, high = self.space.low, self.space.high
+        return np.where(low * high < 0, high - low, 0)
 
     def solves(self) -> dict[str, dict[str, Floats]]:
         """By stage, each point to solve under its key. None comes twice."""
@@ -87,8 +88,7 @@ def make_plan(job: Job, problem: Problem) -> Plan:
             sorted(_listed("stabilization.online", tables.stabilization.online)),
             _listed("reduction.spaces", tables.reduction.spaces),
             [f"test.file: {remark}"] if remark else [],
-            space.low,
-            space.high,
+            space,
         )
 
 

@@ -1,7 +1,9 @@
 """Full-order solves: each group takes points from a queue and stores its solutions."""
 
 import shutil
-from typing import Any
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from wrom.algebra.tape import Tape
 from wrom.arrays import Floats
 from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
+from wrom.kkt.stability import UnstableError
 from wrom.mesh.mesh import bisection_order
 from wrom.operators.system import System
 from wrom.parallel import anywhere, on_root, total
@@ -19,7 +22,10 @@ from wrom_hpc.run.queue import Queue
 
 
 def solve_missing(run: Run) -> None:
-    """Solve every point of the plan that the store lacks. Collective."""
+    """Solve every point of the plan that the store lacks. Collective.
+
+    Raises `UnstableError` if the run is to start again with `run.lower_delta`.
+    """
     stages = {
         stage: {key: point for key, point in points.items() if key not in run.store}
         for stage, points in run.plan.solves().items()
@@ -28,56 +34,86 @@ def solve_missing(run: Run) -> None:
     if not missing:
         return
     on_root(run.world, lambda: shutil.rmtree(run.folder.queue, ignore_errors=True))
-    system = run.solving.system
-    shares = run.world.bcast(_shares(missing, system, run.group.count))
-    fits = direct_fits(run.problem, run.group.comm, run.memory)
-    settings, remembered = run.job.tables.solver, run.forecast.remembered
-    try:
-        with (
-            team_of(run.world, run.group) as team,
-            KKTSolver(
-                system, settings, direct_fits=fits, remembered=remembered, team=team
-            ) as solver,
-        ):
-            for stage, points in stages.items():
-                if points:
-                    with run.stage(stage):
-                        own = [[key for key in share if key in points] for share in shares]
-                        _solve_stage(run, solver, stage, points, own)
-                if run.stop_reason():
+    shares = run.world.bcast(_shares(missing, run.solving.system, run.group.count))
+    fatal = None
+    with _solver(run) as solver, closing(run.store):
+        for stage, points in stages.items():
+            if points:
+                with run.stage(stage):
+                    own = [[key for key in share if key in points] for share in shares]
+                    failures = _solve_stage(run, solver, stage, points, own)
+                if fatal := next(
+                    (e for e in failures.values() if _calls_for_restart(run, e)), None
+                ):
                     break
-    finally:
-        run.store.close()
+                _take_stock(run, stage, points, failures)
+            if run.stop_reason():
+                break
+    if fatal:  # raised only here, so that all ranks free the solver together
+        raise fatal
     run.stop_if_asked()
     on_root(run.world, lambda: shutil.rmtree(run.folder.queue, ignore_errors=True))
 
 
+@contextmanager
+def _solver(run: Run) -> Iterator[KKTSolver]:
+    with (
+        team_of(run.world, run.group) as team,
+        KKTSolver(
+            run.solving.system,
+            run.job.tables.solver,
+            direct_fits=direct_fits(run.problem, run.group.comm, run.memory),
+            remembered=run.forecast.remembered,
+            team=team,
+            unstabilized=partial(run.solving.system_with, 0),
+        ) as solver,
+    ):
+        yield solver
+
+
+def _calls_for_restart(run: Run, error: SolveError) -> bool:
+    return isinstance(error, UnstableError) and run.lower_delta is not None
+
+
 def _solve_stage(
     run: Run, solver: KKTSolver, stage: str, points: dict[str, Floats], shares: list[list[str]]
-) -> None:
-    group, label = run.group, stage.replace("_", " ")
+) -> dict[str, SolveError]:
+    """Returns the failures of all groups, by key."""
+    group = run.group
     queue = Queue(run.folder.queue / stage, shares, group.index)
     tasks, leads = iter(queue), group.comm.rank == 0
-    failures: list[dict[str, Any]] = []
-    with run.console.progress(label, len(points)) as show:
+    failures: dict[str, SolveError] = {}
+    with run.console.progress(_label(stage), len(points)) as show:
         while key := group.comm.bcast(next(tasks, None) if leads else None):
+            stop = False
             try:
                 solution = solver.solve(points[key])
             except SolveError as error:
-                named = dict(zip(run.problem.space.names, points[key].tolist(), strict=True))
-                failures += [{"parameters": named, "cause": str(error)}] * leads
+                failures[key], stop = error.with_traceback(None), _calls_for_restart(run, error)
             else:
                 run.store.write(key, points[key], solution, run.solving.layout, group.index)
-            if anywhere(group.comm, run.watch.reason is not None) and leads:
+            if anywhere(group.comm, stop or run.watch.reason is not None) and leads:
                 queue.stop()
             if run.world.rank == 0:
                 show(max(1, queue.claimed() - group.count + 1))
     run.store.share()
+    return {key: error for part in run.world.allgather(failures) for key, error in part.items()}
+
+
+def _take_stock(
+    run: Run, stage: str, points: dict[str, Floats], failures: dict[str, SolveError]
+) -> None:
     run.advanced = True
-    for failure in (each for part in run.world.allgather(failures) for each in part):
-        run.failures.append(failure)
-        run.console.warn(f"{failure['cause']}; it is left out")
-    run.console.say(f"{label}: {sum(key in run.store for key in points)} of {len(points)} solved")
+    for key, error in failures.items():
+        named = dict(zip(run.problem.space.names, points[key].tolist(), strict=True))
+        run.failures.append({"parameters": named, "cause": str(error)})
+        run.console.warn(f"{error}; it is left out")
+    solved = sum(key in run.store for key in points)
+    run.console.say(f"{_label(stage)}: {solved} of {len(points)} solved")
+
+
+def _label(stage: str) -> str:
+    return stage.replace("_", " ")
 
 
 def _shares(points: dict[str, Floats], system: System, groups: int) -> list[list[str]]:

@@ -1,10 +1,12 @@
 """summary.json: what ran, on what, and how long it took."""
 
 import platform
+import time
 from importlib import import_module
 from typing import Any
 
 import wrom
+from wrom.online.names import DELTA
 from wrom.resources import peak_memory
 from wrom.stack import MPI, PETSc, SLEPc
 from wrom_hpc.run.context import STAGES, Run
@@ -24,9 +26,7 @@ def versions() -> dict[str, str]:
     }
 
 
-def summarize(
-    run: Run, results: list[RuleResult], reused: int, seconds: float, state: str
-) -> dict[str, Any]:
+def summarize(run: Run, results: list[RuleResult], state: str) -> dict[str, Any]:
     """Collective; all ranks get rank 0's times."""
     problem, world = run.problem, run.world
     keys = [key for points in run.plan.solves().values() for key in points]
@@ -48,8 +48,9 @@ def summarize(
             "parameters": len(problem.space),
             "solves": len(keys),
         },
-        "seconds": world.bcast(stages | {"total": seconds}),
-        "solves": {"computed": len(records) - reused, "reused": reused},
+        "seconds": world.bcast(stages | {"total": time.perf_counter() - run.console.start}),
+        "solves": {"computed": len(records) - run.reused, "reused": run.reused},
+        DELTA: problem.delta,
         "failed_solves": run.failures,
         "iterations": sum(record.iterations for record in records),
         "largest_residual": max((record.residual for record in records), default=0.0),

@@ -50,7 +50,7 @@ def train(run: Run, training: TrainingSet) -> RuleResult:
     with run.stage("projection", rule):
         truth = discretization.system
         systems = {
-            method: truth if method == "offline-online" else discretization.unstabilized_system
+            method: truth if method == "offline-online" else discretization.system_with(0)
             for method in plan.methods
         }
         projected = [

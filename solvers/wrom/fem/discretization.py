@@ -30,14 +30,16 @@ class Discretization:
         self.problem, self.layout = problem, Layout(problem.mesh, comm)
         self._patches = list(cell_patches(problem, self.layout))
         self.lifting = self._lifting()
+        self._systems: dict[float, System] = {}
 
-    @cached_property
+    @property
     def system(self) -> System:
-        return self._system(self.problem.delta)
+        return self.system_with(self.problem.delta)
 
-    @cached_property
-    def unstabilized_system(self) -> System:
-        return self._system(0.0) if self.problem.delta else self.system
+    def system_with(self, delta: float) -> System:
+        if delta not in self._systems:
+            self._systems[delta] = self._system(delta)
+        return self._systems[delta]
 
     @cached_property
     def measures(self) -> Measures:

@@ -21,4 +21,4 @@ def sweep_bytes(vertices: int, dimension: int, steps: int, *, factored: bool = T
     factors = factor_bytes(vertices, dimension) if factored else 2000.0 * vertices
     if steps == 1:
         return factors
-    return 2 * factors + 8.0 * vertices * steps * (2 * 9 + 35)  # trajectories and Krylov vectors
+    return 2 * factors + 8.0 * vertices * steps * (2 * 9 + 40)  # trajectories and Krylov vectors

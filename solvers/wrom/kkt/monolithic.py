@@ -5,6 +5,7 @@ from scipy import sparse
 
 from wrom.errors import SolveError
 from wrom.kkt.operator import PLACES, Operator, Trajectory
+from wrom.kkt.stability import growth_at
 from wrom.stack import PETSc
 
 
@@ -53,6 +54,14 @@ class MonolithicSolver:
         factor.setMumpsIcntl(14, 50)  # room for pivoting
         ksp.setFromOptions()
         ksp.setUp()
+
+    def growth(self) -> float:
+        operator = self._operator
+        return (
+            growth_at(operator.system, operator.point, "lu")
+            if operator.system.time.steps > 1
+            else 1.0
+        )
 
     def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
         by_vertex = residual.array.transpose(1, 0, 2)

@@ -31,10 +31,10 @@ PLACES = {
 class Trajectory:
     """An array (steps, owned vertices, 2), and a PETSc vector that views each step."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, array: Floats | None = None) -> None:
         layout = system.layout
         self._comm = layout.comm
-        self.array = np.zeros((system.time.steps, len(layout.owned), 2))
+        self.array = np.zeros((system.time.steps, len(layout.owned), 2)) if array is None else array
         sizes = (2 * len(layout.owned), 2 * layout.size)
         self._views = [
             PETSc.Vec().createWithArray(step.ravel(), sizes, 2, layout.comm) for step in self.array
@@ -84,7 +84,7 @@ class Operator:
         }
         self._loads = [Evaluator(t, owned, names, system.time.times) for t in scaled_loads(system)]
         self._alpha = Tape.record([system.alpha], names)
-        self.alpha = 1.0
+        self.point, self.alpha = np.empty(0), 1.0
         self.entries: dict[str, Floats] = {}
         self.load, self._scratch = Trajectory(system), Trajectory(system)
 
@@ -94,8 +94,8 @@ class Operator:
         self._offsets = np.searchsorted(self._kept, layout.offsets).astype(PETSc.IntType)
         self._columns = layout.columns[self._kept].astype(PETSc.IntType)
         self.step = self.create_step_matrix()
-        self.from_previous = Coupling(system, STATE, STATE)
-        self.from_next = Coupling(system, ADJOINT, ADJOINT)
+        self.from_previous = Coupling(system, STATE)
+        self.from_next = Coupling(system, ADJOINT)
 
     def create_step_matrix(self) -> PETSc.Mat:
         layout = self.system.layout
@@ -109,7 +109,7 @@ class Operator:
         matrix.assemble()
 
     def move_to(self, point: Floats) -> None:
-        self.alpha = self._alpha.table(point[None]).item()
+        self.point, self.alpha = point, self._alpha.table(point[None]).item()
         self.entries = {name: block(point)[0] for name, block in self._blocks.items()}
         for field, load in enumerate(self._loads):
             self.load.array[:, :, field] = load(point)
@@ -163,16 +163,16 @@ class Operator:
 
 
 class Coupling:
-    """A matrix of one step's size that holds a single block (row, column) of the four."""
+    """A matrix of one step's size that acts within one field."""
 
-    def __init__(self, system: System, row: int, column: int) -> None:
+    def __init__(self, system: System, field: int) -> None:
         layout = system.layout
         lengths = np.zeros((len(layout.owned), 2), dtype=PETSc.IntType)
-        lengths[:, row] = np.diff(layout.offsets)
+        lengths[:, field] = np.diff(layout.offsets)
         self._offsets = np.cumulative_sum(
             lengths.ravel(), dtype=PETSc.IntType, include_initial=True
         )
-        self._columns = (2 * layout.columns + column).astype(PETSc.IntType)
+        self._columns = (2 * layout.columns + field).astype(PETSc.IntType)
         sizes = (lengths.size, 2 * layout.size)
         pattern = (self._offsets, self._columns)
         self.matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=pattern, comm=layout.comm)

@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from wrom.errors import InputError, SolveError
 from wrom.kkt.guess import Guesser
 from wrom.kkt.monolithic import MonolithicSolver
 from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
+from wrom.kkt.stability import HARMLESS_GROWTH, UnstableError, check_stable
 from wrom.kkt.steady import SteadySolver
 from wrom.kkt.sweep import DEEPEST, SweepSolver
 from wrom.operators.system import System
@@ -20,15 +21,22 @@ from wrom.problem import schema
 from wrom.stack import Comm, PETSc, petsc_options
 
 _REFINEMENTS = 6
-_BLOWN_UP = 1e3  # a relative residual that only growth from step to step explains
+_FAMILIAR = 1e-3  # a solution this near to a guess, which is made of sound ones, is sound too
 _WORTH_LEARNING = 2  # iterations: a solve that took fewer had a good enough guess
 
 
 class Method(Protocol):
     """An approximate inverse of the operator. To add a solver, enter one in `_methods`."""
 
-    def prepare(self) -> None: ...
-    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int: ...
+    def prepare(self) -> None:
+        """Get ready for the operator's present point."""
+
+    def growth(self) -> float:
+        """As `stability.growth`, by the cheapest means at hand."""
+
+    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+        """Solve A result = residual, to the absolute `tolerance`. Returns the iterations."""
+
     def destroy(self) -> None: ...
 
 
@@ -45,11 +53,12 @@ class Solution:
     method: str
 
 
-class KKTSolver(AbstractContextManager["KKTSolver"]):
-    """Solves at one point after another. All methods are collective.
+class KKTSolver:
+    """Solves at one point after another, inside a `with` block. All methods are collective.
 
     `direct_fits` allows the monolithic factorisation as a last resort. `remembered` is the number
     of space-time vectors kept for warm starts, which one-rank solvers share within a `team`.
+    `unstabilized` gives the system without SUPG, by which unstable time stepping is told.
     """
 
     def __init__(
@@ -60,10 +69,11 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
         direct_fits: bool,
         remembered: int = 0,
         team: Comm | None = None,
+        unstabilized: Callable[[], System] | None = None,
     ) -> None:
-        self._system, self._settings = system, settings
-        self._collective = system.layout.comm.size > 1 or team is not None
-        self._operator = Operator(system)
+        self._system, self._settings, self._unstabilized = system, settings, unstabilized
+        self._team = team
+        self._operator, self._options = Operator(system), ExitStack()
         self._factories = _methods(self._operator, settings, direct_fits)
         self._built: dict[str, Method] = {}
         self._solution, self._residual, self._correction = (Trajectory(system) for _ in range(3))
@@ -79,8 +89,10 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
             failures.append(str(error))
         for name in [] if failures else self._factories:
             try:
-                with petsc_options(self._settings.petsc, override=True):
-                    iterations, residual = self._refine(name, warm=not failures)
+                iterations, residual = self._refine(name, warm=not failures)
+            except UnstableError:
+                self._built.pop(name).destroy()  # what it has adapted here suits no other point
+                raise
             except SolveError as error:
                 failures.append(f"{name}: {error}")
                 continue
@@ -94,9 +106,16 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
         where = self._system.space.describe(point)
         raise SolveError(f"the solve{f' at {where}' * bool(where)} failed ({'; '.join(failures)})")
 
+    def __enter__(self) -> Self:
+        self._options.enter_context(petsc_options(self._settings.petsc, override=True))
+        return self
+
     def __exit__(self, *error: object) -> None:
-        if error[0] is not None and self._collective:
-            return  # destroying is collective, and the other ranks may never come
+        self._options.close()
+        # Destroying is collective. All ranks get a `SolveError`; after others some may never come.
+        shared = error[1] is None or (isinstance(error[1], SolveError) and not self._team)
+        if not shared and (self._team or self._system.layout.comm.size > 1):
+            return
         if self._guesser:
             self._guesser.destroy()
         for method in self._built.values():
@@ -134,9 +153,13 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
         method, iterations = self._prepared(name), 0
         # What is learnt must be better than the goal, for later guesses to meet it as they are.
         aim = wanted * (0.2 if guesser else 0.9)
+        if strange := size > _FAMILIAR * load:
+            self._check_stable(method)
         for attempt in range(_REFINEMENTS):
             taken = method.correct(residual, self._correction, aim)
             iterations += taken
+            if not (attempt or strange or self._correction.norm() < _FAMILIAR * solution.norm()):
+                self._check_stable(method)
             if guesser and attempt == 0 and taken >= _WORTH_LEARNING:
                 guesser.learn(self._correction)
             with np.errstate(invalid="ignore"):
@@ -148,12 +171,12 @@ class KKTSolver(AbstractContextManager["KKTSolver"]):
         # Where the tolerance lies below what double precision can show, round-off is the limit.
         if size <= goal or (size < 1e-6 * load and size <= 2 * operator.round_off(solution)):
             return iterations, size / load
-        cause = f"relative residual {size / load:.1e} after {iterations} iterations"
-        if name == "sweep" and not size < _BLOWN_UP * load:
-            cause += (
-                ": the time stepping is unstable; lower stabilization.delta or take fewer steps"
-            )
-        raise SolveError(cause)
+        raise SolveError(f"relative residual {size / load:.1e} after {iterations} iterations")
+
+    def _check_stable(self, method: Method) -> None:
+        if self._unstabilized and method.growth() > HARMLESS_GROWTH:
+            point, blocks = self._operator.point, self._settings.blocks
+            check_stable(self._system, self._unstabilized(), point, blocks)
 
 
 def _methods(

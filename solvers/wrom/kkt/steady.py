@@ -33,6 +33,9 @@ class SteadySolver:
     def prepare(self) -> None:
         self._fresh = False
 
+    def growth(self) -> float:
+        return 1.0
+
     def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
         [load], [solution], iterations = residual.steps(), result.steps(), 0
         if self._reuse and not self._fresh and not self._wait:

@@ -1,9 +1,8 @@
 """GMRES on the space-time system, preconditioned by a backward and a forward sweep in time.
 
 Write the system as D + L + U: the step matrix, and the couplings to the previous and the
-next step. The preconditioner is the incomplete factorisation (S + U) S⁻¹ (S + L). Exact
-factors would add to D's observation block the feedback of later steps, which solves a
-Riccati equation. S adds a pointwise stand-in for it; the last step has none, so there S = D.
+next step. The preconditioner is the incomplete factorisation (S + U) S⁻¹ (S + L), where S is
+D with a `Shift`. The last step has no later ones to stand in for, so there S = D.
 
 After a sweep only the adjoint rows keep a residual, so GMRES works on half-length vectors.
 """
@@ -13,34 +12,33 @@ from types import SimpleNamespace
 import numpy as np
 
 from wrom.arrays import Floats
-from wrom.kkt.operator import ADJOINT, STATE, Coupling, Operator, Trajectory
+from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
+from wrom.kkt.shift import Shift
+from wrom.kkt.stability import growth
 from wrom.kkt.steps import StepSolver
 from wrom.operators.layout import combine
 from wrom.stack import PETSc
 
 DEEPEST = 1e-13  # the most that one call reduces the residual by
+KEPT_SWEEPS = 8  # enough for most warm starts
 _RESTART = 100
 _TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 1e-4
-_KEPT_SWEEPS = 6  # enough for most warm starts
 
 
 class SweepSolver:
     """The Krylov method has the options prefix `kkt_`. All methods are collective."""
 
     def __init__(self, operator: Operator, blocks: str, max_iterations: int) -> None:
-        self._operator = operator
-        system = operator.system
+        self._operator, system = operator, operator.system
         layout, steps = system.layout, system.time.steps
-        self._shifted = operator.create_step_matrix()
-        self._last, self._earlier = (StepSolver(m, blocks) for m in (operator.step, self._shifted))
-        self._unshift = Coupling(system, ADJOINT, STATE)  # D - S
-        self._gain: Floats | None = None
-        self._shifting, self._first_residual = True, 0.0
-        self._right, self._swept = Trajectory(system), Trajectory(system)
-        self._work, self._other = operator.step.createVecs()
-        self._inputs = np.empty((_KEPT_SWEEPS, steps * len(layout.owned)))
-        self._outputs = np.empty((_KEPT_SWEEPS, *self._swept.array.shape))
-        self._products = 0
+        self._plain = StepSolver(operator.step, blocks)
+        self._shift: Shift | None = Shift(operator, blocks)
+        self._right, self._work = Trajectory(system), operator.step.createVecRight()
+        # The Krylov method's first vectors, and their sweeps. Later ones share the last place.
+        self._inputs = np.empty((KEPT_SWEEPS, steps * len(layout.owned)))
+        self._outputs = np.empty((KEPT_SWEEPS, *self._right.array.shape))
+        self._swept = [Trajectory(system, each) for each in self._outputs]
+        self._products, self._first_residual = 0, 0.0
 
         sizes = (steps * len(layout.owned), steps * layout.size)
         context = SimpleNamespace(mult=self._multiply)
@@ -58,110 +56,82 @@ class SweepSolver:
         ksp.addConvergenceTest(self._judge_shift, prepend=True)
 
     def prepare(self) -> None:
-        """Take the gain one Riccati step further, from the last point's if there was one."""
-        self._last.refresh()
-        if not self._shifting:
-            return
-        rounds = max(2, self._operator.system.time.steps // 10) if self._gain is None else 1
-        gain = self._next_gain(self._last) if self._gain is None else self._gain
-        for _ in range(rounds):
-            self._shift_by(gain)
-            gain = self._next_gain(self._earlier)
-        self._gain = gain
+        self._plain.refresh()
+        if self._shift:
+            self._shift.refresh(self._plain)
+
+    def growth(self) -> float:
+        return growth(self._operator, self._plain)
 
     def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
-        """Solve A result = residual, to the absolute `tolerance`. Returns the iterations."""
+        """Drops the shift for good if it does harm, as it can at small α and Courant numbers."""
+        sweeps, gave_up = self._iterate(residual, result, tolerance)
+        if gave_up and self._shift:
+            self._shift.destroy()
+            self._shift = None
+            sweeps += self._iterate(residual, result, tolerance)[0]
+        return sweeps
+
+    def destroy(self) -> None:
+        solvers = (self._ksp, self._plain, *filter(None, [self._shift]))
+        vectors = (self._unknown, self._remainder, self._work, self._right, *self._swept)
+        for each in (*solvers, *vectors, self._shell):
+            each.destroy()
+
+    def _iterate(
+        self, residual: Trajectory, result: Trajectory, tolerance: float
+    ) -> tuple[int, bool]:
+        """The sweeps taken, and whether it gave up early."""
         np.copyto(self._right.array, residual.array)
         self._sweep(result)
-        self._multiply_swept(result)
-        leftover = residual.array[..., ADJOINT] - self._right.array[..., ADJOINT]
-        self._remainder.array[:] = leftover.ravel()
+        self._adjoint_rows_of(result, self._unknown)
+        self._remainder.array[:] = residual.array[..., ADJOINT].ravel() - self._unknown.array_r
         if not self._remainder.norm() * DEEPEST < residual.norm():
-            # Blown up past what iterations can mend. If the shift is not why, the caller sees it.
-            was_shifting, self._shifting = self._shifting, False
-            return 1 + (self.correct(residual, result, tolerance) if was_shifting else 0)
+            return 1, True  # blown up past what iterations can mend
+        self._right.array[..., STATE] = 0  # and no sweep changes these rows
+        self._products = 0
         self._ksp.setTolerances(rtol=DEEPEST, atol=tolerance)
-        self._products, was_shifting = 0, self._shifting
         self._ksp.solve(self._remainder, self._unknown)
-        if was_shifting and not self._shifting:
-            return _TRIAL_ITERATIONS + self.correct(residual, result, tolerance)
-        if self._products > len(self._inputs):
-            self._sweep_adjoint_rows(self._unknown)
-            result.array += self._swept.array
-        elif self._products:
-            # The answer lies in the span of the vectors just swept, which saves sweeping it.
-            layout, inputs = self._operator.system.layout, self._inputs[: self._products]
-            gram, along = (
-                layout.dots(inputs, inputs),
-                layout.dots(inputs, self._unknown.array_r[None]),
-            )
-            weights = np.linalg.lstsq(np.nan_to_num(gram), np.nan_to_num(along))[0]
-            result.array += combine(weights.T, self._outputs[: self._products])[0]
-        return int(self._ksp.getIterationNumber()) + 1
+        if self._products:
+            result.array += self._swept_answer()
+        gave_up = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_DTOL
+        return int(self._ksp.getIterationNumber()) + 1, gave_up
+
+    def _swept_answer(self) -> Floats:
+        answer = self._unknown.array_r
+        if self._products > KEPT_SWEEPS:
+            self._right.array[..., ADJOINT] = self._by_step(answer)
+            self._sweep(self._swept[0])
+            return self._swept[0].array
+        # The answer lies in the span of the vectors just swept, which saves sweeping it.
+        layout, inputs = self._operator.system.layout, self._inputs[: self._products]
+        gram, along = layout.dots(inputs, inputs), layout.dots(inputs, answer[None])
+        weights = np.linalg.lstsq(np.nan_to_num(gram), np.nan_to_num(along))[0]
+        return np.asarray(combine(weights.T, self._outputs[: self._products])[0])
 
     def _multiply(self, _matrix: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         """PETSc's call for the preconditioned operator, on the adjoint rows."""
-        self._sweep_adjoint_rows(vector)
-        self._multiply_swept(self._swept)
-        if self._products < len(self._inputs):
-            self._inputs[self._products] = vector.array_r
-            self._outputs[self._products] = self._swept.array
+        place = min(self._products, KEPT_SWEEPS - 1)
         self._products += 1
-        np.copyto(
-            product.array.reshape(self._right.array.shape[:2]), self._right.array[..., ADJOINT]
-        )
-
-    def destroy(self) -> None:
-        solvers = (self._ksp, self._last, self._earlier)
-        vectors = (
-            self._unknown,
-            self._remainder,
-            self._work,
-            self._other,
-            self._right,
-            self._swept,
-        )
-        for each in (*solvers, *vectors, self._shell, self._shifted, self._unshift.matrix):
-            each.destroy()
+        self._inputs[place] = vector.array_r
+        self._right.array[..., ADJOINT] = self._by_step(vector.array_r)
+        self._sweep(self._swept[place])
+        self._adjoint_rows_of(self._swept[place], product)
 
     def _judge_shift(self, _ksp: PETSc.KSP, iteration: int, residual: float) -> int:
-        """Drops the shift for good if it does harm, as it can at small α and Courant numbers."""
         if iteration == 0:
             self._first_residual = residual
         slow = iteration == _TRIAL_ITERATIONS and residual > _TRIAL_REDUCTION * self._first_residual
-        if not (slow and self._shifting):
-            return int(PETSc.KSP.ConvergedReason.ITERATING)
-        self._shifting = False
-        return int(PETSc.KSP.ConvergedReason.DIVERGED_DTOL)
-
-    def _next_gain(self, solver: StepSolver) -> Floats:
-        """-p for a previous state of 1: the row sums of the true feedback, one step earlier."""
-        self._other.set(1.0)
-        self._operator.from_previous.matrix.mult(self._other, self._work)
-        solver.solve(self._work, self._other)
-        gain = np.nan_to_num(-self._other.array_r[ADJOINT::2], posinf=0, neginf=0)
-        return np.asarray(gain.clip(min=0))
-
-    def _shift_by(self, gain: Floats) -> None:
-        operator, layout = self._operator, self._operator.system.layout
-        shift = operator.entries["next"] * layout.at_columns(gain)
-        observation = operator.entries["observation"] + shift
-        operator.fill_step_matrix(self._shifted, operator.entries | {"observation": observation})
-        self._unshift.fill(-shift)
-        self._earlier.refresh()
-
-    def _sweep_adjoint_rows(self, vector: PETSc.Vec) -> None:
-        self._right.array[..., STATE] = 0
-        self._right.array[..., ADJOINT] = vector.array_r.reshape(self._right.array.shape[:2])
-        self._sweep(self._swept)
+        reasons = PETSc.KSP.ConvergedReason
+        return int(reasons.DIVERGED_DTOL if slow and self._shift else reasons.ITERATING)
 
     def _sweep(self, result: Trajectory) -> None:
         """Precondition `_right` into `result`. `_right` is left holding (S + L) result."""
         right, z, work = self._right.steps(), result.steps(), self._work
         add_next = self._operator.from_next.matrix.multAdd
         add_previous = self._operator.from_previous.matrix.multAdd
-        earlier = self._earlier if self._shifting else self._last
-        solves = [earlier.solve] * (len(z) - 1) + [self._last.solve]
+        earlier = self._shift.solver if self._shift else self._plain
+        solves = [earlier.solve] * (len(z) - 1) + [self._plain.solve]
         for j in reversed(range(1, len(z))):
             solves[j](right[j], work)
             add_next(work, right[j - 1], right[j - 1])
@@ -170,11 +140,16 @@ class SweepSolver:
             add_previous(z[j - 1], right[j], work)
             solves[j](work, z[j])
 
-    def _multiply_swept(self, swept: Trajectory) -> None:
-        """Complete `_right` to A swept, by adding (D - S + U) swept."""
-        right, z = self._right.steps(), swept.steps()
-        for j in range(len(z) - 1):
-            self._operator.from_next.matrix.mult(z[j + 1], self._work)
-            right[j].axpy(-1.0, self._work)
-            if self._shifting:
-                self._unshift.matrix.multAdd(z[j], right[j], right[j])
+    def _adjoint_rows_of(self, swept: Trajectory, product: PETSc.Vec) -> None:
+        """A swept, right after its sweep: `_right` + (D - S + U) swept, on the adjoint rows."""
+        later = swept.array[1:, :, ADJOINT]
+        if self._shift:
+            later = later + self._shift.gain * swept.array[:-1, :, STATE]
+        operator, right = self._operator, self._right.array[..., ADJOINT]
+        [coupled] = operator.system.layout.multiply(operator.entries["next"], later.T[None])
+        rows = self._by_step(product.array)
+        np.subtract(right[:-1], coupled.T, out=rows[:-1])
+        rows[-1] = right[-1]
+
+    def _by_step(self, half: Floats) -> Floats:
+        return half.reshape(self._right.array.shape[:2])

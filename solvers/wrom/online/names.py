@@ -2,11 +2,13 @@
 
 QUANTITIES = ("cost", "state_l2", "control_l2")
 ESTIMATE = "error_estimate"
+DELTA = "stabilization_delta"
 DOUBTFUL = 0.01  # an estimate above which the commands speak up
 #: Keys and columns that wrom writes beside parameters and outputs, which so cannot take them.
 COLUMNS = (
     *QUANTITIES,
     ESTIMATE,
+    DELTA,
     "rule",
     "weight",
     "iterations",

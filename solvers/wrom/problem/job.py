@@ -16,6 +16,7 @@ from wrom.problem.schema import Tables
 from wrom.problem.validation import to_tables
 
 _PATH_KEYS = (("mesh", "file"), ("mesh", "tags"), ("test", "file"))
+_LOWEST_DELTA = 0.125
 #: Setting a key on the command line drops the keys that it is an alternative to.
 _REPLACES = {
     "test.samples": ["file"],
@@ -44,6 +45,19 @@ class Job:
     def named_files(self) -> dict[tuple[str, str], str]:
         held = [(table, key) for table, key in _PATH_KEYS if key in self.document.get(table, {})]
         return {(table, key): self.document[table][key] for table, key in held}
+
+    @property
+    def states_delta(self) -> bool:
+        return "delta" in self.tables.stabilization.model_fields_set
+
+    def lower_delta(self, delta: float) -> float | None:
+        """The δ to try where `delta` is unstable. One that the job states is never changed."""
+        return None if self.states_delta or delta <= _LOWEST_DELTA else delta / 2
+
+    def with_delta(self, delta: float) -> "Job":
+        document = copy.deepcopy(self.document)
+        _assign(document, ["stabilization", "delta"], delta)
+        return Job(self.path, document, to_tables(document))
 
     def as_toml(self) -> str:
         """The job as text that works from any folder."""

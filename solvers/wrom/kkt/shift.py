@@ -1,0 +1,50 @@
+"""A pointwise stand-in for the feedback that later time steps give to earlier ones.
+
+Eliminating the later steps exactly would add `next` times a dense matrix, the solution of a
+Riccati equation, to the step's observation block. The shift adds `next` times its row sums.
+"""
+
+import numpy as np
+
+from wrom.kkt.operator import ADJOINT, Operator
+from wrom.kkt.steps import StepSolver
+
+# The row sums are the feedback of a constant state. Others get less, and too much costs more
+# iterations than too little.
+_SHARE = 0.9
+
+
+class Shift:
+    """`solver` inverts the step matrix shifted by `gain`. All methods are collective."""
+
+    def __init__(self, operator: Operator, blocks: str) -> None:
+        self._operator, self._matrix = operator, operator.create_step_matrix()
+        self.solver = StepSolver(self._matrix, blocks)
+        self.gain = np.zeros(len(operator.system.layout.owned))
+        self._load, self._answer = operator.step.createVecs()
+        self._started = False
+
+    def refresh(self, unshifted: StepSolver) -> None:
+        """Take the gain one Riccati step further, from the last point's if there was one."""
+        operator, rounds = self._operator, 1
+        if not self._started:
+            self._started, rounds = True, max(2, operator.system.time.steps // 10)
+            self._probe(unshifted)
+        for _ in range(rounds):
+            feedback = np.nan_to_num(-self._answer.array_r[ADJOINT::2], posinf=0, neginf=0)
+            self.gain = _SHARE * feedback.clip(min=0)
+            shift = operator.entries["next"] * operator.system.layout.at_columns(self.gain)
+            shifted = {"observation": operator.entries["observation"] + shift}
+            operator.fill_step_matrix(self._matrix, operator.entries | shifted)
+            self.solver.refresh()
+            self._probe(self.solver)
+
+    def destroy(self) -> None:
+        for each in (self.solver, self._matrix, self._load, self._answer):
+            each.destroy()
+
+    def _probe(self, solver: StepSolver) -> None:
+        """Solve the step that follows a state of 1."""
+        self._answer.set(1.0)
+        self._operator.from_previous.matrix.mult(self._answer, self._load)
+        solver.solve(self._load, self._answer)

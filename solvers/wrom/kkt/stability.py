@@ -1,0 +1,73 @@
+"""Tells whether SUPG has made the time stepping unstable.
+
+Its mass and observation matrices are not positive. With short steps or a small α, a mode on a
+few cells can then grow from step to step, and the exact discrete solution is useless.
+"""
+
+import numpy as np
+
+from wrom.arrays import Floats
+from wrom.errors import SolveError
+from wrom.kkt.operator import ADJOINT, STATE, Operator
+from wrom.kkt.steps import StepSolver
+from wrom.operators.system import System
+from wrom.stack import PETSc
+
+HARMLESS_GROWTH = 10.0
+_DIED_OUT, _BLOWN_UP = 1e-3, 1e100
+
+
+class UnstableError(SolveError):
+    """No solver can help at this point; a lower δ can."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return f"{self.finding}; lower stabilization.delta"
+
+
+def growth(operator: Operator, solver: StepSolver) -> float:
+    """The largest value that noise of size 1 reaches, stepped forward or backward. Collective."""
+    layout = operator.system.layout
+    noise = np.random.default_rng(0).choice([-1.0, 1.0], layout.size)[layout.slice]
+    values, load = operator.step.createVecs()
+    largest = 1.0
+    for field, coupling in ((STATE, operator.from_previous), (ADJOINT, operator.from_next)):
+        values.array[field::2] = noise
+        for _ in range(operator.system.time.steps):
+            coupling.matrix.mult(values, load)
+            solver.solve(load, values)
+            values.array[1 - field :: 2] = 0
+            size = np.nan_to_num(values.norm(PETSc.NormType.INFINITY), nan=np.inf)
+            largest = max(largest, size)
+            if not _DIED_OUT < size < _BLOWN_UP:
+                break
+    values.destroy()
+    load.destroy()
+    return float(largest)
+
+
+def growth_at(system: System, point: Floats, blocks: str) -> float:
+    """The same, with matrices and factors of its own. Collective."""
+    operator = Operator(system)
+    operator.move_to(point)
+    solver = StepSolver(operator.step, blocks)
+    solver.refresh()
+    found = growth(operator, solver)
+    solver.destroy()
+    operator.destroy()
+    return found
+
+
+def check_stable(system: System, unstabilized: System, point: Floats, blocks: str) -> None:
+    """Growth that is there without SUPG too is the problem's own. Collective."""
+    blocks = "mumps" if blocks == "lu" else blocks  # nor is a lack of pivoting SUPG's fault
+    found = growth_at(system, point, blocks)
+    if found > HARMLESS_GROWTH * growth_at(unstabilized, point, blocks):
+        where = system.space.describe(point)
+        raise UnstableError(
+            f"SUPG makes the time stepping unstable{f' at {where}' * bool(where)}: "
+            f"errors grow by a factor of {min(found, _BLOWN_UP):.0e}"
+        )

@@ -1,0 +1,45 @@
+"""Where SUPG makes the time stepping unstable, no such solution may pass for an answer."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from support import REFERENCE, UNSTABLE, UNSTEADY, needs_reference, write_job
+from wrom import FullOrderModel, SolveError
+
+STEEP, MILD = [1e3, 1], [2, 1]
+
+
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_the_default_delta_is_lowered_only_where_it_must_be(tmp_path, method):
+    job = write_job(tmp_path, UNSTABLE, solver={"method": method})
+    model = FullOrderModel(job)
+    with pytest.warns(UserWarning, match=r"unstable at peclet = 1000.*delta = 0\.5 instead"):
+        found = model.solve(STEEP)
+    stated = FullOrderModel(job, ["stabilization.delta=0.5"]).solve(STEEP)
+    assert found.values["stabilization_delta"] == 0.5
+    assert found.values["cost"] == pytest.approx(stated.values["cost"], rel=1e-10)
+    assert np.abs(found.fields["state"]).max() < 2  # the data lie between 0 and 1
+    assert model.solve(MILD).values["stabilization_delta"] == 1
+
+
+def test_a_stated_delta_is_kept_and_the_solve_refused(tmp_path):
+    model = FullOrderModel(write_job(tmp_path, UNSTABLE), ["stabilization.delta=1"])
+    with pytest.raises(SolveError, match=r"unstable.*lower stabilization\.delta"):
+        model.solve(STEEP)
+
+
+def test_growth_that_the_equation_has_is_left_alone(tmp_path):
+    settings = ["equation.reaction=-6", "time.steps=60", "objective.alpha=1e6"]
+    with warnings.catch_warnings(action="error"):
+        found = FullOrderModel(write_job(tmp_path, UNSTEADY), settings).solve([100, 1])
+    assert found.values["stabilization_delta"] == 1
+    assert found.fields["state"].max() > 100
+
+
+@needs_reference
+def test_an_instability_that_leaves_a_small_residual_is_caught():
+    model = FullOrderModel(REFERENCE / "graetz-unsteady.toml", ["objective.alpha=1e-5"])
+    with pytest.warns(UserWarning, match="unstable"):
+        assert model.solve([1300, 1.2]).fields["state"].max() < 2
