@@ -25,7 +25,8 @@ def open_writer(path: Path) -> Any:
     """A serial stream. One for each writer works with any build of ADIOS2."""
     io = adios2.Adios().declare_io("wrom")
     io.set_engine("BP5")
-    io.set_parameters({"StatsLevel": "0", "Profile": "Off"})
+    # Each step allocates a chunk anew. The default size would come as fresh pages every time.
+    io.set_parameters({"StatsLevel": "0", "Profile": "Off", "BufferChunkSize": "16MB"})
     with writing(path, 0):
         return adios2.Stream(io, str(path), "w")
 

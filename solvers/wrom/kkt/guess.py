@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import lstsq
+from scipy.linalg.blas import dgemv
 from scipy.linalg.lapack import dgeqrt
 from scipy.sparse import csr_array
 
@@ -12,6 +13,7 @@ from wrom.stack import Comm
 
 _RANDOM_SITES = 300
 _SITES_PER_VECTOR = 4
+_STREAMS = 4
 
 
 class Guesser:
@@ -44,23 +46,14 @@ class Guesser:
     def guess(self, result: Trajectory) -> None:
         for vector in self._exchange.arrivals() if self._exchange else ():
             self._keep(vector)
-        operator, count = self._operator, self._count
-        if not count:
-            result.array[:] = 0
-            return
-        row, entry, block, _ = self._stencil
-        signed = np.array([sign * operator.entries[name] for name, (*_, sign) in PLACES.items()])
-        offsets = np.searchsorted(row, np.arange(len(self._rows) + 1))
-        shape = (len(self._rows), len(row))
-        sampled = csr_array((signed[block, entry], np.arange(len(row)), offsets), shape)
-        products = (sampled @ self._gathered[: len(row)])[:, :count]
-        system = np.column_stack([products, operator.load.array.ravel()[self._rows]])
-        system = np.vstack(operator.system.layout.comm.allgather(_triangle_of(system)))
-        if len(system) < count:
-            result.array[:] = 0
-            return
-        weights = lstsq(system[:, :-1], system[:, -1], 1e-13, lapack_driver="gelsy")[0]
-        np.dot(weights, self._vectors[:count], out=result.array.ravel())
+        weights, guess = self._weights() if self._count else np.empty(0), result.array.ravel()
+        guess[:] = 0
+        # Memory streams a few long vectors faster than it does short runs of them all.
+        for first in range(0, len(weights) if guess.size else 0, _STREAMS):
+            some = weights[first : first + _STREAMS]
+            dgemv(
+                1.0, self._vectors[first : first + len(some)].T, some, 1.0, guess, overwrite_y=True
+            )
 
     def learn(self, correction: Trajectory) -> None:
         size = correction.norm()
@@ -71,6 +64,21 @@ class Guesser:
         """Collective over the team too."""
         if self._exchange:
             self._exchange.close()
+
+    def _weights(self) -> Floats:
+        """Empty while there are more vectors than sampled rows."""
+        operator, count = self._operator, self._count
+        row, entry, block, _ = self._stencil
+        signed = np.array([sign * operator.entries[name] for name, (*_, sign) in PLACES.items()])
+        offsets = np.searchsorted(row, np.arange(len(self._rows) + 1))
+        shape = (len(self._rows), len(row))
+        sampled = csr_array((signed[block, entry], np.arange(len(row)), offsets), shape)
+        products = (sampled @ self._gathered[: len(row)])[:, :count]
+        system = np.column_stack([products, operator.load.array.ravel()[self._rows]])
+        system = np.vstack(operator.system.layout.comm.allgather(_triangle_of(system)))
+        if len(system) < count:
+            return np.empty(0)
+        return np.asarray(lstsq(system[:, :-1], system[:, -1], 1e-13, lapack_driver="gelsy")[0])
 
     def _keep(self, vector: Floats) -> bool:
         if self._count == len(self._vectors):
