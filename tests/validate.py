@@ -17,7 +17,7 @@ import numpy as np
 import wrom
 from support import errors_of, wrom_json
 from wrom.arrays import FIELDS
-from wrom.full_order import whole_fields
+from wrom.assembled import whole_fields
 from wrom.kkt.solver import KKTSolver
 from wrom.sampling import grids
 from wrom_hpc import run_job
@@ -39,14 +39,18 @@ def trained(job, folder, *overrides):
 
 def estimates_and_errors(full, folder, model, solver, points, sizes):
     """(points, sizes, 2). The errors are formed from whole fields, not as a run forms them."""
-    source = open_bases(folder / "models" / "any", model, "aggregated", None)
-    products, found = full.discretization.measures.products, []
+    source = open_bases(folder / "models" / "any", model._trained, "aggregated", None)
+    products, found = full._assembled.discretization.measures.products, []
     for point in points:
         solution = solver.solve(point)
-        truth = whole_fields(full.discretization, point, solution.state, solution.adjoint)
+        truth = whole_fields(
+            full._assembled.discretization, point, solution.state, solution.adjoint
+        )
         for n in sizes:
-            answers = model.truncated(n).solve(point[None])
-            weights = {name: c[0] for name, c in model.truncated(n).coefficients(answers).items()}
+            answers = model._trained.truncated(n).solve(point[None])
+            weights = {
+                name: c[0] for name, c in model._trained.truncated(n).coefficients(answers).items()
+            }
             steps = [source.at(weights, step) for step in range(len(source.times))]
             gaps = {f: np.column_stack([each[f] for each in steps]) - truth[f] for f in FIELDS}
             errors = [np.divide(*products[f].norms(np.array([gaps[f], truth[f]]))) for f in FIELDS]
@@ -62,10 +66,12 @@ def estimate(jobs, scratch):
             wrom.FullOrderModel(jobs / f"{case}.toml"),
         )
         sizes = [2, model.modes // 2, model.modes]
-        points = np.vstack([model.space.draw(FRESH, 11), model.space.uniform().draw(UNIFORM, 12)])
-        settings = full.job.tables.solver
+        points = np.vstack(
+            [model._trained.space.draw(FRESH, 11), model._trained.space.uniform().draw(UNIFORM, 12)]
+        )
+        settings = full._assembled.job.tables.solver
         with KKTSolver(
-            full.discretization.system, settings, remembered=80, direct_fits=True
+            full._assembled.discretization.system, settings, remembered=80, direct_fits=True
         ) as solver:
             found = estimates_and_errors(full, scratch / case, model, solver, points, sizes)
         guessed, true = found[..., 0], found[..., 1]
@@ -89,7 +95,7 @@ def moments(jobs, scratch):
             trained(jobs / f"{case}.toml", scratch / case),
             wrom.FullOrderModel(jobs / f"{case}.toml"),
         )
-        points, weights = grids.tensor(grids.gauss, model.space, 144)
+        points, weights = grids.tensor(grids.gauss, model._trained.space, 144)
         costs = np.array([full.solve(point).values["cost"] for point in points])
         exact = {"mean": weights @ costs, "std": np.sqrt(weights @ (costs - weights @ costs) ** 2)}
         found = wrom.statistics(model, 50_000, sobol_samples=0)["cost"]
@@ -146,7 +152,9 @@ def robustness(jobs, scratch):
             settings = [f"time.steps={steps}", f"objective.alpha={alpha}"]
             full = wrom.FullOrderModel(jobs / f"{case}.toml", settings)
             with warnings.catch_warnings(action="ignore"):
-                found = [full._solve_stably(np.array([mu1, 1.2])) for mu1 in (1, 1e3, 1e6)]
+                found = [
+                    full._assembled.solve_stably(np.array([mu1, 1.2])) for mu1 in (1, 1e3, 1e6)
+                ]
             residuals += [solution.residual for solution, _ in found]
             cells.append(", ".join(effort(*each) for each in found))
         show(case, steps, *cells, f"{max(residuals):.0e}")

@@ -87,9 +87,11 @@ def large(bench: Bench) -> None:
 
 def bandwidth(bench: Bench) -> None:
     """A sweep reads the step's factors twice a step. Compare with a plain read of memory."""
-    from wrom import FullOrderModel
+    from wrom.assembled import AssembledJob
     from wrom.kkt.operator import Operator
     from wrom.kkt.steps import StepSolver
+    from wrom.problem.job import load_job
+    from wrom.stack import MPI
 
     def rate(action: Callable[[], object], size: float) -> dict[str, float]:
         count, start = max(3, int(2e9 / size)), time.perf_counter()
@@ -103,13 +105,13 @@ def bandwidth(bench: Bench) -> None:
 
     rows = []
     for cells in (44, 140, 320):
-        operator = Operator(
-            FullOrderModel(_UNSTEADY, [f"mesh.cells=[{cells}, {cells}]"]).discretization.system
-        )
+        job = load_job(_UNSTEADY, [f"mesh.cells=[{cells}, {cells}]"])
+        operator = Operator(AssembledJob(job, MPI.COMM_SELF).discretization.system)
         operator.move_to(np.array([2e4, 1.2]))
         solver = StepSolver(operator.step, "lu")
         solver.refresh()
-        size = 9.0 * solver.factor_entries()  # a double, and a quarter of its block's index
+        entries = solver.ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
+        size = 9.0 * entries  # a double, and a quarter of its block's index
         found = bench.medians(
             solve=partial(rate, partial(solver.solve, *operator.load.steps()[:2]), size),
             read=partial(read, size),

@@ -11,6 +11,7 @@ from functools import partial
 from harness import Bench, Figures, show, wrom
 
 from wrom import load_model
+from wrom.online.file import read_model
 
 SIZES, SPACES = (10, 20, 30, 50), ("aggregated", "compact")
 _BATCH, _CALLS = 2000, 200
@@ -54,7 +55,7 @@ def against_rbnics(bench: Bench) -> None:
 def _online(bench: Bench) -> Figures:
     """Each time is that of `evaluate`: the solve, the cost, the norms and the error estimate."""
     model = load_model(bench.scratch / "model")
-    points = model.space.draw(_BATCH, 1)
+    points = read_model(bench.scratch / "model").space.draw(_BATCH, 1)
     named = [dict(zip(model.parameters, row, strict=True)) for row in points[:_CALLS].tolist()]
     at = [f"--at={name}={value}" for name, value in named[0].items()]
     figures = {"command": wrom("eval", bench.scratch / "model", *at)[1]}

@@ -11,10 +11,11 @@ import numpy as np
 
 from wrom.arrays import FIELDS, Floats
 from wrom.errors import InputError
-from wrom.online.file import find_model, load_model, read_tape
-from wrom.online.model import ReducedModel
+from wrom.online.file import find_model, read_model, read_tape
+from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
 from wrom.problem.geometry import Placement
+from wrom.reduced import ReducedModel
 from wrom_hpc.store.bases import StoredBases
 
 
@@ -67,7 +68,7 @@ class Reconstruction:
         return np.asarray(basis * self._controlled if field == "control" else basis)
 
 
-def open_bases(path: Path, model: ReducedModel, spaces: str, bases: Path | None) -> Reconstruction:
+def open_bases(path: Path, model: TrainedModel, spaces: str, bases: Path | None) -> Reconstruction:
     """The bases lie in the model's run folder, unless `bases` names another place."""
     run = next((p.parent for p in path.resolve().parents if p.name == "models"), path.parent)
     base = bases or run
@@ -89,8 +90,8 @@ def load_fields(
     if isinstance(model, ReducedModel):
         raise InputError("give the path of the model or its run folder: the bases lie beside it")
     path = find_model(model)
-    reduced = load_model(path)
-    point = reduced.checked(parameters)
+    reduced = read_model(path)
+    point = reduced.checked(parameters, stacklevel=3)
     if point.ndim != 1:
         raise InputError("fields are rebuilt for one parameter point at a time")
     solver = reduced.truncated(modes, spaces, method)

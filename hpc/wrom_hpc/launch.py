@@ -1,7 +1,8 @@
-"""What the launcher's environment says about this process. Nothing here starts MPI."""
+"""What passes between a launcher and wrom: variables, signals and exit statuses."""
 
 import os
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -13,6 +14,8 @@ _VARIABLES = (
 )
 _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orterun", "prterun")
 WROM = (sys.executable, "-m", "wrom_hpc")
+DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 def launched_as() -> tuple[int, int]:

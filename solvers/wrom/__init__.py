@@ -6,9 +6,8 @@ The names exported here are the public API; every module below is private.
 from typing import TYPE_CHECKING, Any
 
 from wrom.errors import InputError, SolveError, WromError
-from wrom.online.file import load_model
-from wrom.online.model import OutOfRangeWarning, ReducedModel
-from wrom.online.statistics import statistics
+from wrom.online.model import OutOfRangeWarning
+from wrom.reduced import ReducedModel, load_model, statistics
 
 if TYPE_CHECKING:
     from wrom.full_order import FullOrderModel

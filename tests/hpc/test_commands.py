@@ -167,7 +167,7 @@ def test_uq_on_two_ranks_with_its_fields(trained, tmp_path):
     )
     found = wrom_json("uq", trained, *flags, "--fields", tmp_path / "u.bp", ranks=2)
     model = wrom.load_model(trained)
-    points = model.space.draw(12, 4, STATISTICS_STREAM, 0, 0)
+    points = model._trained.space.draw(12, 4, STATISTICS_STREAM, 0, 0)
     answers = model.evaluate(points)
     assert found["cost"]["mean"] == pytest.approx(answers["cost"].mean())
     assert found["outlet"]["exceedance"][0]["probability"] == (answers["outlet"] > 0.3).mean()

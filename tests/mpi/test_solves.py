@@ -52,7 +52,7 @@ def test_each_solver_works_without_its_fallback(world, shared_folder, tables, ch
     job = on_root(world, lambda: write_job(shared_folder, tables))
     model = FullOrderModel(job, [f"solver.{choice}"], world)
     alone = FullOrderModel(job, ["solver.method=direct"], MPI.COMM_SELF)
-    system, settings = model.discretization.system, model.job.tables.solver
+    system, settings = model._assembled.discretization.system, model._assembled.job.tables.solver
     with KKTSolver(system, settings, remembered=2, direct_fits=False) as solver:
         for point in np.array([[90, 1.1], [30, 0.9], [91, 1.1]]):
             found = solver.solve(point)

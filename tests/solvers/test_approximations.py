@@ -28,10 +28,10 @@ AT = {"peclet": 77.0, "length": 1.13}
 def test_interpolated_data_solve_like_the_exact_ones(tmp_path, key, text):
     job = write_job(tmp_path, UNSTEADY, interpolation={"tolerance": 1e-8})
     model = FullOrderModel(job, [f"{key}={text}"])
-    [approximation] = model.problem.approximations
+    [approximation] = model._assembled.problem.approximations
     assert approximation.error <= 1e-8 and approximation.terms > 3
     exact = FullOrderModel(job, [f"{key}={text.replace('length', '1.13')}"])
-    assert all(each.error < 1e-11 for each in exact.problem.approximations)
+    assert all(each.error < 1e-11 for each in exact._assembled.problem.approximations)
     found, expected = (each.solve(AT).fields["state"] for each in (model, exact))
     assert np.abs(found - expected).max() < 1e-7
 
@@ -45,7 +45,7 @@ def test_splits_that_would_overflow_or_cancel_are_interpolated(tmp_path, text):
         FullOrderModel(job, [f"objective.target={each}"])
         for each in (text, text.replace("length", "1.13"))
     )
-    assert len(model.problem.approximations) == 1
+    assert len(model._assembled.problem.approximations) == 1
     assert model.solve(AT).values["cost"] == pytest.approx(exact.solve(AT).values["cost"], 1e-7)
 
 

@@ -54,7 +54,7 @@ class Case:
             },
         }
         model = FullOrderModel(write_job(folder, tables))
-        self.solution, mesh = model.solve(at), model.problem.mesh
+        self.solution, mesh = model.solve(at), model._assembled.problem.mesh
 
         def move(points):
             beyond = (points[:, :1] - 0.5).clip(min=0)
@@ -181,7 +181,7 @@ def test_a_curved_boundary_under_a_map(tmp_path, stretch):
         outputs={"outlet": {"field": "state", "on": "obstacle"}},
     )  # fmt: skip
     model = FullOrderModel(job)
-    solution, edges = model.solve([100, 1.4]), model.problem.mesh.facet_tags["obstacle"]
+    solution, edges = model.solve([100, 1.4]), model._assembled.problem.mesh.facet_tags["obstacle"]
     lengths = np.linalg.norm(np.diff(solution.points[edges], axis=1)[:, 0], axis=1)
     expected = np.average(solution.fields["state"][0, edges].mean(axis=1), weights=lengths)
     assert solution.values["outlet"] == pytest.approx(expected, 1e-10)

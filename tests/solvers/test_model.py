@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import re
 import struct
 import subprocess
 import sys
@@ -10,7 +11,8 @@ import numpy as np
 import pytest
 
 import wrom
-from support import errors_of
+import wrom_hpc
+from support import CHANNEL, FIXTURES, ROOT, errors_of, write_job
 from wrom import InputError, OutOfRangeWarning
 from wrom_hpc import load_fields
 
@@ -41,7 +43,7 @@ def true_errors(trained, full, point, modes, spaces):
     """Formed directly from the fields, with the norms' own matrices."""
     exact, fields = full.solve(point), load_fields(trained, point, modes, spaces=spaces)
     errors = {}
-    for name, product in full.discretization.measures.products.items():
+    for name, product in full._assembled.discretization.measures.products.items():
         truth = exact.fields[name].T
         gap = getattr(fields, name)[:, exact.vertices].T - truth
         errors[name] = np.divide(*product.norms(np.array([gap, truth])))
@@ -52,7 +54,7 @@ def true_errors(trained, full, point, modes, spaces):
 def test_the_table_of_errors_holds_the_true_errors(trained, model, full, spaces):
     from wrom.sampling.rules import TEST_STREAM
 
-    points = model.space.draw(20, 0, TEST_STREAM)
+    points = model._trained.space.draw(20, 0, TEST_STREAM)
     for modes in (3, 22):
         direct = [true_errors(trained, full, point, modes, spaces) for point in points]
         for field in direct[0]:
@@ -77,14 +79,14 @@ def test_offline_online_follows_the_projection_and_offline_only_does_not(trained
 
 @pytest.mark.filterwarnings("ignore::wrom.OutOfRangeWarning")
 def test_the_estimate_on_fresh_and_far_points(trained, model, full):
-    for point in [*model.space.uniform().draw(6, 99), [3, 1], [100, 4], [1e4, 0.3]]:
+    for point in [*model._trained.space.uniform().draw(6, 99), [3, 1], [100, 4], [1e4, 0.3]]:
         for modes in (4, 22):
             true = max(true_errors(trained, full, point, modes, "aggregated").values())
             assert 0.1 < model.evaluate(point, modes)["error_estimate"] / true < 10
 
 
 def test_batches_equal_single_calls(model):
-    points = model.space.draw(19, 5)
+    points = model._trained.space.draw(19, 5)
     by_rows = model.evaluate(points, 9)
     by_names = model.evaluate({"length": points[:, 1], "peclet": points[:, 0]}, 9)
     for k, point in enumerate(points):
@@ -147,3 +149,13 @@ def test_a_pickle_inside_a_model_is_never_loaded(trained, tmp_path):
     with pytest.raises(InputError, match="damaged"):
         wrom.load_model(tmp_path / "m.wrom")
     assert not (tmp_path / "ran").exists()
+
+
+def test_the_public_names_are_those_of_the_manual(tmp_path):
+    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    full = wrom.FullOrderModel(write_job(tmp_path, CHANNEL))
+    holders = (full, full.solve([100, 1]), wrom.load_model(FIXTURES / "format-1"))
+    names = [name for each in holders for name in dir(each) if not name.startswith("_")]
+    assert {"evaluate", "solve", "fields"} < set(names)
+    for name in (*names, *wrom.__all__, *wrom_hpc.__all__):
+        assert re.search(rf"[`.]{name}[`(]", manual), name

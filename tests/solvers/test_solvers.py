@@ -8,7 +8,7 @@ from wrom.kkt.solver import KKTSolver
 
 def solver_for(folder, tables, *overrides, remembered=0, direct_fits=False):
     model = FullOrderModel(write_job(folder, tables), overrides)
-    system, settings = model.discretization.system, model.job.tables.solver
+    system, settings = model._assembled.discretization.system, model._assembled.job.tables.solver
     return KKTSolver(system, settings, remembered=remembered, direct_fits=direct_fits)
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import wrom
-from wrom.online.model import ReducedModel
+from wrom.online.model import TrainedModel
 from wrom.online.statistics import Request, survey
 from wrom.sampling import grids
 from wrom.sampling.distributions import Beta
@@ -20,7 +20,7 @@ def surveyed(function, request):
         values = np.column_stack([function(*points.T), points[:, 0], 0 * points[:, 0] + 2])
         return SimpleNamespace(values=values, estimate=np.ones(len(points)))
 
-    model = ReducedModel("", space, (), [], "")
+    model = TrainedModel("", space, (), [], "")
     return survey(model, SimpleNamespace(solve=solve), request, None).quantities
 
 
@@ -77,7 +77,7 @@ def test_stated_errors_match_the_scatter_between_seeds():
 
 def test_the_cost_agrees_with_a_gauss_rule_of_full_order_solves(trained):
     model, full = wrom.load_model(trained), wrom.FullOrderModel(trained / "job.toml")
-    points, weights = grids.tensor(grids.gauss, model.space, 36)
+    points, weights = grids.tensor(grids.gauss, model._trained.space, 36)
     costs = np.array([full.solve(point).values["cost"] for point in points])
     mean = weights @ costs
     found = wrom.statistics(model, 20_000, sobol_samples=0)["cost"]

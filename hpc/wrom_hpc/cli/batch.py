@@ -7,9 +7,8 @@ from argparse import Namespace
 from typing import Any
 
 from wrom.errors import InputError, WromError
-from wrom_hpc.cli.outcome import BAD_INPUT
 from wrom_hpc.cluster import slurm
-from wrom_hpc.launch import WROM, environment_for_children
+from wrom_hpc.launch import BAD_INPUT, WROM, environment_for_children
 
 
 def job_words(arguments: Namespace) -> list[str]:

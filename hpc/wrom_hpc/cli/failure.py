@@ -8,8 +8,7 @@ import traceback
 from typing import Any
 
 from wrom.errors import InputError, WromError
-from wrom_hpc.cli.outcome import BAD_INPUT, FAILED
-from wrom_hpc.launch import launched_as, unconnected_copies
+from wrom_hpc.launch import BAD_INPUT, FAILED, launched_as, unconnected_copies
 
 _PATIENCE = 5.0  # seconds to wait for the other ranks to fail too
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

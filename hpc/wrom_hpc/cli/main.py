@@ -15,9 +15,9 @@ from io import StringIO, TextIOWrapper
 from typing import TextIO
 
 from wrom_hpc.cli.arguments import build_parser
-from wrom_hpc.cli.outcome import BAD_INPUT, DONE, Outcome
+from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.console import Console
-from wrom_hpc.launch import launched_as
+from wrom_hpc.launch import BAD_INPUT, DONE, STOP_SIGNALS, launched_as
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 #: Commands that every rank takes part in. Under a launcher, the others run on rank 0 alone.
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.command not in _COLLECTIVE and not first:
         return DONE
     if arguments.command == "run":  # until the run can stop in good order
-        signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT))
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     return _execute(arguments)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
+from wrom_hpc.launch import DONE
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from wrom.assembled import AssembledJob
 from wrom.eigen import eigenpairs, own_rows
 from wrom.errors import WromError
-from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
 from wrom.native import _kernel
 from wrom.online.dense import solve_affine, solve_with_lapack
 from wrom.parallel import on_root, total
-from wrom.problem.build import build_problem
 from wrom.problem.job import load_job
 from wrom.stack import Comm, PETSc
 from wrom_hpc.store.adios import open_writer, read_block, reading, write_block
@@ -62,10 +61,9 @@ def _mpi(comm: Comm) -> str:
 
 def _solve(comm: Comm, scratch: Path, setting: str) -> str:
     on_root(comm, lambda: (scratch / "job.toml").write_text(_JOB))
-    job = load_job(scratch / "job.toml", [setting])
-    problem = build_problem(job)
-    system = Discretization(problem, comm).system
-    with KKTSolver(system, job.tables.solver, direct_fits=False) as solver:
+    assembled = AssembledJob(load_job(scratch / "job.toml", [setting]), comm)
+    problem, system = assembled.problem, assembled.discretization.system
+    with KKTSolver(system, assembled.job.tables.solver, direct_fits=False) as solver:
         solution = solver.solve(np.empty(0))
     exact = ((1 + problem.mesh.points[:, 0]) * system.free)[system.layout.slice, None]
     return _agree(np.sqrt(total(comm, ((solution.state - exact) ** 2).sum())).item(), "a solve")

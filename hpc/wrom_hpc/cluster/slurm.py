@@ -9,9 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wrom.errors import InputError, WromError
-from wrom_hpc.launch import environment_for_children, mpiexec
-
-_RESUMABLE = 75
+from wrom_hpc.launch import STOPPED, environment_for_children, mpiexec
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,7 @@ def requeueing(command: str, most: int, last_call: int) -> list[str]:
         *(timer if last_call else []),
         "status=0",
         f"{command} || status=$?",
-        f'[ "$status" -ne {_RESUMABLE} ] || requeue',
+        f'[ "$status" -ne {STOPPED} ] || requeue',
         'exit "$status"',
     ]
 

@@ -21,16 +21,18 @@ class Raster:
 
     def __init__(self, points: Floats, cells: Indices) -> None:
         low, high = points.min(axis=0), points.max(axis=0)
-        across, self.caption = [0, 1], ""
+        across, plane = [0, 1], []
         anchor = (low + high) / 2
         if points.shape[1] == 3:
             normal = 2 - int(np.argmin((high - low)[::-1]))
             across = [axis for axis in range(3) if axis != normal]
-            self.caption = f", on the plane {COORDINATES[normal]} = {anchor[normal]:.3g}"
+            plane = [f"{COORDINATES[normal]} = {anchor[normal]:.3g}"]
             heights = points[cells, normal]
             cells = cells[
                 (heights.min(axis=1) <= anchor[normal]) & (heights.max(axis=1) >= anchor[normal])
             ]
+        spans = [f"{COORDINATES[k]} from {low[k]:.3g} to {high[k]:.3g}" for k in across]
+        self.caption = ", ".join([f"{spans[0]} rightward", f"{spans[1]} upward", *plane])
         extent = (high - low)[across]
         self.aspect = float(np.clip(extent[1] / extent[0], 0.12, 1.5))
         columns = round(_PIXELS * max(1, min(2, 0.7 / self.aspect)))

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from wrom.arrays import FIELDS, Floats
+from wrom.assembled import whole_fields
 from wrom.errors import WromError
-from wrom.full_order import whole_fields
 from wrom.kkt.solver import KKTSolver
-from wrom.online.file import load_model
+from wrom.online.file import read_model
 from wrom.online.statistics import Request, survey
 from wrom.parallel import total
 from wrom_hpc.fields import Reconstruction
@@ -28,7 +28,7 @@ class Showcase:
 
     def __init__(self, run: Run, result: RuleResult) -> None:
         self._run, problem, rows = run, run.problem, run.compressing.layout.owned
-        model = load_model(run.folder.model(result.rule))
+        model = read_model(run.folder.model(result.rule))
         self.point = np.array(result.tested)[
             np.argsort(result.test_errors)[len(result.tested) // 2]
         ]

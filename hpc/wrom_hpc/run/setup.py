@@ -3,13 +3,12 @@
 import shutil
 from contextlib import ExitStack
 
-from wrom.errors import InputError, located
+from wrom.assembled import AssembledJob
+from wrom.errors import InputError
 from wrom.fem.discretization import Discretization
 from wrom.files import write_atomically
 from wrom.parallel import on_root
-from wrom.pod.slots import check_reducible
 from wrom.problem.advice import warnings_for
-from wrom.problem.build import build_problem
 from wrom.problem.job import Job
 from wrom.resources import memory_per_rank
 from wrom.stack import Comm
@@ -43,12 +42,12 @@ def set_up(
     if 1 < group.count < world.size:
         held.callback(group.comm.Free)
     on_root(world, folder.check_is_ours)
-    problem = build_problem(job)
+    assembled = AssembledJob(job, world)
+    problem = assembled.problem
     plan = make_plan(job, problem)
-    with located(job.path):
-        compressing = Discretization(problem, world)  # first, so that forms compile once
-        check_reducible(compressing.system, compressing.measures)
-        solving = compressing if group.count == 1 else Discretization(problem, group.comm)
+    assembled.check_reducible()  # over the world first, so that forms compile once
+    compressing = assembled.discretization
+    solving = compressing if group.count == 1 else Discretization(problem, group.comm)
     allowed = memory or memory_per_rank(world)
     solver = job.tables.solver
     expected = forecast(problem, solving.system, plan, solver, world.size, ranks_per_solve, allowed)

@@ -8,8 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from wrom.errors import WromError
-
-SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+from wrom_hpc.launch import STOP_SIGNALS
 
 
 class Stopped(WromError):
@@ -35,9 +34,9 @@ class StopWatch:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = {number: signal.signal(number, self._note) for number in SIGNALS}
+        before = {number: signal.signal(number, self._note) for number in STOP_SIGNALS}
         # The command line holds these signals back while the stack loads.
-        mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+        mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
         try:
             yield
         finally:

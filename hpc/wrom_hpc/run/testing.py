@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wrom.arrays import FIELDS, Floats
-from wrom.online.model import ReducedModel
+from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
 from wrom.online.system import ReducedSystem, calibrate
 from wrom.pod.accuracy import Gauge
@@ -35,7 +35,7 @@ class Examination:
     """Collective. The products with test solutions are spread by vertex, the solves by N."""
 
     def __init__(
-        self, run: Run, model: ReducedModel, bases: Bases, tests: Mapping[str, Solved]
+        self, run: Run, model: TrainedModel, bases: Bases, tests: Mapping[str, Solved]
     ) -> None:
         self._run, self._model, self._bases, self._tests = run, model, bases, tests
         self._gauges: dict[tuple[str, str], Gauge] = {}

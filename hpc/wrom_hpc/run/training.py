@@ -9,8 +9,8 @@ import numpy as np
 import wrom
 from wrom.arrays import FIELDS
 from wrom.errors import InputError, WromError
-from wrom.online.file import load_model, save_model
-from wrom.online.model import ReducedModel
+from wrom.online.file import read_model, write_model
+from wrom.online.model import TrainedModel
 from wrom.parallel import on_root
 from wrom.pod.modes import Modes, weighted_pod
 from wrom.pod.projection import project
@@ -59,7 +59,7 @@ def train(run: Run, training: TrainingSet) -> RuleResult:
             for system in project(truth, systems, discretization.measures, bases, spaces)
         ]
     with run.stage("test", rule):
-        model = ReducedModel(
+        model = TrainedModel(
             rule, run.problem.space, tuple(run.problem.outputs), projected, identity
         )
         exam = Examination(run, model, bases, tests)
@@ -75,7 +75,7 @@ def train(run: Run, training: TrainingSet) -> RuleResult:
             test_errors=exam.test_errors,
             test_estimates=exam.test_estimates,
         )
-        on_root(run.world, lambda: save_model(exam.calibrated, run.folder.model(rule)))
+        on_root(run.world, lambda: write_model(exam.calibrated, run.folder.model(rule)))
         on_root(run.world, lambda: result.save(run.folder.result(rule)))
     run.advanced = True
     run.console.say(f"{rule}: model projected and tested on {len(tests['job'].keys)} points")
@@ -138,7 +138,7 @@ def _finished(run: Run, rule: str, identity: str) -> RuleResult | None:
         return None
     try:
         StoredBases.open(run.folder.bases(rule), identity)
-        return result if load_model(run.folder.model(rule)).identity == identity else None
+        return result if read_model(run.folder.model(rule)).identity == identity else None
     except InputError:
         return None
 

@@ -15,7 +15,7 @@ class StepSolver:
     def __init__(self, matrix: PETSc.Mat, kind: str) -> None:
         self._matrix, comm = matrix, matrix.getComm()
         self._scalar_copy = matrix.convert("aij", PETSc.Mat()) if kind == "superlu_dist" else None
-        self._ksp = ksp = PETSc.KSP().create(comm)
+        self.ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix("step_")
         ksp.setOperators(self._scalar_copy or matrix)
         preconditioner = ksp.getPC()
@@ -42,15 +42,12 @@ class StepSolver:
         """Factor the matrix's new values. The ordering and the symbolic factors are kept."""
         if self._scalar_copy:
             self._matrix.convert("aij", self._scalar_copy)
-        self._ksp.setOperators(self._scalar_copy or self._matrix)
-        self._ksp.getPC().setReusePreconditioner(False)
-        self._ksp.setUp()
-        self._ksp.getPC().setReusePreconditioner(True)  # or PETSc would factor at every change
-
-    def factor_entries(self) -> float:
-        return float(self._ksp.getPC().getFactorMatrix().getInfo()["nz_used"])
+        self.ksp.setOperators(self._scalar_copy or self._matrix)
+        self.ksp.getPC().setReusePreconditioner(False)
+        self.ksp.setUp()
+        self.ksp.getPC().setReusePreconditioner(True)  # or PETSc would factor at every change
 
     def destroy(self) -> None:
-        self._ksp.destroy()
+        self.ksp.destroy()
         if self._scalar_copy:
             self._scalar_copy.destroy()

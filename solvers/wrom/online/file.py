@@ -15,7 +15,7 @@ from wrom.algebra.operations import OPERATIONS
 from wrom.algebra.tape import Tape
 from wrom.errors import InputError, located
 from wrom.files import read_bytes, write_atomically
-from wrom.online.model import ReducedModel
+from wrom.online.model import TrainedModel
 from wrom.online.quantities import Quantities
 from wrom.online.system import ReducedSystem
 from wrom.sampling.distributions import LAWS
@@ -30,7 +30,7 @@ _SYSTEM_ARRAYS = ("sizes", "matrices", "loads", "stiffness", "calibration")
 _QUANTITY_ARRAYS = ("squares", "square_owners", "rows", "row_owners")
 
 
-def save_model(model: ReducedModel, path: Path) -> None:
+def write_model(model: TrainedModel, path: Path) -> None:
     description = {
         "rule": model.rule,
         "identity": model.identity,
@@ -72,8 +72,7 @@ def find_model(path: str | os.PathLike[str]) -> Path:
     return found[0]
 
 
-def load_model(path: str | os.PathLike[str]) -> ReducedModel:
-    """Read a model file, or the one model of a run folder. Raises `InputError` if it is damaged."""
+def read_model(path: str | os.PathLike[str]) -> TrainedModel:
     path = find_model(path)
     with located(path):
         data = read_bytes(path, _LARGEST)
@@ -106,7 +105,7 @@ def read_tape(description: dict[str, Any]) -> Tape:
     return tape
 
 
-def _model(description: dict[str, Any], arrays: Any) -> ReducedModel:
+def _model(description: dict[str, Any], arrays: Any) -> TrainedModel:
     laws = {each["name"]: LAWS[each["law"]](**each["values"]) for each in description["parameters"]}
     systems = [
         ReducedSystem(
@@ -124,4 +123,4 @@ def _model(description: dict[str, Any], arrays: Any) -> ReducedModel:
     ]
     outputs = tuple(description["outputs"])
     space = ParameterSpace(laws)
-    return ReducedModel(description["rule"], space, outputs, systems, description["identity"])
+    return TrainedModel(description["rule"], space, outputs, systems, description["identity"])

@@ -1,4 +1,4 @@
-"""The reduced model as its users see it."""
+"""All that a run has learnt for one rule. `wrom.reduced` is what users see of it."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -21,8 +21,8 @@ class OutOfRangeWarning(UserWarning):
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedModel:
-    """Get one from `wrom.load_model`. Its public members are those that docs/python.md lists."""
+class TrainedModel:
+    """Get one from `wrom.read_model`. Its public members are those that docs/python.md lists."""
 
     rule: str
     space: ParameterSpace
@@ -31,16 +31,9 @@ class ReducedModel:
     identity: str  # ties the model to its bases
     _truncated: dict[tuple[Any, ...], Truncated] = field(default_factory=dict, repr=False)
 
-    def __repr__(self) -> str:
-        return f"<ReducedModel of {', '.join(self.parameters)}: {self.rule}, {self.modes} modes>"
-
     @property
     def parameters(self) -> tuple[str, ...]:
         return self.space.names
-
-    @property
-    def ranges(self) -> dict[str, tuple[float, float]]:
-        return {name: (law.low, law.high) for name, law in self.space.laws.items()}
 
     @property
     def modes(self) -> int:
@@ -59,12 +52,8 @@ class ReducedModel:
         spaces: str | None = None,
         method: str | None = None,
     ) -> dict[str, Any]:
-        """The cost, the norms, the job's outputs and `error_estimate`, by name.
-
-        `parameters` maps names to numbers or to arrays, or is an array whose last axis follows
-        `self.parameters`. One point gives floats; many give arrays.
-        """
-        points = self.checked(parameters)
+        """As `ReducedModel.evaluate`."""
+        points = self.checked(parameters, stacklevel=4)
         solver = self.truncated(modes, spaces, method)
         if points.ndim == 1:
             answers = solver.solve(points[None])
@@ -77,10 +66,10 @@ class ReducedModel:
             columns[:-1, run], columns[-1, run] = answers.values.T, answers.estimate
         return dict(zip(self.keys, columns, strict=True))
 
-    def checked(self, parameters: Any) -> Floats:
+    def checked(self, parameters: Any, *, stacklevel: int) -> Floats:
         points = self.space.points(parameters)
         if remark := self.space.outside(points):
-            warnings.warn(remark, OutOfRangeWarning, stacklevel=3)
+            warnings.warn(remark, OutOfRangeWarning, stacklevel=stacklevel)
         return points
 
     def system(self, spaces: str | None = None, method: str | None = None) -> ReducedSystem:

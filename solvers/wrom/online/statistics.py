@@ -8,7 +8,7 @@ import numpy as np
 
 from wrom.arrays import FIELDS, Floats
 from wrom.errors import InputError, WromError, unknown
-from wrom.online.model import ReducedModel
+from wrom.online.model import TrainedModel
 from wrom.online.names import DOUBTFUL, ESTIMATE
 from wrom.online.system import Truncated
 from wrom.online.tallies import SobolTally, Tally, VectorTally
@@ -55,24 +55,7 @@ class Survey:
     moments: dict[str, tuple[Floats, Floats]]  # by field: mean and covariance of its coefficients
 
 
-def statistics(
-    model: ReducedModel,
-    samples: int = DEFAULT_SAMPLES,
-    *,
-    seed: int = 0,
-    modes: int | None = None,
-    spaces: str | None = None,
-    method: str | None = None,
-    exceed: Mapping[str, float | Sequence[float]] | None = None,
-    sobol_samples: int | None = None,
-    comm: Ranks | None = None,
-) -> dict[str, dict[str, Any]]:
-    """What `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""
-    request = Request(int(samples), seed, sobol_samples and int(sobol_samples), exceed or {})
-    return survey(model, model.truncated(modes, spaces, method), request, comm).quantities
-
-
-def survey(model: ReducedModel, solver: Truncated, request: Request, comm: Ranks | None) -> Survey:
+def survey(model: TrainedModel, solver: Truncated, request: Request, comm: Ranks | None) -> Survey:
     _check(model, request)
     ranks = comm or _Alone()
 
@@ -133,7 +116,7 @@ def _my_chunks(samples: int, ranks: Ranks, *, reverse: bool = False) -> Iterator
         yield chunk, min(_CHUNK, samples - chunk * _CHUNK)
 
 
-def _check(model: ReducedModel, request: Request) -> None:
+def _check(model: TrainedModel, request: Request) -> None:
     if not 2 <= request.samples <= _MOST_SAMPLES:
         raise InputError(
             f"samples must lie between 2 and {_MOST_SAMPLES:.0e}, not {request.samples}"

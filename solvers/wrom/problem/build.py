@@ -4,19 +4,18 @@ import numpy as np
 
 from wrom.algebra.parser import parse
 from wrom.algebra.tree import COORDINATES, Node, symbol
-from wrom.arrays import Floats
 from wrom.errors import InputError, located
 from wrom.mesh.box import box_mesh
 from wrom.mesh.files import read_mesh
-from wrom.mesh.mesh import Facets, Mesh
-from wrom.mesh.sites import Sites, at_vertices, locate, probing
-from wrom.online.names import COLUMNS
+from wrom.mesh.mesh import Mesh
+from wrom.mesh.sites import at_vertices, probing
 from wrom.problem import schema
 from wrom.problem.checks import check_problem
 from wrom.problem.geometry import Geometry, build_geometry
 from wrom.problem.job import Job
+from wrom.problem.outputs import read_outputs, read_support
 from wrom.problem.parameters import parameter_space
-from wrom.problem.problem import Dirichlet, Neumann, Output, Problem, Support, TimeGrid, corners_of
+from wrom.problem.problem import Dirichlet, Neumann, Problem, Support, TimeGrid, corners_of
 from wrom.problem.values import ValueReader
 from wrom.sampling.space import ParameterSpace
 
@@ -64,7 +63,7 @@ def _build(job: Job) -> Problem:
         target=values.read("objective.target", objective.target, in_observed, timed=True),
         alpha=alpha,
         delta=tables.stabilization.delta,
-        outputs=_outputs(tables, values, control, space, time),
+        outputs=read_outputs(tables, values, control, space, time),
         approximations=values.approximations,
         variance_kept=variance_kept,
     )
@@ -133,72 +132,9 @@ def _neumann(tables: schema.Tables, values: ValueReader) -> list[Neumann]:
     return parts
 
 
-def _support(key: str, table: schema.Control | schema.Output, values: ValueReader) -> Support:
-    if table.on is None:
-        with located(f"{key}.region"):
-            return values.places.cells("all" if table.region is None else table.region)
-    if table.region is not None:
-        raise InputError(f"{key}: give region or on, not both")
-    with located(f"{key}.on"):
-        return values.fields.mesh.facets[0][values.places.facets(table.on)]
-
-
 def _control(table: schema.Control, values: ValueReader, dirichlet: list[Dirichlet]) -> Support:
-    support = _support("control", table, values)
+    support = read_support("control", table, values)
     corners = corners_of(support, values.fields.mesh)
     if np.isin(corners, [vertex for part in dirichlet for vertex in part.vertices]).all():
         raise InputError("control: its place lies on a Dirichlet boundary, where it has no effect")
     return support
-
-
-def _outputs(
-    tables: schema.Tables,
-    values: ValueReader,
-    control: Support,
-    space: ParameterSpace,
-    time: TimeGrid,
-) -> dict[str, Output]:
-    outputs = {}
-    for name, table in tables.outputs.items():
-        key = f"outputs.{name}"
-        if not name.strip() or name in COLUMNS or name in space.names:
-            raise InputError(f"{key}: the name {name!r} is taken or empty")
-        if table.at is not None and (table.region is not None or table.on is not None):
-            raise InputError(f"{key}: give only one of region, on and at")
-        support = _support(key, table, values)
-        with located(key):
-            if table.field == "control":
-                support = _within_control(support, control, table)
-            where: Support | Sites = support
-            if table.at is not None and isinstance(support, np.ndarray):
-                if len(table.at) != (d := values.fields.mesh.dimension):
-                    raise InputError(f"at needs {d} coordinates, not {len(table.at)}")
-                where = locate(values.fields.mesh, np.array(table.at), np.flatnonzero(support))
-            outputs[name] = Output(table.field, where, _step_weights(table.time, time))
-    return outputs
-
-
-def _within_control(where: Support, control: Support, table: schema.Output) -> Support:
-    """The part of an output's place where the control exists."""
-    if not isinstance(control, Facets):
-        where = where[control[where.cells]] if isinstance(where, Facets) else where & control
-    elif isinstance(where, Facets):
-        held = set(map(tuple, control.vertices))
-        where = where[np.array([tuple(each) in held for each in where.vertices])]
-    elif table.region is None and table.at is None:
-        where = control
-    else:
-        raise InputError("a boundary control has values only on the boundary: use on")
-    if not (len(where) if isinstance(where, Facets) else where.any()):
-        raise InputError("the place is empty: the control acts nowhere in it")
-    return where
-
-
-def _step_weights(when: str | float, time: TimeGrid) -> Floats:
-    if when == "mean" or time.is_steady:
-        return np.full(time.steps, 1 / time.steps)
-    instant = time.end if isinstance(when, str) else when
-    if not time.weight * (1 - 1e-9) <= instant <= time.end:
-        raise InputError(f"time must lie between the first step, {time.weight:g}, and {time.end:g}")
-    weights = np.clip(1 - np.abs(time.times - instant) * time.rate, 0, None)
-    return np.asarray(weights / weights.sum())

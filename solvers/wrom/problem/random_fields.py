@@ -17,14 +17,14 @@ _SPARE_TERMS = 12  # so that a repeated eigenvalue at the cut is found whole
 
 
 @dataclass(frozen=True)
-class Expansion:
+class Series:
     """The field is its mean plus Σ ξ_k modes[k], each ξ_k having mean 0 and variance 1."""
 
     modes: Floats  # (terms, vertices): √λ_k φ_k
     variance_kept: float
 
 
-def karhunen_loeve(mesh: Mesh, field: RandomField) -> Expansion:
+def karhunen_loeve(mesh: Mesh, field: RandomField) -> Series:
     """Not collective: every rank finds the same modes."""
     centres, weights = _quadrature(mesh)
     roots = np.sqrt(weights)
@@ -39,7 +39,7 @@ def karhunen_loeve(mesh: Mesh, field: RandomField) -> Expansion:
     extension = (vectors * roots / np.sqrt(values)[:, None]).T
     chunks = np.array_split(mesh.points, 1 + len(mesh.points) // 2000)
     modes = np.vstack([_covariance(field, chunk, centres) @ extension for chunk in chunks])
-    return Expansion(modes.T.copy(), float(values.sum() / (field.variance * weights.sum())))
+    return Series(modes.T.copy(), float(values.sum() / (field.variance * weights.sum())))
 
 
 def _covariance(field: RandomField, left: Floats, right: Floats) -> Floats:

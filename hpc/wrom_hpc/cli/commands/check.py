@@ -10,11 +10,8 @@ from wrom_hpc.console import size_text, table
 
 def execute(arguments: Namespace) -> Outcome:
     world = connect()
-    from wrom.errors import located
-    from wrom.fem.discretization import Discretization
-    from wrom.pod.slots import check_reducible
+    from wrom.assembled import AssembledJob
     from wrom.problem.advice import peclet_numbers, warnings_for
-    from wrom.problem.build import build_problem
     from wrom.problem.job import load_job
     from wrom.resources import memory_per_rank
     from wrom_hpc.run.forecast import forecast
@@ -22,12 +19,11 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom_hpc.run.plan import make_plan
 
     job = load_job(arguments.job, arguments.overrides)
-    problem = build_problem(job)
+    assembled = AssembledJob(job, world)
+    problem = assembled.problem
     plan = make_plan(job, problem) if len(problem.space) else None
-    with located(job.path):
-        discretization = Discretization(problem, world)
-        system = discretization.system
-        check_reducible(system, discretization.measures)
+    assembled.check_reducible()
+    system = assembled.discretization.system
     peclet = peclet_numbers(problem, problem.space.survey(256))
     blocks = (
         "state_operator",

@@ -6,9 +6,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from wrom_hpc.cli.failure import connect
-from wrom_hpc.cli.outcome import DONE, FAILED, Outcome
+from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.console import table
-from wrom_hpc.launch import mpiexec
+from wrom_hpc.launch import DONE, FAILED, mpiexec
 
 
 def execute(arguments: Namespace) -> Outcome:

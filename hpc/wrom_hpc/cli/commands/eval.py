@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wrom.errors import InputError, located
-from wrom.online.file import load_model
+from wrom.online.file import read_model
 from wrom.online.names import DOUBTFUL, ESTIMATE
 from wrom.sampling.tables import read_points
 from wrom_hpc.cli import values
@@ -18,7 +18,7 @@ from wrom_hpc.tables import write_rows
 
 
 def execute(arguments: Namespace) -> Outcome:
-    model = load_model(arguments.model)
+    model = read_model(arguments.model)
     choice = {"modes": arguments.modes, "spaces": arguments.spaces, "method": arguments.method}
     if arguments.points is None:
         with located("--at"):

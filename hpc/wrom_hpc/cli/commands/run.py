@@ -4,8 +4,9 @@ from argparse import Namespace
 from typing import Any
 
 from wrom_hpc.cli.failure import connect
-from wrom_hpc.cli.outcome import STOPPED, Outcome
+from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.console import table, time_text
+from wrom_hpc.launch import STOPPED
 
 
 def execute(arguments: Namespace) -> Outcome:

@@ -11,23 +11,25 @@ from wrom_hpc.console import table
 
 def execute(arguments: Namespace) -> Outcome:
     world = connect()
+    from wrom.assembled import AssembledJob
     from wrom.errors import located
-    from wrom.full_order import FullOrderModel
     from wrom.parallel import on_root
     from wrom.problem.advice import warnings_for
+    from wrom.problem.job import load_job
     from wrom.resources import peak_memory
     from wrom_hpc.fields import check_fields_path, write_for_paraview
 
     if arguments.fields:
         on_root(world, lambda: check_fields_path(arguments.fields))
-    model = FullOrderModel(arguments.job, arguments.overrides, world)
-    problem, layout = model.problem, model.discretization.layout
+    assembled = AssembledJob(load_job(arguments.job, arguments.overrides), world)
+    problem = assembled.problem
     with located("--at"):
         point = problem.space.points(values.point(arguments.at))
     for remark in (*problem.approximations, *warnings_for(problem)):
         warnings.warn(str(remark), stacklevel=1)
-    solution = model.solve(point)
+    solution = assembled.solve(point)
     if arguments.fields:
+        layout = assembled.discretization.layout
         points = layout.gather(solution.points)
         steps = (  # gathered one at a time, so that no rank holds a whole space-time field
             (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wrom.errors import InputError
-from wrom.online.file import find_model, load_model
+from wrom.online.file import find_model, read_model
 from wrom.online.names import ESTIMATE
 from wrom.online.statistics import DEFAULT_SAMPLES, Request, survey
 from wrom_hpc.cli.failure import connect, speaks
@@ -18,7 +18,7 @@ from wrom_hpc.launch import launched_as
 def execute(arguments: Namespace) -> Outcome:
     world = connect() if launched_as()[1] > 1 else None  # alone, it needs no MPI
     path = find_model(arguments.model)
-    model = load_model(path)
+    model = read_model(path)
     solver = model.truncated(arguments.modes, arguments.spaces, arguments.method)
     if arguments.histograms and arguments.histograms.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--histograms {arguments.histograms}: name a .png, .pdf or .svg file")

@@ -1,0 +1,130 @@
+"""The way from a job to its affine terms, and to the solution at one parameter point."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from wrom.arrays import FIELDS, Floats
+from wrom.errors import InputError, SolveError, located
+from wrom.fem.discretization import Discretization
+from wrom.kkt.solver import KKTSolver, Solution
+from wrom.kkt.stability import UnstableError
+from wrom.online.model import OutOfRangeWarning
+from wrom.online.names import DELTA, QUANTITIES
+from wrom.operators.terms import Evaluator
+from wrom.pod.quantities import Expansion, project_quantities
+from wrom.pod.slots import check_reducible
+from wrom.problem.build import build_problem
+from wrom.problem.checks import check_point
+from wrom.problem.job import Job
+from wrom.resources import direct_fits
+from wrom.stack import Comm
+
+
+@dataclass(frozen=True)
+class FullOrderSolution:
+    """`values` has the keys of `wrom solve --json`.
+
+    The arrays hold this rank's vertices: `fields[name]` is (steps, vertices), `points` are
+    their places on the deformed domain, and `vertices` their positions in the mesh as given.
+    """
+
+    values: dict[str, Any]
+    fields: dict[str, Floats]
+    points: Floats
+    vertices: np.ndarray
+    times: Floats
+
+
+class AssembledJob:
+    """A job with its problem, assembled on first use. All but creation is collective."""
+
+    def __init__(self, job: Job, comm: Comm) -> None:
+        self.job, self.problem, self._comm = job, build_problem(job), comm
+
+    @cached_property
+    def discretization(self) -> Discretization:
+        with located(self.job.path):
+            discretization = Discretization(self.problem, self._comm)
+            discretization.system_with(self.problem.delta)  # assembly may find bad input too
+        return discretization
+
+    def check_reducible(self) -> None:
+        discretization = self.discretization
+        with located(self.job.path):
+            check_reducible(discretization.system, discretization.measures)
+
+    def solve(self, parameters: Any) -> FullOrderSolution:
+        problem, layout = self.problem, self.discretization.layout
+        point = problem.space.points(parameters)
+        if point.ndim != 1:
+            raise InputError("a full-order solve takes one parameter point")
+        if remark := problem.space.outside(point):
+            with located(self.job.path):
+                check_point(problem, point)
+            warnings.warn(remark, OutOfRangeWarning, stacklevel=3)
+        solution, delta = self.solve_stably(point)
+        fields = whole_fields(self.discretization, point, solution.state, solution.adjoint)
+        moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
+        return FullOrderSolution(
+            self._values(point, solution) | {DELTA: delta},
+            {name: values.T for name, values in fields.items()},
+            moved[layout.slice],
+            problem.mesh.input_vertices[layout.slice],
+            problem.time.times,
+        )
+
+    def solve_stably(self, point: Floats) -> tuple[Solution, float]:
+        """With the job's δ. Where that is only the default, halved until the stepping is stable."""
+        tables, delta = self.job.tables, self.problem.delta
+        fits = direct_fits(self.problem, self._comm)
+        system_with = self.discretization.system_with
+        while True:
+            try:
+                with KKTSolver(
+                    system_with(delta),
+                    tables.solver,
+                    direct_fits=fits,
+                    unstabilized=partial(system_with, 0),
+                ) as solver:
+                    return solver.solve(point), delta
+            except UnstableError as error:
+                if not (lower := self.job.lower_delta(delta)):
+                    raise
+                delta = lower
+                warnings.warn(
+                    f"{error.finding}; solving with delta = {delta:g} instead", stacklevel=4
+                )
+
+    def _values(self, point: Floats, solution: Solution) -> dict[str, Any]:
+        """The solution is a basis of one vector, so the reduced model's formulas serve here too."""
+        adjoint = solution.adjoint[None]
+        bases = {"state": solution.state[None], "control": adjoint, "adjoint": adjoint}
+        expansion = Expansion(bases, {name: slice(k, k + 1) for k, name in enumerate(FIELDS)})
+        quantities = project_quantities(
+            self.discretization.system, self.discretization.measures, expansion
+        )
+        answers = quantities(point[None], np.ones((1, len(FIELDS)))).answers[0].tolist()
+        if not np.isfinite(answers).all():
+            raise SolveError("the cost, a norm or an output overflows; rescale the data")
+        return dict(zip((*QUANTITIES, *self.problem.outputs), answers, strict=True)) | {
+            "iterations": solution.iterations,
+            "residual": solution.residual,
+            "seconds": solution.seconds,
+        }
+
+
+def whole_fields(
+    discretization: Discretization, point: Floats, state: Floats, adjoint: Floats
+) -> dict[str, Floats]:
+    """The three fields (owned vertices, steps): the state with its lifting, and u = p/α."""
+    problem, layout = discretization.problem, discretization.layout
+    lifting = Evaluator(
+        discretization.lifting, len(layout.owned), problem.space.names, problem.time.times
+    )
+    controlled = problem.control_vertices()[layout.slice, None]
+    control = adjoint * controlled / problem.alphas(point[None])
+    return {"state": state + lifting(point).T, "control": control, "adjoint": adjoint}

@@ -1,0 +1,84 @@
+"""The public face of a reduced model. docs/python.md is its manual."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from wrom.arrays import Floats
+from wrom.online.file import read_model
+from wrom.online.model import TrainedModel
+from wrom.online.statistics import DEFAULT_SAMPLES, Ranks, Request, survey
+
+
+class ReducedModel:
+    """Get one from `wrom.load_model`."""
+
+    def __init__(self, trained: TrainedModel) -> None:
+        self._trained = trained
+
+    def __repr__(self) -> str:
+        return f"<ReducedModel of {', '.join(self.parameters)}: {self.rule}, {self.modes} modes>"
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self._trained.parameters
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {name: (law.low, law.high) for name, law in self._trained.space.laws.items()}
+
+    @property
+    def modes(self) -> int:
+        return self._trained.modes
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names in the job's `[outputs]`."""
+        return self._trained.outputs
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The keys of `evaluate`'s result."""
+        return self._trained.keys
+
+    @property
+    def rule(self) -> str:
+        return self._trained.rule
+
+    def evaluate(
+        self,
+        parameters: Mapping[str, Any] | Sequence[Any] | Floats,
+        modes: int | None = None,
+        *,
+        spaces: str | None = None,
+        method: str | None = None,
+    ) -> dict[str, Any]:
+        """The cost, the norms, the job's outputs and `error_estimate`, by name.
+
+        `parameters` maps names to numbers or to arrays, or is an array whose last axis follows
+        `self.parameters`. One point gives floats; many give arrays.
+        """
+        return self._trained.evaluate(parameters, modes, spaces=spaces, method=method)
+
+
+def load_model(path: str | os.PathLike[str]) -> ReducedModel:
+    """Read a model file, or the one model of a run folder. Raises `InputError` if it is damaged."""
+    return ReducedModel(read_model(path))
+
+
+def statistics(
+    model: ReducedModel,
+    samples: int = DEFAULT_SAMPLES,
+    *,
+    seed: int = 0,
+    modes: int | None = None,
+    spaces: str | None = None,
+    method: str | None = None,
+    exceed: Mapping[str, float | Sequence[float]] | None = None,
+    sobol_samples: int | None = None,
+    comm: Ranks | None = None,
+) -> dict[str, dict[str, Any]]:
+    """What `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""
+    request = Request(int(samples), seed, sobol_samples and int(sobol_samples), exceed or {})
+    trained = model._trained
+    return survey(trained, trained.truncated(modes, spaces, method), request, comm).quantities
