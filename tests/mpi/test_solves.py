@@ -3,7 +3,10 @@ import pytest
 
 from support import CHANNEL, UNSTEADY, write_job
 from wrom import FullOrderModel
+from wrom.kkt import footprint
+from wrom.kkt.operator import Operator
 from wrom.kkt.solver import KKTSolver
+from wrom.kkt.steps import StepSolver
 from wrom.parallel import on_root
 from wrom.stack import MPI
 
@@ -59,6 +62,20 @@ def test_each_solver_works_without_its_fallback(world, shared_folder, tables, ch
             assert found.method != "pivoted sweep"
             expected = alone.solve(point).fields["adjoint"].T[system.layout.slice]
             assert found.adjoint == pytest.approx(expected, abs=1e-11)
+
+
+@pytest.mark.parametrize(("limit", "factored_by"), [(np.inf, "redundant"), (0, "lu")])
+def test_small_factors_are_held_whole_and_large_ones_spread(
+    world, shared_folder, monkeypatch, limit, factored_by
+):
+    monkeypatch.setattr(footprint, "_SMALL_FACTORS", limit)
+    job = on_root(world, lambda: write_job(shared_folder, UNSTEADY))
+    operator = Operator(FullOrderModel(job, (), world)._assembled.discretization.system)
+    solver = StepSolver(operator.step, operator.system.layout, "lu")
+    assert solver.ksp.getPC().getType() == (factored_by if world.size > 1 else "lu")
+    solver.destroy()
+    operator.destroy()
+    assert_same_as_alone(world, job)
 
 
 def test_an_error_on_the_root_reaches_every_rank(world):

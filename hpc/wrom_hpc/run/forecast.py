@@ -53,8 +53,7 @@ def forecast(
     if solver.method == "direct":
         solving = monolithic_bytes(vertices, d, steps) / ranks_per_solve
     else:
-        factored = solver.blocks != "iterative"
-        solving = sweep_bytes(vertices, d, steps, factored=factored) / ranks_per_solve
+        solving = sweep_bytes(vertices, d, steps, solver.blocks, ranks_per_solve) / ranks_per_solve
     solution = 2 * field / ranks_per_solve
     remembered = int(min(_MOST_REMEMBERED, min(max(0, room - solving) / 2, 1e9) / solution))
     if steps > 1:

@@ -2,6 +2,8 @@
 
 import math
 
+_SMALL_FACTORS = 100e6
+
 
 def factor_bytes(vertices: int, dimension: int) -> float:
     """One LU factorisation of the step matrix, with nested dissection."""
@@ -11,14 +13,21 @@ def factor_bytes(vertices: int, dimension: int) -> float:
     return 36.0 * blocks
 
 
+def held_whole(vertices: int, dimension: int, ranks: int) -> bool:
+    """Whether each rank of a group keeps all of the step's factors, which is faster if small."""
+    return ranks == 1 or factor_bytes(vertices, dimension) <= _SMALL_FACTORS
+
+
 def monolithic_bytes(vertices: int, dimension: int, steps: int) -> float:
     """Time adds a dimension to the separators, until the steps outnumber the mesh's width."""
     thickness = min(steps, vertices ** (1 / dimension))
     return factor_bytes(vertices, dimension) * steps * max(2.0, 0.6 * thickness)
 
 
-def sweep_bytes(vertices: int, dimension: int, steps: int, *, factored: bool = True) -> float:
-    factors = factor_bytes(vertices, dimension) if factored else 2000.0 * vertices
+def sweep_bytes(vertices: int, dimension: int, steps: int, blocks: str, ranks: int) -> float:
+    factors = 2000.0 * vertices if blocks == "iterative" else factor_bytes(vertices, dimension)
+    if blocks == "lu" and held_whole(vertices, dimension, ranks):
+        factors *= ranks
     if steps == 1:
         return factors
     return 2 * factors + 8.0 * vertices * steps * (2 * 9 + 40)  # trajectories and Krylov vectors

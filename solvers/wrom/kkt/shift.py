@@ -19,7 +19,7 @@ class Shift:
 
     def __init__(self, operator: Operator, blocks: str) -> None:
         self._operator, self._matrix = operator, operator.create_step_matrix()
-        self.solver = StepSolver(self._matrix, blocks)
+        self.solver = StepSolver(self._matrix, operator.system.layout, blocks)
         self.gain = np.zeros(len(operator.system.layout.owned))
         self._load, self._answer = operator.step.createVecs()
         self._started = False

@@ -15,6 +15,7 @@ from wrom.kkt.monolithic import MonolithicSolver
 from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
 from wrom.kkt.stability import HARMLESS_GROWTH, UnstableError, check_stable
 from wrom.kkt.steady import SteadySolver
+from wrom.kkt.steps import uses_own_lu
 from wrom.kkt.sweep import DEEPEST, SweepSolver
 from wrom.operators.system import System
 from wrom.problem import schema
@@ -192,7 +193,7 @@ def _methods(
         methods[kind] = lambda: SteadySolver(operator, kind, reuse=settings.warm_start)
     else:
         methods["sweep"] = lambda: SweepSolver(operator, blocks, settings.max_iterations)
-        if blocks == "lu" and operator.system.layout.comm.size == 1:
+        if uses_own_lu(operator.system.layout, blocks):
             methods["pivoted sweep"] = lambda: SweepSolver(
                 operator, "mumps", settings.max_iterations
             )

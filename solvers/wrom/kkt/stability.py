@@ -53,7 +53,7 @@ def growth_at(system: System, point: Floats, blocks: str) -> float:
     """The same, with matrices and factors of its own. Collective."""
     operator = Operator(system)
     operator.move_to(point)
-    solver = StepSolver(operator.step, blocks)
+    solver = StepSolver(operator.step, system.layout, blocks)
     solver.refresh()
     found = growth(operator, solver)
     solver.destroy()

@@ -1,19 +1,26 @@
 """Solvers for the matrix of one time step, which is the whole system of a steady problem."""
 
-from wrom.stack import PETSc
+from wrom.kkt.footprint import held_whole
+from wrom.operators.layout import Layout
+from wrom.stack import PETSc, petsc_options
 
 _ITERATIVE_TOLERANCE = 1e-8  # iterative refinement makes up the rest
+_ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
+
+
+def uses_own_lu(layout: Layout, kind: str) -> bool:
+    return kind == "lu" and held_whole(layout.size, layout.dimension, layout.comm.size)
 
 
 class StepSolver:
     """A PETSc KSP with the options prefix `step_`. `kind` is a value of `solver.blocks`.
 
-    PETSc's own LU on 2 x 2 blocks is several times faster than MUMPS, but runs on one rank
+    PETSc's own LU on 2 x 2 blocks is several times faster than MUMPS, but is not distributed
     and does not pivot between vertices. All methods are collective.
     """
 
-    def __init__(self, matrix: PETSc.Mat, kind: str) -> None:
-        self._matrix, comm = matrix, matrix.getComm()
+    def __init__(self, matrix: PETSc.Mat, layout: Layout, kind: str) -> None:
+        self._matrix, comm = matrix, layout.comm
         self._scalar_copy = matrix.convert("aij", PETSc.Mat()) if kind == "superlu_dist" else None
         self.ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix("step_")
@@ -25,16 +32,16 @@ class StepSolver:
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
             ksp.setTolerances(rtol=_ITERATIVE_TOLERANCE, max_it=2000)
             preconditioner.setType("asm" if comm.size > 1 else "ilu")
+        elif uses_own_lu(layout, kind):
+            ksp.setType("preonly")
+            preconditioner.setType("lu" if comm.size == 1 else "redundant")
+            preconditioner.setFactorOrdering(_ORDERING)
         else:
             ksp.setType("preonly")
             preconditioner.setType("lu")
-            if kind == "lu" and comm.size == 1:
-                has_metis = PETSc.Sys.hasExternalPackage("metis")
-                preconditioner.setFactorOrdering("metisnd" if has_metis else "qmd")
-            else:
-                preconditioner.setFactorSolverType("mumps" if kind == "lu" else kind)
-                if kind != "superlu_dist":
-                    preconditioner.getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivoting
+            preconditioner.setFactorSolverType("mumps" if kind == "lu" else kind)
+            if kind != "superlu_dist":
+                preconditioner.getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivoting
         ksp.setFromOptions()
         self.solve = ksp.solve
 
@@ -44,7 +51,11 @@ class StepSolver:
             self._matrix.convert("aij", self._scalar_copy)
         self.ksp.setOperators(self._scalar_copy or self._matrix)
         self.ksp.getPC().setReusePreconditioner(False)
-        self.ksp.setUp()
+        # A redundant factorisation can be set up only through options, which it reads here.
+        with petsc_options(
+            {"step_redundant_pc_factor_mat_ordering_type": _ORDERING}, override=False
+        ):
+            self.ksp.setUp()
         self.ksp.getPC().setReusePreconditioner(True)  # or PETSc would factor at every change
 
     def destroy(self) -> None:

@@ -31,7 +31,7 @@ class SweepSolver:
     def __init__(self, operator: Operator, blocks: str, max_iterations: int) -> None:
         self._operator, system = operator, operator.system
         layout, steps = system.layout, system.time.steps
-        self._plain = StepSolver(operator.step, blocks)
+        self._plain = StepSolver(operator.step, layout, blocks)
         self._shift: Shift | None = Shift(operator, blocks)
         self._right, self._work = Trajectory(system), operator.step.createVecRight()
         # The Krylov method's first vectors, and their sweeps. Later ones share the last place.

@@ -19,7 +19,7 @@ class Layout:
     """
 
     def __init__(self, mesh: Mesh, comm: Comm) -> None:
-        self.comm, self.size = comm, len(mesh.points)
+        self.comm, self.size, self.dimension = comm, len(mesh.points), mesh.dimension
         self.owned = range(*(self.size * (comm.rank + k) // comm.size for k in (0, 1)))
         self.slice = slice(self.owned.start, self.owned.stop)
         cells = mesh.cells[self.owns(mesh.cells).any(axis=1)]
