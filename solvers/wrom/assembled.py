@@ -11,7 +11,7 @@ from wrom.arrays import FIELDS, Floats
 from wrom.errors import InputError, SolveError, located
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver, Solution
-from wrom.kkt.stability import UnstableError
+from wrom.kkt.stability import HARMLESS_IMBALANCE, IMBALANCE_ADVICE, UnstableError
 from wrom.online.model import OutOfRangeWarning
 from wrom.online.names import DELTA, QUANTITIES
 from wrom.operators.terms import Evaluator
@@ -67,6 +67,8 @@ class AssembledJob:
                 check_point(problem, point)
             warnings.warn(remark, OutOfRangeWarning, stacklevel=3)
         solution, delta = self.solve_stably(point)
+        if delta and solution.imbalance > HARMLESS_IMBALANCE:
+            warnings.warn(f"SUPG distorts this solution; {IMBALANCE_ADVICE}", stacklevel=3)
         fields = whole_fields(self.discretization, point, solution.state, solution.adjoint)
         moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
         return FullOrderSolution(

@@ -1,5 +1,6 @@
 """A run is one discrete problem, so a δ that is lowered is lowered for all its solves."""
 
+import shutil
 import tomllib
 
 from support import UNSTABLE, assert_same_errors, write_job, wrom_json
@@ -18,6 +19,9 @@ def test_a_run_starts_again_with_a_lower_delta_and_resumes_with_it(tmp_path):
     for same in (job, folder, job):
         again = run_job(same, folder, report=False, quiet=True)
         assert again["solves"] == {"computed": 0, "reused": 19}
+    shutil.rmtree(folder / "snapshots")
+    anew = run_job(job, folder, report=False, quiet=True)
+    assert (anew["stabilization_delta"], anew["solves"]["computed"]) == (0.5, 19)
 
 
 def test_unstable_points_are_left_out_where_delta_may_not_change(tmp_path):
@@ -35,3 +39,11 @@ def test_the_solves_of_a_finished_run_are_never_discarded(tmp_path):
     assert not first["failed_solves"]
     assert run_job(job, folder, report=False, quiet=True)["failed_solves"]
     assert run_job(job, folder, mild, report=False, quiet=True)["solves"]["reused"] == 19
+
+
+def test_a_run_warns_of_distorted_solves_also_when_it_reuses_them(tmp_path):
+    job = write_job(tmp_path, UNSTABLE, time=None, objective={"alpha": 1e-3})
+    for reused in (0, 19):
+        summary = run_job(job, tmp_path / "run", report=False, quiet=True)
+        assert summary["solves"]["reused"] == reused
+        assert "SUPG distorts at least" in " ".join(summary["warnings"])

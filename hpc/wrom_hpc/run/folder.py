@@ -108,9 +108,9 @@ class RunFolder:
         return manifest["problem"] if manifest and journals(self.snapshots) else None
 
     def lowered_delta(self) -> float | None:
-        """The δ of the stored solves, if the run had to lower the default."""
-        manifest = self.manifest()
-        return manifest.get("lowered_delta") if manifest and journals(self.snapshots) else None
+        """The δ of the stored solves and models, if the run had to lower the default."""
+        manifest, used = self.manifest(), journals(self.snapshots) or self.has_built_a_model()
+        return manifest.get("lowered_delta") if manifest and used else None
 
     def discard_solves(self) -> None:
         shutil.rmtree(self.snapshots)
@@ -125,6 +125,9 @@ class RunFolder:
 
     def models(self) -> list[Path]:
         return sorted((self.path / "models").glob(f"*{SUFFIX}"))
+
+    def has_built_a_model(self) -> bool:
+        return any((self.path / "models").rglob(f"*{SUFFIX}"))
 
     def set_aside_models(self, rules: list[str]) -> list[str]:
         """Moves those of rules that the job no longer lists, and returns their names."""

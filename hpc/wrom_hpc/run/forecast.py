@@ -36,7 +36,7 @@ def forecast(
 ) -> Forecast:
     mesh, steps = problem.mesh, problem.time.steps
     vertices, d, field = len(mesh.points), mesh.dimension, 8.0 * len(mesh.points) * steps
-    solves = sum(map(len, plan.solves().values()))
+    solves = plan.count
     snapshots = max(int((each.weights != 0).sum()) for each in plan.training)
     # With a tolerance the number of modes is not known beforehand; 30 is typical.
     modes = max(

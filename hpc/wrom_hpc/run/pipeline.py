@@ -17,7 +17,7 @@ from wrom_hpc.run.context import Run
 from wrom_hpc.run.folder import RunFolder, default_folder
 from wrom_hpc.run.results import RuleResult, write_results
 from wrom_hpc.run.setup import set_up
-from wrom_hpc.run.solving import solve_missing
+from wrom_hpc.run.solving import distortion, solve_missing
 from wrom_hpc.run.stopping import Stopped, StopWatch
 from wrom_hpc.run.summary import summarize
 from wrom_hpc.run.training import shortfall, train
@@ -78,6 +78,8 @@ def _carry_out(run: Run, *, report: bool) -> dict[str, Any]:
     try:
         run.stop_if_asked()
         solve_missing(run)
+        if remark := distortion(run):
+            run.console.warn(remark)
         for training in run.plan.training:
             results.append(train(run, training))
             if remark := shortfall(run, results[-1]):

@@ -59,6 +59,11 @@ class Plan:
             seen |= result[stage]
         return result
 
+    @property
+    def count(self) -> int:
+        """Of the solves."""
+        return sum(map(len, self.solves().values()))
+
     def test_sets_of(self, rule: str) -> list[str]:
         return ["job", "uniform"] if rule == "uniform" else ["job"]
 

@@ -54,7 +54,7 @@ def set_up(
     identity = fingerprint(job, problem)
     on_root(world, lambda: _claim(folder, job, identity, lowered, plan, held))
     # A folder that holds models keeps the solves that they were made of.
-    lower = None if on_root(world, folder.models) else given.lower_delta(problem.delta)
+    lower = None if on_root(world, folder.has_built_a_model) else given.lower_delta(problem.delta)
     rules = [each.rule for each in plan.training]
     for name in on_root(world, lambda: folder.set_aside_models(rules)):
         console.say(f"the job no longer lists the rule of {name}: it is now in models/earlier/")
@@ -83,7 +83,9 @@ def _claim(
             f"{folder.path}: its solves belong to another problem: {'; '.join(changes[:5])}. "
             "Choose another folder with -o"
         )
-    folder.write_manifest(identity, lowered or folder.lowered_delta())
+    # The folder's own job states the lowered δ, and running that must not erase the mark.
+    marked = (folder.manifest() or {}).get("lowered_delta") == job.tables.stabilization.delta
+    folder.write_manifest(identity, job.tables.stabilization.delta if lowered or marked else None)
     # What an earlier attempt concluded must not pass for this one's.
     for name in ("summary.json", "report.html", "errors.csv", "speedups.csv", "spectrum.csv"):
         (folder.path / name).unlink(missing_ok=True)
@@ -95,9 +97,8 @@ def _claim(
 
 def _announce(run: Run) -> None:
     problem, console, group = run.problem, run.console, run.group
-    solves = sum(map(len, run.plan.solves().values()))
     console.say(
-        f"{run.job.path.name}: {problem.unknowns:,} unknowns, {solves} solves "
+        f"{run.job.path.name}: {problem.unknowns:,} unknowns, {run.plan.count} solves "
         f"({run.reused} stored), {run.world.size} rank(s) in {group.count} group(s), "
         f"into {run.folder.path}"
     )

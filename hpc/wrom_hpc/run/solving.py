@@ -11,7 +11,7 @@ from wrom.algebra.tape import Tape
 from wrom.arrays import Floats
 from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
-from wrom.kkt.stability import UnstableError
+from wrom.kkt.stability import HARMLESS_IMBALANCE, IMBALANCE_ADVICE, UnstableError
 from wrom.mesh.mesh import bisection_order
 from wrom.operators.system import System
 from wrom.parallel import anywhere, on_root, total
@@ -53,6 +53,19 @@ def solve_missing(run: Run) -> None:
         raise fatal
     run.stop_if_asked()
     on_root(run.world, lambda: shutil.rmtree(run.folder.queue, ignore_errors=True))
+
+
+def distortion(run: Run) -> str | None:
+    """A remark on the stored solves that SUPG has distorted, if it has any."""
+    records = run.records() if run.problem.delta else []
+    distorted = [each for each in records if each.imbalance > HARMLESS_IMBALANCE]
+    if not distorted:
+        return None
+    worst = np.array(max(distorted, key=lambda each: each.imbalance).point)
+    return (
+        f"SUPG distorts at least {len(distorted)} of the {len(records)} solves, most at "
+        f"{run.problem.space.describe(worst)}; {IMBALANCE_ADVICE}"
+    )
 
 
 @contextmanager

@@ -29,8 +29,7 @@ def versions() -> dict[str, str]:
 def summarize(run: Run, results: list[RuleResult], state: str) -> dict[str, Any]:
     """Collective; all ranks get rank 0's times."""
     problem, world = run.problem, run.world
-    keys = [key for points in run.plan.solves().values() for key in points]
-    records = [run.store.record(key) for key in keys if key in run.store]
+    records = run.records()
     stages = {stage: run.seconds.get(stage, 0.0) for stage in STAGES}
     return {
         "state": state,
@@ -46,7 +45,7 @@ def summarize(run: Run, results: list[RuleResult], state: str) -> dict[str, Any]
             "steps": problem.time.steps,
             "unknowns": problem.unknowns,
             "parameters": len(problem.space),
-            "solves": len(keys),
+            "solves": run.plan.count,
         },
         "seconds": world.bcast(stages | {"total": time.perf_counter() - run.console.start}),
         "solves": {"computed": len(records) - run.reused, "reused": run.reused},

@@ -51,6 +51,7 @@ class StepSolver:
             self._matrix.convert("aij", self._scalar_copy)
         self.ksp.setOperators(self._scalar_copy or self._matrix)
         self.ksp.getPC().setReusePreconditioner(False)
+        self.ksp.getPC().setFailedReason(0)  # "redundant" would remember a zero pivot for ever
         # A redundant factorisation can be set up only through options, which it reads here.
         with petsc_options(
             {"step_redundant_pc_factor_mat_ordering_type": _ORDERING}, override=False
