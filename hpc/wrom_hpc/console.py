@@ -25,8 +25,9 @@ class Console:
                 print(line, file=sys.stderr, flush=True)
 
     def warn(self, text: str) -> None:
-        self.warnings.append(text)
-        self.say(f"warning: {text}")
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.say(f"warning: {text}")
 
     @contextmanager
     def progress(self, label: str, total: int) -> Iterator[Callable[[int], None]]:

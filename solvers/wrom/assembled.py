@@ -11,12 +11,13 @@ from wrom.arrays import FIELDS, Floats
 from wrom.errors import InputError, SolveError, located
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver, Solution
-from wrom.kkt.stability import HARMLESS_IMBALANCE, IMBALANCE_ADVICE, UnstableError
+from wrom.kkt.stability import UnstableError
 from wrom.online.model import OutOfRangeWarning
 from wrom.online.names import DELTA, QUANTITIES
 from wrom.operators.terms import Evaluator
 from wrom.pod.quantities import Expansion, project_quantities
 from wrom.pod.slots import check_reducible
+from wrom.problem.advice import warnings_for
 from wrom.problem.build import build_problem
 from wrom.problem.checks import check_point
 from wrom.problem.job import Job
@@ -52,6 +53,11 @@ class AssembledJob:
             discretization.system_with(self.problem.delta)  # assembly may find bad input too
         return discretization
 
+    def warn(self, stacklevel: int) -> None:
+        """Of what is approximated, and of what is probably not meant."""
+        for remark in (*self.problem.approximations, *warnings_for(self.problem)):
+            warnings.warn(str(remark), stacklevel=stacklevel + 1)
+
     def check_reducible(self) -> None:
         discretization = self.discretization
         with located(self.job.path):
@@ -67,8 +73,6 @@ class AssembledJob:
                 check_point(problem, point)
             warnings.warn(remark, OutOfRangeWarning, stacklevel=3)
         solution, delta = self.solve_stably(point)
-        if delta and solution.imbalance > HARMLESS_IMBALANCE:
-            warnings.warn(f"SUPG distorts this solution; {IMBALANCE_ADVICE}", stacklevel=3)
         fields = whole_fields(self.discretization, point, solution.state, solution.adjoint)
         moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
         return FullOrderSolution(

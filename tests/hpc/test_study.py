@@ -223,3 +223,12 @@ def test_format_1_still_opens(tmp_path):
     }
     old, new = errors_of(FIXTURES / "format-1"), errors_of(folder)
     assert new == pytest.approx({key: old[key] for key in new}, rel=1e-6)
+
+
+def test_a_report_stays_only_while_it_is_true(tmp_path):
+    job, folder = write_job(tmp_path, CHANNEL), tmp_path / "run"
+    run_job(job, folder, quiet=True)
+    run_job(job, folder, report=False, quiet=True)
+    assert (folder / "report.html").exists()
+    run_job(job, folder, ["reduction.modes=3"], report=False, quiet=True)
+    assert not (folder / "report.html").exists() and not list(folder.glob("figures/*"))

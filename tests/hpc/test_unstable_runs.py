@@ -30,6 +30,7 @@ def test_unstable_points_are_left_out_where_delta_may_not_change(tmp_path):
     assert summary["stabilization_delta"] == 1
     assert summary["failed_solves"] and summary["solves"]["computed"]
     assert all("lower stabilization.delta" in each["cause"] for each in summary["failed_solves"])
+    assert wrom_json("status", tmp_path / "run")["failed_solves"] == len(summary["failed_solves"])
 
 
 def test_the_solves_of_a_finished_run_are_never_discarded(tmp_path):
@@ -39,11 +40,3 @@ def test_the_solves_of_a_finished_run_are_never_discarded(tmp_path):
     assert not first["failed_solves"]
     assert run_job(job, folder, report=False, quiet=True)["failed_solves"]
     assert run_job(job, folder, mild, report=False, quiet=True)["solves"]["reused"] == 19
-
-
-def test_a_run_warns_of_distorted_solves_also_when_it_reuses_them(tmp_path):
-    job = write_job(tmp_path, UNSTABLE, time=None, objective={"alpha": 1e-3})
-    for reused in (0, 19):
-        summary = run_job(job, tmp_path / "run", report=False, quiet=True)
-        assert summary["solves"]["reused"] == reused
-        assert "SUPG distorts at least" in " ".join(summary["warnings"])

@@ -37,5 +37,5 @@ def test_more_groups_than_points(world, shared_folder):
     job = on_root(world, lambda: write_job(shared_folder, UNSTEADY, **few))
     summary = run_job(job, shared_folder / "run", quiet=True, comm=world)
     assert summary["modes"] == {"monte-carlo": {"state": 1, "control": 1, "adjoint": 1}}
-    assert "fewer than the 6 asked for" in summary["warnings"][0]
+    assert "fewer than the 6 asked for" in summary["warnings"][-1]
     assert (shared_folder / "run" / "figures" / "state.png").exists()

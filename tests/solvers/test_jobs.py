@@ -107,7 +107,7 @@ def test_a_name_in_a_legacy_code_page_is_refused_not_garbled(tmp_path):
 
 
 def test_missing_supg_is_warned_of_only_where_it_matters(tmp_path):
-    path = write_job(tmp_path, CHANNEL)
+    path = write_job(tmp_path, CHANNEL, objective={"alpha": 0.1})
     assert "Péclet" in warnings_for(built(path, "stabilization.delta=0"))[0]
     assert not warnings_for(built(path))
     assert not warnings_for(built(path, "stabilization.delta=0", "equation.diffusion=200/peclet"))
@@ -118,11 +118,13 @@ def test_missing_supg_is_warned_of_only_where_it_matters(tmp_path):
     [
         ("dirichlet.0.on=y == 1", "the flow enters at (0, "),
         ("equation.diffusion=0.01", "peclet is used nowhere"),
+        ("objective.alpha=1e-6*peclet", "coarse for so small an alpha"),
         ("neumann=[{on='x == 0', value=1}]", "neumann[0] has no effect"),
     ],
 )
 def test_doubtful_problems_are_warned_of(tmp_path, override, remark):
-    [found] = warnings_for(built(write_job(tmp_path, CHANNEL), override))
+    job = write_job(tmp_path, CHANNEL, objective={"alpha": 0.1})
+    [found] = warnings_for(built(job, override))
     assert remark in found
 
 

@@ -54,8 +54,6 @@ def write_report(run: Run, results: Sequence[RuleResult]) -> None:
 
     def write() -> None:
         figures = {name: png for part in drawn or () for name, png in part.items()}
-        for earlier in run.folder.path.glob("figures/errors-*.png"):  # their names follow the job
-            earlier.unlink()
         for name, png in figures.items():
             write_atomically(run.folder.path / "figures" / f"{name}.png", png)
         page = _template().render(

@@ -19,7 +19,6 @@ from wrom_hpc.run.forecast import Forecast
 from wrom_hpc.run.groups import Group
 from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.stopping import Stopped, StopWatch
-from wrom_hpc.store.journal import Record
 from wrom_hpc.store.snapshots import SnapshotStore
 from wrom_hpc.tables import to_json
 
@@ -57,11 +56,6 @@ class Run:
             yield
         self.world.Barrier()
         self.seconds[name] += time.perf_counter() - start
-
-    def records(self) -> list[Record]:
-        """Of the plan's solves that are stored."""
-        keys = (key for points in self.plan.solves().values() for key in points)
-        return [self.store.record(key) for key in keys if key in self.store]
 
     def note_progress(self, state: str, stage: str) -> None:
         """For `wrom status`. Collective."""

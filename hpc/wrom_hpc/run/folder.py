@@ -33,6 +33,10 @@ class RunFolder:
         return self.path / ".queue"
 
     @property
+    def job(self) -> Path:
+        return self.path / "job.toml"
+
+    @property
     def summary(self) -> Path:
         return self.path / "summary.json"
 
@@ -111,6 +115,10 @@ class RunFolder:
         """The δ of the stored solves and models, if the run had to lower the default."""
         manifest, used = self.manifest(), journals(self.snapshots) or self.has_built_a_model()
         return manifest.get("lowered_delta") if manifest and used else None
+
+    def discard_report(self) -> None:
+        for path in (self.path / "report.html", *self.path.glob("figures/*.png")):
+            path.unlink(missing_ok=True)
 
     def discard_solves(self) -> None:
         shutil.rmtree(self.snapshots)

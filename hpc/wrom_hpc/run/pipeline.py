@@ -17,7 +17,7 @@ from wrom_hpc.run.context import Run
 from wrom_hpc.run.folder import RunFolder, default_folder
 from wrom_hpc.run.results import RuleResult, write_results
 from wrom_hpc.run.setup import set_up
-from wrom_hpc.run.solving import distortion, solve_missing
+from wrom_hpc.run.solving import solve_missing
 from wrom_hpc.run.stopping import Stopped, StopWatch
 from wrom_hpc.run.summary import summarize
 from wrom_hpc.run.training import shortfall, train
@@ -44,7 +44,7 @@ def run_job(
     console = Console(speaks=world.rank == 0 and not quiet)
     watch = StopWatch(max_time, console.start)
     with watch.listening():
-        in_folder = Path(job) / "job.toml"  # a run folder stands for its job
+        in_folder = RunFolder(Path(job)).job  # a run folder stands for its job
         given = load_job(in_folder if in_folder.is_file() else job, overrides)
         folder = RunFolder(default_folder(given.path) if output is None else Path(output))
         delta = None if given.states_delta else on_root(world, folder.lowered_delta)
@@ -78,8 +78,6 @@ def _carry_out(run: Run, *, report: bool) -> dict[str, Any]:
     try:
         run.stop_if_asked()
         solve_missing(run)
-        if remark := distortion(run):
-            run.console.warn(remark)
         for training in run.plan.training:
             results.append(train(run, training))
             if remark := shortfall(run, results[-1]):

@@ -87,9 +87,11 @@ def _claim(
     marked = (folder.manifest() or {}).get("lowered_delta") == job.tables.stabilization.delta
     folder.write_manifest(identity, job.tables.stabilization.delta if lowered or marked else None)
     # What an earlier attempt concluded must not pass for this one's.
-    for name in ("summary.json", "report.html", "errors.csv", "speedups.csv", "spectrum.csv"):
+    for name in ("summary.json", "errors.csv", "speedups.csv", "spectrum.csv"):
         (folder.path / name).unlink(missing_ok=True)
-    write_atomically(folder.path / "job.toml", job.as_toml())
+    if not folder.job.is_file() or folder.job.read_bytes() != job.as_toml().encode():
+        folder.discard_report()
+    write_atomically(folder.job, job.as_toml())
     write_samples(folder.path, plan.space.names, plan.training)
     wanted = {stage: list(points) for stage, points in plan.solves().items()}
     write_atomically(folder.plan, to_json({"tolerance": job.tables.solver.tolerance, **wanted}))

@@ -11,7 +11,7 @@ from wrom.algebra.tape import Tape
 from wrom.arrays import Floats
 from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
-from wrom.kkt.stability import HARMLESS_IMBALANCE, IMBALANCE_ADVICE, UnstableError
+from wrom.kkt.stability import UnstableError
 from wrom.mesh.mesh import bisection_order
 from wrom.operators.system import System
 from wrom.parallel import anywhere, on_root, total
@@ -53,19 +53,6 @@ def solve_missing(run: Run) -> None:
         raise fatal
     run.stop_if_asked()
     on_root(run.world, lambda: shutil.rmtree(run.folder.queue, ignore_errors=True))
-
-
-def distortion(run: Run) -> str | None:
-    """A remark on the stored solves that SUPG has distorted, if it has any."""
-    records = run.records() if run.problem.delta else []
-    distorted = [each for each in records if each.imbalance > HARMLESS_IMBALANCE]
-    if not distorted:
-        return None
-    worst = np.array(max(distorted, key=lambda each: each.imbalance).point)
-    return (
-        f"SUPG distorts at least {len(distorted)} of the {len(records)} solves, most at "
-        f"{run.problem.space.describe(worst)}; {IMBALANCE_ADVICE}"
-    )
 
 
 @contextmanager
@@ -121,6 +108,8 @@ def _take_stock(
         named = dict(zip(run.problem.space.names, points[key].tolist(), strict=True))
         run.failures.append({"parameters": named, "cause": str(error)})
         run.console.warn(f"{error}; it is left out")
+    if any(isinstance(error, UnstableError) for error in failures.values()):
+        run.console.warn("a run with another delta needs a folder of its own: choose one with -o")
     solved = sum(key in run.store for key in points)
     run.console.say(f"{_label(stage)}: {solved} of {len(points)} solved")
 

@@ -29,7 +29,8 @@ def versions() -> dict[str, str]:
 def summarize(run: Run, results: list[RuleResult], state: str) -> dict[str, Any]:
     """Collective; all ranks get rank 0's times."""
     problem, world = run.problem, run.world
-    records = run.records()
+    keys = [key for points in run.plan.solves().values() for key in points]
+    records = [run.store.record(key) for key in keys if key in run.store]
     stages = {stage: run.seconds.get(stage, 0.0) for stage in STAGES}
     return {
         "state": state,
@@ -45,7 +46,7 @@ def summarize(run: Run, results: list[RuleResult], state: str) -> dict[str, Any]
             "steps": problem.time.steps,
             "unknowns": problem.unknowns,
             "parameters": len(problem.space),
-            "solves": run.plan.count,
+            "solves": len(keys),
         },
         "seconds": world.bcast(stages | {"total": time.perf_counter() - run.console.start}),
         "solves": {"computed": len(records) - run.reused, "reused": run.reused},

@@ -41,6 +41,7 @@ def train(run: Run, training: TrainingSet) -> RuleResult:
     run.stop_if_asked()
     with run.stage("pod", rule):
         on_root(run.world, lambda: run.folder.result(rule).unlink(missing_ok=True))
+        on_root(run.world, run.folder.discard_report)
         modes = _modes(run, solved, training)
         vectors = {field: each.vectors for field, each in modes.items()}
         bases = build_bases(vectors, discretization.measures.products["state"])
@@ -89,8 +90,9 @@ def shortfall(run: Run, result: RuleResult) -> str | None:
     kind = (
         "of positive energy" if result.rule.endswith("-signed") else "above the solver's tolerance"
     )
+    kind = "" if min(result.modes.values()) == result.snapshots else f" {kind}"
     return (
-        f"{result.rule}: the {result.snapshots} snapshots hold only {_counted(result.modes)} modes "
+        f"{result.rule}: the {result.snapshots} snapshots hold only {_counted(result.modes)} modes"
         f"{kind}, fewer than the {_counted(wanted)} asked for; going on with those"
     )
 

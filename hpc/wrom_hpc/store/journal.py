@@ -35,7 +35,6 @@ class Record:
     seconds: float
     checksum: int  # of the state's bytes, then the adjoint's
     files: dict[str, list[int]]  # size and checksum of the stream's files once this step was in
-    imbalance: float = 0.0
 
 
 class StreamState:

@@ -76,7 +76,6 @@ class SnapshotStore:
             seconds=solution.seconds,
             checksum=_checksum(fields),
             files=self._state.advance(),
-            imbalance=solution.imbalance,
         )
         journal.append(self._folder, record)
         self._written += 1

@@ -13,7 +13,7 @@ from wrom.errors import InputError, SolveError
 from wrom.kkt.guess import Guesser
 from wrom.kkt.monolithic import MonolithicSolver
 from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
-from wrom.kkt.stability import HARMLESS_GROWTH, UnstableError, check_stable, imbalance
+from wrom.kkt.stability import HARMLESS_GROWTH, UnstableError, check_stable
 from wrom.kkt.steady import SteadySolver
 from wrom.kkt.steps import uses_own_lu
 from wrom.kkt.sweep import DEEPEST, SweepSolver
@@ -52,7 +52,6 @@ class Solution:
     residual: float  # relative to the load
     seconds: float
     method: str
-    imbalance: float  # see `stability.imbalance`; 0 where earlier solutions gave the answer
 
 
 class KKTSolver:
@@ -104,8 +103,7 @@ class KKTSolver:
                 np.multiply(fields[ADJOINT], alpha**0.5, order="C"),
             )
             seconds = time.perf_counter() - start
-            gap = imbalance(self._operator, self._solution) if iterations else 0.0
-            return Solution(state, adjoint, alpha, iterations, residual, seconds, name, gap)
+            return Solution(state, adjoint, alpha, iterations, residual, seconds, name)
         where = self._system.space.describe(point)
         raise SolveError(f"the solve{f' at {where}' * bool(where)} failed ({'; '.join(failures)})")
 

@@ -1,22 +1,19 @@
-"""Tells whether SUPG has spoilt a solution.
+"""Tells whether SUPG has made the time stepping unstable.
 
 Its mass and observation matrices are not positive. With short steps or a small α, a mode on a
-few cells can then grow from step to step, or resonate between the state and the adjoint.
+few cells can then grow from step to step, and the exact discrete solution is useless.
 """
 
 import numpy as np
 
 from wrom.arrays import Floats
 from wrom.errors import SolveError
-from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
+from wrom.kkt.operator import ADJOINT, STATE, Operator
 from wrom.kkt.steps import StepSolver
 from wrom.operators.system import System
-from wrom.parallel import total
 from wrom.stack import MPI
 
 HARMLESS_GROWTH = 10.0
-HARMLESS_IMBALANCE = 0.5
-IMBALANCE_ADVICE = "compare with a lower stabilization.delta, or a finer mesh"
 _DIED_OUT, _BLOWN_UP = 1e-3, 1e100
 
 
@@ -28,7 +25,7 @@ class UnstableError(SolveError):
         self.finding = finding
 
     def __str__(self) -> str:
-        return f"{self.finding}; lower stabilization.delta"
+        return f"{self.finding}; lower stabilization.delta, or take longer steps"
 
 
 def growth(operator: Operator, solver: StepSolver) -> float:
@@ -75,22 +72,3 @@ def check_stable(system: System, unstabilized: System, point: Floats, blocks: st
             f"SUPG makes the time stepping unstable{f' at {where}' * bool(where)}: "
             f"errors grow by a factor of {min(found, _BLOWN_UP):.0e}"
         )
-
-
-def imbalance(operator: Operator, solution: Trajectory) -> float:
-    """How far, relatively, ‖y‖² observed + ‖p‖²/α is from the work that the loads do.
-
-    At an optimum they are equal. In a resonance the first grows as the square of the second.
-    Collective.
-    """
-    layout, x, load = operator.system.layout, solution.array, operator.load.array
-    fields = np.ascontiguousarray(x.T)[:, None]
-    squares = [
-        np.vdot(fields[field], layout.multiply(operator.entries[name], fields[field]))
-        for field, name in ((STATE, "observation"), (ADJOINT, "control"))
-    ]
-    products = x.reshape(-1, 2).T @ load.reshape(-1, 2)
-    work = products[STATE, ADJOINT] - products[ADJOINT, STATE]
-    *squares, work = total(layout.comm, np.array([*squares, work]))
-    energy = np.abs(squares).sum()
-    return float(abs(energy - work) / max(energy, abs(work))) if energy else 0.0

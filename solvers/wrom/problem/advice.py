@@ -3,9 +3,12 @@
 import numpy as np
 
 from wrom.arrays import Floats
-from wrom.mesh.mesh import facet_normals, format_point
+from wrom.mesh.mesh import Facets, facet_normals, format_point
 from wrom.mesh.sites import centres
+from wrom.problem.fields import Sampler
 from wrom.problem.problem import Problem
+
+_RESOLVED_TAU = 2.0  # in units of √α
 
 
 def warnings_for(problem: Problem) -> list[str]:
@@ -28,22 +31,56 @@ def warnings_for(problem: Problem) -> list[str]:
             f"the flow enters at {format_point(site)}, where there is no Dirichlet condition; "
             "SUPG is then only first-order accurate, with a large constant"
         )
+    if (ratio := _tau_over_root_alpha(problem)) > _RESOLVED_TAU:
+        remarks.append(
+            f"the mesh is coarse for so small an alpha (SUPG's tau is up to {ratio:.3g} times its "
+            "root), so SUPG may distort the solution badly; compare with a finer mesh, or with "
+            f"stabilization.delta = {problem.delta * _RESOLVED_TAU / ratio * 0.9:.2g}"
+        )
     return remarks
 
 
 def peclet_numbers(problem: Problem, points: Floats) -> Floats:
     """For each point, the largest cell Péclet number |η| h / (2 γ), on the mesh as given."""
-    mesh = problem.mesh
-    sampler = problem.fields.at(centres(np.arange(len(mesh.cells)), mesh.cells).thinned(4000))
-    half_widths = mesh.diameters[sampler.sites.cells] / 2
+    sampler, widths = _some_cells(problem)
     numbers = np.empty(len(points))
     for start in range(0, len(points), 64):
-        chunk = points[start : start + 64]
-        given = dict(zip(problem.space.names, chunk.T[:, :, None], strict=True))
-        speed = np.sqrt(sum(sampler(each.expression, given) ** 2 for each in problem.velocity))
-        cellwise = speed * half_widths / sampler(problem.diffusion.expression, given)
+        given = _columns(problem, points[start : start + 64])
+        diffusion = sampler(problem.diffusion.expression, given)
+        cellwise = _speeds(problem, sampler, given) * widths / (2 * diffusion)
         numbers[start : start + 64] = cellwise.max(axis=-1)
     return numbers
+
+
+def _tau_over_root_alpha(problem: Problem) -> float:
+    """τ of the median cell with a flow, over the time √α in which a control over cells acts."""
+    if isinstance(problem.control, Facets):
+        return 0.0
+    sampler, widths = _some_cells(problem)
+    points = problem.space.survey(64)
+    speeds = np.atleast_2d(_speeds(problem, sampler, _columns(problem, points)))
+    typical = np.sqrt((speeds**2).mean(axis=0))
+    if not typical.any():
+        return 0.0
+    tau = problem.delta * np.median(widths[typical > 0] / typical[typical > 0])
+    return float(tau / np.sqrt(problem.alphas(points).min()))
+
+
+def _some_cells(problem: Problem) -> tuple[Sampler, Floats]:
+    """A sampler at their centres, and their diameters."""
+    mesh = problem.mesh
+    sampler = problem.fields.at(centres(np.arange(len(mesh.cells)), mesh.cells).thinned(4000))
+    return sampler, mesh.diameters[sampler.sites.cells]
+
+
+def _columns(problem: Problem, points: Floats) -> dict[str, Floats]:
+    return dict(zip(problem.space.names, points.T[:, :, None], strict=True))
+
+
+def _speeds(problem: Problem, sampler: Sampler, given: dict[str, Floats]) -> Floats:
+    return np.asarray(
+        np.sqrt(sum(sampler(each.expression, given) ** 2 for each in problem.velocity))
+    )
 
 
 def _unused(problem: Problem) -> list[str]:

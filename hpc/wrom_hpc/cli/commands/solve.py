@@ -1,6 +1,5 @@
 """wrom solve"""
 
-import warnings
 from argparse import Namespace
 
 from wrom_hpc.cli import values
@@ -14,7 +13,6 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom.assembled import AssembledJob
     from wrom.errors import located
     from wrom.parallel import on_root
-    from wrom.problem.advice import warnings_for
     from wrom.problem.job import load_job
     from wrom.resources import peak_memory
     from wrom_hpc.fields import check_fields_path, write_for_paraview
@@ -25,8 +23,7 @@ def execute(arguments: Namespace) -> Outcome:
     problem = assembled.problem
     with located("--at"):
         point = problem.space.points(values.point(arguments.at))
-    for remark in (*problem.approximations, *warnings_for(problem)):
-        warnings.warn(str(remark), stacklevel=1)
+    assembled.warn(stacklevel=1)
     solution = assembled.solve(point)
     if arguments.fields:
         layout = assembled.discretization.layout

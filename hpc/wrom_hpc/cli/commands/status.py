@@ -31,12 +31,18 @@ def execute(arguments: Namespace) -> Outcome:
         "stage": progress.get("stage") or None,
         "solves": {kind: sum(each[kind] for each in stages.values()) for kind in ("done", "total")},
         **stages,
+        "failed_solves": len((read_json(folder.summary) or {}).get("failed_solves", [])),
         "models": [path.stem for path in folder.models()],
     }
     advice = "; the same command resumes it" * (state in ("stopped", "interrupted"))
     rows = [
         ("state", state + (f", in {data['stage']}" if data["stage"] else "") + advice),
         *((name.replace("_", " "), f"{n['done']} of {n['total']}") for name, n in stages.items()),
+        *(
+            [("failed solves", f"{data['failed_solves']}: see summary.json")]
+            if data["failed_solves"]
+            else []
+        ),
         ("models", ", ".join(data["models"]) or "none yet"),
     ]
     return Outcome(data, table([], rows))
