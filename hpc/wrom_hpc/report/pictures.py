@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from scipy.sparse import csr_array
 
@@ -74,6 +76,17 @@ class Panel:
     difference: bool = False
 
 
+class _Pixels(Artist):
+    """Axes, and Matplotlib's resampling of images, take far longer than the picture itself."""
+
+    def __init__(self, rgba: np.ndarray, left: int, bottom: int) -> None:
+        super().__init__()
+        self._placed = (left, bottom, rgba)
+
+    def draw(self, renderer: RendererBase) -> None:
+        renderer.draw_image(renderer.new_gc(), *self._placed)
+
+
 @styled
 def picture_grid(rows: Sequence[Sequence[Panel]], aspect: float) -> Figure:
     """Each panel has its colour bar below. A flat domain gets fewer panels a line."""
@@ -86,11 +99,10 @@ def picture_grid(rows: Sequence[Sequence[Panel]], aspect: float) -> Figure:
     inches, dpi = figure.dpi_scale_trans, figure.dpi
 
     def paint(values: Floats, colours: str, x: float, y: float, w: float, h: float) -> None:
-        """Axes take far longer to make and draw than the picture itself."""
         sizes = (round(h * dpi), round(w * dpi))
         picks = (np.arange(n) * have // n for n, have in zip(sizes, values.shape, strict=True))
         pixels = colormaps[colours](values[np.ix_(*picks)], bytes=True)
-        figure.figimage(pixels, round(x * dpi), round(y * dpi), origin="lower")
+        figure.add_artist(_Pixels(pixels, round(x * dpi), round(y * dpi)))
 
     for index, line in enumerate(reversed(lines)):
         for column, panel in enumerate(line):

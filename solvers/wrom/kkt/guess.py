@@ -2,18 +2,17 @@
 
 import numpy as np
 from scipy.linalg import lstsq
-from scipy.linalg.blas import dgemv
 from scipy.linalg.lapack import dgeqrt
 from scipy.sparse import csr_array
 
 from wrom.arrays import Floats, Indices
 from wrom.kkt.exchange import Exchange
 from wrom.kkt.operator import ADJOINT, PLACES, STATE, Operator, Trajectory
+from wrom.operators.layout import add_combination
 from wrom.stack import Comm
 
 _RANDOM_SITES = 300
 _SITES_PER_VECTOR = 4
-_STREAMS = 4
 
 
 class Guesser:
@@ -46,14 +45,9 @@ class Guesser:
     def guess(self, result: Trajectory) -> None:
         for vector in self._exchange.arrivals() if self._exchange else ():
             self._keep(vector)
-        weights, guess = self._weights() if self._count else np.empty(0), result.array.ravel()
-        guess[:] = 0
-        # Memory streams a few long vectors faster than it does short runs of them all.
-        for first in range(0, len(weights) if guess.size else 0, _STREAMS):
-            some = weights[first : first + _STREAMS]
-            dgemv(
-                1.0, self._vectors[first : first + len(some)].T, some, 1.0, guess, overwrite_y=True
-            )
+        result.array[:] = 0
+        if self._count:
+            add_combination(result.array, self._weights(), self._vectors)
 
     def learn(self, correction: Trajectory) -> None:
         size = correction.norm()

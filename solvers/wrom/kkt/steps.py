@@ -43,7 +43,8 @@ class StepSolver:
             if kind != "superlu_dist":
                 preconditioner.getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivoting
         ksp.setFromOptions()
-        self.solve = ksp.solve
+        # On small factors, the KSP's own work would be a tenth of each solve.
+        self.solve = preconditioner.apply if ksp.getType() == "preonly" else ksp.solve
 
     def refresh(self) -> None:
         """Factor the matrix's new values. The ordering and the symbolic factors are kept."""

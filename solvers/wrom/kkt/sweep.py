@@ -16,7 +16,7 @@ from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
 from wrom.kkt.shift import Shift
 from wrom.kkt.stability import growth
 from wrom.kkt.steps import StepSolver
-from wrom.operators.layout import combine
+from wrom.operators.layout import add_combination
 from wrom.stack import PETSc
 
 DEEPEST = 1e-13  # the most that one call reduces the residual by
@@ -93,21 +93,21 @@ class SweepSolver:
         self._ksp.setTolerances(rtol=DEEPEST, atol=tolerance)
         self._ksp.solve(self._remainder, self._unknown)
         if self._products:
-            result.array += self._swept_answer()
+            add_combination(result.array, self._sweep_answer(), self._outputs)
         gave_up = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_DTOL
         return int(self._ksp.getIterationNumber()) + 1, gave_up
 
-    def _swept_answer(self) -> Floats:
+    def _sweep_answer(self) -> Floats:
+        """The weights of `_outputs` that make the sweep of the Krylov method's answer."""
         answer = self._unknown.array_r
         if self._products > KEPT_SWEEPS:
             self._right.array[..., ADJOINT] = self._by_step(answer)
             self._sweep(self._swept[0])
-            return self._swept[0].array
+            return np.ones(1)
         # The answer lies in the span of the vectors just swept, which saves sweeping it.
         layout, inputs = self._operator.system.layout, self._inputs[: self._products]
         gram, along = layout.dots(inputs, inputs), layout.dots(inputs, answer[None])
-        weights = np.linalg.lstsq(np.nan_to_num(gram), np.nan_to_num(along))[0]
-        return np.asarray(combine(weights.T, self._outputs[: self._products])[0])
+        return np.asarray(np.linalg.lstsq(np.nan_to_num(gram), np.nan_to_num(along))[0][:, 0])
 
     def _multiply(self, _matrix: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         """PETSc's call for the preconditioned operator, on the adjoint rows."""

@@ -1,7 +1,7 @@
 """Which vertices a rank owns, and the sparsity pattern that all matrices share."""
 
 import numpy as np
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import dgemm, dgemv
 from scipy.sparse import csr_array
 
 from wrom.arrays import Floats, Indices, Mask
@@ -9,6 +9,8 @@ from wrom.mesh.mesh import Mesh
 from wrom.native import _kernel
 from wrom.parallel import total
 from wrom.stack import MPI, Comm
+
+_STREAMS = 4
 
 
 class Layout:
@@ -110,3 +112,11 @@ def subtract_combinations(target: Floats, coefficients: Floats, vectors: Floats)
     """target -= combine(coefficients, vectors), in place. `target` must be contiguous."""
     if target.size and len(vectors):
         dgemm(-1.0, flat(vectors).T, coefficients.T, 1.0, flat(target).T, overwrite_c=True)
+
+
+def add_combination(target: Floats, weights: Floats, vectors: Floats) -> None:
+    """target += Σ weights_k vectors_k, in place. `target` must be contiguous."""
+    # Memory streams a few long vectors faster than it does short runs of them all.
+    for first in range(0, len(weights) if target.size else 0, _STREAMS):
+        some = slice(first, min(first + _STREAMS, len(weights)))
+        dgemv(1.0, flat(vectors[some]).T, weights[some], 1.0, target.ravel(), overwrite_y=True)
