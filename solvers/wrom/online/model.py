@@ -1,7 +1,7 @@
 """All that a run has learnt for one rule. `wrom.reduced` is what users see of it."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
@@ -46,7 +46,7 @@ class TrainedModel:
 
     def evaluate(
         self,
-        parameters: Mapping[str, Any] | Sequence[Any] | Floats,
+        parameters: Any,
         modes: int | None = None,
         *,
         spaces: str | None = None,

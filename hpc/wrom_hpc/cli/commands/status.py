@@ -38,11 +38,8 @@ def execute(arguments: Namespace) -> Outcome:
     rows = [
         ("state", state + (f", in {data['stage']}" if data["stage"] else "") + advice),
         *((name.replace("_", " "), f"{n['done']} of {n['total']}") for name, n in stages.items()),
-        *(
-            [("failed solves", f"{data['failed_solves']}: see summary.json")]
-            if data["failed_solves"]
-            else []
-        ),
         ("models", ", ".join(data["models"]) or "none yet"),
     ]
+    if data["failed_solves"]:
+        rows.append(("failed solves", f"{data['failed_solves']}: see summary.json"))
     return Outcome(data, table([], rows))
