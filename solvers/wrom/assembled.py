@@ -53,10 +53,10 @@ class AssembledJob:
             discretization.system_with(self.problem.delta)  # assembly may find bad input too
         return discretization
 
-    def warn(self, stacklevel: int) -> None:
+    def warn(self) -> None:
         """Of what is approximated, and of what is probably not meant."""
         for remark in (*self.problem.approximations, *warnings_for(self.problem)):
-            warnings.warn(str(remark), stacklevel=stacklevel + 1)
+            warnings.warn(str(remark), stacklevel=3)
 
     def check_reducible(self) -> None:
         discretization = self.discretization

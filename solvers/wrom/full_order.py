@@ -17,7 +17,7 @@ class FullOrderModel:
     ) -> None:
         self._assembled = AssembledJob(load_job(job, overrides), comm or MPI.COMM_WORLD)
         self._space = self._assembled.discretization.system.space
-        self._assembled.warn(stacklevel=2)
+        self._assembled.warn()
 
     @property
     def parameters(self) -> tuple[str, ...]:

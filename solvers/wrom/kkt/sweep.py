@@ -20,7 +20,7 @@ from wrom.operators.layout import add_combination
 from wrom.stack import PETSc
 
 DEEPEST = 1e-13  # the most that one call reduces the residual by
-KEPT_SWEEPS = 8  # enough for most warm starts
+_KEPT_SWEEPS = 8  # enough for most warm starts
 _RESTART = 100
 _TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 1e-4
 
@@ -35,8 +35,8 @@ class SweepSolver:
         self._shift: Shift | None = Shift(operator, blocks)
         self._right, self._work = Trajectory(system), operator.step.createVecRight()
         # The Krylov method's first vectors, and their sweeps. Later ones share the last place.
-        self._inputs = np.empty((KEPT_SWEEPS, steps * len(layout.owned)))
-        self._outputs = np.empty((KEPT_SWEEPS, *self._right.array.shape))
+        self._inputs = np.empty((_KEPT_SWEEPS, steps * len(layout.owned)))
+        self._outputs = np.empty((_KEPT_SWEEPS, *self._right.array.shape))
         self._swept = [Trajectory(system, each) for each in self._outputs]
         self._products, self._first_residual = 0, 0.0
 
@@ -100,7 +100,7 @@ class SweepSolver:
     def _sweep_answer(self) -> Floats:
         """The weights of `_outputs` that make the sweep of the Krylov method's answer."""
         answer = self._unknown.array_r
-        if self._products > KEPT_SWEEPS:
+        if self._products > _KEPT_SWEEPS:
             self._right.array[..., ADJOINT] = self._by_step(answer)
             self._sweep(self._swept[0])
             return np.ones(1)
@@ -111,7 +111,7 @@ class SweepSolver:
 
     def _multiply(self, _matrix: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         """PETSc's call for the preconditioned operator, on the adjoint rows."""
-        place = min(self._products, KEPT_SWEEPS - 1)
+        place = min(self._products, _KEPT_SWEEPS - 1)
         self._products += 1
         self._inputs[place] = vector.array_r
         self._right.array[..., ADJOINT] = self._by_step(vector.array_r)

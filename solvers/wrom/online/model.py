@@ -22,8 +22,6 @@ class OutOfRangeWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False)
 class TrainedModel:
-    """Get one from `wrom.read_model`. Its public members are those that docs/python.md lists."""
-
     rule: str
     space: ParameterSpace
     outputs: tuple[str, ...]

@@ -23,7 +23,7 @@ def execute(arguments: Namespace) -> Outcome:
     problem = assembled.problem
     with located("--at"):
         point = problem.space.points(values.point(arguments.at))
-    assembled.warn(stacklevel=1)
+    assembled.warn()
     solution = assembled.solve(point)
     if arguments.fields:
         layout = assembled.discretization.layout
