@@ -64,7 +64,8 @@ def estimate(
             with noting_failure(k):
                 solution = solver.solve(point)
                 found[k] = Estimate(quantities_of(low, point, solution), solver.balance())
-                solutions[k] = _whole(low, (solution.state, solution.adjoint))
+                state = solution.state + low.lifting_at(point)
+                solutions[k] = _whole(low, (state, solution.adjoint))
     rich = _Enriched(low)
     with _solver(rich.discretization, settings) as solver:
         for k, each in found.items():
@@ -81,7 +82,8 @@ def estimate(
             for k, each in found.items():
                 with noting_failure(k):
                     state, adjoint = (_halved(part[low.layout.slice]) for part in solutions[k])
-                    better = solver.solve(points[k], start=(state, adjoint))
+                    start = finer.unknowns_of(points[k], (state, adjoint))
+                    better = solver.solve(points[k], start=start)
                     values = quantities_of(finer, points[k], better)
                     missed = missed_in_time(low.problem, points[k], finer.problem.time.steps)
                     each.steps = {
@@ -126,17 +128,21 @@ class _Enriched:
     ) -> None:
         rich, problem = self.discretization, self._low.problem
         rows = rich.layout.slice
-        start = ((self._up @ solution[0])[rows], (self._up @ solution[1])[rows])
+        raised = ((self._up @ solution[0])[rows], (self._up @ solution[1])[rows])
+        start = rich.unknowns_of(point, raised)
         residuals = _whole(rich, solver.residual(point, start))
         better = solver.solve(point, start=start)
         own, values = (better.state, better.adjoint), quantities_of(rich, point, better)
         # The optimum is the cost's own dual.
         traces = {}
         if not problem.control.given:
-            traces["cost"] = self._traced(residuals, _whole(rich, own)) * problem.time.weight / 2
+            optimum = (better.state + rich.lifting_at(point), better.adjoint)
+            traces["cost"] = (
+                self._traced(residuals, _whole(rich, optimum)) * problem.time.weight / 2
+            )
         duals = {}
         for name in [each for each in goals if each not in traces]:
-            loads = dual_loads(rich, name, point, own, values)
+            loads = rich.at_free_nodes(dual_loads(rich, name, point, own, values))
             solved = solver.solve(point, loads=loads, tolerance=_DUAL_TOLERANCE)
             dual = _whole(rich, (solved.state, solved.adjoint))
             traces[name] = self._traced(residuals, dual)

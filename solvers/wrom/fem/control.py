@@ -1,7 +1,8 @@
 """The control as a function of the adjoint, in each of its forms.
 
-The control enters the state's equation as ∫ u R(q): R(q) is q itself, or D(q) where u is the
-Dirichlet data. So a free control is R(p)/α, and an actuator's amplitude is ∫ s_i R(p) / α.
+The control enters the state's equation as ∫ u R(q): R(q) is q itself, D(q) where u is the
+Dirichlet data, or an inlet's test function. So a free control is R(p)/α, and an actuator's
+ amplitude is ∫ s_i R(p) / α.
 """
 
 from collections.abc import Iterator, Sequence
@@ -35,8 +36,10 @@ class ControlTerms:
         return patches_on(self._problem, self._layout, self._control.where)
 
     def response(self, patch: Patch) -> Terms:
-        """R"""
-        return self._dirichlet.data_test(patch) if self._control.sets_value else patch.value
+        """Give R(q), by which the control enters the state's equation."""
+        if self._control.sets_value:
+            return self._dirichlet.data_test(patch)
+        return self._dirichlet.flux_test(patch) if self._control.at_inlet else patch.value
 
     def forms(self, patch: Patch, test: Terms, cells: Mask | None = None) -> dict[str, Terms]:
         """Its part of the state's equation, for that equation's `test`. It acts in `cells`."""
@@ -89,7 +92,7 @@ class ControlTerms:
             given = self.at_nodes(control.given)
         elif control.actuators:
             maps = outer_products(self._layout, self.shapes, self.sensors)
-        elif control.sets_value:
+        elif not control.is_adjoint:
             maps = self._projected_response()
         else:
             maps = [(ONE, partial(np.multiply, self.controlled[:, None]))]

@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from wrom.algebra.tree import TIME, ZERO, substitute
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
 from wrom.base.stack import Comm
 from wrom.fem.control import ControlTerms
+from wrom.fem.divergence import DivergenceDamping
 from wrom.fem.forms import assemble_forms
 from wrom.fem.initial import project_initial
 from wrom.fem.kernels import compile_kernels
@@ -20,7 +22,7 @@ from wrom.mesh.nodes import Nodes
 from wrom.online.limiter import Limiter
 from wrom.online.names import SQUARES
 from wrom.operators.layout import Layout
-from wrom.operators.pointwise import Pointwise
+from wrom.operators.pointwise import Pair, Pointwise
 from wrom.operators.system import BLOCKS, Measures, System
 from wrom.operators.terms import Evaluator, Terms
 from wrom.problem.flow import axes_by_flow
@@ -44,7 +46,7 @@ class Discretization:
         self.problem, self.scheme = problem, scheme
         self.layout = Layout(Nodes(problem.mesh.cells, scheme.degree), comm)
         self._dirichlet = scheme.dirichlet.terms(problem, self.layout)
-        self.lifting = self._dirichlet.lifting
+        self.free, self.lifting = self._dirichlet.free, self._dirichlet.lifting
         self.control = ControlTerms(problem, self.layout, self._dirichlet)
         self._has_adjoint = duals or problem.control.given is None
         self._systems: dict[float, System] = {}
@@ -69,8 +71,22 @@ class Discretization:
     @cached_property
     def measures(self) -> Measures:
         return assemble_measures(
-            self.problem, self.layout, self.control, self.lifting, self._initial
+            self.problem, self.layout, self.control, self.lifting, self._known_at_the_end
         )
+
+    def lifting_at(self, point: Floats) -> Floats:
+        """Give what the unknowns (owned nodes, stages) lack of the state."""
+        problem, owned = self.problem, len(self.layout.owned)
+        return Evaluator(self.lifting, owned, problem.space.names, problem.time.times)(point).T
+
+    def unknowns_of(self, point: Floats, fields: Pair) -> Pair:
+        """Take the lifting out of a state and an adjoint that are given at the owned nodes."""
+        return self.at_free_nodes((fields[0] - self.lifting_at(point), fields[1]))
+
+    def at_free_nodes(self, fields: Pair) -> Pair:
+        """Set the rows of the fixed nodes to zero."""
+        free = self.free[self.layout.slice, None]
+        return fields[0] * free, fields[1] * free
 
     @cached_property
     def slots(self) -> Slots:
@@ -79,12 +95,9 @@ class Discretization:
 
     def fields(self, point: Floats, state: Floats, adjoint: Floats) -> dict[str, Floats]:
         """A solution's three fields (owned nodes, instants), with the lifting. Collective."""
-        problem, layout = self.problem, self.layout
-        lifting = Evaluator(
-            self.lifting, len(layout.owned), problem.space.names, problem.time.times
-        )
+        problem = self.problem
         [control] = self.control.nodal(point[None], adjoint[None])
-        stages = {"state": state + lifting(point).T, "control": control, "adjoint": adjoint}
+        stages = {"state": state + self.lifting_at(point), "control": control, "adjoint": adjoint}
         fields = {name: problem.time.rule.at_instants(values) for name, values in stages.items()}
         if self.limiter:
             limited = self.limiter(fields["control"], problem.time.instants, point)
@@ -106,7 +119,13 @@ class Discretization:
         return found.reshape(-1, self.problem.time.steps)
 
     def tau(self, delta: float) -> Tau:
-        return (lambda patch: self._unit_tau(patch) * delta) if delta else lambda _: Terms()
+        if not delta:
+            return lambda _: Terms()
+        return lambda patch: self.damping.limited(self._unit_tau(patch), patch) * delta
+
+    @cached_property
+    def damping(self) -> DivergenceDamping:
+        return DivergenceDamping(self.problem, self.scheme.degree)
 
     @cached_property
     def _unit_tau(self) -> Tau:
@@ -114,12 +133,16 @@ class Discretization:
 
     def _system(self, delta: float) -> System:
         problem, layout, time, tau = self.problem, self.layout, self.problem.time, self.tau(delta)
-        blocks = assemble_forms(problem, layout, self.control, tau, adjoint=self._has_adjoint)
+        boundary, adjoint = self._dirichlet, self._has_adjoint
+        blocks = assemble_forms(problem, layout, boundary, self.control, tau, adjoint=adjoint)
+        # A job with δ = 0 is plain Galerkin. Any other keeps the term where SUPG is taken away.
+        damping = self.damping.matrix(layout) if self.scheme.delta else Terms()
+        for name in ("state_operator", "adjoint_operator"):
+            blocks[name] += damping
         if not time.is_steady:
-            initial = self._initial * time.initial_share
-            blocks["state_load"] += layout.multiply_terms(blocks["state_mass"] * time.rate, initial)
-            left_over = self._initial * time.left_over
-            at_end = blocks["terminal_load"] - layout.multiply_terms(blocks["terminal"], left_over)
+            blocks["state_load"] += layout.multiply_terms(blocks["state_mass"], self._initial_rate)
+            known = layout.multiply_terms(blocks["terminal"], self._known_at_the_end)
+            at_end = blocks["terminal_load"] - known
             blocks["adjoint_load"] += at_end * (time.final_weight / time.weight)
         blocks |= self._dirichlet.impose(blocks)
         if not self._has_adjoint:
@@ -127,8 +150,8 @@ class Discretization:
         places = problem.mesh.points[layout.nodes.parents[layout.slice]].mean(axis=1)
         actuators = [blocks[f"actuator {k}"] for k in range(len(problem.control.actuators))]
         parts = [
-            *equation_rests(problem, layout, tau, self.lifting, adjoint=self._has_adjoint),
-            *self._dirichlet.rests(adjoint=self._has_adjoint),
+            *equation_rests(problem, layout, boundary, tau, delta, adjoint=adjoint),
+            *boundary.rests(adjoint=adjoint),
             *limited_control(problem, layout, self.control, tau, actuators),
         ]
         sums, start = (
@@ -139,7 +162,7 @@ class Discretization:
             layout,
             problem.space,
             time,
-            free=self._dirichlet.free,
+            free=self.free,
             downwind=np.lexsort(places.T[axes_by_flow(problem)]),
             alpha=problem.alpha,
             actuators=actuators,
@@ -156,3 +179,24 @@ class Discretization:
     @cached_property
     def _initial(self) -> Terms:
         return project_initial(self.problem, self.layout)
+
+    @property
+    def _carried(self) -> Terms:
+        """The initial state at the free nodes, which the time rule carries from step to step."""
+        return self._initial * Terms.fixed(self.free[self.layout.slice])
+
+    @property
+    def _initial_rate(self) -> Terms:
+        """What the initial state takes from each step's time derivative."""
+        time, carried = self.problem.time, self._carried
+        rate = carried * time.initial_share * time.rate
+        if self.free.all():
+            return rate
+        return rate + (self._initial - carried) * (ZERO**time.index / time.weight)
+
+    @property
+    def _known_at_the_end(self) -> Terms:
+        """The part of the last state that is not made of the unknowns."""
+        time = self.problem.time
+        lifting = Terms((substitute(a, {TIME: time.end}), values) for a, values in self.lifting)
+        return self._carried * time.left_over + lifting

@@ -8,7 +8,7 @@ import numpy as np
 from wrom.base.arrays import Mask
 from wrom.fem.control import ControlTerms
 from wrom.fem.patch import Patch, dot, patches_on
-from wrom.fem.scheme import Tau
+from wrom.fem.scheme import DirichletTerms, Tau
 from wrom.fem.totals import Total
 from wrom.mesh.mesh import Facets
 from wrom.operators.layout import Layout
@@ -20,18 +20,29 @@ type Blocks = dict[str, Terms]
 
 
 def assemble_forms(
-    problem: Problem, layout: Layout, control: ControlTerms, tau: Tau, *, adjoint: bool
+    problem: Problem,
+    layout: Layout,
+    boundary: DirichletTerms,
+    control: ControlTerms,
+    tau: Tau,
+    *,
+    adjoint: bool,
 ) -> defaultdict[str, Terms]:
     """The blocks of `System` by name. They lack the Dirichlet data and the initial state."""
     totals = defaultdict[str, Total](Total)
-    for blocks in _forms(problem, layout, control, tau, adjoint):
+    for blocks in _forms(problem, layout, boundary, control, tau, adjoint):
         for name, shares in blocks.items():
             totals[name] += shares
     return defaultdict(Terms, {name: total.terms for name, total in totals.items()})
 
 
 def _forms(
-    problem: Problem, layout: Layout, control: ControlTerms, tau: Tau, adjoint: bool
+    problem: Problem,
+    layout: Layout,
+    boundary: DirichletTerms,
+    control: ControlTerms,
+    tau: Tau,
+    adjoint: bool,
 ) -> Iterator[Blocks]:
     """Within cells, a term is tested with SUPG's functions, and elsewhere with the plain ones."""
     acts, observations = problem.control.where, problem.observations
@@ -49,11 +60,14 @@ def _forms(
                 yield _observed(each, patch, equation.adjoint_test, each.where)
     for flux in problem.fluxes:
         for patch in patches_on(problem, layout, flux.facets):
-            test = patch.sample(flux.transfer) * patch.value if flux.transfer else patch.value
+            test = boundary.flux_test(patch)
+            test = patch.sample(flux.transfer) * test if flux.transfer else test
             yield {"state_load": patch.vector(patch.sample(flux.value) * test)}
             if flux.transfer:
-                loss = patch.matrix([(patch.value, test)])
-                yield {"state_operator": loss, "adjoint_operator": loss}
+                yield {
+                    "state_operator": patch.matrix([(patch.value, test)]),
+                    "adjoint_operator": patch.matrix([(test, patch.value)]),
+                }
     for patch in control.patches() if isinstance(acts, Facets) else ():
         yield control.forms(patch, control.response(patch))
     for each in observations:

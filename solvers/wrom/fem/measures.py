@@ -25,17 +25,16 @@ from wrom.problem.values import Coefficient
 
 
 def assemble_measures(
-    problem: Problem, layout: Layout, control: ControlTerms, lifting: Terms, initial: Terms
+    problem: Problem, layout: Layout, control: ControlTerms, lifting: Terms, at_the_end: Terms
 ) -> Measures:
-    """Collective."""
+    """`at_the_end` is what the unknowns lack of the last state. Collective."""
     plain, mass = _masses(patches_on(problem, layout))
     h1 = plain + _only(summed(map(_reference_stiffness, patches_on(problem, layout))))
     l2, control_mass = _masses(control.patches())
-    left_over = initial * problem.time.left_over
     misfit = [
         square
         for each in problem.observations
-        for square in _misfit(each, problem, layout, left_over if each.final else lifting)
+        for square in _misfit(each, problem, layout, at_the_end if each.final else lifting)
     ]
     effort = _effort(problem, layout, control, control_mass)
     if problem.control.given:

@@ -60,6 +60,12 @@ class Calculus:
         ]
 
     @cached_property
+    def hat_gradients(self) -> list[list[Terms]]:
+        """The physical gradient of each barycentric coordinate of the sites' cells."""
+        slopes = self.sampler.fields.mesh.hat_gradients(self.sampler.sites.cells)
+        return [self.physical([*map(Terms.fixed, each)]) for each in slopes.transpose(1, 2, 0)]
+
+    @cached_property
     def heights(self) -> Floats:
         """At sites on facets: those of their cells above them, on the mesh as given."""
         return np.asarray(1 / np.linalg.norm(self._inward_slopes, axis=1))
@@ -82,6 +88,10 @@ class Calculus:
     def sample(self, coefficient: Coefficient, cells: Mask | None = None) -> Terms:
         """Outside `cells` it is zero, and need not be defined."""
         within = True if cells is None else cells[self.sampler.sites.cells]
+        return self.sample_where(coefficient, within)
+
+    def sample_where(self, coefficient: Coefficient, within: Mask | bool) -> Terms:
+        """Sample a value at some of the sites. It is zero at the others."""
         return self._sample(coefficient.key, list(coefficient.terms.items()), within)
 
     def sample_matrix(self, diffusion: Diffusion) -> list[list[Terms]]:
@@ -97,6 +107,18 @@ class Calculus:
 
     def divergence_of(self, vector: Sequence[Coefficient]) -> Terms:
         return Terms.sum(self.gradient_of(each)[axis] for axis, each in enumerate(vector))
+
+    def squared_spacing(self, degree: int) -> list[list[Terms]]:
+        """Give the matrix H², whose axes follow each cell's shape on the mesh as given.
+
+        In a regular cell it is the square of the distance between nodes, times the identity.
+        """
+        mesh, sites = self.sampler.fields.mesh, self.sampler.sites
+        corners = mesh.points[mesh.cells[sites.holders]]
+        offsets = corners - corners.mean(axis=1, keepdims=True)
+        squares = np.einsum("cki,ckj->ijc", offsets, offsets) * (2 / degree**2)
+        by_site = np.repeat(squares, sites.barycentric.shape[1], axis=2)
+        return [[Terms.fixed(each) for each in row] for row in by_site]
 
     def indicator(self, cells: Mask) -> Terms:
         return Terms.fixed(cells[self.sampler.sites.cells] * 1.0)
@@ -124,6 +146,11 @@ class Patch(Calculus):
 
     integrator: Integrator | AtPoint
     measure: Node  # physical volume or area over that on the mesh as given
+
+    @property
+    def facet_scale(self) -> Node:
+        """On facets, the factor that makes `conormal` the physical unit normal."""
+        return self.map.volume_ratio / self.measure
 
     def matrix(self, form: Form) -> Terms:
         return self.integrator.matrix(form) * self.measure

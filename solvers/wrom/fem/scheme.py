@@ -33,6 +33,9 @@ class DirichletTerms(Protocol):
     def data_test(self, patch: Patch) -> Terms:
         """D(q), on Dirichlet facets: data g add ∫ g D(q) to the state's load."""
 
+    def flux_test(self, patch: Patch) -> Terms:
+        """Give R(q) on other facets, where a flux g adds ∫ g R(q) to the state's load."""
+
 
 @dataclass(frozen=True)
 class DirichletMethod:
@@ -42,6 +45,8 @@ class DirichletMethod:
     leaves: Callable[[Mesh, Sequence[Facets], Support], Support]
     terms: Callable[[Problem, Layout], DirichletTerms]
     integrates: bool  # over facets
+    #: For a problem and a degree, the facets on which `flux_test` is more than q itself.
+    inlets: Callable[[Problem, int], Facets]
 
 
 #: SUPG's τ for δ = 1, at the sites of a patch of cells.

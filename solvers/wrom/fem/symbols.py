@@ -48,6 +48,15 @@ class Symbols:
         """For terms that hold arrays."""
         return self._joined([sample(patch) for patch in self._patches])
 
+    def vector(self, sample: Callable[[Patch], Sequence[Terms]]) -> list[Node]:
+        """Do as `of` does, for each of several terms."""
+        return [*map(self._joined, zip(*map(sample, self._patches), strict=True))]
+
+    def matrix(self, sample: Callable[[Patch], Sequence[Sequence[Terms]]]) -> list[list[Node]]:
+        """Do as `of` does, for each of several rows of terms."""
+        rows = zip(*map(sample, self._patches), strict=True)
+        return [[*map(self._joined, zip(*row, strict=True))] for row in rows]
+
     def linear(self, sample: Sample) -> Linear:
         """For terms that hold jets."""
         sampled = [sample(patch) for patch in self._patches]

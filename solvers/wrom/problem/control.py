@@ -18,6 +18,7 @@ class Control:
 
     where: Support
     sets_value: bool = False
+    at_inlet: bool = False  # whether it is a flux that the scheme tests with more than q itself
     actuators: Sequence[Coefficient] = ()
     given: Coefficient | None = None
     price: Node = ONE  # the job's α, if it is given; the problem's own then plays no part
@@ -37,7 +38,7 @@ class Control:
     @property
     def is_adjoint(self) -> bool:
         """Whether α u is simply the adjoint, where the control acts."""
-        return self.is_free and not self.sets_value
+        return self.is_free and not self.sets_value and not self.at_inlet
 
     @property
     def is_limited(self) -> bool:

@@ -15,6 +15,8 @@ from wrom.mesh.mesh import Mesh
 from wrom.mesh.sites import Sites
 from wrom.problem.control_file import ControlTable
 
+CELLWISE_MARK = f"{FIELD_MARK}cells "  # starts the symbol of a field that is constant in each cell
+
 
 @dataclass(frozen=True)
 class Cardinals:
@@ -43,8 +45,8 @@ class Fields:
         return symbol(FIELD_MARK + name)
 
     def add_cellwise(self, name: str, values: Floats) -> Node:
-        self.cellwise[f"{FIELD_MARK}cells {name}"] = values
-        return symbol(f"{FIELD_MARK}cells {name}")
+        self.cellwise[CELLWISE_MARK + name] = values
+        return symbol(CELLWISE_MARK + name)
 
     def add_indicator(self, cells: Mask) -> Node:
         return self.add_cellwise(str(len(self.cellwise)), cells.astype(float))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wrom.algebra.tree import STATE
 from wrom.base.arrays import Floats, Indices
 from wrom.mesh.mesh import facet_normals
 from wrom.mesh.sites import centres
@@ -52,7 +53,10 @@ def _speeds(problem: Problem, sampler: Sampler, given: dict[str, Floats]) -> Flo
 
 
 def open_inflow(problem: Problem) -> Floats | None:
-    """A free boundary point where the flow clearly enters, at the centre of the parameter box."""
+    """Find a point where the flow clearly enters, and no condition holds the state itself.
+
+    The flow is that at the centre of the parameter box.
+    """
     mesh, [point] = problem.mesh, problem.space.survey(1)
     facets = mesh.facets[0][mesh.exterior]
     moved = problem.geometry.placement(mesh, problem.space.names)(point)
@@ -64,5 +68,7 @@ def open_inflow(problem: Problem) -> Floats | None:
     given = dict(zip(problem.space.names, point, strict=True))
     flow = np.column_stack([sampler(each.expression, given) for each in problem.velocity])
     entering = np.vecdot(flow, normals) * ~problem.on_dirichlet()[facets.vertices].any(axis=1)
+    for part in (k for k in problem.fluxes if k.transfer or STATE in k.value.rest.symbols):
+        entering[np.isin(mesh.exterior, mesh.find_facets(part.facets.vertices))] = 0
     clearly = entering.max() > 0.3 * np.linalg.norm(flow, axis=1).max()
     return sampler.points[entering.argmax()] if clearly else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.algebra.tape import Tape
 from wrom.algebra.tree import STATE, Node
-from wrom.base.arrays import Floats, Mask
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.mesh.nodes import Nodes
 from wrom.mesh.sites import Sites
@@ -95,6 +95,11 @@ class Problem:
         """Of the state's equation."""
         return any(STATE in value.rest.symbols for value, _ in self.data())
 
+    @property
+    def has_nonlinear_flow(self) -> bool:
+        """Whether the velocity depends on the state."""
+        return any(STATE in each.rest.symbols for each in self.velocity)
+
     def carrier(self) -> Mesh:
         """The mesh with `mesh_fields`: on it, or a refinement, the job states this very problem."""
         return replace(self.mesh, fields=self.mesh_fields)
@@ -105,6 +110,24 @@ class Problem:
         for part in self.dirichlet:
             marked[part.facets.vertices] = True
         return marked
+
+    def open_facets(self) -> Facets:
+        """Give the exterior facets that have no Dirichlet data."""
+        return self._exterior(np.setdiff1d, [part.facets for part in self.dirichlet])
+
+    def flux_facets(self) -> Facets:
+        """Give the facets that have Neumann or Robin data, or a control of the flux."""
+        parts, control = [part.facets for part in self.fluxes], self.control
+        if isinstance(control.where, Facets) and not control.sets_value:
+            parts.append(control.where)
+        return self._exterior(np.intersect1d, parts)
+
+    def _exterior(
+        self, combine: Callable[[Indices, Indices], Indices], parts: Sequence[Facets]
+    ) -> Facets:
+        mesh = self.mesh
+        vertices = np.vstack([np.empty((0, mesh.dimension), int), *(k.vertices for k in parts)])
+        return mesh.facets[0][combine(mesh.exterior, mesh.find_facets(vertices))]
 
     def controlled(self, nodes: Nodes) -> Mask:
         """The nodes at which the control exists."""

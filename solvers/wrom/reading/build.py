@@ -36,9 +36,7 @@ def build_problem(job: Job, mesh: Mesh | None = None) -> Problem:
     `mesh` replaces the job's own.
     """
     with located(job.path):
-        problem = _build(job, mesh)
-        check_problem(problem)
-    return problem
+        return _build(job, mesh)
 
 
 def _build(job: Job, given: Mesh | None) -> Problem:
@@ -73,7 +71,7 @@ def _build(job: Job, given: Mesh | None) -> Problem:
     reaction, source = reader.reaction_and_source(equation)
     if control.sets_value and any(each.rest != ZERO for each in diffusion.entries):
         raise InputError("control.kind: a Dirichlet control needs a diffusion with an affine split")
-    return Problem(
+    problem = Problem(
         mesh=mesh,
         space=space,
         fields=values.fields,
@@ -100,6 +98,12 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         variance_kept=variance_kept,
         mesh_fields=values.mesh_fields,
     )
+    check_problem(problem)
+    if isinstance(control.where, Facets) and not control.sets_value:
+        inlets = mesh.find_facets(scheme.dirichlet.inlets(problem, scheme.degree).vertices)
+        at_inlet = np.isin(mesh.find_facets(control.where.vertices), inlets).any()
+        return replace(problem, control=replace(control, at_inlet=bool(at_inlet)))
+    return problem
 
 
 def mesh_of(job: Job) -> Mesh:

@@ -44,7 +44,7 @@ def read_control(
         values.read(f"control.actuators[{k}]", each, sites)
         for k, each in enumerate(table.actuators or ())
     ]
-    control = Control(where, sets_value, shapes, **_limits(tables, values, sites))
+    control = Control(where, sets_value, actuators=shapes, **_limits(tables, values, sites))
     control = replace(control, shared_level=_shared_level(tables, control))
     if table.given is None:
         return control, alpha

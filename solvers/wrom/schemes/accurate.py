@@ -36,8 +36,8 @@ def _advice(problem: Problem, _scheme: Scheme, _points: Floats) -> list[str]:
     remarks = []
     if (site := open_inflow(problem)) is not None:
         remarks.append(
-            f"the flow enters at {format_point(site)}, where there is no Dirichlet condition; "
-            "the answer then hangs on a layer there, which the mesh must resolve"
+            f"the flow enters at {format_point(site)}, where no Dirichlet or Robin condition "
+            "gives the value that it brings; the answer is then very sensitive to the mesh there"
         )
     mesh = problem.mesh
     walls = [mesh.find_facets(part.facets.vertices) for part in problem.dirichlet]

@@ -114,10 +114,7 @@ class BoundedTau:
         """1/τ² is the sum of their squares. Those of the flow come first."""
         problem, k, d = self._problem, self._degree, self._problem.mesh.dimension
         calculus = Calculus(problem.fields.at(sites), mapping)
-        slopes = [
-            calculus.physical([Terms.fixed(each) for each in corner])
-            for corner in problem.mesh.hat_gradients(sites.cells).transpose(1, 2, 0)
-        ]
+        slopes = calculus.hat_gradients
         velocity = [calculus.sample(each) for each in problem.velocity]
         # G holds d of the d + 1 slopes. The mean over that choice is free of the corners' order.
         gamma = calculus.sample_matrix(problem.diffusion)

@@ -1,6 +1,6 @@
-"""Strong Dirichlet data, for degree 1 and implicit Euler: the vertices there are fixed."""
+"""Strong Dirichlet data: the nodes there are fixed, and the state is a lifting plus unknowns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -19,17 +19,22 @@ from wrom.problem.values import Support, simplices_of
 
 
 class Lifting:
-    """The state is a nodal lifting of the data, plus unknowns that vanish at the fixed vertices."""
+    """The nodal values of the data on some facets of each Dirichlet part, and their loads.
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
+    The unknowns vanish at those nodes. `parts` has the facets, part by part.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout, parts: Sequence[Facets]) -> None:
         self._time, self._layout, terms = problem.time, layout, []
-        parts = [part.facets for part in problem.dirichlet]
-        self.free = _part_of_vertex(problem.mesh, parts) < 0
-        for part, sites in zip(problem.dirichlet, _sites(problem.mesh, parts), strict=True):
-            sampler = problem.fields.at(sites)
+        part_of_node = _part_of_node(layout.size, (layout.nodes.of(k.vertices) for k in parts))
+        self.free = part_of_node < 0
+        for index, part in enumerate(problem.dirichlet):
+            if not len(fixed := np.flatnonzero(part_of_node == index)):
+                continue
+            sampler = problem.fields.at(_at_nodes(problem.mesh, layout.nodes.parents[fixed]))
             for theta, shape in part.value.terms.items():
                 nodal = np.zeros(layout.size)
-                nodal[sites.vertices[:, 0]] = finite_values(part.value.key, sampler, shape)
+                nodal[fixed] = finite_values(part.value.key, sampler, shape)
                 terms.append((theta, nodal[layout.slice].copy()))
         self.lifting = Terms(terms)
 
@@ -39,10 +44,33 @@ class Lifting:
         adjoint = blocks["adjoint_load"] - layout.multiply_terms(blocks["observation"], lifting)
         if not self._time.is_steady:
             change = Terms((self._change(theta), values) for theta, values in lifting)
-            state -= layout.multiply_terms(blocks["state_mass"] * self._time.rate, change)
+            state -= layout.multiply_terms(blocks["state_mass"] * (1 / self._time.weight), change)
         free = self.free[layout.slice]
-        loads = {"state_load": state, "adjoint_load": adjoint}
-        return {name: terms.map(lambda load: load * free) for name, terms in loads.items()}
+        loads = {name: terms for name, terms in blocks.items() if name.startswith("actuator")}
+        loads |= {"state_load": state, "adjoint_load": adjoint}
+        changed = {name: terms.map(lambda load: load * free) for name, terms in loads.items()}
+        return changed | {"terminal": blocks["terminal"] * Terms.fixed(self.free[layout.rows])}
+
+    def _change(self, theta: Node) -> Node:
+        """Give θ at a step's end less θ at its start, where the first step starts from 0.
+
+        At t = 0 the initial state takes the lifting's place.
+        """
+        time, timed = self._time, multiply(factor for factor in theta.factors if factor.in_time)
+
+        def after(steps: Node) -> Node:
+            # The instant to the bit: t - Δt could fall across a switch.
+            return substitute(timed, {TIME: apply("/", steps * time.end, number(time.steps))})
+
+        last = timed if time.rule.stage == 1 else after(time.index + 1)
+        return theta / timed * (last - apply("where", time.index, after(time.index), ZERO))
+
+
+class _Strong(Lifting):
+    """All Dirichlet data are strong, and the boundary has no terms of its own."""
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        super().__init__(problem, layout, [part.facets for part in problem.dirichlet])
 
     def rests(self, *, adjoint: bool) -> Iterator[Part]:
         return iter(())
@@ -50,21 +78,25 @@ class Lifting:
     def data_test(self, patch: Patch) -> Terms:
         raise InputError("control.kind: fixed vertices take no control")
 
-    def _change(self, theta: Node) -> Node:
-        """θ_j - θ_{j-1}, with θ_0 = 0: at t = 0 the initial state takes the lifting's place."""
-        time, timed = self._time, multiply(factor for factor in theta.factors if factor.in_time)
-        # The time of the step before, to the bit: t - Δt could fall across a switch.
-        previous = apply("/", time.index * time.end, number(time.steps))
-        before = substitute(timed, {TIME: previous})
-        return theta / timed * (timed - apply("where", time.index, before, ZERO))
+    def flux_test(self, patch: Patch) -> Terms:
+        return patch.value
+
+
+def _part_of_node(count: int, parts: Iterable[Indices]) -> Indices:
+    """Number each node by the last of the `parts` that lists it. A free node has -1."""
+    part_of_node = np.full(count, -1)
+    for index, nodes in enumerate(parts):
+        part_of_node[nodes] = index
+    return part_of_node
+
+
+def _at_nodes(mesh: Mesh, parents: Indices) -> Sites:
+    means = np.full((1, 1, parents.shape[1]), 1 / parents.shape[1])
+    return Sites(at_vertices(mesh, parents[:, 0]).holders, parents, means)
 
 
 def _part_of_vertex(mesh: Mesh, parts: Sequence[Facets]) -> Indices:
-    """Where two parts meet, the later one. A free vertex has -1."""
-    part_of_vertex = np.full(len(mesh.points), -1)
-    for index, facets in enumerate(parts):
-        part_of_vertex[facets.vertices] = index
-    return part_of_vertex
+    return _part_of_node(len(mesh.points), (each.vertices for each in parts))
 
 
 def _sites(mesh: Mesh, parts: Sequence[Facets]) -> list[Sites]:
@@ -81,4 +113,8 @@ def _leaves(mesh: Mesh, parts: Sequence[Facets], support: Support) -> Support:
     return mesh.facets[0][np.arange(0)]
 
 
-STRONG = DirichletMethod(_sites, _leaves, Lifting, integrates=False)
+def _no_inlets(problem: Problem, _degree: int) -> Facets:
+    return problem.mesh.facets[0][np.arange(0)]
+
+
+STRONG = DirichletMethod(_sites, _leaves, _Strong, integrates=False, inlets=_no_inlets)

@@ -1,6 +1,6 @@
-"""Damping where the flow enters through a boundary that has no Dirichlet data.
+"""Damping where the flow enters through a boundary for which the job gives no condition.
 
-The flux condition holds the state there, but the weak form feels it only as strongly as γ. Where
+The absence of a flux holds the state there, but the weak form feels it only as strongly as γ. Where
 the flow dominates, wiggles along that boundary would grow without bound. So both equations gain
 
     ½ ∫ H² max(-η·n, 0) ∇y·∇q
@@ -14,6 +14,7 @@ import numpy as np
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.fem.patch import Calculus, along
+from wrom.fem.sampled import fade_in
 from wrom.fem.totals import Total
 from wrom.mesh.mesh import Facets
 from wrom.mesh.sites import probing
@@ -24,7 +25,7 @@ from wrom.schemes.inflow import outflow_of, patches_with_inflow
 
 
 def open_inflow_damping(problem: Problem, layout: Layout, facets: Facets) -> Terms:
-    """A symmetric matrix. `facets` are the exterior ones without Dirichlet data."""
+    """A symmetric matrix. `facets` are the exterior ones without any condition."""
     degree, damping = layout.nodes.degree, Total()
     sites = probing(facets.cells, facets.vertices)
     shares = np.zeros(len(sites))
@@ -54,4 +55,4 @@ def _share(problem: Problem, calculus: Calculus, degree: int) -> Floats:
         for terms in (outflow_of(problem, calculus), _across(problem, calculus))
     )
     peclet = (-outflow / diffusion).max(axis=0) * calculus.heights / degree
-    return np.asarray(np.clip((peclet - 1) / 2, 0, 1))
+    return fade_in(peclet)

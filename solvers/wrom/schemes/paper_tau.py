@@ -7,10 +7,10 @@ that of |η|/m over the parameter box. Where |η| is such a product, this change
 import numpy as np
 
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import ONE, Node, add, apply, number
+from wrom.algebra.tree import ZERO
 from wrom.base.arrays import Floats
 from wrom.fem.patch import Patch
-from wrom.mesh.sites import probing
+from wrom.fem.sampled import mean_speed
 from wrom.operators.terms import Terms
 from wrom.problem.problem import Problem
 
@@ -21,14 +21,12 @@ class PaperTau:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         survey = problem.space.survey(256)
-        speed = _mean_speed(problem)
-        speeds = Tape.record([speed], problem.space.names).table(survey)[:, 0]
+        self._speed = mean_speed(problem)
+        speeds = Tape.record([self._speed], problem.space.names).table(survey)[:, 0]
         self._survey = survey[speeds > 1e-8 * speeds.max()]
-        constant = np.ptp(speeds) <= 1e-13 * speeds.max()
-        self._speed = ONE if constant else apply("max", speed, number(_TINY))
 
     def __call__(self, patch: Patch) -> Terms:
-        if not len(self._survey):
+        if self._speed == ZERO:
             return Terms()
         mesh, components = self._problem.mesh, self._problem.velocity
         velocity, divergence = map(patch.sample, components), patch.divergence_of(components)
@@ -44,16 +42,3 @@ class PaperTau:
         table = Tape.record(scaled, self._problem.space.names).table(self._survey)
         factor = np.linalg.qr(table, mode="r")
         return np.asarray(((factor @ terms.stacked(sites)) ** 2).sum(axis=0) / len(table))
-
-
-def _mean_speed(problem: Problem) -> Node:
-    """Up to a constant factor."""
-    mesh = problem.mesh
-    sites = probing(np.arange(len(mesh.cells)), mesh.cells).thinned(20_000)
-    sampler, roots = problem.fields.at(sites), np.sqrt(mesh.volumes[sites.cells])
-    squares: list[Node] = []
-    for component in (each.terms for each in problem.velocity if each.terms):
-        shapes = np.array([sampler(shape) * roots for shape in component.values()])
-        for row in np.linalg.qr(shapes.T / np.linalg.norm(roots), mode="r"):
-            squares.append(add(theta * c for theta, c in zip(component, row, strict=True)) ** 2)
-    return apply("sqrt", add(squares))

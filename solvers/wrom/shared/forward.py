@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, vstack
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
 from wrom.algebra.derivative import partial
 from wrom.algebra.tape import Tape
@@ -39,7 +39,8 @@ class Forward:
     """
 
     def __init__(self, problem: Problem, scheme: Scheme, comm: Comm) -> None:
-        self.problem, where = problem, Control(problem.control.where, problem.control.sets_value)
+        self.problem, control = problem, problem.control
+        where = Control(control.where, control.sets_value, control.at_inlet)
         self._free = replace(problem, alpha=ONE, control=where, outputs={})
         nothing = replace(where, given=Coefficient("control", ZERO, {}), price=ZERO)
         self.idle = Discretization(replace(self._free, control=nothing), scheme, comm)
@@ -47,7 +48,8 @@ class Forward:
             self.idle.layout,
             np.flatnonzero(problem.controlled(self.idle.layout.nodes)),
         )
-        loads = self._loads()
+        free = diags_array(self.idle.free[self.layout.slice] * 1.0)
+        loads = self._loads().map(lambda rows: csr_array(free @ rows))
         self.matrices = [each for _, each in loads]  # (owned nodes, the control's), sparse
         self.thetas = Tape.record(loads.thetas, problem.space.names)
 

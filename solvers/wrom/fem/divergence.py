@@ -1,0 +1,186 @@
+"""A diffusion that keeps the scheme stable where the velocity is not free of divergence.
+
+The form (η·∇φ, φ) is -½ ∫ (div η) φ², and boundary terms. So a flow that spreads feeds the
+state's L² norm. The PDE stays bounded all the same, by its maximum principle, but Galerkin's
+method has none: at a source it acts as a diffusion of -H² (div η)/6, for the nodes' spacing H.
+A flow that sweeps the domain carries the error out. In an eddy or along a wall it grows for
+ever, and SUPG, which damps along the flow alone, cannot stop it. There both equations gain
+
+    ½ ∫ max(div η, 0) ∇φᵀ H² ∇q
+
+in which div η also counts jumps of η·n between cells, and what leaks in through walls. The term
+is zero for a constant state, and it fades out where the equation's own diffusion is as large.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wrom.algebra.derivative import derivative
+from wrom.algebra.operations import JUMPING
+from wrom.algebra.tree import ZERO, Node
+from wrom.base.arrays import Floats, Indices
+from wrom.fem.patch import Patch, dot, patches_on
+from wrom.fem.sampled import SampledCoefficients, fade_in, mean_speed
+from wrom.fem.totals import Total
+from wrom.mesh.mesh import Facets
+from wrom.mesh.sites import Sites, centres
+from wrom.operators.layout import Layout
+from wrom.operators.terms import Terms
+from wrom.problem.fields import CELLWISE_MARK
+from wrom.problem.problem import Problem
+
+_FACTOR = 0.5  # three times what cancels the error at a source; a third let noisy flows grow
+_LONGEST_TAU = 0.2  # in units of 1 / (degree div η)
+_INSIDE = 1e-9  # of a cell's height: a value that jumps at a facet is taken this far from it
+_ROUND_OFF = 1e-7  # of the flux through a facet
+_CHUNK = 4000
+#: The logarithm of the growth of ∫ φ² that is harmless, on the way across the domain and by the
+#: end of the time. The first is the larger, as what has grown on the way then leaves.
+_GROWTH_ACROSS, _GROWTH_IN_TIME = 4.0, 2.0
+
+
+class DivergenceDamping:
+    """The term for one problem and degree. Every rank finds the same."""
+
+    def __init__(self, problem: Problem, degree: int) -> None:
+        self._problem, self._degree = problem, degree
+        self._speed, self._rates = ZERO, np.zeros(0)  # div η is at most their product, by cell
+        if not any(_varies(each.expression, problem.mesh.dimension) for each in problem.velocity):
+            return
+        if (speed := mean_speed(problem)) == ZERO:
+            return
+        rates = _within_cells(problem, speed) + _between_cells(problem, speed)
+        if _is_harmless(problem, speed, rates * (_shares(problem, degree, speed, rates) > 0)):
+            return
+        rates += _through_walls(problem, speed)
+        self._speed, self._rates = speed, rates * _shares(problem, degree, speed, rates)
+
+    def __bool__(self) -> bool:
+        """Tell whether the flow needs the term."""
+        return self._speed != ZERO
+
+    def matrix(self, layout: Layout) -> Terms:
+        """Assemble the term, which is symmetric."""
+        total = Total()
+        for patch in patches_on(self._problem, layout, self._rates > 0) if self else ():
+            weight, slopes = self._rate(patch) * _FACTOR, patch.reference_gradient
+            scaled = [weight * dot(row, slopes) for row in patch.squared_spacing(self._degree)]
+            total += patch.matrix(list(zip(scaled, slopes, strict=True)))
+        return total.terms
+
+    def limited(self, tau: Terms, patch: Patch) -> Terms:
+        """Keep SUPG's τ short beside 1 / div η, or its mass matrix would have a negative mode."""
+        if not self:
+            return tau
+        sites = patch.sampler.sites
+        products = SampledCoefficients(self._problem, sites).summed(tau * self._rate(patch))
+        return tau * Terms.fixed(
+            1 / np.hypot(1, products.max(axis=0) * self._degree / _LONGEST_TAU)
+        )
+
+    def _rate(self, patch: Patch) -> Terms:
+        return Terms([(self._speed, self._rates[patch.sampler.sites.cells])])
+
+
+def _varies(component: Node, dimension: int) -> bool:
+    slopes = (derivative(component, axis) for axis in range(dimension))
+    return any(each != ZERO for each in slopes) or _may_jump(component)
+
+
+def _may_jump(node: Node) -> bool:
+    """Tell whether a value may differ on the two sides of a facet."""
+    by_cell = node.name.startswith(CELLWISE_MARK)
+    return node.in_space and (by_cell or node.op in JUMPING or any(map(_may_jump, node.args)))
+
+
+def _at_centres(problem: Problem) -> Iterator[SampledCoefficients]:
+    cells = problem.mesh.cells
+    for chunk in _chunks(len(cells)):
+        yield SampledCoefficients(problem, centres(chunk, cells[chunk]))
+
+
+def _chunks(count: int) -> list[Indices]:
+    return np.array_split(np.arange(count), 1 + count // _CHUNK)
+
+
+def _within_cells(problem: Problem, speed: Node) -> Floats:
+    """Bound the divergence in each cell, as a multiple of `speed`. The next two do likewise."""
+    return np.concatenate([each.majorant(speed, each.divergence) for each in _at_centres(problem)])
+
+
+def _between_cells(problem: Problem, speed: Node) -> Floats:
+    """Share what a facet emits among its two cells, in proportion to their flows across it."""
+    mesh, rates = problem.mesh, np.zeros(len(problem.mesh.cells))
+    if not any(_may_jump(each.expression) for each in problem.velocity):
+        return rates
+    sides = mesh.both_sides(mesh.facets[0][mesh.facets[1] == 2])
+    pairs = np.lexsort(sides.vertices.T).reshape(-1, 2)
+    for chunk in _chunks(len(pairs)):
+        facets = sides[pairs[chunk].ravel()]
+        sampled, inflows = _inflow_rates(problem, facets)
+        volumes = sampled.volume_ratio * mesh.volumes[facets.cells]
+        fluxes = (inflows * volumes).reshape(len(inflows), len(chunk), 2)
+        net, gross = fluxes.sum(axis=2, keepdims=True), np.abs(fluxes).sum(axis=2, keepdims=True)
+        emitted = np.divide(net, gross, out=np.zeros_like(net), where=net > _ROUND_OFF * gross)
+        shared = (emitted * np.abs(fluxes)).reshape(inflows.shape) / volumes
+        np.add.at(rates, facets.cells, sampled.majorant(speed, shared))
+    return rates
+
+
+def _through_walls(problem: Problem, speed: Node) -> Floats:
+    """Count what enters without Dirichlet data, less what a Robin condition takes up."""
+    facets, rates = problem.open_facets(), np.zeros(len(problem.mesh.cells))
+    for chunk in _chunks(len(facets)):
+        sampled, inflows = _inflow_rates(problem, facets[chunk])
+        areas = problem.mesh.dimension * np.linalg.norm(sampled.inward_slopes, axis=2)
+        left = inflows - 2 * sampled.transfer * areas
+        np.add.at(rates, facets.cells[chunk], sampled.majorant(speed, left))
+    return rates
+
+
+def _inflow_rates(problem: Problem, facets: Facets) -> tuple[SampledCoefficients, Floats]:
+    """Give the flux into each facet's cell over that cell's volume, -η·n |F| / |K|."""
+    mesh, d = problem.mesh, problem.mesh.dimension
+    corners = np.column_stack([facets.vertices, mesh.opposite(facets.cells, facets.vertices)])
+    inside = Sites(facets.cells, corners, np.array([[[*[(1 - _INSIDE) / d] * d, _INSIDE]]]))
+    velocity = SampledCoefficients(problem, inside).velocity
+    sampled = SampledCoefficients(problem, centres(facets.cells, facets.vertices))
+    return sampled, d * np.vecdot(velocity, sampled.inward_slopes)
+
+
+def _shares(problem: Problem, degree: int, speed: Node, rates: Floats) -> Floats:
+    """Set the term against the diffusion across each cell's sides, where that is the least."""
+    d, peclet = problem.mesh.dimension, []
+    spacing = 2 * d / (d + 1) / degree**2  # ∇λᵀ H² ∇λ, for any barycentric coordinate λ
+    for sampled in _at_centres(problem):
+        cells = sampled.sites.cells
+        slopes = map(sampled.physical, problem.mesh.hat_gradients(cells).swapaxes(0, 1))
+        diffusion = np.min([*map(sampled.diffusion_along, slopes)], axis=0)
+        peclet.append((sampled(speed) * rates[cells] * _FACTOR * spacing / diffusion).max(axis=0))
+    return fade_in(np.concatenate(peclet))
+
+
+def _is_harmless(problem: Problem, speed: Node, rates: Floats) -> bool:
+    """Tell whether the reaction, a short time or a flow across the domain bounds the growth.
+
+    With the weight ρ = exp(-a·x - b t), ∫ ρ φ² cannot grow if div η ≤ 2 σ + a·η + b everywhere.
+    The vector a is taken along the mean flow.
+    """
+    if not rates.any():
+        return True
+    mesh, time = problem.mesh, problem.time
+    sample = centres(np.arange(len(mesh.cells)), mesh.cells).thinned(_CHUNK)
+    flows = SampledCoefficients(problem, sample)
+    mean = np.einsum("psd,s->pd", flows.velocity, mesh.volumes[sample.cells])
+    placed, points = problem.geometry.placement(mesh, problem.space.names), flows.points
+    widths = np.array([np.ptp(placed(at) @ each) for at, each in zip(points, mean, strict=True)])
+    slopes = _GROWTH_ACROSS * mean / np.where(widths > 0, widths, np.inf)[:, None]
+    harmless = np.ones((2, len(slopes)), dtype=bool)  # with that vector a, and with none
+    for sampled in _at_centres(problem):
+        excess = sampled(speed) * rates[sampled.sites.cells]
+        excess = excess - 2 * sampled(problem.reaction.expression).clip(min=0)
+        excess -= 0 if time.is_steady else _GROWTH_IN_TIME / time.end
+        carried = np.vecdot(sampled.velocity, slopes[:, None])
+        harmless &= [(excess <= carried).all(axis=1), (excess <= 0).all(axis=1)]
+    return bool(harmless.any(axis=0).all())

@@ -1,0 +1,154 @@
+"""The equation's coefficients as numbers, at some sites and on a sample of the parameter box.
+
+Stabilising terms take their sizes from these tables. Any size that is large enough will do, so
+a table need not be affine: one function of the parameters, times one of space, can stand above it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wrom.algebra.derivative import derivative, partial
+from wrom.algebra.tape import Tape
+from wrom.algebra.tree import ONE, STATE, TIME, ZERO, Node, add, apply, number
+from wrom.base.arrays import Floats, Mask
+from wrom.mesh.mesh import Facets, row_keys
+from wrom.mesh.sites import Sites, probing
+from wrom.operators.terms import Terms
+from wrom.problem.fields import Sampler
+from wrom.problem.problem import Problem
+
+_POINTS = 32
+_TINY = 1e-100  # keeps 0/0 out where the flow stops
+
+
+@dataclass(frozen=True)
+class SampledCoefficients:
+    """Every table begins with the axes (points, sites), and holds physical components."""
+
+    problem: Problem
+    sites: Sites
+
+    def __call__(self, expression: Node) -> Floats:
+        """Evaluate an expression at the first stage in time, and at the typical state."""
+        problem = self.problem
+        given = dict(zip(problem.space.names, self.points.T[:, :, None], strict=True))
+        fixed = {TIME: problem.time.times[:1], STATE: np.array([problem.typical_state])}
+        values = self._sampler(expression, given | fixed)
+        return np.broadcast_to(values, (len(self.points), len(self.sites)))
+
+    @cached_property
+    def velocity(self) -> Floats:
+        return np.stack([self(each.expression) for each in self.problem.velocity], axis=-1)
+
+    @cached_property
+    def divergence(self) -> Floats:
+        axes = range(self.problem.mesh.dimension)
+        found = np.zeros(self.velocity.shape[:2])
+        for i, component in enumerate(self.problem.velocity):
+            for j in axes:
+                found += self._inverse[..., j, i] * self(derivative(component.expression, j))
+        return found
+
+    @cached_property
+    def volume_ratio(self) -> Floats:
+        """The size of a physical volume over that of its image in the mesh as given."""
+        return np.asarray(1 / np.abs(np.linalg.det(self._inverse)))
+
+    @cached_property
+    def inward_slopes(self) -> Floats:
+        """At sites on facets, the inward normal divided by the height of the cell."""
+        facets = Facets(self.sites.vertices, self.sites.cells)
+        return self.physical(self.problem.mesh.inward_slopes(facets))
+
+    @cached_property
+    def transfer(self) -> Floats:
+        """At sites on facets, the flux that is lost for a unit of state: Robin's coefficient."""
+        robin = (each for each in self.problem.fluxes if each.transfer)
+        parts = (self._on(each.facets, each.transfer.expression) for each in robin)  # type: ignore[union-attr]
+        return sum(parts, self.nonlinear_transfer)
+
+    @cached_property
+    def nonlinear_transfer(self) -> Floats:
+        """The part of `transfer` that fluxes have which are not linear, at the typical state."""
+        slopes = (self._on(k.facets, -partial(k.value.rest, STATE)) for k in self.problem.fluxes)
+        return np.nan_to_num(sum(slopes, self(ZERO))).clip(min=0)
+
+    def lie_on(self, facets: Facets) -> Mask:
+        """Tell which of the sites, which lie on facets, lie on these."""
+        count = len(self.problem.mesh.points)
+        return np.isin(row_keys(self.sites.vertices, count), row_keys(facets.vertices, count))
+
+    def physical(self, gradients: Floats) -> Floats:
+        """Take gradients (sites, d) from the mesh as given to the physical domain."""
+        return np.asarray(np.einsum("psji,sj->psi", self._inverse, gradients))
+
+    def diffusion_along(self, vectors: Floats) -> Floats:
+        """Give vᵀ γ v for the vectors v (points, sites, d)."""
+        return np.asarray(np.einsum("psi,psij,psj->ps", vectors, self._diffusion, vectors))
+
+    def summed(self, terms: Terms) -> Floats:
+        """Tabulate an affine sum of arrays over the sites."""
+        thetas = Tape.record(terms.thetas, self.problem.space.names).table(self.points)
+        return np.asarray(thetas @ terms.stacked(len(self.sites)))
+
+    def majorant(self, theta: Node, table: Floats) -> Floats:
+        """Find the least s(x) ≥ 0 for which θ(μ) s(x) is nowhere below the table."""
+        factors = Tape.record([theta], self.problem.space.names).table(self.points)
+        counted = factors[:, 0] > 1e-30 * factors.max()
+        return np.asarray((table[counted] / factors[counted]).max(axis=0, initial=0))
+
+    @cached_property
+    def points(self) -> Floats:
+        """The sample of the parameter box. Its centre comes first."""
+        return self.problem.space.survey(_POINTS)
+
+    def _on(self, facets: Facets, expression: Node) -> Floats:
+        return np.where(self.lie_on(facets), self(expression), 0)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return self.problem.fields.at(self.sites)
+
+    @cached_property
+    def _diffusion(self) -> Floats:
+        rows = [[self(each.expression) for each in row] for row in self.problem.diffusion.rows]
+        return np.moveaxis(np.array(rows), (0, 1), (2, 3))
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        problem, d = self.problem, self.problem.mesh.dimension
+        entries = [entry for each in problem.geometry.maps for row in each.inverse for entry in row]
+        by_map = Tape.record(entries, problem.space.names).table(self.points)
+        of_site = problem.geometry.map_of_cell[self.sites.cells]
+        return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, of_site])
+
+
+def fade_in(peclet: Floats) -> Floats:
+    """Give the share of a stabilising term: none below a Péclet number of 1, and all above 3."""
+    return np.asarray(np.clip((peclet - 1) / 2, 0, 1))
+
+
+def mean_speed(problem: Problem) -> Node:
+    """Give the root mean square of the speed over the domain, up to a constant factor.
+
+    It is a positive function of the parameters, 1 if they do not change it, and 0 without a flow.
+    """
+    speed = _root_mean_square_speed(problem)
+    speeds = Tape.record([speed], problem.space.names).table(problem.space.survey(256))
+    if not speeds.any():
+        return ZERO
+    return ONE if np.ptp(speeds) <= 1e-13 * speeds.max() else apply("max", speed, number(_TINY))
+
+
+def _root_mean_square_speed(problem: Problem) -> Node:
+    mesh = problem.mesh
+    sites = probing(np.arange(len(mesh.cells)), mesh.cells).thinned(20_000)
+    sampler, roots = problem.fields.at(sites), np.sqrt(mesh.volumes[sites.cells])
+    squares: list[Node] = []
+    for component in (each.terms for each in problem.velocity if each.terms):
+        shapes = np.array([sampler(shape) * roots for shape in component.values()])
+        for row in np.linalg.qr(shapes.T / np.linalg.norm(roots), mode="r"):
+            squares.append(add(theta * c for theta, c in zip(component, row, strict=True)) ** 2)
+    return apply("sqrt", add(squares))
