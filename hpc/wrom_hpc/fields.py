@@ -29,17 +29,25 @@ class Reconstruction:
     ) -> None:
         self.stored, self.times = stored, stored.shared("times")
         rows = range(len(self.nodes)) if rows is None else rows
-        at_instants = TIME_RULES[stored.index["time_rule"]].at_instants
-        vectors = {name: at_instants(stored.vectors(name, rows)) for name in set(bases.values())}
+        rule = TIME_RULES[stored.index["time_rule"]]
+        stages = {name: stored.vectors(name, rows) for name in set(bases.values())}
+        vectors = {name: rule.at_instants(each) for name, each in stages.items()}
         self._bases = {field: vectors[name] for field, name in bases.items()}
+        if rule.filtered:
+            self._bases["state"] = rule.state_at_instants(stages[bases["state"]])
         self._lifting = stored.vectors("lifting", rows)[:, :, 0]
-        self._profiles = at_instants(stored.shared("lifting_profiles").swapaxes(1, 2))
+        self._profiles = rule.state_at_instants(stored.shared("lifting_profiles").swapaxes(1, 2))
         self._controlled = stored.shared("controlled")[rows.start : rows.stop]
         self._limit = read_limit(stored, rows, self._controlled)
 
     @cached_property
     def nodes(self) -> Nodes:
         return Nodes(self.stored.shared("cells"), self.stored.index["degree"])
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether bounds or sparsity act on the control's nodal values."""
+        return "limiter" in self.stored.index
 
     def points(self, point: Floats) -> Floats:
         """The vertices, on the deformed domain."""

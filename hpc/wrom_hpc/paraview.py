@@ -25,6 +25,14 @@ _CELLS = {
     (3, 2): ("tetra10", "Tetrahedron_10"),
 }
 _VTK_EDGES = ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3))
+#: By dimension: the linear cells that fill a quadratic one, by its nodes in VTK's order.
+_LINEAR_PARTS = {
+    2: [(0, 3, 5), (1, 3, 4), (2, 4, 5), (3, 4, 5)],
+    3: [
+        (0, 4, 6, 7), (1, 4, 5, 8), (2, 5, 6, 9), (3, 7, 8, 9),
+        (6, 8, 4, 5), (6, 8, 5, 9), (6, 8, 9, 7), (6, 8, 7, 4),
+    ],
+}  # fmt: skip
 
 
 def check_fields_path(path: Path) -> None:
@@ -50,27 +58,43 @@ def check_fields_path(path: Path) -> None:
         raise InputError(f"--fields {path}: this exists and is no ADIOS2 file; choose another path")
 
 
-def write_for_paraview(path: Path, points: Floats, nodes: Nodes, steps: Steps) -> None:
-    """`points` are the vertices."""
+def write_for_paraview(
+    path: Path, points: Floats, nodes: Nodes, steps: Steps, *, linear: bool = False
+) -> None:
+    """Write nodal fields on the mesh whose vertices are `points`.
+
+    With `linear`, each cell of degree 2 is cut into linear ones on the same nodes. A quadratic
+    passes its nodal values, and would show a control beyond its bounds.
+    """
     check_fields_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
+    if linear and nodes.degree == 2:
+        cells = _in_vtk_order(nodes, nodes.cells)[:, np.array(_LINEAR_PARTS[nodes.dimension])]
+        points = points[nodes.parents].mean(axis=1)
+        nodes = Nodes(cells.reshape(-1, nodes.dimension + 1), 1)
+    cells = _with_positive_volumes(points, nodes.cells)
     if writer := {".xdmf": _write_xdmf, ".vtu": _write_vtu}.get(path.suffix.lower()):
         places = np.pad(points[nodes.parents].mean(axis=1), ((0, 0), (0, 3 - nodes.dimension)))
-        writer(
-            path, places, _vtk_cells(points, nodes), _CELLS[nodes.dimension, nodes.degree], steps
-        )
+        names = _CELLS[nodes.dimension, nodes.degree]
+        writer(path, places, _in_vtk_order(nodes, cells), names, steps)
     else:
         from wrom.fem.vtx import write_vtx
 
         shutil.rmtree(path, ignore_errors=True)
-        write_vtx(path, points, nodes, steps)
+        write_vtx(path, points, cells, nodes, steps)
 
 
-def _vtk_cells(points: Floats, nodes: Nodes) -> Indices:
-    """Each cell's nodes in VTK's order, which wants a positive volume."""
-    cells, corners = nodes.cells.copy(), nodes.dimension + 1
+def _with_positive_volumes(points: Floats, cells: Indices) -> Indices:
+    """Order each cell's vertices as VTK wants them."""
+    cells = cells.copy()
     inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
+    return cells
+
+
+def _in_vtk_order(nodes: Nodes, cells: Indices) -> Indices:
+    """Give the nodes of cells, which are listed by their vertices."""
+    corners = nodes.dimension + 1
     unit = np.eye(corners, dtype=np.int64)
     wanted = [
         *unit * nodes.degree,

@@ -9,10 +9,12 @@ import numpy as np
 
 from wrom.accuracy.answer import answer_at
 from wrom.accuracy.goal import goal_of
+from wrom.base.arguments import wrong_argument
 from wrom.base.arrays import Floats, Indices
 from wrom.base.stack import MPI, Comm
 from wrom.job.file import load_job
 from wrom.mesh.vertex_fields import Fields, in_given_order
+from wrom.online.amplitudes import Schedule
 from wrom.solving.assembled import AssembledJob
 
 
@@ -29,6 +31,7 @@ class FullOrderSolution:
     points: Floats
     vertices: Indices
     times: Floats
+    schedule: Schedule | None = None  # the amplitudes that are applied, if there are actuators
 
 
 class FullOrderModel:
@@ -37,6 +40,8 @@ class FullOrderModel:
     def __init__(
         self, job: str | os.PathLike[str], overrides: Iterable[str] = (), comm: Comm | None = None
     ) -> None:
+        if comm is not None and not isinstance(comm, MPI.Comm):
+            raise wrong_argument("comm", "an mpi4py communicator", comm)
         self._assembled = AssembledJob(load_job(job, overrides), comm or MPI.COMM_WORLD)
         self._space = self._assembled.discretization.system.space
         goal_of(self._assembled.job, self._assembled.problem)
@@ -62,6 +67,7 @@ class FullOrderModel:
             answer.moved[mine],
             problem.mesh.input_vertices[mine],
             problem.time.instants,
+            answer.schedule,
         )
 
     def fields(self, parameters: Mapping[str, float] | Sequence[float] | Floats = ()) -> Fields:

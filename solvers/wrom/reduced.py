@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from wrom.base.arguments import wrong_argument
 from wrom.base.arrays import Floats
 from wrom.errors import InputError
+from wrom.online.amplitudes import Schedule
 from wrom.online.file import model_from_bytes, model_to_bytes, read_model
 from wrom.online.model import TrainedModel
 from wrom.online.statistics import DEFAULT_SAMPLES, Ranks, Request, survey
@@ -90,9 +92,28 @@ class ReducedModel:
         spaces: str | None = None,
         method: str | None = None,
     ) -> Floats:
-        """Of the actuators: (actuators,), or (actuators, steps). Many points add a first axis."""
+        """Give the actuators' values at the steps' ends. `schedule` has those to apply.
+
+        They are (actuators,), or (actuators, steps). Many points add a first axis.
+        """
         points = self._trained.checked(parameters, stacklevel=3)
         return self._trained.amplitudes(points, self._trained.truncated(modes, spaces, method))
+
+    def schedule(
+        self,
+        parameters: Mapping[str, Any] | Sequence[Any] | Floats,
+        modes: int | None = None,
+        *,
+        spaces: str | None = None,
+        method: str | None = None,
+    ) -> Schedule:
+        """Give the amplitudes that the optimum applies, each over one step.
+
+        Its `times` are (steps + 1,), and its `values` (actuators, steps). Many points add a first
+        axis to the values.
+        """
+        points = self._trained.checked(parameters, stacklevel=3)
+        return self._trained.schedule(points, self._trained.truncated(modes, spaces, method))
 
 
 def _from_bytes(data: bytes) -> ReducedModel:
@@ -123,9 +144,31 @@ def statistics(
     """What `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""
     if not isinstance(model, ReducedModel):
         raise InputError(f"expected a model from wrom.load_model, not {model!r:.80}")
-    levels = np.atleast_1d(cvar).tolist()
+    if comm is not None and not hasattr(comm, "allreduce"):
+        raise wrong_argument("comm", "an mpi4py communicator", comm)
+    if not isinstance(exceed := exceed or {}, Mapping):
+        raise wrong_argument("exceed", "a dict of thresholds by name", exceed)
     request = Request(
-        int(samples), seed, sobol_samples and int(sobol_samples), exceed or {}, cvar=levels
+        _whole("samples", samples),
+        _whole("seed", seed),
+        None if sobol_samples is None else _whole("sobol_samples", sobol_samples),
+        {name: _numbers(f"exceed[{name!r}]", each) for name, each in exceed.items()},
+        cvar=_numbers("cvar", cvar),
     )
     trained = model._trained
     return survey(trained, trained.truncated(modes, spaces, method), request, comm).quantities
+
+
+def _whole(name: str, value: Any) -> int:
+    """A count may be written as 1e5."""
+    try:
+        return int(value)
+    except (TypeError, ValueError, OverflowError):
+        raise wrong_argument(name, "a whole number", value) from None
+
+
+def _numbers(name: str, value: Any) -> list[float]:
+    try:
+        return [float(each) for each in np.atleast_1d(np.array(value, dtype=float)).tolist()]
+    except (TypeError, ValueError):
+        raise wrong_argument(name, "a number or a list of numbers", value) from None

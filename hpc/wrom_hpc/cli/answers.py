@@ -1,31 +1,65 @@
-"""One point's answers as text."""
+"""One point's answers as text, and actuators' amplitudes as tables."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from wrom.base.arrays import Floats
-from wrom.online.names import AMPLITUDES
+from wrom.errors import InputError
+from wrom.online.amplitudes import Schedule, amplitude_names
 from wrom_hpc.console import table
+from wrom_hpc.tables import write_csv
+
+_SUFFIX, _HEADERS = ".csv", (b"start,end,amplitude_1", b"point,start,end,amplitude_1")
 
 
-def answers_text(answers: Mapping[str, Any], instants: Floats) -> str:
-    """A line for each number. Amplitudes that change with time follow, as a table."""
-    listed = answers.get(AMPLITUDES) if isinstance(answers.get(AMPLITUDES), list) else []
-    amplitudes, names = np.array(listed), [f"amplitude_{k + 1}" for k in range(len(listed or ()))]
-    numbers = {name: value for name, value in answers.items() if value is not listed}
-    if amplitudes.ndim == 1:
-        numbers |= dict(zip(names, amplitudes, strict=True))
+def answers_text(answers: Mapping[str, Any], schedule: Schedule | None) -> str:
+    """Give a line for each number. Amplitudes that change with time follow, as a table."""
+    numbers = {name: value for name, value in answers.items() if not isinstance(value, list)}
+    if schedule and not schedule.times[-1]:
+        numbers |= zip(amplitude_names(len(schedule.values)), schedule.values[:, 0], strict=True)
     text = table([], [(name, f"{value:.12g}") for name, value in numbers.items()])
-    if amplitudes.ndim == 1:
+    if not schedule or not schedule.times[-1]:
         return text
-    rows = [[f"{value:.9g}" for value in row] for row in zip(instants, *amplitudes, strict=True)]
-    return f"{text}\n\n{table(['t', *names], rows)}"
+    header, rows = _schedule_table(schedule)
+    return f"{text}\n\n{table(header, [[f'{value:.9g}' for value in row] for row in rows])}"
+
+
+def check_schedule_path(path: Path) -> None:
+    """Refuse a path whose content would be lost. Only an earlier schedule may be replaced."""
+    if path.suffix.lower() != _SUFFIX:
+        raise InputError(f"--schedule {path}: name a {_SUFFIX} file")
+    if path.exists() and not (path.is_file() and _holds_a_schedule(path)):
+        raise InputError(f"--schedule {path}: this exists and is no schedule; choose another path")
+
+
+def write_schedule(path: Path, schedule: Schedule) -> None:
+    """Write a row for each step. Of many points, a first column counts them from 1."""
+    write_csv(path, *_schedule_table(schedule))
 
 
 def amplitude_columns(amplitudes: Floats, instants: Floats) -> dict[str, Floats]:
     """For many points: `amplitude_K`, or `amplitude_K@TIME` for each instant."""
     when = [f"@{t:.9g}" for t in instants] if amplitudes.ndim == 3 else [""]
-    names = [f"amplitude_{k + 1}{t}" for k in range(amplitudes.shape[1]) for t in when]
+    names = [name + t for name in amplitude_names(amplitudes.shape[1]) for t in when]
     return dict(zip(names, amplitudes.reshape(len(amplitudes), -1).T, strict=True))
+
+
+def _holds_a_schedule(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(64)
+    return not start or start.startswith(_HEADERS)
+
+
+def _schedule_table(schedule: Schedule) -> tuple[list[str], list[list[float]]]:
+    times, values = schedule.times, schedule.values
+    header = ["start", "end", *amplitude_names(values.shape[-2])]
+
+    def rows(amplitudes: Floats) -> list[list[float]]:
+        return list(np.column_stack([times[:-1], times[1:], amplitudes.T]).tolist())
+
+    if values.ndim == 2:
+        return header, rows(values)
+    return ["point", *header], [[k, *row] for k, each in enumerate(values, 1) for row in rows(each)]

@@ -31,6 +31,7 @@ def build_parser() -> ArgumentParser:
     _add_point(solve)
     solve.add_argument("--estimate", action="store_true", help="also the errors against the PDE")
     _add_fields(solve)
+    _add_schedule(solve)
 
     run = _with_job(command("run", "sample, solve, compress, test and report; again to resume"))
     _add_run(run)
@@ -43,6 +44,7 @@ def build_parser() -> ArgumentParser:
 
     evaluate = _with_fields(_with_model(command("eval", "reduced solves")))
     _add_point(evaluate)
+    _add_schedule(evaluate)
     evaluate.add_argument(
         "--points", type=Path, metavar="FILE", help="a table of points; prints CSV"
     )
@@ -130,6 +132,12 @@ def _add_point(parser: ArgumentParser) -> None:
 def _add_fields(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--fields", type=Path, metavar="PATH", help="for ParaView: a .bp, .xdmf or .vtu"
+    )
+
+
+def _add_schedule(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--schedule", type=Path, metavar="FILE", help="the actuators' amplitudes to apply, as CSV"
     )
 
 

@@ -11,6 +11,7 @@ from wrom.algebra.tree import COORDINATES
 from wrom.base.arrays import Floats, Indices
 from wrom.mesh.mesh import format_point
 from wrom.mesh.nodes import Nodes, shape_values
+from wrom.online.amplitudes import Schedule
 from wrom_hpc.report.style import INK, panels, styled
 
 _SHARES = np.array([0, 0.25, 0.5, 0.75, 1])  # of a segment, at which it is sampled
@@ -103,14 +104,21 @@ def control_curves(
 
 
 @styled
-def given_amplitudes(amplitudes: Floats, end: float) -> Figure:
-    """(actuators, steps); `end` is 0 for a steady problem."""
-    figure, [ax] = panels(1, 1, 2.2)
-    if not end:
-        ax.bar(1 + np.arange(len(amplitudes)), amplitudes[:, 0])
-    for k, row in enumerate(amplitudes, start=1) if end else ():
-        ax.stairs(row, np.linspace(0, end, len(row) + 1), baseline=None, label=f"actuator {k}")
-    if end and len(amplitudes) <= 12:
-        ax.legend(ncols=4)
-    ax.set(xlabel="t" if end else "actuator", ylabel="amplitude")
+def schedule_chart(full: Schedule, reduced: Schedule | None = None) -> Figure:
+    """Draw the amplitudes that are applied, and how far a reduced model's are from them."""
+    figure, axes = panels(2 if reduced else 1, 1, 2.2)
+    shown = {"amplitude": full.values}
+    if reduced:
+        shown["reduced − full order"] = reduced.values - full.values
+    numbers, steady = 1 + np.arange(len(full.values)), not full.times[-1]
+    for ax, (label, values) in zip(axes, shown.items(), strict=True):
+        if steady:
+            ax.bar(numbers, values[:, 0])
+        for k, row in zip(numbers, values, strict=True) if not steady else ():
+            ax.stairs(row, full.times, baseline=None, label=f"actuator {k}", linewidth=1.5)
+        ax.axhline(0, color=INK, linewidth=0.4)
+        ax.set(ylabel=label)
+    axes[-1].set(xlabel="actuator" if steady else "t")
+    if not steady and len(numbers) <= 12:
+        axes[0].legend(ncols=4)
     return figure

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,13 +15,14 @@ from wrom.errors import WromError
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
 from wrom.mesh.mesh import Facets
+from wrom.online.amplitudes import Schedule
 from wrom.online.file import read_model
 from wrom.online.model import TrainedModel
 from wrom.online.statistics import Request, survey
 from wrom.problem.control import Control
-from wrom.quantities.forms import amplitudes_of
+from wrom.quantities.forms import schedule_of
 from wrom_hpc.fields import Reconstruction
-from wrom_hpc.report.curves import Trace, control_curves, given_amplitudes
+from wrom_hpc.report.curves import Trace, control_curves, schedule_chart
 from wrom_hpc.report.pictures import Panel, Raster, picture_grid
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.results import RuleResult
@@ -49,11 +50,8 @@ def held_control(
     """The share of a control that its limits hold, and 1 where they do. Collective."""
     layout, time, system = discretization.layout, discretization.problem.time, discretization.system
     if system.limiter:
-        free = amplitudes_of(replace(system, limiter=None), point, adjoint)
-        slopes = system.limiter.slopes(
-            np.reshape(np.asarray(free), (-1, time.steps)), time.instants, point
-        )
-        return float(np.mean(slopes == 0)), None
+        unlimited = cast(Schedule, schedule_of(replace(system, limiter=None), point, adjoint))
+        return float(np.mean(system.limiter.slopes(unlimited.values, time.times, point) == 0)), None
     if not discretization.limiter:
         return None, None
     [free] = time.rule.at_instants(discretization.control.nodal(point[None], adjoint[None]))
@@ -164,19 +162,11 @@ class Showcase:
         """Drawings of the amplitudes, and of the control along its boundary, if it has such."""
         discretization, solver, drawings = self._study.compressing, model.truncated(), {}
         problem, layout = discretization.problem, discretization.layout
-        if (full := amplitudes_of(discretization.system, self.point, adjoint)) is not None:
-            both, numbers = (full, model.amplitudes(self.point, solver)), 1 + np.arange(len(full))
-            over_time = {
-                f"actuator {k}": tuple(pair) for k, *pair in zip(numbers, *both, strict=True)
-            }
-            chart = (
-                (numbers, "actuator", "amplitude", {"": both})
-                if full.ndim == 1
-                else (problem.time.instants, "t", "amplitude", over_time)
-            )
-            drawings["amplitudes"] = partial(control_curves, *chart)
-        if (given := problem.control.amplitudes) is not None:
-            drawings["amplitudes"] = partial(given_amplitudes, given, problem.time.end)
+        if full := schedule_of(discretization.system, self.point, adjoint):
+            reduced = model.schedule(self.point, solver)
+            drawings["amplitudes"] = partial(schedule_chart, full, reduced)
+        elif given := problem.given_schedule:
+            drawings["amplitudes"] = partial(schedule_chart, given)
         if isinstance(problem.control.where, Facets):
             trace = Trace(source.points(self.point), layout.nodes, problem.control.where.vertices)
             along, series = (
@@ -185,9 +175,9 @@ class Showcase:
             )
             lines = {
                 self._when(k).removeprefix(", "): tuple(
-                    total(layout.comm, along @ each) for each in (control[:, k], reduced["control"])
+                    total(layout.comm, along @ each) for each in (control[:, k], fields["control"])
                 )
-                for k, (_, reduced) in zip(self._steps, series, strict=True)
+                for k, (_, fields) in zip(self._steps, series, strict=True)
             }
             drawings["control"] = partial(
                 control_curves, trace.lengths, trace.label, "control", lines

@@ -62,7 +62,9 @@ def train(
         progress.console.say(f"{rule}: the stored model is up to date")
     else:
         outputs = tuple(study.problem.outputs)
-        blank = TrainedModel(rule, plan.space, outputs, [], identity, accuracy)
+        blank = TrainedModel(
+            rule, plan.space, outputs, [], identity, accuracy, study.problem.given_schedule
+        )
         result = _build(study, training, reduction, solved, tests, blank, accuracy_of, progress)
     if remark := _shortfall(study, result):
         progress.console.warn(remark)

@@ -152,7 +152,9 @@ class _Enriched:
         if low.limiter:
             control = np.nan_to_num(low.limiter(control, problem.time.times, point))
         fields = (solution[0], np.concatenate(low.layout.comm.allgather(control)), solution[1])
-        layers = skipped_layers(problem, low.layout.nodes, point, fields, found.values, duals)
+        layers = skipped_layers(
+            problem, low.layout.nodes, low.free, point, fields, found.values, duals
+        )
         missed = missed_in_space(problem, point, rich.scheme.degree)
         for name, gap in _gaps(found.values, values, _UNSEEN).items():
             relative = missed + self._misplaced + self._misplaced_outputs.get(name, 0)

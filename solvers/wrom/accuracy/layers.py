@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from wrom.algebra.tree import TIME
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.fem.kernels import kernel
 from wrom.mesh.mesh import simplex_measures
 from wrom.mesh.nodes import Nodes, shape_values
@@ -26,6 +26,7 @@ _WEAK_DATA = 2
 def skipped_layers(
     problem: Problem,
     nodes: Nodes,
+    free: Mask,
     point: Floats,
     fields: tuple[Floats, Floats, Floats],
     values: Mapping[str, float],
@@ -60,9 +61,15 @@ def skipped_layers(
         )
         inverse_width = np.abs(across) / (diffusion * heights)
         areas = np.outer(simplex_measures(moved[facets.vertices]), rule.weights).ravel()
-        volumes = areas / np.maximum(inverse_width, nodes.degree**2 / heights)
         near = nodes.of(facets.vertices)
-        state, control, adjoint = (_on_facets(each, near, shapes) for each in fields)
+        # Fixed nodes smear the layer over the cell upstream, from the value at its far corner.
+        is_fixed = np.repeat(~free[near].any(axis=1), len(shapes))
+        smeared = is_fixed & (across < 0) & (inverse_width * heights > nodes.degree**2)
+        volumes = areas / np.maximum(inverse_width * ~smeared, nodes.degree**2 / heights)
+        far = nodes.of_vertices[mesh.opposite(facets.cells, facets.vertices)].repeat(len(shapes))
+        state, control, adjoint = (
+            np.where(smeared, each[far].T, _on_facets(each, near, shapes)) for each in fields
+        )
         wall, acts = at_sites(part.value.expression), problem.control
         if acts.sets_value and part is problem.dirichlet[-1]:
             wall = control

@@ -22,8 +22,8 @@ COMPARISONS = {
     "!=": np.not_equal,
 }
 LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
-#: These can make a value jump where their arguments do not.
-JUMPING = {*COMPARISONS, *LOGIC, "where", "floor", "ceil", "sign"}
+#: These can make a value jump where their arguments do not. `where` does so by its condition.
+JUMPING = {*COMPARISONS, "floor", "ceil", "sign"}
 
 #: What a user may call: name -> (function, number of arguments).
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {

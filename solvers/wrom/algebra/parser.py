@@ -37,6 +37,11 @@ def parse(source: str | float, names: Mapping[str, Node]) -> Node:
     return _Parser(source.translate(_TYPOGRAPHY), _CONSTANTS | dict(names)).whole()
 
 
+def names_in(source: str) -> set[str]:
+    """Give the words of an expression, which include every name that it uses."""
+    return set(_TOKEN.findall(source))
+
+
 def _finite(node: Node) -> Node:
     if not all(math.isfinite(part.value) for part in (node, *node.args)):
         raise InputError("a constant in the expression is not finite")
@@ -141,8 +146,8 @@ class _Parser:
             return self.names[token]
         if token == "t":
             raise InputError(
-                "'t' may appear only in sources, targets, boundary data, a given control and "
-                "outputs' weights, of a job with a [time] table"
+                "'t' may appear only in the source, the reaction, boundary data, targets, a given "
+                "control, the control's bounds and outputs' weights, of a job with a [time] table"
             )
         if token == "state":
             raise InputError(

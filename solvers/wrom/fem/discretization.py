@@ -27,7 +27,7 @@ from wrom.operators.system import BLOCKS, Measures, System
 from wrom.operators.terms import Evaluator, Terms
 from wrom.problem.flow import axes_by_flow
 from wrom.problem.problem import Problem
-from wrom.quantities.forms import amplitudes_of
+from wrom.quantities.forms import amplitudes_of, schedule_of
 from wrom.quantities.slots import Slots
 
 
@@ -97,14 +97,28 @@ class Discretization:
         """A solution's three fields (owned nodes, instants), with the lifting. Collective."""
         problem = self.problem
         [control] = self.control.nodal(point[None], adjoint[None])
-        stages = {"state": state + self.lifting_at(point), "control": control, "adjoint": adjoint}
-        fields = {name: problem.time.rule.at_instants(values) for name, values in stages.items()}
+        rule = problem.time.rule
+        fields = {
+            "state": rule.state_at_instants(state + self.lifting_at(point)),
+            "control": rule.at_instants(control),
+            "adjoint": rule.at_instants(adjoint),
+        }
         if self.limiter:
             limited = self.limiter(fields["control"], problem.time.instants, point)
             fields["control"] = np.where(self.control.controlled[:, None], limited, 0)
         elif (amplitudes := self.limited_amplitudes(point, adjoint)) is not None:
             fields["control"] = self.control.shapes_at(point).T @ amplitudes
         return fields
+
+    def applied_control(self, point: Floats, adjoint: Floats) -> Floats:
+        """Give the control (owned nodes, stages), as the state's equation has it. Collective."""
+        if schedule := schedule_of(self.system, point, adjoint):
+            return np.asarray(self.control.shapes_at(point).T @ schedule.values)
+        [control] = self.control.nodal(point[None], adjoint[None])
+        if not self.limiter:
+            return np.asarray(control)
+        limited = self.limiter(control, self.problem.time.times, point)
+        return np.where(self.control.controlled[:, None], limited, 0)
 
     @cached_property
     def limiter(self) -> Limiter | None:

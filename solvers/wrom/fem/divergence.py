@@ -17,7 +17,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from wrom.algebra.derivative import derivative
-from wrom.algebra.operations import JUMPING
 from wrom.algebra.tree import ZERO, Node
 from wrom.base.arrays import Floats, Indices
 from wrom.fem.patch import Patch, dot, patches_on
@@ -27,7 +26,7 @@ from wrom.mesh.mesh import Facets
 from wrom.mesh.sites import Sites, centres
 from wrom.operators.layout import Layout
 from wrom.operators.terms import Terms
-from wrom.problem.fields import CELLWISE_MARK
+from wrom.problem.fields import jumps_in_space
 from wrom.problem.problem import Problem
 
 _FACTOR = 0.5  # three times what cancels the error at a source; a third let noisy flows grow
@@ -85,13 +84,7 @@ class DivergenceDamping:
 
 def _varies(component: Node, dimension: int) -> bool:
     slopes = (derivative(component, axis) for axis in range(dimension))
-    return any(each != ZERO for each in slopes) or _may_jump(component)
-
-
-def _may_jump(node: Node) -> bool:
-    """Tell whether a value may differ on the two sides of a facet."""
-    by_cell = node.name.startswith(CELLWISE_MARK)
-    return node.in_space and (by_cell or node.op in JUMPING or any(map(_may_jump, node.args)))
+    return any(each != ZERO for each in slopes) or jumps_in_space(component)
 
 
 def _at_centres(problem: Problem) -> Iterator[SampledCoefficients]:
@@ -112,7 +105,7 @@ def _within_cells(problem: Problem, speed: Node) -> Floats:
 def _between_cells(problem: Problem, speed: Node) -> Floats:
     """Share what a facet emits among its two cells, in proportion to their flows across it."""
     mesh, rates = problem.mesh, np.zeros(len(problem.mesh.cells))
-    if not any(_may_jump(each.expression) for each in problem.velocity):
+    if not any(jumps_in_space(each.expression) for each in problem.velocity):
         return rates
     sides = mesh.both_sides(mesh.facets[0][mesh.facets[1] == 2])
     pairs = np.lexsort(sides.vertices.T).reshape(-1, 2)
@@ -154,9 +147,7 @@ def _shares(problem: Problem, degree: int, speed: Node, rates: Floats) -> Floats
     d, peclet = problem.mesh.dimension, []
     spacing = 2 * d / (d + 1) / degree**2  # ∇λᵀ H² ∇λ, for any barycentric coordinate λ
     for sampled in _at_centres(problem):
-        cells = sampled.sites.cells
-        slopes = map(sampled.physical, problem.mesh.hat_gradients(cells).swapaxes(0, 1))
-        diffusion = np.min([*map(sampled.diffusion_along, slopes)], axis=0)
+        cells, diffusion = sampled.sites.cells, sampled.diffusion_across_cells.min(axis=0)
         peclet.append((sampled(speed) * rates[cells] * _FACTOR * spacing / diffusion).max(axis=0))
     return fade_in(np.concatenate(peclet))
 

@@ -75,6 +75,12 @@ class SampledCoefficients:
         slopes = (self._on(k.facets, -partial(k.value.rest, STATE)) for k in self.problem.fluxes)
         return np.nan_to_num(sum(slopes, self(ZERO))).clip(min=0)
 
+    @cached_property
+    def diffusion_across_cells(self) -> Floats:
+        """∇λ_iᵀ γ ∇λ_i for each barycentric coordinate λ_i, which makes a first axis."""
+        slopes = self.problem.mesh.hat_gradients(self.sites.cells).swapaxes(0, 1)
+        return np.array([self.diffusion_along(self.physical(each)) for each in slopes])
+
     def lie_on(self, facets: Facets) -> Mask:
         """Tell which of the sites, which lie on facets, lie on these."""
         count = len(self.problem.mesh.points)

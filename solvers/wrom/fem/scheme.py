@@ -45,8 +45,6 @@ class DirichletMethod:
     leaves: Callable[[Mesh, Sequence[Facets], Support], Support]
     terms: Callable[[Problem, Layout], DirichletTerms]
     integrates: bool  # over facets
-    #: For a problem and a degree, the facets on which `flux_test` is more than q itself.
-    inlets: Callable[[Problem, int], Facets]
 
 
 #: SUPG's τ for δ = 1, at the sites of a patch of cells.
@@ -64,6 +62,8 @@ class Scheme:
     dirichlet: DirichletMethod
     tau: Callable[[Problem, int], Tau]  # of the degree too
     advice: Callable[[Problem, "Scheme", Floats], list[str]]  # for those parameter points
+    #: For a problem and a degree: that problem, with the choices that follow from its data.
+    fitted: Callable[[Problem, int], Problem]
     delta: float
     keeps_delta: bool  # as it must where the job states one
     holds_beyond_ranges: bool = True  # whether its terms serve for any parameters

@@ -6,19 +6,26 @@ from pathlib import Path
 
 from dolfinx import fem, io
 
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, Indices
 from wrom.base.stack import MPI
 from wrom.fem.kernels import serial_space
 from wrom.mesh.nodes import Nodes
 
 
 def write_vtx(
-    path: Path, points: Floats, nodes: Nodes, steps: Iterable[tuple[float, Mapping[str, Floats]]]
+    path: Path,
+    points: Floats,
+    cells: Indices,
+    nodes: Nodes,
+    steps: Iterable[tuple[float, Mapping[str, Floats]]],
 ) -> None:
-    """Write fields over the nodes time by time, from this rank alone. `points` are the vertices."""
+    """Write fields over the nodes time by time, from this rank alone.
+
+    `points` are the vertices, and `cells` list them in the order to write.
+    """
     steps = iter(steps)
     first = next(steps)
-    space, node_of_dof = serial_space(points, nodes.cells, nodes.of_cells, nodes.degree)
+    space, node_of_dof = serial_space(points, cells, nodes.of(cells), nodes.degree)
     functions = {name: fem.Function(space, name=name) for name in first[1]}
     with io.VTXWriter(MPI.COMM_SELF, path, list(functions.values()), "BP5") as writer:
         for time, fields in chain([first], steps):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from wrom.base import limits
+from wrom.base.arguments import as_overrides, as_path
 from wrom.base.files import decode, read_bytes
 from wrom.errors import InputError, located
 from wrom.job.schema import Tables
@@ -71,8 +72,7 @@ class Job:
 
 def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job:
     """Read and validate a job file. Each override is `table.key=value`, as for `--set`."""
-    path = Path(path)
-    overrides = [overrides] if isinstance(overrides, str) else overrides
+    path, overrides = as_path("job", path), as_overrides(overrides)
     with located(path):
         text = decode(read_bytes(path, limits.JOB_BYTES))
         try:

@@ -45,10 +45,11 @@ class Piece(Table):
 
 class VectorPiece(Table):
     region: Place
-    value: list[Scalar]
+    value: str | list[Scalar]
 
 
 Value = float | str | list[Piece]
+Vector = str | list[Value] | list[VectorPiece]
 
 
 class Parameter(Table):
@@ -84,7 +85,7 @@ class Geometry(Table):
 
 class Equation(Table):
     diffusion: Value | list[list[Value]]
-    velocity: str | list[Value] | list[VectorPiece] | None = None
+    velocity: Vector | None = None
     reaction: Value = 0.0
     source: Value = 0.0
 
@@ -232,3 +233,21 @@ class Tables(Table):
     test: Test = Test()
     solver: Solver = Solver()
     outputs: dict[str, Output] = {}
+
+    def keys_beyond_the_paper(self) -> list[str]:
+        """List the stated keys that pose a problem which the paper's scheme does not treat."""
+        control = self.control
+        stated = {
+            "equation.diffusion": self.equation.has_tensor,
+            "robin": bool(self.robin),
+            "observation": bool(self.observation),
+            "control.kind": control.kind != "flux",
+            "control.actuators": control.actuators is not None,
+            "control.given": control.given is not None,
+            "control.lower": control.lower is not None,
+            "control.upper": control.upper is not None,
+            "control.shared": control.shared,
+            "objective.sparsity": self.objective.sparsity is not None,
+            **{f"outputs.{k}.weight": each.states("weight") for k, each in self.outputs.items()},
+        }
+        return [key for key, found in stated.items() if found]

@@ -2,24 +2,44 @@
 
 import re
 
-_ANSWERS = {
-    r"periodic\w*": "periodic boundaries are unsupported",
-    r"state_(lower|upper|bounds?|min|max|constraints?)|constraints?": (
-        "bounds on the state are unsupported"
+_PROBLEM = (
+    "Tables",
+    "Mesh",
+    "Equation",
+    "Boundary",
+    "Robin",
+    "Control",
+    "Objective",
+    "Observation",
+)
+_BOUNDS, _OF_THE_STATE = r"lower|upper|bounds?|min|max", "bounds on the state are unsupported"
+#: The tables of the schema in which a key is tried, its pattern, and the answer. The first wins.
+_ANSWERS = [
+    (_PROBLEM, r"periodic\w*", "periodic boundaries are unsupported"),
+    (_PROBLEM, rf"state_({_BOUNDS}|constraints?)|constraints?", _OF_THE_STATE),
+    (("Control",), _BOUNDS, "the control's bounds are control.lower and control.upper"),
+    (
+        (*_PROBLEM, "Output"),
+        _BOUNDS,
+        f"{_OF_THE_STATE}; the control's bounds are control.lower and control.upper",
     ),
-    r"lower|upper|bounds?|min|max": "the control's bounds are control.lower and control.upper",
-    r"h1\w*|\w*_h1|penalty|norm|regulari[sz]ation": (
-        "penalties other than alpha's L² norm and sparsity's L¹ norm are unsupported"
+    (
+        _PROBLEM,
+        r"h1\w*|\w*_h1|penalty|norm|regulari[sz]ation",
+        "penalties other than alpha's L² norm and sparsity's L¹ norm are unsupported",
     ),
-    r"sparsity|l1|beta": "the price of the control's L¹ norm is objective.sparsity",
-    r"shared|risk|cvar": "a control for all parameters has control.shared and objective.risk",
-}
-_TABLES = ("Tables", "Mesh", "Equation", "Boundary", "Control", "Objective", "Observation")
+    (_PROBLEM, r"sparsity|l1|beta", "the price of the control's L¹ norm is objective.sparsity"),
+    (
+        _PROBLEM,
+        r"shared|risk|cvar",
+        "a control for all parameters has control.shared and objective.risk",
+    ),
+]
 
 
 def lacking(table: str, key: str) -> str | None:
-    """What to say of this key of the schema's table, if it is such a one."""
-    for pattern, answer in _ANSWERS.items() if table in _TABLES else ():
-        if re.fullmatch(pattern, key.lower()):
+    """Give what to say of this key of the schema's table, if it is such a one."""
+    for tables, pattern, answer in _ANSWERS:
+        if table in tables and re.fullmatch(pattern, key.lower()):
             return answer
     return None

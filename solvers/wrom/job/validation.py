@@ -1,12 +1,16 @@
 """Converts parsed TOML to the schema, with one message in the job file's own terms."""
 
 import re
+from contextlib import suppress
+from copy import copy
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from wrom.errors import InputError, unknown
+from wrom.algebra.parser import parse
+from wrom.algebra.tree import Node
+from wrom.errors import InputError, located, unknown
 from wrom.job.schema import Tables
 
 _AS_TABLES = {"objective.risk": ["{ cvar = 0.9 }"]}  # choices that are no plain word
@@ -22,15 +26,48 @@ _EXPECTED = {
 
 
 def to_tables(document: dict[str, Any]) -> Tables:
-    try:
-        return Tables.model_validate(document)
-    except ValidationError as failure:
-        errors = [(_path(document, error), error) for error in failure.errors()]
-    # A union fails once for each of its members: the one that got furthest tells the cause.
-    first = errors[0][0]
-    path = max((each for each, _ in errors if each[: len(first)] == first), key=len)
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
-    raise InputError(f"{key}: {_cause(key, [error for each, error in errors if each == path])}")
+    """Wherever a key takes a number, it also takes an expression of the job's constants."""
+    while True:
+        try:
+            return Tables.model_validate(document)
+        except ValidationError as failure:
+            errors = [(_path(document, error), error) for error in failure.errors()]
+        # A key may be missing only because of a wrong choice beside it, so that comes first.
+        table = errors[0][0][:-1]
+        beside = [k for k, error in errors if k[:-1] == table and error["type"] == "literal_error"]
+        first = beside[0] if beside and errors[0][1]["type"] == "missing" else errors[0][0]
+        # A union fails once for each of its members: the one that got furthest tells the cause.
+        path = max((each for each, _ in errors if each[: len(first)] == first), key=len)
+        key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
+        own = [error for each, error in errors if each == path]
+        with located(key):
+            document = _replaced(document, path, _number_meant(document, key, own))
+
+
+def _number_meant(document: dict[str, Any], key: str, errors: list[ErrorDetails]) -> float:
+    """Evaluate text that stands in a number's place. Raises `InputError` for any other mistake."""
+    kinds, text = {each["type"] for each in errors}, errors[0]["input"]
+    constants = document.get("constants", {})
+    if isinstance(text, str) and kinds & {"float_type", "int_type"} and isinstance(constants, dict):
+        known: dict[str, Node] = {}
+        for name, value in constants.items():
+            with suppress(InputError, TypeError, OverflowError):  # it is refused in its own turn
+                known[name] = parse(value, known)
+        try:
+            number = parse(text, known).value
+        except InputError as error:
+            if "literal_error" not in kinds:
+                expected = "expected a number, or an expression of constants"
+                raise InputError(f"{expected}: {error}") from None
+        else:
+            return int(number) if "int_type" in kinds and number.is_integer() else number
+    raise InputError(_cause(key, errors))
+
+
+def _replaced(holder: Any, path: list[str | int], value: float) -> Any:
+    changed = copy(holder)
+    changed[path[0]] = _replaced(holder[path[0]], path[1:], value) if path[1:] else value
+    return changed
 
 
 def _path(document: Any, error: ErrorDetails) -> list[str | int]:
@@ -55,7 +92,14 @@ def _cause(key: str, errors: list[ErrorDetails]) -> str:
         return error["msg"]
     if kind == "literal_error":
         choices = re.findall(r"'(.*?)'", error["ctx"]["expected"])
-        return str(unknown("choice", value, choices + _AS_TABLES.get(key, [])))
+        choices += ["an instant, as a number"] * any(k["type"] == "float_type" for k in errors)
+        name = "distribution" if key.endswith(".distribution") else "choice"
+        return str(unknown(name, value, choices + _AS_TABLES.get(key, [])))
+    if kind == "model_type" and re.fullmatch(r"control\.(lower|upper)\[\d+\]", key):
+        return (
+            "a bound is one value, which holds for every actuator; to bound each on its own, "
+            "scale its shape"
+        )
     if kind == "list_type" and isinstance(value, dict) and "." not in key:
         return f"write [[{key}]], with two pairs of brackets"
     if kind == "too_long" and key.endswith("actuators"):

@@ -11,6 +11,27 @@ from wrom.online.limiter import Limiter
 
 
 @dataclass(frozen=True)
+class Schedule:
+    """The amplitudes that are applied: `values[..., i, j]` from `times[j]` to `times[j + 1]`.
+
+    A steady problem has one step, from 0 to 0. Many parameter points add a first axis to `values`.
+    """
+
+    times: Floats  # (steps + 1,)
+    values: Floats  # (actuators, steps)
+
+    @classmethod
+    def of_equal_steps(cls, end: float, values: Floats) -> "Schedule":
+        steps = values.shape[-1]
+        return cls(end * np.arange(steps + 1) / steps, values)
+
+
+def amplitude_names(actuators: int) -> list[str]:
+    """Name the actuators' columns in a table."""
+    return [f"amplitude_{k + 1}" for k in range(actuators)]
+
+
+@dataclass(frozen=True)
 class Amplitudes:
     thetas: Tape
     rows: Floats  # (terms, instants, unknowns)
@@ -22,8 +43,31 @@ class Amplitudes:
         return replace(self, rows=restrict(self.rows))
 
     def __call__(self, points: Floats, unknowns: Floats) -> Floats:
-        """(points, actuators, instants), or (points, actuators) if steady."""
-        by_term = (self.rows @ unknowns.T).T * self.thetas.table(points)[:, None, :]
-        found = np.asarray(by_term @ self.owners).swapaxes(1, 2)
-        found = self.limiter(found, self.instants, points) if self.limiter else found
+        """Give the values (points, actuators, instants). A steady problem lacks the last axis."""
+        found = self._limited(self._unlimited(points, unknowns), self.instants, points)
         return found if self.instants[-1] else found[:, :, 0]
+
+    def applied(self, points: Floats, unknowns: Floats) -> Floats:
+        """Give the values that hold over the steps: (points, actuators, steps)."""
+        middles = self.instants - np.diff(self.instants, prepend=0) / 2
+        return self._limited(self.at_stages(points, unknowns), middles, points)
+
+    def at_stages(self, points: Floats, unknowns: Floats) -> Floats:
+        """Give those values before any limits.
+
+        Actuators come with the midpoint rule. Its instants hold the means of neighbouring stages,
+        and the last one continues the line through the last two. This undoes that.
+        """
+        stages = self._unlimited(points, unknowns)
+        if (steps := len(self.instants)) > 1:
+            stages[..., -1] = stages[..., -2:].mean(axis=-1)
+        for j in reversed(range(steps - 1)):
+            stages[..., j] = 2 * stages[..., j] - stages[..., j + 1]
+        return stages
+
+    def _unlimited(self, points: Floats, unknowns: Floats) -> Floats:
+        by_term = (self.rows @ unknowns.T).T * self.thetas.table(points)[:, None, :]
+        return np.asarray(by_term @ self.owners).swapaxes(1, 2)
+
+    def _limited(self, values: Floats, times: Floats, points: Floats) -> Floats:
+        return self.limiter(values, times, points) if self.limiter else values

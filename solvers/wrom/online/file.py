@@ -15,10 +15,11 @@ import numpy as np
 
 from wrom.algebra.operations import OPERATIONS
 from wrom.algebra.tape import Tape
+from wrom.base.arguments import as_path
 from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError, located
 from wrom.online.accuracy import Accuracy
-from wrom.online.amplitudes import Amplitudes
+from wrom.online.amplitudes import Amplitudes, Schedule
 from wrom.online.limiter import Limiter
 from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
@@ -53,6 +54,8 @@ def model_to_bytes(model: TrainedModel) -> bytes:
         ],
         "outputs": model.outputs,
         "accuracy": asdict(model.accuracy),
+        "given_schedule": model.given_schedule
+        and {k: v.tolist() for k, v in vars(model.given_schedule).items()},
         "systems": [*map(_described, model.systems)],
     }
     arrays: dict[str, Any] = {"description": np.frombuffer(json.dumps(description).encode(), "u1")}
@@ -95,7 +98,7 @@ def _arrays(system: ReducedSystem) -> Iterator[tuple[str, Any]]:
 
 def find_model(path: str | os.PathLike[str]) -> Path:
     """The file itself, or the one model of a run folder."""
-    path = Path(path)
+    path = as_path("path", path)
     if not path.is_dir():
         return path
     found = sorted([*path.glob(f"models/*{SUFFIX}"), *path.glob(f"*{SUFFIX}")])
@@ -160,7 +163,7 @@ def _from_format_1(description: dict[str, Any], arrays: Any) -> tuple[dict[str, 
 
 def _model(description: dict[str, Any], arrays: Any) -> TrainedModel:
     laws = {each["name"]: LAWS[each["law"]](**each["values"]) for each in description["parameters"]}
-    space = ParameterSpace(laws)
+    space, schedule = ParameterSpace(laws), description.get("given_schedule")
     return TrainedModel(
         description["rule"],
         space,
@@ -168,6 +171,7 @@ def _model(description: dict[str, Any], arrays: Any) -> TrainedModel:
         [_system(each, arrays, k, space) for k, each in enumerate(description["systems"])],
         description["identity"],
         Accuracy(**description["accuracy"]),
+        schedule and Schedule(np.array(schedule["times"]), np.array(schedule["values"])),
     )
 
 

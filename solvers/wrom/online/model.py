@@ -1,7 +1,7 @@
 """All that a run has learnt for one rule. `wrom.reduced` is what users see of it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
@@ -12,6 +12,7 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.errors import InputError, unknown
 from wrom.online.accuracy import Accuracy
+from wrom.online.amplitudes import Schedule
 from wrom.online.gradient import Gradient
 from wrom.online.names import COST_ERROR, ESTIMATE, QUANTITIES
 from wrom.online.single_point import Shortcut, shortcut
@@ -33,6 +34,7 @@ class TrainedModel:
     systems: Sequence[ReducedSystem]  # the first is the default
     identity: str  # ties the model to its bases
     accuracy: Accuracy = field(default_factory=Accuracy)
+    given_schedule: Schedule | None = None  # of a shared or given control with actuators
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -96,7 +98,8 @@ class TrainedModel:
             self.checked(parameters, stacklevel=4),
             self._variant(modes, spaces, method),
         )
-        table = np.atleast_2d(points)
+        if not len(table := np.atleast_2d(points)):
+            return {name: np.empty(table.shape) for name in self.quantities}
         found = variant.gradient(table)
         self.warn_of_failures(variant.solver, table, found[:, 0].sum(axis=1))
         columns = found[0] if points.ndim == 1 else found.transpose(1, 0, 2)
@@ -112,13 +115,22 @@ class TrainedModel:
             )
 
     def amplitudes(self, points: Floats, solver: Truncated) -> Floats:
-        """For `checked` points."""
+        """Give the actuators' values at the steps' ends, for `checked` points."""
         if solver.amplitudes is None:
             raise InputError("this model's control has no actuators")
-        table = np.atleast_2d(points)
-        batches = np.array_split(table, 1 + len(table) // solver.batch)
-        found = np.concatenate([solver.amplitudes(k, solver.solve(k).unknowns) for k in batches])
-        return found[0] if points.ndim == 1 else found
+        return _in_batches(solver.amplitudes, points, solver)
+
+    def schedule(self, points: Floats, solver: Truncated) -> Schedule:
+        """Give the actuators' values that are applied, for `checked` points."""
+        if given := self.given_schedule:
+            return Schedule(given.times.copy(), np.tile(given.values, (*points.shape[:-1], 1, 1)))
+        if solver.amplitudes is None:
+            raise InputError(
+                "this model holds no actuators; if a shared control has them, `wrom solve "
+                "--schedule` on its run's given.toml gives theirs"
+            )
+        values = _in_batches(solver.amplitudes.applied, points, solver)
+        return Schedule(np.append(0, solver.amplitudes.instants), values)
 
     def checked(self, parameters: Any, *, stacklevel: int) -> Floats:
         points = self.space.points(parameters)
@@ -130,7 +142,7 @@ class TrainedModel:
         matching = list(self.systems)
         for kind, wanted in (("spaces", spaces), ("method", method)):
             held = dict.fromkeys(getattr(each, kind) for each in matching)
-            if wanted is not None and wanted not in held:
+            if wanted is not None and not (isinstance(wanted, str) and wanted in held):
                 raise InputError(
                     f"this model was not trained with that: {unknown(kind, wanted, held)}"
                 )
@@ -148,7 +160,11 @@ class TrainedModel:
 
     def _variant(self, modes: int | None, spaces: str | None, method: str | None) -> "_Variant":
         key = (modes, spaces, method)
-        if (found := self._variants.get(key)) is None:
+        try:
+            found = self._variants.get(key)
+        except TypeError:  # a list, say: the checks below name it
+            found = None
+        if found is None:
             count = self.modes if modes is None else modes
             if not isinstance(count, Integral) or not 1 <= count <= self.modes:
                 raise InputError(
@@ -159,6 +175,17 @@ class TrainedModel:
             solver = Truncated(self.system(spaces, method), int(count))
             found = self._variants[key] = _Variant(self, solver)
         return found
+
+
+def _in_batches(
+    of_unknowns: Callable[[Floats, Floats], Floats], points: Floats, solver: Truncated
+) -> Floats:
+    table = np.atleast_2d(points)
+    if not len(table):
+        return of_unknowns(table, np.empty((0, len(solver.used))))
+    batches = np.array_split(table, 1 + len(table) // solver.batch)
+    found = np.concatenate([of_unknowns(each, solver.solve(each).unknowns) for each in batches])
+    return found[0] if points.ndim == 1 else found
 
 
 class _Variant:

@@ -49,7 +49,8 @@ def check_problem(problem: Problem) -> None:
     if problem.control.shared_level is not None and problem.is_nonlinear:
         keys = [each.key for each, _ in problem.data() if STATE in each.rest.symbols]
         raise InputError(
-            f"control.shared: this needs a linear equation, and {keys[0]} is nonlinear"
+            f"control.shared: this needs a linear equation, and {keys[0]} is nonlinear, or "
+            "multiplies the state by a function of time"
         )
     if problem.time.is_steady:
         _check_anchored(problem)

@@ -27,6 +27,8 @@ class Control:
     sparsity: Node = ZERO  # the cost gains it times ∫ |u|
     #: Of a given control that is made of actuators: (actuators, steps). They make its price.
     amplitudes: Floats | None = None
+    #: Whether it is an optimum's schedule. SUPG's τ then holds α, as it did for the optimum.
+    replays: bool = False
     #: If one control must serve all parameters, the level of the CVaR that it minimises. At 0
     #: that is the mean. All but `wrom.shared` take the problem as if each point had its own.
     shared_level: float | None = None

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError
 from wrom.mesh.nodes import lattice, shape_values
@@ -42,9 +42,9 @@ class ControlTable:
                 left = np.setdiff1d(left, run[inside], assume_unique=True)
         return found
 
-    def holds(self, points: Floats) -> bool:
-        """Whether any lies in its simplices."""
-        return bool(self._located(points, _NEAREST[1])[0].any())
+    def holds(self, points: Floats) -> Mask:
+        """Tell which of the points lie in its simplices."""
+        return self._located(points, _NEAREST[1])[0]
 
     def write(self, path: Path) -> None:
         buffer = io.BytesIO()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wrom.algebra.derivative import AXIS_MARK, derivative
+from wrom.algebra.operations import JUMPING
 from wrom.algebra.tape import evaluate
 from wrom.algebra.tree import COORDINATES, FIELD_MARK, Node, symbol
 from wrom.base.arrays import Floats, Mask
@@ -15,7 +16,18 @@ from wrom.mesh.mesh import Mesh
 from wrom.mesh.sites import Sites
 from wrom.problem.control_file import ControlTable
 
-CELLWISE_MARK = f"{FIELD_MARK}cells "  # starts the symbol of a field that is constant in each cell
+_CELLWISE_MARK = f"{FIELD_MARK}cells "  # starts the symbol of a field that is constant in each cell
+
+
+def jumps_in_space(node: Node) -> bool:
+    """Tell whether a value may differ on the two sides of a facet."""
+    own = node.name.startswith(_CELLWISE_MARK) or node.op in JUMPING
+    return node.in_space and (own or any(map(jumps_in_space, node.args)))
+
+
+def jumps_in_time(node: Node) -> bool:
+    """Tell whether a value may be switched at some instant."""
+    return node.in_time and (node.op in JUMPING or any(map(jumps_in_time, node.args)))
 
 
 @dataclass(frozen=True)
@@ -45,8 +57,8 @@ class Fields:
         return symbol(FIELD_MARK + name)
 
     def add_cellwise(self, name: str, values: Floats) -> Node:
-        self.cellwise[CELLWISE_MARK + name] = values
-        return symbol(CELLWISE_MARK + name)
+        self.cellwise[_CELLWISE_MARK + name] = values
+        return symbol(_CELLWISE_MARK + name)
 
     def add_indicator(self, cells: Mask) -> Node:
         return self.add_cellwise(str(len(self.cellwise)), cells.astype(float))

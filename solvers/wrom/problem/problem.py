@@ -11,6 +11,7 @@ from wrom.base.arrays import Floats, Indices, Mask
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.mesh.nodes import Nodes
 from wrom.mesh.sites import Sites
+from wrom.online.amplitudes import Schedule
 from wrom.problem.control import Control, Observation
 from wrom.problem.fields import Fields
 from wrom.problem.geometry import Geometry
@@ -63,6 +64,7 @@ class Problem:
     typical_state: float  # Newton starts from it, and SUPG takes the velocity at it
     outputs: Mapping[str, Output]
     approximations: Sequence[Approximation]
+    remarks: Sequence[str]  # on what the job may not have meant
     variance_kept: Mapping[str, float]  # by random field
     mesh_fields: Mapping[str, Floats]  # what a refined mesh must hold for this to stay one problem
     used_tags: frozenset[str]  # by any place but the outputs'
@@ -99,6 +101,14 @@ class Problem:
     def has_nonlinear_flow(self) -> bool:
         """Whether the velocity depends on the state."""
         return any(STATE in each.rest.symbols for each in self.velocity)
+
+    @property
+    def given_schedule(self) -> Schedule | None:
+        """The amplitudes of a given control that is made of actuators, on this problem's steps."""
+        if (amplitudes := self.control.amplitudes) is None:
+            return None
+        repeated = np.repeat(amplitudes, self.time.steps // amplitudes.shape[1], axis=1)
+        return Schedule.of_equal_steps(self.time.end, repeated)
 
     def carrier(self) -> Mesh:
         """The mesh with `mesh_fields`: on it, or a refinement, the job states this very problem."""

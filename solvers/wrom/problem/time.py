@@ -7,6 +7,8 @@ import numpy as np
 from wrom.algebra.tree import TIME, Node, apply, number, symbol
 from wrom.base.arrays import Floats
 
+_FILTERED_STAGES = 5
+
 
 @dataclass(frozen=True)
 class TimeRule:
@@ -20,6 +22,7 @@ class TimeRule:
 
     name: str
     stage: float
+    filtered: bool = False  # whether the state's values in time come from `filter_weights`
 
     @property
     def carry(self) -> float:
@@ -45,10 +48,37 @@ class TimeRule:
         slopes = np.diff(stages)
         return stages + (1 - self.stage) * np.concatenate([slopes, slopes[..., -1:]], axis=-1)
 
+    def state_at_instants(self, stages: Floats) -> Floats:
+        """Do as `at_instants` does, but filter the last value, which would double any ringing."""
+        values, steps = self.at_instants(stages), stages.shape[-1]
+        if self.filtered and steps > 1:
+            values[..., -1] = stages @ filter_weights(steps, steps)
+        return values
+
+
+def filter_weights(steps: int, elapsed: float) -> Floats:
+    """Weigh the midpoint rule's stages, to give the value after `elapsed` steps without ringing.
+
+    The nearest five take part. The weights are exact for a line, and their remaining freedom
+    fits the stages of modes exp(-z t/Δt), of every stiffness z, to those modes' true values.
+    """
+    count = min(_FILTERED_STAGES, steps)
+    first = int(np.clip(np.round(elapsed - count / 2), 0, steps - count))
+    used = np.arange(first, first + count)
+    lines = np.array([np.ones(count), used + 0.5 - elapsed])
+    exact, free = np.linalg.lstsq(lines, [1, 0])[0], np.linalg.svd(lines)[2][2:].T
+    z = np.geomspace(0.01 / elapsed, 100 * elapsed**2, 200)[:, None]
+    stages = ((1 - z / 2) / (1 + z / 2)) ** used / (1 + z / 2)
+    fitted = np.linalg.lstsq(stages @ free, np.exp(-z[:, 0] * elapsed) - stages @ exact)[0]
+    weights = np.zeros(steps)
+    weights[used] = exact + free @ fitted
+    return weights
+
 
 EULER = TimeRule("implicit Euler", 1.0)
 MIDPOINT = TimeRule("implicit midpoint", 0.5)
-TIME_RULES = {rule.name: rule for rule in (EULER, MIDPOINT)}
+FILTERED_MIDPOINT = TimeRule("implicit midpoint, filtered", 0.5, filtered=True)
+TIME_RULES = {rule.name: rule for rule in (EULER, MIDPOINT, FILTERED_MIDPOINT)}
 
 
 @dataclass(frozen=True)
@@ -112,6 +142,12 @@ class TimeGrid:
     def final_weight(self) -> Node:
         """The same, at the time of a stage."""
         return number(self.rule.carry) ** (-self.index + (self.steps - 1)) / self.rule.stage
+
+    def state_weights_at(self, instant: float) -> Floats:
+        """Do as `weights_at` does, but filter out the state's ringing if the rule asks for that."""
+        if self.rule.filtered and self.steps > 1:
+            return filter_weights(self.steps, instant / self.weight)
+        return self.weights_at(instant)
 
     def weights_at(self, instant: float) -> Floats:
         """Of the stages, for the value at `instant` on the line through the two nearest."""

@@ -9,7 +9,7 @@ from wrom.algebra.tape import Tape
 from wrom.algebra.tree import ONE
 from wrom.base.arrays import FIELDS, Floats
 from wrom.base.parallel import total
-from wrom.online.amplitudes import Amplitudes
+from wrom.online.amplitudes import Amplitudes, Schedule
 from wrom.online.names import SQUARES
 from wrom.online.quantities import Quantities
 from wrom.operators.system import Functional, Measures, Quadratic, System
@@ -70,6 +70,14 @@ def amplitudes_of(system: System, point: Floats, adjoint: Floats) -> Floats | No
     expansion, unknowns = as_expansion(adjoint[None], adjoint[None])
     amplitudes = project_amplitudes(system, expansion)
     return amplitudes(point[None], unknowns)[0] if amplitudes else None
+
+
+def schedule_of(system: System, point: Floats, adjoint: Floats) -> Schedule | None:
+    """Give the amplitudes that a solution applies, or None without actuators. Collective."""
+    expansion, unknowns = as_expansion(adjoint[None], adjoint[None])
+    if not (amplitudes := project_amplitudes(system, expansion)):
+        return None
+    return Schedule.of_equal_steps(system.time.end, amplitudes.applied(point[None], unknowns)[0])
 
 
 def as_expansion(states: Floats, adjoints: Floats) -> tuple[Expansion, Floats]:

@@ -93,17 +93,15 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         alpha=alpha,
         used_tags=frozenset(values.places.used_tags),
         misplaced=values.places.misplaced(),  # all but the outputs' places are read by now
-        outputs=read_outputs(tables, values, control, space, time),
+        outputs={},
+        remarks=values.remarks,
         approximations=values.approximations,
         variance_kept=variance_kept,
         mesh_fields=values.mesh_fields,
     )
     check_problem(problem)
-    if isinstance(control.where, Facets) and not control.sets_value:
-        inlets = mesh.find_facets(scheme.dirichlet.inlets(problem, scheme.degree).vertices)
-        at_inlet = np.isin(mesh.find_facets(control.where.vertices), inlets).any()
-        return replace(problem, control=replace(control, at_inlet=bool(at_inlet)))
-    return problem
+    problem = scheme.fitted(problem, scheme.degree)
+    return replace(problem, outputs=read_outputs(tables, values, control, space, problem.time))
 
 
 def mesh_of(job: Job) -> Mesh:

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from wrom.algebra.linear import linear_part
-from wrom.algebra.tree import STATE, TIME, ZERO, Node, substitute, symbol
+from wrom.algebra.tree import COORDINATES, STATE, TIME, ZERO, Node, substitute, symbol
 from wrom.errors import InputError, located, unknown
 from wrom.job import schema
 from wrom.mesh.mesh import Facets
@@ -82,23 +82,23 @@ class EquationReader:
 
     def velocity(self, equation: schema.Equation) -> list[Coefficient]:
         key, value = "equation.velocity", equation.velocity
-        d, vectors = self.values.fields.mesh.dimension, self.values.vectors
+        d = self.values.fields.mesh.dimension
         with located(key):
-            if isinstance(value, str) and value not in vectors:
-                raise InputError(
-                    f"expected a list of {d} values, or a vector field of the mesh: "
-                    f"{unknown('field', value, vectors)}"
-                )
-            components = _by_axis(vectors[value] if isinstance(value, str) else value, d)
+            components = self._by_axis(value, d)
         return [
             self._frozen(f"{key}[{axis}]", self._parsed(f"{key}[{axis}]", components[axis]))
             for axis in range(d)
         ]
 
     def reaction_and_source(self, equation: schema.Equation) -> tuple[Coefficient, Coefficient]:
-        """What of the source is linear in the state becomes a reaction."""
-        reaction = self._parsed("equation.reaction", equation.reaction)
+        """What of the source is linear in the state becomes a reaction.
+
+        Matrices are free of time, so a reaction that is not goes the other way.
+        """
+        reaction = self._parsed("equation.reaction", equation.reaction, timed=True)
         source = self._parsed("equation.source", equation.source, timed=True)
+        if reaction.in_time:
+            reaction, source = ZERO, source - reaction * symbol(STATE)
         offset, slope, rest = linear_part(source, STATE)
         return (
             self._frozen("equation.reaction", reaction - slope),
@@ -111,8 +111,8 @@ class EquationReader:
         """What of a flux is linear in the state becomes a Robin condition."""
         flux = value = self._parsed(f"{key}.value", table.value, sites, timed=True)
         if isinstance(table, schema.Robin):
-            transfer = self._parsed(f"{key}.coefficient", table.coefficient, sites)
-            if STATE not in value.symbols | transfer.symbols:
+            transfer = self._parsed(f"{key}.coefficient", table.coefficient, sites, timed=True)
+            if STATE not in value.symbols | transfer.symbols and not transfer.in_time:
                 own = self.values.split(f"{key}.value", value, sites)
                 return [
                     Boundary(facets, own, self.values.split(f"{key}.coefficient", transfer, sites))
@@ -128,6 +128,27 @@ class EquationReader:
             )
             parts.append(Boundary(facets, Coefficient(f"{key}.value", ZERO, {}), loss))
         return parts
+
+    def _by_axis(self, vector: schema.Vector | None, d: int) -> Sequence[schema.Value]:
+        """Give each component, of a vector that may be a field's name or go by region."""
+        if vector is None:
+            return [0.0] * d
+        if isinstance(vector, str):
+            if vector not in self.values.vectors:
+                raise InputError(
+                    f"expected a list of {d} values, or a vector field of the mesh: "
+                    f"{unknown('field', vector, self.values.vectors)}"
+                )
+            return [f"{vector}_{axis}" for axis in COORDINATES[:d]]
+        if pieces := [each for each in vector if isinstance(each, schema.VectorPiece)]:
+            rows = [(each.region, self._by_axis(cast(Any, each.value), d)) for each in pieces]
+            return [
+                [schema.Piece(region=region, value=cast(Any, row[axis])) for region, row in rows]
+                for axis in range(d)
+            ]
+        if len(vector) != d:
+            raise InputError(f"a {d}D mesh needs {d} components, not {len(vector)}")
+        return cast(Sequence[schema.Value], vector)
 
     def _parsed(
         self,
@@ -149,20 +170,3 @@ class EquationReader:
     def _split(self, key: str, expression: Node, rest: Node = ZERO) -> Coefficient:
         found = self.values.split(key, expression, self.inside, may_leave=True)
         return replace(found, rest=found.rest + rest)
-
-
-def _by_axis(
-    vector: Sequence[schema.Value | schema.VectorPiece | Node] | None, d: int
-) -> Sequence[schema.Value | Node]:
-    if vector is None:
-        return [ZERO] * d
-    pieces = [each for each in vector if isinstance(each, schema.VectorPiece)]
-    for count in [len(each.value) for each in pieces] or [len(vector)]:
-        if count != d:
-            raise InputError(f"a {d}D mesh needs {d} components, not {count}")
-    if not pieces:
-        return cast(Sequence[schema.Value | Node], vector)
-    return [
-        [schema.Piece(region=each.region, value=each.value[axis]) for each in pieces]
-        for axis in range(d)
-    ]

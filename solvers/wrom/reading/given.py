@@ -8,20 +8,29 @@ import numpy as np
 from wrom.algebra.split import check_term_count, joined
 from wrom.algebra.tree import TIME, ZERO, Node, add, apply, symbol
 from wrom.errors import InputError, located
-from wrom.mesh.mesh import Facets
+from wrom.mesh.mesh import Facets, simplex_measures
+from wrom.mesh.sites import probing
+from wrom.online.amplitudes import Schedule, amplitude_names
 from wrom.problem.control import Control
 from wrom.problem.control_file import ControlTable, read_control_table
 from wrom.problem.time import TimeGrid
-from wrom.problem.values import Coefficient, probes_of
+from wrom.problem.values import Coefficient, probes_of, simplices_of
 from wrom.reading.values import ValueReader
+from wrom.sampling.tables import has_column, read_points
 
 _KEY = "control.given"
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_UNCOVERED = 0.02  # two meshes of one curved domain may differ by this share
+_PROBED = 20_000  # simplices
 
 
 def given_by_file(path: Path, control: Control, values: ValueReader, time: TimeGrid) -> Control:
     """Any actuators of `control` take their amplitudes from it."""
+    if is_schedule := path.suffix.lower() in _TABLE_SUFFIXES:
+        with located(f"{_KEY}.file"):
+            table = _schedule(path, len(control.actuators))
     with located(f"{_KEY}.file"), located(path):
-        table = read_control_table(path)
+        table = table if is_schedule else read_control_table(path)
         check_term_count(steps := table.values.shape[1])
         if not np.isclose(table.end, time.end) or time.steps % steps:
             span = f"{steps} step(s) up to t = {table.end:g}" if table.end else "a steady problem"
@@ -29,17 +38,57 @@ def given_by_file(path: Path, control: Control, values: ValueReader, time: TimeG
         step = apply("floor", symbol(TIME) * steps / table.end) if steps > 1 else ZERO
         during = [apply("==", step, ZERO + k) for k in range(steps)]
         if not len(table.corners):
-            return _of_actuators(table, during, control)
+            return replace(_of_actuators(table, during, control), replays=is_schedule)
         if control.actuators:
             raise InputError("it holds a field, and the job's control has actuators")
         mesh, on_facets = values.fields.mesh, isinstance(control.where, Facets)
-        probes = values.fields.at(probes_of(control.where, mesh).thinned(2000))
         kind = (mesh.dimension + (not on_facets), mesh.dimension)
-        if table.corners.shape[1:] != kind or not table.holds(probes.points):
+        if table.corners.shape[1:] != kind or not any(shares := _overlap(table, control, values)):
             raise InputError("its control acts in another place than the job's")
+    if shares[0] < 1 - _UNCOVERED:
+        values.remarks.append(
+            f"{_KEY}: {path.name} covers only {shares[0]:.0%} of the place where the job's control "
+            "acts, and the control is zero in the rest"
+        )
+    if shares[1] < 1 - _UNCOVERED:
+        values.remarks.append(
+            f"{_KEY}: only {shares[1]:.0%} of the place of the control in {path.name} lies in the "
+            "job's, and the rest is not applied"
+        )
     cells = np.isin(np.arange(len(mesh.cells)), probes_of(control.where, mesh).holders)
     terms = dict(zip(during, values.fields.add_table(table, cells), strict=True))
     return replace(control, given=Coefficient(_KEY, joined(terms), terms))
+
+
+def _overlap(table: ControlTable, control: Control, values: ValueReader) -> tuple[float, float]:
+    """Give the common part of the two places, as a share of the job's and of the file's."""
+    mesh = values.fields.mesh
+    cells, simplices = simplices_of(control.where, mesh)
+    probes, sizes = probing(cells, simplices), simplex_measures(mesh.points[simplices])
+    probes = probes.thinned(_PROBED)
+    held = table.holds(values.fields.at(probes).points)
+    share = float(np.average(held, weights=simplex_measures(mesh.points[probes.vertices])))
+    return share, share * sizes.sum() / simplex_measures(table.corners).sum()
+
+
+def _schedule(path: Path, actuators: int) -> ControlTable:
+    """Read a table as `--schedule` writes it."""
+    *names, further = amplitude_names(actuators + 1)
+    if not actuators:
+        raise InputError(f"{path}: a schedule needs control.actuators")
+    if has_column(path, further):
+        raise InputError(f"{path}: it has a column {further}, and the job {actuators} actuator(s)")
+    starts, ends, *rows = read_points(path, ["start", "end", *names]).T
+    equal = Schedule.of_equal_steps(ends[-1], np.array(rows))
+    off = np.abs([starts - equal.times[:-1], ends - equal.times[1:]]).max(axis=0)
+    if (wrong := off > 1e-3 * abs(ends[-1]) / len(ends)).any() or (len(ends) > 1 and not ends[-1]):
+        raise InputError(
+            f"{path}: its rows must be equal steps in order, from 0 to their last end, and row "
+            f"{wrong.argmax() + 1} is not"
+        )
+    return ControlTable(
+        float(ends[-1]), equal.values, np.empty((0, 0, 0)), np.empty((0, 0), int), 1
+    )
 
 
 def _of_actuators(table: ControlTable, during: list[Node], control: Control) -> Control:

@@ -61,7 +61,7 @@ def read_outputs(
                 support = _within_control(support, control.where, table)
                 if control.sets_value and table.at is not None:
                     raise InputError("a Dirichlet control has no value at a point: use on")
-            step_weights = _step_weights(table.time, time)
+            step_weights = _step_weights(table, time)
             if table.field == "control" and (control.lower or control.upper):
                 step_weights = step_weights.clip(min=0)  # to extrapolate could leave the bounds
                 step_weights /= step_weights.sum()
@@ -87,10 +87,10 @@ def _within_control(where: Support, control: Support, table: schema.Output) -> S
     return where
 
 
-def _step_weights(when: str | float, time: TimeGrid) -> Floats:
-    if when == "mean" or time.is_steady:
+def _step_weights(table: schema.Output, time: TimeGrid) -> Floats:
+    if (when := table.time) == "mean" or time.is_steady:
         return np.full(time.steps, 1 / time.steps)
     instant = time.end if isinstance(when, str) else when
     if not time.weight * (1 - 1e-9) <= instant <= time.end:
         raise InputError(f"time must lie between the first step, {time.weight:g}, and {time.end:g}")
-    return time.weights_at(instant)
+    return (time.state_weights_at if table.field == "state" else time.weights_at)(instant)

@@ -30,6 +30,7 @@ from wrom.problem.checks import check_finite
 from wrom.problem.fields import Fields
 from wrom.problem.interpolation import Approximation, Interpolator, NoSplitError
 from wrom.problem.random_fields import karhunen_loeve, variance_kept
+from wrom.problem.state_name import OF_THE_MESH, STATE_NAME, state_name
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient
 from wrom.reading.constants import read_constants
@@ -53,6 +54,9 @@ class ValueReader:
         self.names |= {name: symbol(name) for name in space.names}
         self.constants = read_constants(tables, {*self.names, *tables.random_fields})
         self.names |= self.constants
+        state = state_name(tables, mesh)
+        self._unknown = dict.fromkeys(state.names, symbol(STATE))
+        self.remarks = [state.remark] if state.remark else []
         self.places = Places(self.fields, self.names)
 
     def of_parameters(self, value: schema.Scalar, *coordinates: str) -> Node:
@@ -93,7 +97,7 @@ class ValueReader:
         An `instant` fixes that. With `states` it may use `state`, and must be finite at those.
         """
         with located(key):
-            names = ({"state": symbol(STATE)} if states else {}) | self.names
+            names = self.names | (self._unknown if states else {})
             if timed and not self._time.is_steady:
                 names[TIME] = symbol(TIME) if instant is None else number(instant)
             if isinstance(value, list):
@@ -176,7 +180,7 @@ class ValueReader:
                     for part, column in zip(parts, values.T, strict=False):
                         names[part] = add_field(part, column)
                     self.vectors[name] = [names[part] for part in parts]
-        return names
+        return ({OF_THE_MESH: names[STATE_NAME]} if STATE_NAME in names else {}) | names
 
     def _by_region(self, pieces: list[schema.Piece], names: dict[str, Node], sites: Sites) -> Node:
         """Where regions overlap, the later one wins."""

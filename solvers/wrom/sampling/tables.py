@@ -52,6 +52,16 @@ def read_points(path: Path, names: Sequence[str]) -> Floats:
         )
 
 
+def has_column(path: Path, name: str) -> bool:
+    """Tell whether the header of a text table has this name."""
+    with located(path):
+        lines = decode(read_bytes(path, limits.TABLE_BYTES)).split("\n")
+    try:
+        return bool(_find_header(lines, [name]))
+    except InputError:
+        return False
+
+
 def _cells(line: str, separator: str) -> list[str]:
     if '"' not in line:
         return [cell.strip() for cell in line.split(None if separator == " " else separator)]

@@ -1,5 +1,7 @@
 """The accurate scheme: weak Dirichlet data, a bounded τ and the midpoint rule."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from wrom.base.arrays import Floats
@@ -8,9 +10,11 @@ from wrom.job import schema
 from wrom.mesh.mesh import Facets, format_point
 from wrom.problem.flow import open_inflow
 from wrom.problem.problem import Problem
-from wrom.problem.time import MIDPOINT
+from wrom.problem.time import FILTERED_MIDPOINT, MIDPOINT
 from wrom.schemes.bounded_tau import BoundedTau
+from wrom.schemes.inlets import Inlets
 from wrom.schemes.nitsche import WEAK
+from wrom.schemes.ringing import rings
 
 _DEFAULT_DEGREE = 2
 
@@ -25,11 +29,23 @@ def accurate_scheme(tables: schema.Tables) -> Scheme:
         dirichlet=WEAK,
         tau=BoundedTau,
         advice=_advice,
+        fitted=_fitted,
         delta=tables.stabilization.delta,
         keeps_delta=tables.stabilization.states("delta"),
         holds_beyond_ranges=False,
         marks={"discretization": {"scheme": "accurate", "degree": degree}},
     )
+
+
+def _fitted(problem: Problem, degree: int) -> Problem:
+    mesh, control = problem.mesh, problem.control
+    if isinstance(control.where, Facets) and not control.sets_value:
+        inlets = mesh.find_facets(Inlets(problem, degree).facets.vertices)
+        at_inlet = np.isin(mesh.find_facets(control.where.vertices), inlets).any()
+        problem = replace(problem, control=replace(control, at_inlet=bool(at_inlet)))
+    if rings(problem, degree):
+        problem = replace(problem, time=replace(problem.time, rule=FILTERED_MIDPOINT))
+    return problem
 
 
 def _advice(problem: Problem, _scheme: Scheme, _points: Floats) -> list[str]:

@@ -119,7 +119,9 @@ class BoundedTau:
         # G holds d of the d + 1 slopes. The mean over that choice is free of the corners' order.
         gamma = calculus.sample_matrix(problem.diffusion)
         diffusion = Terms.sum(along(gamma, each) for each in slopes) * (d / (d + 1))
-        control = ZERO if problem.control.given else problem.alpha**-0.5
+        price = problem.control.price if problem.control.replays else problem.alpha
+        acts = not problem.control.given or (problem.control.replays and price != ZERO)
+        control = price**-0.5 if acts else ZERO
         return [
             [dot(velocity, each) * (k * _SUM_OVER_ROOT[d]) for each in slopes],
             [diffusion * (6 * k**2)],

@@ -133,4 +133,4 @@ class Inlets:
                 self._transfer(calculus, SampledCoefficients(problem, site)),
             )
         )
-        return (gamma * (self._degree / calculus.heights[0])) ** 2 * 2 + transfer**2
+        return (gamma * (self._degree / float(calculus.heights[0]))) ** 2 * 2 + transfer**2

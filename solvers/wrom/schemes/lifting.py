@@ -113,8 +113,4 @@ def _leaves(mesh: Mesh, parts: Sequence[Facets], support: Support) -> Support:
     return mesh.facets[0][np.arange(0)]
 
 
-def _no_inlets(problem: Problem, _degree: int) -> Facets:
-    return problem.mesh.facets[0][np.arange(0)]
-
-
-STRONG = DirichletMethod(_sites, _leaves, _Strong, integrates=False, inlets=_no_inlets)
+STRONG = DirichletMethod(_sites, _leaves, _Strong, integrates=False)

@@ -163,6 +163,4 @@ def _without(mesh: Mesh, parts: Sequence[Facets], facets: Facets) -> Facets:
     return mesh.facets[0][np.setdiff1d(mesh.find_facets(facets.vertices), covered)]
 
 
-WEAK = DirichletMethod(
-    _sites, _leaves, Nitsche, integrates=True, inlets=lambda *given: Inlets(*given).facets
-)
+WEAK = DirichletMethod(_sites, _leaves, Nitsche, integrates=True)

@@ -9,7 +9,7 @@ from wrom.problem.problem import Problem
 def warnings_for(problem: Problem, scheme: Scheme, point: Floats | None = None) -> list[str]:
     """For one `point`, or for the whole parameter box."""
     points = problem.space.survey(64) if point is None else point[None]
-    remarks = list(problem.mesh.remarks)
+    remarks = [*problem.mesh.remarks, *problem.remarks]
     if unused := _unused(problem):
         named = f"parameters {', '.join(unused)} are" if unused[1:] else f"parameter {unused[0]} is"
         remarks.append(f"the {named} used nowhere")

@@ -14,13 +14,15 @@ from wrom.fem.discretization import Discretization
 from wrom.fem.scheme import Scheme
 from wrom.job.file import Job
 from wrom.mesh.mesh import Mesh
+from wrom.online.amplitudes import Schedule
 from wrom.online.model import OutOfRangeWarning
 from wrom.online.names import AMPLITUDES, DELTA, NEWTON_STEPS
 from wrom.problem.checks import check_point
-from wrom.quantities.forms import amplitudes_of
+from wrom.quantities.forms import amplitudes_of, schedule_of
 from wrom.reading.build import build_problem
 from wrom.schemes.choice import scheme_of
 from wrom.solving.advice import warnings_for
+from wrom.solving.maximum_principle import breach_of_maximum_principle
 from wrom.solving.single import quantities_of, solve_stably
 
 
@@ -29,6 +31,7 @@ class Answer:
     values: dict[str, Any]  # with the keys of `wrom solve --json`
     fields: dict[str, Floats]  # (owned nodes, instants)
     moved: Floats  # all vertices, on the deformed domain
+    schedule: Schedule | None  # of a control that is made of actuators
     discretization: Discretization  # with the mesh and the steps that a tolerance led to
 
 
@@ -126,5 +129,10 @@ class AssembledJob:
         if (found := amplitudes_of(discretization.system, point, solution.adjoint)) is not None:
             values[AMPLITUDES] = found.tolist()
         fields = discretization.fields(point, solution.state, solution.adjoint)
+        if breach := breach_of_maximum_principle(
+            discretization, point, solution.state, solution.adjoint
+        ):
+            warnings.warn(breach, stacklevel=4)
         moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
-        return Answer(values, fields, moved, discretization)
+        schedule = schedule_of(discretization.system, point, solution.adjoint)
+        return Answer(values, fields, moved, schedule or problem.given_schedule, discretization)

@@ -13,7 +13,12 @@ from wrom.online.model import TrainedModel
 from wrom.online.names import AMPLITUDES, COST_ERROR, DOUBTFUL, ESTIMATE
 from wrom.sampling.tables import read_points
 from wrom_hpc.cli import values
-from wrom_hpc.cli.answers import amplitude_columns, answers_text
+from wrom_hpc.cli.answers import (
+    amplitude_columns,
+    answers_text,
+    check_schedule_path,
+    write_schedule,
+)
 from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.tables import write_rows
 
@@ -22,7 +27,8 @@ def execute(arguments: Namespace) -> Outcome:
     model = read_model(arguments.model)
     choice = {"modes": arguments.modes, "spaces": arguments.spaces, "method": arguments.method}
     solver = model.truncated(**choice)
-    instants = solver.amplitudes.instants if solver.amplitudes else np.empty(0)
+    if arguments.schedule:
+        check_schedule_path(arguments.schedule)
     if arguments.points is None:
         with located("--at"):
             point = model.space.points(values.point(arguments.at))
@@ -30,18 +36,26 @@ def execute(arguments: Namespace) -> Outcome:
         if not np.isfinite(answers["cost"]):
             raise InputError(f"the model has no finite answer at {model.space.describe(point)}")
         _warn(model, answers, fields=bool(arguments.fields))
+        wanted = arguments.schedule or solver.amplitudes or model.given_schedule
+        with located("--schedule"):
+            schedule = model.schedule(point, solver) if wanted else None
+        if schedule and arguments.schedule:
+            write_schedule(arguments.schedule, schedule)
         if arguments.fields:
             _write_fields(arguments, model, point)
         if solver.amplitudes:
             answers[AMPLITUDES] = model.amplitudes(point, solver).tolist()
-        return Outcome(answers, answers_text(answers, instants))
+        return Outcome(answers, answers_text(answers, schedule))
     if arguments.at or arguments.fields:
         raise InputError("--points goes with neither --at nor --fields")
     points = read_points(arguments.points, model.parameters)
     columns = dict(zip(model.parameters, points.T, strict=True)) | model.evaluate(points, **choice)
     _warn(model, columns, fields=False)
+    if arguments.schedule:
+        with located("--schedule"):
+            write_schedule(arguments.schedule, model.schedule(points, solver))
     if solver.amplitudes:
-        columns |= amplitude_columns(model.amplitudes(points, solver), instants)
+        columns |= amplitude_columns(model.amplitudes(points, solver), solver.amplitudes.instants)
     if arguments.json:
         return Outcome({name: column.tolist() for name, column in columns.items()}, "")
     write_rows(
@@ -80,4 +94,5 @@ def _write_fields(arguments: Namespace, model: TrainedModel, point: np.ndarray) 
     system = model.system(arguments.spaces, arguments.method)
     source = open_bases(find_model(arguments.model), model, system, arguments.bases)
     steps = source.series(model.truncated(arguments.modes, system.spaces, arguments.method), point)
-    write_for_paraview(arguments.fields, source.points(point), source.nodes, steps)
+    points = source.points(point)
+    write_for_paraview(arguments.fields, points, source.nodes, steps, linear=source.is_limited)

@@ -14,17 +14,23 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom.accuracy.answer import answer_at
     from wrom.base.memory import peak_memory
     from wrom.base.parallel import on_root
-    from wrom.errors import located
+    from wrom.errors import InputError, located
     from wrom.job.file import load_job
     from wrom.online.accuracy import ADVICE
     from wrom.solving.assembled import AssembledJob
-    from wrom_hpc.cli.answers import answers_text
+    from wrom_hpc.cli.answers import answers_text, check_schedule_path, write_schedule
     from wrom_hpc.paraview import check_fields_path, write_for_paraview
 
     if arguments.fields:
         on_root(world, lambda: check_fields_path(arguments.fields))
     assembled = AssembledJob(load_job(arguments.job, arguments.overrides), world)
     problem = assembled.problem
+    if arguments.schedule:
+        on_root(world, lambda: check_schedule_path(arguments.schedule))
+        if not (problem.control.actuators or problem.given_schedule):
+            raise InputError(
+                "--schedule: this needs control.actuators; --fields writes any control"
+            )
     with located("--at"):
         point = problem.space.points(values.point(arguments.at))
     # On standard error: programs read the lines and the keys of the result as numbers.
@@ -39,6 +45,8 @@ def execute(arguments: Namespace) -> Outcome:
         console.say(f"solved with {layout.size:,} nodes{steps_text}")
     if assembled.scheme.reference and not arguments.estimate:
         console.say(f"this scheme can be far from the PDE: --estimate says how far; {ADVICE}")
+    if arguments.schedule and (schedule := solution.schedule):
+        on_root(world, lambda: write_schedule(arguments.schedule, schedule))
     if arguments.fields:
         steps = (  # gathered one at a time, so that no rank holds a whole space-time field
             (
@@ -47,14 +55,17 @@ def execute(arguments: Namespace) -> Outcome:
             )
             for step, instant in enumerate(time.instants)
         )
+        limited = bool(solution.discretization.limiter)
         if world.rank:
             for _ in steps:
                 pass
         else:
-            write_for_paraview(arguments.fields, solution.moved, layout.nodes, steps)
+            write_for_paraview(
+                arguments.fields, solution.moved, layout.nodes, steps, linear=limited
+            )
     peak = max(world.allgather(peak_memory()))
     return Outcome(
         solution.values | {"peak_memory_bytes": peak},
-        answers_text(solution.values, time.instants),
+        answers_text(solution.values, solution.schedule),
         FAILED if measured.shortfall else DONE,
     )

@@ -56,7 +56,8 @@ def execute(arguments: Namespace) -> Outcome:
     if source is not None:
         median = model.space.quantile(np.full((1, len(model.space)), 0.5))[0]
         steps = source.moments(solver, found)
-        write_for_paraview(arguments.fields, source.points(median), source.nodes, steps)
+        points = source.points(median)
+        write_for_paraview(arguments.fields, points, source.nodes, steps, linear=source.is_limited)
     if arguments.histograms and speaks():
         from wrom_hpc.report.uncertainty import histograms
 

@@ -1,0 +1,63 @@
+"""What the name `state` means in the values that may hold the unknown.
+
+A parameter or a constant of that name keeps its meaning. A field of the mesh may have it too, as
+in every file that wrom writes, and must never be taken for the unknown without a word.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from wrom.algebra.parser import names_in
+from wrom.errors import InputError
+from wrom.job import schema
+from wrom.mesh.mesh import Mesh
+
+STATE_NAME, OF_THE_MESH, _SOLVED = "state", "mesh_state", "solved_state"
+_CHOICE = f"write {_SOLVED} for the unknown, or {OF_THE_MESH} for that field"
+
+
+@dataclass(frozen=True)
+class StateName:
+    """`names` stand for the unknown, and `keys` are those of the job's values that hold one."""
+
+    names: frozenset[str]
+    keys: list[str]
+    remark: str | None = None
+
+
+def state_name(tables: schema.Tables, mesh: Mesh | None) -> StateName:
+    """Raises `InputError` where the job could mean either the unknown or a field."""
+    fields = {*mesh.fields, *mesh.cell_fields} if mesh else set()
+    defined = {*tables.parameters, *tables.random_fields, *tables.constants}
+    names, remark = {STATE_NAME, _SOLVED} - defined - fields, None
+    if STATE_NAME in fields - defined and (keys := _keys_with(tables, {STATE_NAME})):
+        if {"control", "adjoint"} <= fields:  # an earlier solve's, for a job that goes on from it
+            names.add(STATE_NAME)
+            remark = f"{keys[0]}: `state` is the unknown here; the mesh's field is {OF_THE_MESH}"
+        elif tables.keys_beyond_the_paper():
+            raise InputError(f"{keys[0]}: the mesh has a field named `state` too; {_CHOICE}")
+        else:  # such a job may be older than nonlinear equations
+            remark = f"{keys[0]}: `state` is the mesh's field here, and not the unknown; {_CHOICE}"
+    return StateName(frozenset(names), _keys_with(tables, names), remark)
+
+
+def _keys_with(tables: schema.Tables, names: set[str]) -> list[str]:
+    equation = tables.equation.model_dump(include={"velocity", "reaction", "source"})
+    values = {f"equation.{key}": value for key, value in equation.items()}
+    for kind, parts in (("neumann", tables.neumann), ("robin", tables.robin)):
+        for index, part in enumerate(parts):
+            own = part.model_dump(exclude={"on"})
+            values |= {f"{kind}[{index}].{key}": value for key, value in own.items()}
+    return [key for key, value in values.items() if any(names & names_in(k) for k in _texts(value))]
+
+
+def _texts(value: Any) -> Iterator[str]:
+    """Give every expression in a value, which may go by axis and by region."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict):
+        yield from _texts(value["value"])
+    elif isinstance(value, list):
+        for each in value:
+            yield from _texts(each)

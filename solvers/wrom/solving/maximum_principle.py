@@ -1,0 +1,111 @@
+"""Tells when a computed state lies far outside the bounds that the PDE's own state keeps.
+
+With a reaction σ ≥ 0 and no flux that adds to it, the state stays below the largest of its initial,
+Dirichlet and Robin values, plus the integral in time of what the source and the control can add.
+The same holds from below, and for any velocity.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wrom.algebra.tree import STATE, TIME
+from wrom.base.arrays import Floats
+from wrom.base.stack import MPI
+from wrom.fem.discretization import Discretization
+from wrom.mesh.mesh import Facets
+from wrom.mesh.sites import in_simplices
+from wrom.problem.problem import Problem
+from wrom.problem.values import Coefficient, Support, simplices_of
+
+_GROSS = 0.5  # of the width of the bounds: a coarse mesh overshoots by less at a sharp layer
+_ROUND_OFF = 1e-6  # of the state's size
+_MOST_VALUES = 2_000_000  # of one datum, over all sites and steps
+
+
+def breach_of_maximum_principle(
+    discretization: Discretization, point: Floats, state: Floats, adjoint: Floats
+) -> str | None:
+    """Describe a gross breach by these unknowns, if there is one. Collective."""
+    problem, comm = discretization.problem, discretization.layout.comm
+    nonlinear = (problem.reaction, problem.source, *(each.value for each in problem.fluxes))
+    if any(STATE in each.rest.symbols for each in nonlinear):
+        return None
+    fields = (
+        state + discretization.lifting_at(point),
+        discretization.applied_control(point, adjoint),
+    )
+    # For the state and the control, at each stage: the largest value, and the least one negated.
+    tops = np.array([[(s * k).max(axis=0, initial=-np.inf) for s in (1, -1)] for k in fields])
+    comm.Allreduce(MPI.IN_PLACE, tops, op=MPI.MAX)
+    data = _Data(problem, point)
+    reached = tops[0].max(axis=1)
+    bounds = np.array([data.bound(sign, top) for sign, top in zip((1, -1), tops[1], strict=True)])
+    width = np.where(np.isfinite(bounds), bounds, reached).sum()
+    excess = reached - bounds
+    if not excess.max() > _GROSS * abs(width) + _ROUND_OFF * np.abs(reached).max():
+        return None
+    sign, word = ((1, "below"), (-1, "above"))[side := int(excess.argmax())]
+    where = problem.space.describe(point)
+    return (
+        f"the state reaches {sign * reached[side]:.4g}{f' at {where}' * bool(where)}, though the "
+        f"maximum principle keeps the PDE's {word} {sign * bounds[side] + 0:.4g}: this solution "
+        "is wrong there. Refine the mesh and the steps, or state accuracy.tolerance"
+    )
+
+
+class _Data:
+    """A problem's data at one point, as tables (stages, sites) in which an axis may have size 1."""
+
+    def __init__(self, problem: Problem, point: Floats) -> None:
+        self._problem = problem
+        self._given = dict(zip(problem.space.names, point, strict=True))
+        everywhere = np.ones(len(problem.mesh.cells), dtype=bool)
+        self._reaction = self._table(problem.reaction, everywhere)
+        self._source = self._table(problem.source, everywhere)
+        self._values, self._fluxes = [*self._held_values(everywhere)], list[Floats]()
+        for part in (each for each in problem.fluxes if len(each.facets)):
+            table = self._table(part.value, part.facets)
+            (self._values if part.transfer else self._fluxes).append(table)
+
+    def bound(self, sign: int, control: Floats) -> float:
+        """Bound `sign` times the state, given the most of that times the control at each stage."""
+        problem, fluxes = self._problem, [sign * each for each in self._fluxes]
+        values, added = [sign * each for each in self._values], sign * self._source
+        if problem.control.sets_value:
+            values.append(control)
+        elif isinstance(problem.control.where, Facets):
+            fluxes.append(control)
+        else:
+            added = added + control[:, None]
+        if self._reaction.min() < 0 or any(each.max() > 0 for each in fluxes):
+            return np.inf
+        top = max((each.max() for each in values), default=-np.inf)
+        balanced = np.where(added > 0, np.inf, -np.inf)  # the state at which the reaction takes all
+        np.divide(added, self._reaction, out=balanced, where=self._reaction > 0)
+        if problem.time.is_steady:
+            return float(max(top, balanced.max()) if values or self._reaction.any() else np.inf)
+        rates = np.broadcast_to((added - self._reaction * top).max(axis=1), problem.time.steps)
+        return float(
+            min(top + rates.clip(min=0).sum() * problem.time.weight, max(top, balanced.max()))
+        )
+
+    def _held_values(self, everywhere: Support) -> Iterator[Floats]:
+        problem = self._problem
+        if not problem.time.is_steady:
+            yield self._table(problem.initial, everywhere)
+        for part in problem.dirichlet[: -1 if problem.control.sets_value else None]:
+            if len(part.facets):
+                yield self._table(part.value, part.facets)
+
+    def _table(self, value: Coefficient, where: Support) -> Floats:
+        problem, expression = self._problem, value.expression
+        times = problem.time.times[: None if expression.in_time else 1, None]
+        cells, simplices = simplices_of(where, problem.mesh)
+        corners = simplices.shape[1]
+        places = np.vstack(
+            [np.full(corners, 1 / corners), 0.999 * np.eye(corners) + 0.001 / corners]
+        )
+        sites = in_simplices(cells, simplices, places)
+        sites = sites.thinned(_MOST_VALUES // problem.time.steps if expression.in_space else 1)
+        return np.nan_to_num(problem.fields.at(sites)(expression, self._given | {TIME: times}))
