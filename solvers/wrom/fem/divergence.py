@@ -29,7 +29,7 @@ from wrom.operators.terms import Terms
 from wrom.problem.fields import jumps_in_space
 from wrom.problem.problem import Problem
 
-_FACTOR = 0.5  # three times what cancels the error at a source; a third let noisy flows grow
+_FACTOR = 0.5  # three times what cancels the error at a source
 _LONGEST_TAU = 0.2  # in units of 1 / (degree div η)
 _INSIDE = 1e-9  # of a cell's height: a value that jumps at a facet is taken this far from it
 _ROUND_OFF = 1e-7  # of the flux through a facet
@@ -52,7 +52,7 @@ class DivergenceDamping:
         rates = _within_cells(problem, speed) + _between_cells(problem, speed)
         if _is_harmless(problem, speed, rates * (_shares(problem, degree, speed, rates) > 0)):
             return
-        rates += _through_walls(problem, speed)
+        rates = _widened(problem, rates + _through_walls(problem, speed))
         self._speed, self._rates = speed, rates * _shares(problem, degree, speed, rates)
 
     def __bool__(self) -> bool:
@@ -130,6 +130,20 @@ def _through_walls(problem: Problem, speed: Node) -> Floats:
         left = inflows - 2 * sampled.transfer * areas
         np.add.at(rates, facets.cells[chunk], sampled.majorant(speed, left))
     return rates
+
+
+def _widened(problem: Problem, rates: Floats) -> Floats:
+    """Raise each cell's rate to the mean round any of its vertices, unless nothing flows in it.
+
+    A source at a vertex drives a mode on all cells round it, and some of those may converge.
+    """
+    cells, volumes = problem.mesh.cells, problem.mesh.volumes
+    sums, sizes = (
+        np.bincount(cells.ravel(), each.repeat(cells.shape[1]))
+        for each in (rates * volumes, volumes)
+    )
+    flows = np.concatenate([each.velocity.any(axis=(0, 2)) for each in _at_centres(problem)])
+    return np.maximum(rates, (sums / sizes)[cells].max(axis=1) * flows)
 
 
 def _inflow_rates(problem: Problem, facets: Facets) -> tuple[SampledCoefficients, Floats]:
