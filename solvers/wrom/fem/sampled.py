@@ -136,6 +136,11 @@ def fade_in(peclet: Floats) -> Floats:
     return np.asarray(np.clip((peclet - 1) / 2, 0, 1))
 
 
+def fade_in_node(peclet: Node) -> Node:
+    """Give that share for a Péclet number that is an expression."""
+    return apply("min", apply("max", (peclet - 1) / 2, ZERO), ONE)
+
+
 def mean_speed(problem: Problem) -> Node:
     """Give the root mean square of the speed over the domain, up to a constant factor.
 

@@ -13,8 +13,9 @@ smooth. It fades out where the cell's Péclet number for v falls to 1.
 from collections.abc import Iterator, Sequence
 
 from wrom.algebra.derivative import derivative, partial
-from wrom.algebra.tree import FIELD_MARK, ONE, ZERO, Node, add, apply
+from wrom.algebra.tree import FIELD_MARK, Node, add, apply
 from wrom.fem.patch import Patch, along
+from wrom.fem.sampled import fade_in_node
 from wrom.fem.symbols import Symbols
 from wrom.operators.terms import Terms
 from wrom.problem.problem import Problem
@@ -49,8 +50,7 @@ def _tau(problem: Problem, degree: int, cells: Symbols, rest: Sequence[Node]) ->
     hats = cells.matrix(lambda patch: patch.hat_gradients)
     flow = add(apply("abs", _dot(rest, each)) for each in hats) * degree
     diffusive = cells.of(diffusion)
-    share = apply("min", apply("max", (flow / diffusive - 1) / 2, ZERO), ONE)
-    return share / apply("max", flow, diffusive)
+    return fade_in_node(flow / diffusive) / apply("max", flow, diffusive)
 
 
 def _dot(left: Sequence[Node], right: Sequence[Node]) -> Node:

@@ -92,7 +92,7 @@ def _cause(key: str, errors: list[ErrorDetails]) -> str:
         return error["msg"]
     if kind == "literal_error":
         choices = re.findall(r"'(.*?)'", error["ctx"]["expected"])
-        choices += ["an instant, as a number"] * any(k["type"] == "float_type" for k in errors)
+        choices += ["or a number for an instant"] * any(k["type"] == "float_type" for k in errors)
         name = "distribution" if key.endswith(".distribution") else "choice"
         return str(unknown(name, value, choices + _AS_TABLES.get(key, [])))
     if kind == "model_type" and re.fullmatch(r"control\.(lower|upper)\[\d+\]", key):

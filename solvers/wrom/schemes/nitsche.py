@@ -14,9 +14,10 @@ from functools import partial
 import numpy as np
 
 from wrom.algebra.split import joined
-from wrom.algebra.tree import ADJOINT, STATE, ZERO, Node, add, apply, substitute, symbol
+from wrom.algebra.tree import ADJOINT, STATE, Node, add, substitute, symbol
 from wrom.fem.patch import Patch, dot, patches_on
 from wrom.fem.rests import diffusive_rest, eased, keys_with_a_rest
+from wrom.fem.sampled import fade_in_node
 from wrom.fem.scheme import DirichletMethod
 from wrom.fem.symbols import Symbols, applied, weak_forms
 from wrom.fem.totals import Total
@@ -42,13 +43,13 @@ class Nitsche:
     def __init__(self, problem: Problem, layout: Layout) -> None:
         totals = defaultdict[str, Total](Total)
         mesh, parts = problem.mesh, [part.facets for part in problem.dirichlet]
-        self._problem, self._layout = problem, layout
+        self._problem, self._layout, self._degree = problem, layout, layout.nodes.degree
         self._bounds: dict[AffineMap, InflowBound] = {}
         fixed = crossed_inner_facets(problem)
         self._strong = Lifting(problem, layout, fixed)
         self.free, self.lifting = self._strong.free, self._strong.lifting
         self._sides = sides = [mesh.both_sides(_without(mesh, fixed, each)) for each in parts]
-        self._inlets = Inlets(problem, layout.nodes.degree)
+        self._inlets = Inlets(problem, self._degree)
         for k, patch, bound in patches_with_inflow(problem, layout, sides):
             self._bounds[patch.map] = bound
             v, (lifted, flux) = patch.value, self._lifted_and_flux(patch)
@@ -100,7 +101,7 @@ class Nitsche:
         """Raise the inflow penalty to that of a velocity which depends on the state.
 
         The velocity is taken midway between the state and the data, where a shock between the
-        two has its speed.
+        two has its speed. What the affine penalty lacks fades out with the cell's Péclet number.
         """
         problem = self._problem
         if not problem.has_nonlinear_flow:
@@ -112,7 +113,9 @@ class Nitsche:
             midway = {STATE: (symbol(STATE) + data) / 2}
             velocity = [substitute(joined(k.terms) + eased(k), midway) for k in problem.velocity]
             inflow = -add(v * n for v, n in zip(velocity, conormal, strict=True))
-            weight = apply("max", inflow - sites.of(self._inflow), ZERO) * sites.measure
+            lacking = inflow - sites.of(self._inflow)
+            peclet = lacking / sites.of(self._diffusive_penalty) * (1.5 * (self._degree + 1))
+            weight = lacking * fade_in_node(peclet) * sites.measure
             tests = {STATE: weight * (symbol(STATE) - data), ADJOINT: weight * symbol(ADJOINT)}
             tests = {name: tests[name] for name in UNKNOWNS[: 1 + adjoint]}
             yield sites.part(Integrand([], tests, {}), self.lifting)
@@ -138,16 +141,18 @@ class Nitsche:
 
     def _lifted_and_flux(self, patch: Patch) -> tuple[Terms, Terms]:
         """D(q) and γ ∂q/∂n, for the measure |det J|."""
-        problem, conormal = self._problem, patch.conormal
-        across = [dot(row, conormal) for row in patch.sample_matrix(problem.diffusion)]
-        penalty = dot(across, conormal) * self._penalty(patch)
-        flux = dot(across, patch.gradient)
-        return (penalty + self._inflow(patch)) * patch.value - flux, flux
+        flux = dot(self._across(patch), patch.gradient)
+        return (self._diffusive_penalty(patch) + self._inflow(patch)) * patch.value - flux, flux
+
+    def _across(self, patch: Patch) -> list[Terms]:
+        return [dot(row, patch.conormal) for row in patch.sample_matrix(self._problem.diffusion)]
+
+    def _diffusive_penalty(self, patch: Patch) -> Terms:
+        return dot(self._across(patch), patch.conormal) * self._penalty(patch)
 
     def _penalty(self, patch: Patch) -> Terms:
         """σ_F for a diffusion of 1. |F|/(d |K|) is one over the cell's height above the facet."""
-        k = self._layout.nodes.degree
-        return Terms.fixed(3 * k * (k + 1) / patch.heights)
+        return Terms.fixed(3 * self._degree * (self._degree + 1) / patch.heights)
 
 
 def _sites(_mesh: Mesh, parts: Sequence[Facets]) -> list[Sites]:
