@@ -41,12 +41,17 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"cannot be read: {error.strerror}") from None
 
 
+def unpacked_limit(packed: int, limit: int) -> int:
+    """Return how many bytes a file of `packed` bytes may unpack to."""
+    return min(limit, max(_ANY_RATIO_BELOW, _HIGHEST_RATIO * packed))
+
+
 def read_unpacked(path: Path, limit: int) -> bytes:
     """Through gzip, if the file is packed."""
     data = read_bytes(path, limit)
     if not data.startswith(_GZIP):
         return data
-    most, size = min(limit, max(_ANY_RATIO_BELOW, _HIGHEST_RATIO * len(data))), 0
+    most, size = unpacked_limit(len(data), limit), 0
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:  # measured before any is kept
             while size <= most and (chunk := stream.read(1 << 20)):

@@ -1,6 +1,7 @@
 """Structured meshes of a rectangle or a cuboid."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import permutations
 from math import factorial, prod
 
@@ -25,7 +26,8 @@ def box_mesh(box: Sequence[Sequence[float]], counts: Sequence[int]) -> Mesh:
     origins = numbers[(slice(-1),) * d].ravel()
     strides = np.array(numbers.strides) // numbers.itemsize
     paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
-    return build_mesh(points, (origins[:, None, None] + paths).reshape(-1, d + 1), {}, {}, {})
+    cells = (origins[:, None, None] + paths).reshape(-1, d + 1)
+    return replace(build_mesh(points, cells, {}, {}, {}), double_precision=True)
 
 
 def check_cell_count(count: int) -> None:

@@ -9,12 +9,15 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
 from wrom.mesh.box import check_cell_count
+from wrom.mesh.dimension import check_lies_in_plane, too_few_dimensions
 from wrom.mesh.mesh import Mesh, build_mesh
-from wrom.mesh.shapes import QUADRILATERAL, SIMPLICES, Shape, split
+from wrom.mesh.shapes import QUADRILATERAL, SIMPLICES, Shape
+from wrom.mesh.splitting import Splitter
 from wrom.mesh.tags import Standing, Tag, keyed
 
 MOST_TAGS = 10_000  # whole numbers with more values than this are data, such as each cell's own
-CONVERTING = "ParaView's Tetrahedralize filter, saved as .vtu, converts it"
+_MOST_CORNERS = 24  # of a polygon that tags facets
+_FILTER = "ParaView's Tetrahedralize filter"
 
 
 @dataclass
@@ -35,6 +38,10 @@ class Elements:
     def kind(self) -> Shape:
         return self.shape or SIMPLICES[self.vertices.shape[1] - 1]
 
+    @property
+    def corners(self) -> Indices:
+        return self.vertices[:, : self.kind.corners]
+
     def tagged_by(
         self, name: str, values: Floats, standing: Standing = Standing.BARE, most: float = MOST_TAGS
     ) -> Iterator["Elements"]:
@@ -50,20 +57,29 @@ class Elements:
 
 @dataclass
 class Contents:
-    points: Floats  # (points, 2 or 3)
+    points: Floats  # (points, 2 or 3), in single precision if the file has them so
     elements: list[Elements] = field(default_factory=list)
     fields: dict[str, Floats] = field(default_factory=dict)  # NaN where the file gives none
     node_sets: list[tuple[Tag, Indices]] = field(default_factory=list)  # these tag outer facets
     remarks: list[str] = field(default_factory=list)  # on what the file says and wrom does not use
+    lost_cells_advice: str = ""  # on how its writer may have left the cells out
 
 
 def unusable(kind: str) -> InputError:
-    return InputError(f"the mesh holds {kind}, which wrom cannot use; {CONVERTING}")
+    return InputError(
+        f"the mesh holds {kind}, which wrom cannot use; {_FILTER}, saved as .vtu, converts it"
+    )
 
 
 def as_floats(values: np.ndarray) -> Floats:
     """DOLFIN marks what is unset with the largest unsigned integer, which becomes -1."""
     return (values.astype(np.int64) if values.dtype == np.uint64 else values).astype(float)
+
+
+def as_coordinates(values: np.ndarray) -> Floats:
+    """Return floats, in single precision if the values are, since that tells their rounding."""
+    single = values.dtype.kind == "f" and values.itemsize == 4
+    return values.astype(np.float32 if single else float)
 
 
 def are_tags(values: Floats, most: float = MOST_TAGS) -> bool:
@@ -79,10 +95,11 @@ def to_mesh(contents: Contents) -> Mesh:
     groups = [group for group in contents.elements if len(group.vertices)]
     d = max((group.kind.dimension for group in groups), default=0)
     _check(contents, groups, d)
-    solids = [
-        _simplices(g, contents.points if d == 2 else None) for g in groups if g.kind.dimension == d
-    ]
-    sides = [_simplices(g, None) for g in groups if g.kind.dimension == d - 1]
+    points, whole = contents.points.astype(float), [g for g in groups if g.kind.dimension == d]
+    _check_cells(points, whole, contents.lost_cells_advice)
+    splitter = Splitter(points, _corners_by_shape(whole))
+    solids = _simplices(whole, splitter)
+    sides = _simplices([g for g in groups if g.kind.dimension == d - 1 and g.tags], splitter)
     # Gmsh 2.2 repeats a cell for each group that holds it. Sorting also undoes mixed orientation.
     listed = np.sort(np.vstack([group.vertices for group in solids]), axis=1)
     cells, cell_of = np.unique(listed, axis=0, return_inverse=True)
@@ -95,17 +112,12 @@ def to_mesh(contents: Contents) -> Mesh:
     facets = [(tag, group.vertices) for group in sides for tag in group.tags]
     facets += _facets_within(contents.node_sets, cells)
     facet_tags, more = keyed(facets, lambda rows: np.unique(np.sort(rows, axis=1), axis=0))
-    extent = np.ptp(contents.points[np.unique(cells)], axis=0)
-    if len(extent) < d or extent[d:].sum() > 1e-9 * extent.max():
-        raise InputError(
-            "the triangles do not lie in a plane of constant z; a 3D mesh needs tetrahedra "
-            "(in Gmsh, a physical volume)"
-        )
-    fields = {name: values.reshape(len(values), -1) for name, values in contents.fields.items()}
-    remarks = [*contents.remarks, *_changes([g for g in groups if g.kind.dimension == d])]
+    extended = splitter.recut.extended
+    fields = {name: extended(each.reshape(len(each), -1)) for name, each in contents.fields.items()}
+    remarks = [*contents.remarks, *_changes(whole, len(splitter.recut.added))]
     on_cells = _named(_cell_fields(solids, members, len(cells)), remarks)
     return replace(
-        build_mesh(contents.points[:, :d], cells, cell_tags, facet_tags, _named(fields, remarks)),
+        build_mesh(extended(points)[:, :d], cells, cell_tags, facet_tags, _named(fields, remarks)),
         cell_fields=on_cells,
         extra_tags=frozenset(extra | more),
         remarks=tuple(dict.fromkeys(remarks)),
@@ -114,28 +126,60 @@ def to_mesh(contents: Contents) -> Mesh:
 
 def _check(contents: Contents, groups: list[Elements], d: int) -> None:
     if d < 2:
-        raise InputError(
-            "the file holds no triangles or tetrahedra (Gmsh saves only the elements of "
-            "physical groups once there is one: give the domain a physical group too)"
-        )
-    if contents.points.ndim != 2 or contents.points.shape[1] not in (2, 3):
-        raise InputError("its points do not have two or three coordinates each")
+        raise too_few_dimensions(d == 1, contents.lost_cells_advice)
+    if contents.points.ndim != 2 or contents.points.shape[1] not in (d, 3):
+        raise InputError(f"its points do not have {'two or ' * (d == 2)}three coordinates each")
     for group in groups:
         if group.vertices.shape[1] < group.kind.corners:
             raise InputError(f"its {group.kind.plural} have too few nodes")
         if group.vertices.min() < 0 or group.vertices.max() >= len(contents.points):
             raise InputError("an element names a node that the file does not hold")
+        if d == 3 and group.kind.corners > _MOST_CORNERS:
+            raise unusable(f"polygons of {group.kind.corners} corners")
 
 
-def _simplices(group: Elements, plane: Floats | None) -> Elements:
-    simplices, parents = split(group.kind, group.vertices[:, : group.kind.corners], plane)
-    return Elements(simplices, group.tags, None, {k: v[parents] for k, v in group.data.items()})
+def _check_cells(points: Floats, cells: list[Elements], advice: str) -> None:
+    used = np.zeros(len(points), dtype=bool)
+    for group in cells:
+        used[group.corners] = True
+    if not np.isfinite(points[used]).all():
+        raise InputError("a vertex has a coordinate that is not finite")
+    if cells[0].kind.dimension == 2:
+        polygons = any(group.kind.corners > 4 for group in cells)
+        also = f". It also holds polygons, for which {_FILTER} is needed"
+        check_lies_in_plane(points[used], advice + also * polygons)
+        if polygons:
+            raise unusable("polygons of more than four corners")
 
 
-def _changes(solids: list[Elements]) -> Iterator[str]:
+def _corners_by_shape(groups: list[Elements]) -> dict[Shape, Indices]:
+    """Stack the corners of the groups that are no simplices."""
+    shapes = dict.fromkeys(group.kind for group in groups if not group.kind.is_simplex)
+    return {shape: np.vstack([g.corners for g in groups if g.kind == shape]) for shape in shapes}
+
+
+def _simplices(groups: list[Elements], splitter: Splitter) -> list[Elements]:
+    """Split the groups. Those of a shape go together, as a file may hold many thousands."""
+    found = [Elements(group.corners, group.tags, None, group.data) for group in groups]
+    for shape, corners in _corners_by_shape(groups).items():
+        chosen = [k for k, group in enumerate(groups) if group.kind == shape]
+        starts = np.cumsum([0, *(len(groups[k].vertices) for k in chosen)])
+        simplices, parents = splitter.split(shape, corners)
+        owners = np.searchsorted(starts, parents, side="right") - 1
+        ends = np.cumsum(np.bincount(owners, minlength=len(chosen)))
+        owned = np.split(np.argsort(owners, kind="stable"), ends)
+        for k, start, rows in zip(chosen, starts, owned, strict=False):
+            data = {name: values[parents[rows] - start] for name, values in groups[k].data.items()}
+            found[k] = Elements(simplices[rows], groups[k].tags, None, data)
+    return found
+
+
+def _changes(solids: list[Elements], added: int) -> Iterator[str]:
     done = [
         f"its {g.kind.plural} are split into simplices" for g in solids if not g.kind.is_simplex
     ]
+    if added:
+        done.append(f"{added} of its cells gain a vertex inside, as not all cells are convex")
     if any(group.vertices.shape[1] > group.kind.corners for group in solids):
         done.append("its cells of a higher order are taken by their corners, so edges are straight")
     if done:
@@ -160,9 +204,9 @@ def _cell_fields(solids: list[Elements], members: list[Indices], count: int) -> 
         for name, values in group.data.items():
             rows = values.reshape(len(cells), -1)
             given = ~np.isnan(rows).all(axis=1)
-            fields.setdefault(name, np.full((count, rows.shape[1]), np.nan))[cells[given]] = rows[
-                given
-            ]
+            if name not in fields:
+                fields[name] = np.full((count, rows.shape[1]), np.nan)
+            fields[name][cells[given]] = rows[given]
     return fields
 
 

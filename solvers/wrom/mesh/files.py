@@ -1,20 +1,21 @@
 """Reads a mesh file of any format."""
 
 import os
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from wrom.base import limits
 from wrom.base.files import read_unpacked
-from wrom.errors import InputError, located
+from wrom.errors import InputError
 from wrom.mesh.contents import Contents, to_mesh
 from wrom.mesh.formats import dolfin, exodus
 from wrom.mesh.formats.abaqus import read_abaqus
+from wrom.mesh.formats.failures import reading
 from wrom.mesh.formats.gmsh import read_gmsh
+from wrom.mesh.formats.medit import read_medit
 from wrom.mesh.formats.others import read_with_meshio
+from wrom.mesh.formats.su2 import read_su2
+from wrom.mesh.formats.vtk import files as vtk
 from wrom.mesh.formats.xdmf import read_xdmf
 from wrom.mesh.joining import add_tags
 from wrom.mesh.mesh import Mesh
@@ -23,11 +24,11 @@ from wrom.mesh.soundness import check_fit
 
 def read_mesh(path: Path, tags_path: Path | None = None) -> Mesh:
     """`tags_path` is a second file that holds tagged elements of the same mesh."""
-    with _reading(path):
+    with reading(path):
         contents = _read(path)
     beside = dolfin.regions_beside(path) if _suffix(path) == ".xml" else []
     for other in dict.fromkeys([*beside, *filter(None, [tags_path])]):
-        with _reading(other):
+        with reading(other):
             if _suffix(other) != ".xml":
                 add_tags(contents, _read(other), other.stem)
             elif _suffix(path) == ".xml":
@@ -41,10 +42,11 @@ def read_mesh(path: Path, tags_path: Path | None = None) -> Mesh:
                 raise InputError(
                     "DOLFIN's tags number the cells of a DOLFIN XML mesh, and fit no other"
                 )
-    with _reading(path):
+    with reading(path):
         mesh = to_mesh(contents)
         remarks = (f"{path.name}: {each}" for each in (*mesh.remarks, *check_fit(mesh)))
-        return replace(mesh, remarks=tuple(remarks))
+        doubles = contents.points.dtype == float
+        return replace(mesh, remarks=tuple(remarks), double_precision=doubles)
 
 
 def _read(path: Path) -> Contents:
@@ -58,6 +60,12 @@ def _read(path: Path) -> Contents:
         return dolfin.read_dolfin(read_unpacked(path, limits.MESH_BYTES))
     if suffix == ".inp":
         return read_abaqus(read_unpacked(path, limits.MESH_BYTES))
+    if suffix in (".mesh", ".meshb"):
+        return read_medit(read_unpacked(path, limits.MESH_BYTES))
+    if suffix == ".su2":
+        return read_su2(read_unpacked(path, limits.MESH_BYTES))
+    if suffix in vtk.SUFFIXES:
+        return vtk.read_vtk(path)
     if suffix in exodus.SUFFIXES:
         return exodus.read_exodus(path)
     return read_with_meshio(path)
@@ -65,15 +73,3 @@ def _read(path: Path) -> Contents:
 
 def _suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Numbers that make no sense fail in NumPy, in one of these ways."""
-    with located(path), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        try:
-            yield
-        except InputError:
-            raise
-        except (ValueError, LookupError, OSError, OverflowError, TypeError) as error:
-            raise InputError(f"the mesh file is damaged: {error}") from None

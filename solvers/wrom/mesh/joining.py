@@ -5,47 +5,68 @@ from dataclasses import replace
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError
 from wrom.mesh.contents import Contents
 
-_SAME_POINT = 1e-8  # of the mesh's extent
+_SAME_POINT = 1e-8  # of the range of all coordinates
+_SAME_POINT_AT_MOST = 1e-5  # of the mesh's extent, which far from the origin is much smaller
 
 
 def joined(parts: Sequence[Contents]) -> Contents:
-    """A point that an earlier part has too becomes that one."""
-    whole, *others = parts
-    for part in others:
-        width = max(whole.points.shape[1], part.points.shape[1])
-        old, new = (
-            np.pad(each.points, ((0, 0), (0, width - each.points.shape[1])))
-            for each in (whole, part)
-        )
-        rows = _nearest(old, new)
-        fresh = rows < 0
-        rows[fresh] = len(old) + np.arange(np.count_nonzero(fresh))
-        points, fields = np.vstack([old, new[fresh]]), dict[str, Floats]()
-        for each, places in ((whole, np.arange(len(old))), (part, rows)):
-            for name, values in each.fields.items():
-                fields.setdefault(name, np.full((len(points), *values.shape[1:]), np.nan))[
-                    places
-                ] = values
-        elements = [
-            replace(group, vertices=_taken(rows, group.vertices)) for group in part.elements
-        ]
-        whole = Contents(
-            points, whole.elements + elements, fields, [], whole.remarks + part.remarks
-        )
+    """Unite the parts. A point that an earlier part has too becomes that one, with new values."""
+    if len(parts) == 1:
+        return parts[0]
+    width = max(each.points.shape[1] for each in parts)
+    padded = [np.pad(each.points, ((0, 0), (0, width - each.points.shape[1]))) for each in parts]
+    points, places = _united(padded)
+    whole = Contents(points)
+    for part, rows in zip(parts, places, strict=True):
+        for name, values in part.fields.items():
+            if name not in whole.fields:
+                whole.fields[name] = np.full((len(points), *values.shape[1:]), np.nan)
+            whole.fields[name][rows] = values
+        whole.elements += [replace(g, vertices=_taken(rows, g.vertices)) for g in part.elements]
+        whole.remarks += part.remarks
     return whole
 
 
+def welded(contents: Contents, loose: Mask, trusted: Mask) -> tuple[Contents, Indices]:
+    """Make one point of those at each place where a `loose` point lies.
+
+    Its values are the mean of the `trusted` points' values there, if there are any. The second
+    result gives each point's new row.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    distinct, position = np.unique(contents.points, axis=0, return_inverse=True)
+    pairs = KDTree(distinct).query_pairs(_tolerance(distinct), output_type="ndarray")
+    near = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
+    place = connected_components(near, directed=False)[1][position.ravel()]
+    first = np.unique(place, return_index=True)[1]
+    stand_ins = np.where(np.bincount(place, loose)[place] > 0, first[place], np.arange(len(place)))
+    kept, rows = np.unique(stand_ins, return_inverse=True)
+    if len(kept) == len(rows):
+        return contents, rows
+    counts, fields = np.bincount(rows[trusted], minlength=len(kept))[:, None], dict[str, Floats]()
+    for name, values in contents.fields.items():
+        sums = np.zeros((len(kept), values.shape[1]))
+        np.add.at(sums, rows[trusted], values[trusted])
+        fields[name] = np.where(counts > 0, sums / counts.clip(min=1), values[kept])
+    elements = [replace(g, vertices=_taken(rows, g.vertices)) for g in contents.elements]
+    return replace(contents, points=contents.points[kept], elements=elements, fields=fields), rows
+
+
 def add_tags(contents: Contents, tagged: Contents, source: str) -> None:
-    """Those of a second file, named `source`, on the same vertices. They are sets of their own."""
+    """Add the tags of a second file, named `source`, on the same vertices, as sets of their own."""
     d = min(contents.points.shape[1], tagged.points.shape[1])
-    rows = _nearest(contents.points[:, :d], tagged.points[:, :d])
+    known = contents.points[:, :d]
+    rows = _nearest(known, tagged.points[:, :d], _tolerance(known))
     taken = {(g.kind.dimension, tag.set) for g in contents.elements for tag in g.tags}
     for group in (group for group in tagged.elements if group.tags or group.data):
-        vertices = _taken(rows, group.vertices[:, : group.kind.corners])
+        vertices = _taken(rows, group.corners)
         if (vertices < 0).any():
             raise InputError("its vertices are not those of the mesh")
         tags = [
@@ -59,12 +80,45 @@ def add_tags(contents: Contents, tagged: Contents, source: str) -> None:
     contents.node_sets += [(tag, rows[nodes]) for tag, nodes in tagged.node_sets]
 
 
-def _nearest(known: Floats, points: Floats) -> Indices:
-    """For each point the row of `known` at which it lies, or -1."""
+def _united(parts: Sequence[Floats]) -> tuple[Floats, list[Indices]]:
+    """Return all parts' points without those that an earlier part has, and each part's rows."""
+    points = np.vstack(parts)
+    tolerance, count, places = _tolerance(points), 0, []
+    lows, highs = np.full((2, len(parts), points.shape[1]), np.nan)
+    added: list[Indices] = []
+    for k, own in enumerate(parts):
+        rows = np.full(len(own), -1)
+        if len(own):  # only the points within its box are searched, as there may be many parts
+            lows[k] = own.min(axis=0).astype(float) - tolerance
+            highs[k] = own.max(axis=0).astype(float) + tolerance
+            meeting = np.flatnonzero(((lows[:k] <= highs[k]) & (highs[:k] >= lows[k])).all(axis=1))
+            near = np.concatenate([rows[:0], *(added[each] for each in meeting)])
+            near = near[((points[near] >= lows[k]) & (points[near] <= highs[k])).all(axis=1)]
+            rows = np.append(near, -1)[_nearest(points[near], own, tolerance)]
+        fresh = rows < 0
+        added.append(count + np.arange(np.count_nonzero(fresh)))
+        rows[fresh], points[added[k]] = added[k], own[fresh]
+        count += len(added[k])
+        places.append(rows)
+    return points[:count], places
+
+
+def _tolerance(points: Floats) -> float:
+    """Return the distance within which two of these points are the same."""
+    if not np.isfinite(points).all():
+        raise InputError("a vertex has a coordinate that is not finite")
+    if not len(points):
+        return 0
+    extent = np.ptp(points, axis=0).max()
+    return float(min(_SAME_POINT * np.ptp(points), _SAME_POINT_AT_MOST * extent))
+
+
+def _nearest(known: Floats, points: Floats, tolerance: float) -> Indices:
+    """Return for each point the row of `known` at which it lies, or -1."""
     from scipy.spatial import KDTree
 
-    distance, nearest = KDTree(known).query(points)
-    return np.where(distance <= _SAME_POINT * np.ptp(known), nearest, -1)
+    distance, nearest = KDTree(known).query(points, distance_upper_bound=2 * tolerance + 1e-100)
+    return np.where(distance <= tolerance, nearest, -1)
 
 
 def _taken(rows: Indices, vertices: Indices) -> Indices:

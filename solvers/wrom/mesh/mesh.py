@@ -48,6 +48,7 @@ class Mesh:
     cell_fields: Mapping[str, Floats] = field(default_factory=dict)  # name -> (cells, components)
     extra_tags: frozenset[str] = frozenset()  # second names, and those made from data on cells
     remarks: tuple[str, ...] = ()  # on its file: what was changed, left out or is doubtful
+    double_precision: bool = False  # whether its source is known to hold the points as doubles
 
     @property
     def dimension(self) -> int:

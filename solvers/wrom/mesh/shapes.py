@@ -1,15 +1,22 @@
-"""The shapes of elements, and their split into simplices."""
+"""The shapes of elements."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import factorial, prod
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Indices
+from wrom.mesh.box import check_cell_count
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Corners go round each face, as in Gmsh, VTK and XDMF. They precede any other nodes."""
+    """Corners go round each face, as in Gmsh, VTK and XDMF. They precede any other nodes.
+
+    Of a solid that is no simplex, the first face is the base. Its corners go round it in the
+    opposite sense to those of the other faces.
+    """
 
     plural: str
     dimension: int
@@ -35,43 +42,38 @@ _BY_NAME = {
     "vertex": POINT, "polyvertex": POINT, "line": LINE, "polyline": LINE, "edge": LINE,
     "tri": TRIANGLE, "triangle": TRIANGLE, "quad": QUADRILATERAL, "quadrilateral": QUADRILATERAL,
     "tet": TETRAHEDRON, "tetra": TETRAHEDRON, "tetrahedron": TETRAHEDRON, "pyramid": PYRAMID,
-    "wedge": PRISM, "hex": HEXAHEDRON, "hexahedron": HEXAHEDRON, "curve": LINE,
+    "wedge": PRISM, "hex": HEXAHEDRON, "hexahedron": HEXAHEDRON,
 }  # fmt: skip
 
 
 def shape_named(name: str) -> Shape | None:
-    """By the names of XDMF and meshio, with or without a number of nodes."""
-    return _BY_NAME.get(name.lower().removeprefix("vtk_lagrange_").rstrip("_0123456789"))
+    """Look a shape up by its name in XDMF or meshio, with or without a number of nodes."""
+    return _BY_NAME.get(name.lower().rstrip("_0123456789"))
 
 
-def split(shape: Shape, corners: Indices, plane: Floats | None = None) -> tuple[Indices, Indices]:
-    """Simplices, and the row of `corners` that each came from.
+def polygon(corners: int) -> Shape:
+    """Return the shape of a polygon. Below three corners it is a line or a point."""
+    return (
+        (*SIMPLICES[:3], QUADRILATERAL)[corners - 1]
+        if corners < 5
+        else Shape("polygons", 2, corners)
+    )
 
-    Every element and face is cut from its lowest vertex, so neighbours agree. Given the `plane`
-    points of a 2D mesh, a quadrilateral that is not convex is cut from where it must be.
+
+def grid_cells(counts: Sequence[int]) -> tuple[Shape, Indices]:
+    """Return the shape and corners of a structured grid's cells, in the order of its points.
+
+    `counts` are the numbers of points along the axes, of which the last runs fastest.
     """
-    rows = np.arange(len(corners))
-    if shape.is_simplex:
-        return corners, rows
-    if shape == QUADRILATERAL:
-        simplices, parents = _halves(corners, plane), np.tile(rows, 2)
-    else:
-        faces = [corners[:, face] for face in shape.faces]
-        bases = [each if each.shape[1] == 3 else _halves(each, None) for each in faces]
-        parents = np.concatenate([np.resize(rows, len(each)) for each in bases])
-        simplices = np.column_stack([corners.min(axis=1)[parents], np.vstack(bases)])
-    # This drops the cones over the lowest vertex's own faces, and what a collapsed edge leaves.
-    proper = (np.diff(np.sort(simplices, axis=1), axis=1) > 0).all(axis=1)
-    return simplices[proper], parents[proper]
-
-
-def _halves(corners: Indices, plane: Floats | None) -> Indices:
-    start = corners.argmin(axis=1)
-    if plane is not None:
-        edges = np.roll(plane[corners], -1, axis=1) - plane[corners]
-        before = np.roll(edges, 1, axis=1)
-        turns = before[..., 0] * edges[..., 1] - before[..., 1] * edges[..., 0]
-        turns *= np.sign(turns.sum(axis=1, keepdims=True))
-        start = np.where(turns.min(axis=1) < 1e-9 * turns.max(axis=1), turns.argmin(axis=1), start)
-    turned = np.take_along_axis(corners, (start[:, None] + np.arange(4)) % 4, axis=1)
-    return np.vstack([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]])
+    lengths = [n for n in counts if n != 1]
+    check_cell_count(prod(n - 1 for n in lengths) * factorial(len(lengths)))
+    numbers = np.arange(prod(lengths)).reshape(lengths or 1)
+    around = [(0, 0), (0, 1), (1, 1), (1, 0)]
+    shape, offsets = (
+        (POINT, [()]),
+        (LINE, [(0,), (1,)]),
+        (QUADRILATERAL, around),
+        (HEXAHEDRON, [(k, *each) for k in (0, 1) for each in around]),
+    )[len(lengths)]
+    corners = [numbers[tuple(slice(1, None) if k else slice(-1) for k in each)] for each in offsets]
+    return shape, np.column_stack([each.ravel() for each in corners])

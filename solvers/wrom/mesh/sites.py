@@ -8,6 +8,9 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
 from wrom.mesh.mesh import Mesh, format_point
+from wrom.mesh.rounding import Rounding
+
+_INSIDE = 1e-8  # in barycentric coordinates
 
 
 @dataclass(frozen=True)
@@ -78,17 +81,41 @@ def at_vertices(mesh: Mesh, vertices: Indices) -> Sites:
 
 
 def locate(mesh: Mesh, point: Floats, cells: Indices) -> Sites:
-    """The site of `point` in one of `cells`."""
-    offsets = point - mesh.points[mesh.cells[cells, 0]]
-    weights = np.einsum("ckd,cd->ck", mesh.hat_gradients(cells), offsets)
+    """Find the site of `point` in one of `cells`.
+
+    A point that lies outside them by no more than the rounding of the mesh's coordinates is moved
+    to the nearest point within.
+    """
+    gradients, offsets = mesh.hat_gradients(cells), point - mesh.points[mesh.cells[cells, 0]]
+    weights = np.einsum("ckd,cd->ck", gradients, offsets)
     weights[:, 0] += 1
     best = weights.min(axis=1).argmax(keepdims=True)
-    if weights[best].min() < -1e-8:
+    if weights[best].min() >= -_INSIDE:
+        return Sites(cells[best], mesh.cells[cells[best]], weights[best][None])
+    corners = mesh.points[mesh.cells[cells]]
+    errors = Rounding.of(mesh).errors(corners)
+    near = (weights + np.einsum("ckd,cd->ck", np.abs(gradients), errors) >= -_INSIDE).all(axis=1)
+    # The planes of a sharp corner's facets, moved outwards, would meet far beyond it.
+    beyond = np.maximum(corners.min(axis=1) - point, point - corners.max(axis=1))
+    near &= (beyond <= errors + _INSIDE * np.ptp(corners, axis=1)).all(axis=1)
+    if not near.any():
         raise InputError(
             f"the point {format_point(point)} lies outside the field's domain, "
             "in the coordinates of the mesh as given"
         )
-    return Sites(cells[best], mesh.cells[cells[best]], weights[best][None])
+    around = corners[near] - point
+    weights = np.array([_nearest_to_origin(each) for each in around])
+    best = np.linalg.norm(np.einsum("ck,ckd->cd", weights, around), axis=1).argmin(keepdims=True)
+    return Sites(cells[near][best], mesh.cells[cells[near][best]], weights[best][None])
+
+
+def _nearest_to_origin(corners: Floats) -> Floats:
+    """Return the barycentric coordinates of the simplex's point that is nearest to the origin."""
+    from scipy.optimize import nnls
+
+    matrix = np.vstack([corners.T / np.abs(corners).max(), np.ones(len(corners))])
+    weights = nnls(matrix, np.eye(len(matrix))[-1])[0]
+    return np.asarray(weights / weights.sum())
 
 
 def net_shares(errors: Floats, cells: Indices, count: int) -> Floats:

@@ -19,6 +19,7 @@ class Standing(Enum):
     BARE = auto()  # this tag, unless another bare one has that label too
     ONE_OF_SEVERAL = auto()  # this tag, if no other has it
     FROM_DATA = auto()  # the same, for whole numbers that the file does not offer as tags
+    SPARE = auto()  # this tag, as an extra one, if no tag of another standing has that label
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ def keyed(
     for tag, members in tagged:
         parts[tag].append(members)
     whole = {tag: np.concatenate(each) for tag, each in parts.items()}
+    spare = {tag: whole.pop(tag) for tag in list(whole) if tag.standing == Standing.SPARE}
     found, clashing, extra = dict[str, Indices](), set[str](), set[str]()
     for tag in (each for each in whole if each.standing == Standing.BARE):
         first = found.setdefault(tag.label, whole[tag])
@@ -56,6 +58,11 @@ def keyed(
             found[tag.qualified] = members
             if plain or tag.standing == Standing.FROM_DATA:
                 extra.add(tag.qualified)
+    taken = {key.rpartition(":")[2] for key in found} | set(found)
+    for tag, members in spare.items():
+        if tag.label not in taken:
+            found.setdefault(tag.label, members)
+            extra.add(tag.label)
     return found, extra
 
 

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from wrom.errors import InputError, unknown
 from wrom.job.schema import Place
 from wrom.mesh.mesh import simplex_measures
 from wrom.mesh.nodes import lattice
+from wrom.mesh.rounding import Rounding
 from wrom.mesh.sites import in_simplices, net_shares
 from wrom.mesh.tags import find_key
 from wrom.problem.fields import Fields
@@ -23,6 +25,10 @@ from wrom.problem.fields import Fields
 _EQUAL_WITHIN = 1e-3
 _NO_TAGS = (
     ". The mesh brought no such tags: if they are in a file of their own, name it in mesh.tags"
+)
+_NO_ZERO = (
+    ". Gmsh's format 2.2 cannot tell a physical group 0 from no group where it is the only one: "
+    "give it another number, or save as 4.1"
 )
 _FEW = 8  # inner facets, which one wall of a coarse mesh may well hold
 
@@ -120,9 +126,8 @@ class Places:
         if text == "all":
             return np.ones(len(cells), dtype=bool)
         if not re.search(r"[<>=]", text):
-            raise InputError(
-                f"{unknown(f'{kind} tag', text, [*tags, 'all'])}{_NO_TAGS * (not tags)}"
-            )
+            advice = "" if tags else _NO_TAGS + _NO_ZERO * (text == "0")
+            raise InputError(f"{unknown(f'{kind} tag', text, [*tags, 'all'])}{advice}")
         condition, corners = parse(text, self._names), vertices.shape[1]
         [chosen] = self._holds(condition, cells, vertices, np.full((1, corners), 1 / corners)).T
         self._conditions.append((condition, cells, vertices, chosen))
@@ -155,12 +160,26 @@ class Places:
         inside = self._fields.at(in_simplices(cells, vertices, at))(gap).reshape(
             len(cells), len(at)
         )
-        across_cell = np.ptp(at_corners(self._mesh.cells[cells]), axis=1, keepdims=True)
+        on_cell, on_own = at_corners(self._mesh.cells[cells]), at_corners(vertices)
+        across_cell = np.ptp(on_cell, axis=1, keepdims=True)
+        allowed = _EQUAL_WITHIN * across_cell
+        if vertices.shape[1] == self._mesh.dimension:
+            # Far from the origin, rounding moves a wall by more. A facet across it stays unequal.
+            along = np.ptp(on_own, axis=1, keepdims=True) <= across_cell / 2
+            allowed = np.fmax(allowed, along * self._rounding_of(on_cell, cells, vertices))
         # Equality is judged at the vertices, as a curved wall passes by the facets' centres.
-        equal = (
-            np.abs(at_corners(vertices)).max(axis=1, keepdims=True) <= _EQUAL_WITHIN * across_cell
-        )
+        equal = np.abs(on_own).max(axis=1, keepdims=True) <= allowed
         if condition.op in ("==", "!="):
             return np.asarray(np.broadcast_to(equal == (condition.op == "=="), inside.shape))
         inside = np.where(equal | (np.abs(inside) < 1e-9 * across_cell), 0, inside)
         return np.asarray(COMPARISONS[condition.op](inside, 0))
+
+    def _rounding_of(self, on_cell: Floats, cells: Indices, vertices: Indices) -> Floats:
+        """Bound how far rounded coordinates move a function on facets, given on their cells."""
+        slopes = np.einsum("ck,ckd->cd", on_cell, self._mesh.hat_gradients(cells))
+        errors = self._rounding.errors(self._mesh.points[vertices])
+        return np.asarray(np.vecdot(np.abs(slopes), errors)[:, None])
+
+    @cached_property
+    def _rounding(self) -> Rounding:
+        return Rounding.of(self._mesh)

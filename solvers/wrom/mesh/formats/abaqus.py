@@ -2,17 +2,17 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
-from wrom.base.arrays import Indices
+from wrom.base.arrays import Floats, Indices
 from wrom.base.files import decode
 from wrom.errors import InputError
 from wrom.mesh import shapes
-from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import Contents, Elements, unusable
+from wrom.mesh.formats.abaqus_cards import Card, read_cards
+from wrom.mesh.formats.abaqus_sets import Sets
 from wrom.mesh.numbering import Numbering
 from wrom.mesh.tags import NAMES, Standing, Tag
 
@@ -30,82 +30,44 @@ _SIDES = {
         (0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0),
     ),
 }  # fmt: skip
+_MOST_SIDES = 6
+_NONE = np.empty(0, dtype=np.int64)
 #: These add nodes or elements, or move them.
 _NOT_READ = ("include", "system", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 _RESAVE = "save the mesh as one part, in place, with every node and element listed"
 
 
-@dataclass
-class _Card:
-    keyword: str
-    options: dict[str, str]
-    rows: list[list[str]] = field(default_factory=list)
-
-
-class _Sets:
-    """Their names know no letter case. A second card of one name adds to its set."""
-
-    def __init__(self) -> None:
-        self._names: dict[str, str] = {}
-        self._parts: dict[str, list[Indices]] = defaultdict(list)
-
-    def add(self, name: str | None, members: Indices) -> None:
-        if name:
-            self._parts[self._names.setdefault(name.lower(), name)].append(members)
-
-    def members(self, words: list[str]) -> Indices:
-        """Each word is a number or a set's name, perhaps after that of the instance."""
-        words = [w if w.lower() in self._names else w.rpartition(".")[2] for w in words]
-        named = [self._parts[self._names[w.lower()]] for w in words if not w.isdecimal()]
-        numbers = np.array([int(w) for w in words if w.isdecimal()], dtype=np.int64)
-        return np.unique(np.concatenate([numbers, *(part for each in named for part in each)]))
-
-    def __iter__(self) -> Iterator[tuple[str, Indices]]:
-        return ((name, np.concatenate(parts)) for name, parts in self._parts.items())
+type _Block = tuple[Indices, Elements]  # with the elements' numbers
 
 
 def read_abaqus(data: bytes) -> Contents:
-    cards = _cards(decode(data))
+    cards = read_cards(decode(data))
     _check_is_plain(cards)
-    nodes = [row for card in cards if card.keyword == "node" for row in card.rows]
+    nodes = [card for card in cards if card.keyword == "node" and card.rows]
     if not nodes:
         raise InputError("there is no *Node card, so this is no Abaqus mesh")
-    position = Numbering(np.array([int(row[0]) for row in nodes]))
-    contents = Contents(np.array([[float(x) for x in (*row, "0", "0")[1:4]] for row in nodes]))
-    blocks = [_block(card, position) for card in cards if card.keyword == "element" and card.rows]
-    sets = {kind: _sets(cards, kind) for kind in ("elset", "nset")}
+    position = Numbering(np.array([int(row[0]) for card in nodes for row in card.rows]))
+    contents = Contents(np.vstack([_points(card) for card in nodes]))
+    listing = [card for card in cards if card.keyword == "element" and card.rows]
+    # Beside a part, the assembly's own elements are springs and masses, numbered from 1 again.
+    listing = [card for card in listing if card.in_part] or listing
+    blocks = [_block(card, position) for card in listing]
+    elsets, nsets = _sets(cards, listing, blocks, position)
     contents.elements = [group for _, group in blocks]
     contents.elements += [
         Elements(group.vertices[np.isin(numbers, members)], [Tag(name, NAMES)], group.shape)
-        for name, members in sets["elset"]
+        for name, members in elsets.named(contents.remarks.append)
         for numbers, group in blocks
     ]
-    contents.node_sets = [(Tag(name, NAMES), position(members)) for name, members in sets["nset"]]
-    for card in (each for each in cards if each.keyword == "surface"):
-        _add_surface(contents, card, blocks, sets["elset"])
+    contents.node_sets = [
+        (Tag(name, NAMES), position(members))
+        for name, members in nsets.named(contents.remarks.append)
+    ]
+    _add_surfaces(contents, cards, blocks, elsets)
     return contents
 
 
-def _cards(text: str) -> list[_Card]:
-    cards: list[_Card] = []
-    continued = False
-    for line in filter(None, map(str.strip, re.sub(r"(?m)^\s*\*\*.*", "", text).split("\n"))):
-        words = [word.strip().strip('"') for word in line.rstrip(", ").split(",")]
-        if line.startswith("*"):
-            pairs = (word.partition("=") for word in words[1:])
-            options = {key.strip().lower(): value.strip(' "') for key, _, value in pairs}
-            cards.append(_Card(words[0][1:].strip().lower(), options))
-        elif continued:
-            cards[-1].rows[-1] += words
-        elif cards:
-            cards[-1].rows.append(words)
-        # A line holds at most 16 entries, and some writers end every line with a comma.
-        is_element = bool(cards) and cards[-1].keyword == "element" and line[0] != "*"
-        continued = is_element and line.endswith(",") and len(words) >= 16
-    return cards
-
-
-def _check_is_plain(cards: list[_Card]) -> None:
+def _check_is_plain(cards: list[Card]) -> None:
     keywords = [card.keyword for card in cards]
     for card in cards:
         if (card.keyword in _NOT_READ and (card.rows or card.options)) or "input" in card.options:
@@ -116,45 +78,87 @@ def _check_is_plain(cards: list[_Card]) -> None:
         raise InputError(f"it holds several parts or instances; {_RESAVE}")
 
 
-def _block(card: _Card, position: Numbering) -> tuple[Indices, Elements]:
-    """The elements' numbers too."""
-    kind, table = card.options.get("type", "").upper(), np.array(card.rows, dtype=np.int64)
+def _points(card: Card) -> Floats:
+    """Return Cartesian coordinates. A coordinate left out is 0, and angles are in degrees."""
+    texts = ((*row, "", "", "")[1:4] for row in card.rows)
+    given = np.array([[float(x.lower().replace("d", "e") or 0) for x in row] for row in texts])
+    system = card.options.get("system", "R").upper()
+    if system == "R":
+        return given
+    if system != "C":
+        raise InputError(
+            f"its nodes are in the coordinates SYSTEM={system}; wrom reads only rectangular (R) "
+            "and cylindrical (C) ones"
+        )
+    radius, angle, z = given[:, 0], np.radians(given[:, 1]), given[:, 2]
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), z])
+
+
+def _block(card: Card, position: Numbering) -> _Block:
+    kind = card.options.get("type", "").upper()
+    if len({len(row) for row in card.rows}) > 1:
+        raise ValueError(f"its elements of the type {kind} do not all have as many nodes")
+    table = np.array(card.rows, dtype=np.int64)
     vertices = position(table[:, 1:])
-    if vertices.shape[1] == 1:
+    if vertices.shape[1] in (1, 2):
         return table[:, 0], Elements(vertices)
     if re.match(r"T[23]D|P?B[23]|PIPE|DC1D|DCC1D|R2D|SAX", kind):  # a middle node lies between
         return table[:, 0], Elements(vertices[:, [0, -1]])
-    if not (shape := (_SOLID if "C3D" in kind else _FLAT).get(vertices.shape[1])):
+    solid = re.search(r"(C|COH|GK)3D|^SC\d|^CSS", kind)
+    if not (shape := (_SOLID if solid else _FLAT).get(vertices.shape[1])):
         raise unusable(f"elements of the type {kind}")
     return table[:, 0], Elements(vertices, [], shape)
 
 
-def _sets(cards: list[_Card], kind: str) -> _Sets:
-    sets = _Sets()
+def _sets(
+    cards: list[Card], listing: list[Card], blocks: list[_Block], position: Numbering
+) -> tuple[Sets, Sets]:
+    """Return the sets of elements and of nodes. `listing` are the cards of the `blocks`."""
+    names = {card.keyword: card.options.get("name") for card in cards}
+    instance = names.get("instance") or names.get("part") or "part"
+    elsets, nsets = Sets(instance), Sets(instance)
+    numbered = {id(card): numbers for card, (numbers, _) in zip(listing, blocks, strict=True)}
     for card in cards:
-        if card.keyword == {"elset": "element", "nset": "node"}[kind]:
-            sets.add(card.options.get(kind), sets.members([row[0] for row in card.rows]))
-        elif card.keyword == kind and "generate" in card.options:
-            for first, last, step in (map(int, (*row, "1")[:3]) for row in card.rows):
-                check_cell_count(last - first)
-                sets.add(card.options[kind], np.arange(first, last + 1, max(step, 1)))
-        elif card.keyword == kind:
-            sets.add(card.options[kind], sets.members([w for row in card.rows for w in row if w]))
-    return sets
+        if card.keyword == "element":
+            elsets.add(card, card.options.get("elset"), numbered.get(id(card), _NONE))
+        elif card.keyword == "elset":
+            elsets.add_listed(card)
+    for card in cards:
+        if card.keyword == "node" and "nset" in card.options:
+            nsets.add(
+                card, card.options["nset"], nsets.members(card, [row[0] for row in card.rows])
+            )
+        elif card.keyword == "nset":
+            nsets.add_listed(card)
+            if "elset" in card.options:  # it holds the nodes of those elements
+                members = elsets.members(card, [card.options["elset"]])
+                for numbers, group in blocks:
+                    held = position.numbers[group.vertices[np.isin(numbers, members)]]
+                    nsets.add(card, card.options["nset"], held.ravel())
+    return elsets, nsets
 
 
-def _add_surface(
-    contents: Contents, card: _Card, blocks: list[tuple[Indices, Elements]], sets: _Sets
+def _add_surfaces(
+    contents: Contents, cards: list[Card], blocks: list[_Block], elsets: Sets
 ) -> None:
-    name = card.options.get("name", "")
-    if not all(len(row) == 2 and re.fullmatch("[Ss][1-6]", row[1]) for row in card.rows):
-        contents.remarks.append(f"its surface {name!r} is not read: it lists no elements' sides")
-        return
-    by_side = defaultdict(list)
-    for word, side in card.rows:
-        by_side[int(side[1]) - 1].append(word)
-    tags = [Tag(name, "surface", Standing.ONE_OF_SEVERAL)]
-    for number, words in by_side.items():
-        for numbers, group in blocks:
-            if len(chosen := group.vertices[np.isin(numbers, sets.members(words))]):
-                contents.elements.append(Elements.sides(chosen, _SIDES[group.kind][number], tags))
+    """Add the surfaces, as sets whose members are an element's number and a side's in one."""
+    surfaces = Sets(elsets.instance)
+    for card in (each for each in cards if each.keyword == "surface"):
+        name, by_side = card.options.get("name", ""), defaultdict(list)
+        if not all(len(row) == 2 and re.fullmatch("[Ss][1-6]", row[1]) for row in card.rows):
+            contents.remarks.append(
+                f"its surface {name!r} is not read: it lists no elements' sides"
+            )
+            continue
+        for word, side in card.rows:
+            by_side[int(side[1]) - 1].append(word)
+        for number, words in by_side.items():
+            surfaces.add(card, name, _MOST_SIDES * elsets.members(card, words) + number)
+    for name, members in surfaces.named(contents.remarks.append):
+        tags, (elements, sides) = (
+            [Tag(name, "surface", Standing.ONE_OF_SEVERAL)],
+            np.divmod(members, _MOST_SIDES),
+        )
+        for side, (numbers, group) in product(np.unique(sides), blocks):
+            if len(chosen := group.vertices[np.isin(numbers, elements[sides == side])]):
+                contents.elements.append(Elements.sides(chosen, _SIDES[group.kind][side], tags))

@@ -9,6 +9,7 @@ from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import Contents, Elements
+from wrom.mesh.dimension import too_few_dimensions
 from wrom.mesh.formats.markup import parse_xml
 
 _CORNERS = {"triangle": 3, "tetrahedron": 4}
@@ -39,6 +40,8 @@ def read_dolfin(data: bytes) -> Contents:
             "this XML holds no DOLFIN mesh; name the mesh's own file, not that of its tags"
         )
     kind = mesh.get("celltype", "")
+    if kind in ("interval", "point"):
+        raise too_few_dimensions(has_lines=kind == "interval")
     if kind not in _CORNERS:
         raise InputError(f"its cells are of the type {kind!r}; {_RESAVE}")
     cells = mesh.findall(f"cells/{kind}")

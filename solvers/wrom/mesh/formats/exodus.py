@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from wrom.base import limits
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, Indices
 from wrom.base.files import check_size
 from wrom.errors import InputError
 from wrom.mesh import shapes
-from wrom.mesh.contents import Contents, Elements, unusable
+from wrom.mesh.contents import Contents, Elements, as_coordinates, unusable
 from wrom.mesh.tags import NAMES, NUMBERS, Standing, Tag
 
 SUFFIXES = (".e", ".exo", ".ex2", ".exoii", ".g", ".gen")
@@ -19,7 +19,7 @@ _SHAPES = {
     "TRI": shapes.TRIANGLE, "QUA": shapes.QUADRILATERAL, "SHE": shapes.QUADRILATERAL,
     "TET": shapes.TETRAHEDRON, "PYR": shapes.PYRAMID, "WED": shapes.PRISM, "HEX": shapes.HEXAHEDRON,
     "SPH": shapes.POINT, "CIR": shapes.POINT,
-} | dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), shapes.LINE)  # fmt: skip
+} | dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD", "LIN"), shapes.LINE)  # fmt: skip
 #: Each shape's sides, in the order of their numbers.
 _SIDES = {
     shapes.TRIANGLE: ((0, 1), (1, 2), (2, 0)),
@@ -40,7 +40,7 @@ def read_exodus(path: Path) -> Contents:
     with Dataset(path) as file:
         file.set_auto_mask(False)
         axes = [file[name][:] for name in ("coordx", "coordy", "coordz") if name in file.variables]
-        contents = Contents(np.array(axes or file["coord"][:], dtype=float).T)
+        contents = Contents(as_coordinates(np.array(axes or file["coord"][:])).T)
         numbers = sorted(int(name[7:]) for name in file.variables if name.startswith("connect"))
         blocks = [(_block(file, k), _type_of(file, k)) for k in numbers]
         contents.elements = [block for block, _ in blocks]
@@ -56,7 +56,7 @@ def read_exodus(path: Path) -> Contents:
 
 
 def _type_of(file: Any, block: int) -> str:
-    return str(file[f"connect{block}"].elem_type).upper()
+    return str(getattr(file[f"connect{block}"], "elem_type", "")).upper()
 
 
 def _block(file: Any, number: int) -> Elements:
@@ -68,6 +68,8 @@ def _block(file: Any, number: int) -> Elements:
         if (key := f"vals_elem_var{k}eb{number}") in file.variables and len(file[key])
     }
     vertices = np.asarray(file[f"connect{number}"][:], dtype=np.int64) - 1
+    if shape == shapes.QUADRILATERAL and vertices.shape[1] < 4:  # SHELL2 and SHELL3
+        shape = shapes.polygon(vertices.shape[1])
     return Elements(vertices, _tags(file, "eb", number - 1), shape, data)
 
 
@@ -90,30 +92,68 @@ def _add_side_sets(contents: Contents, file: Any, blocks: list[tuple[Elements, s
         for k in range(len(file.dimensions.get("num_side_sets", ())))
         if f"elem_ss{k + 1}" in file.variables
     }
-    start = 0
-    for block, kind in blocks:
-        count, corners = len(block.vertices), _SIDES.get(block.kind, ())
-        own = {
-            k: both[:, (both[0] >= start) & (both[0] < start + count)] for k, both in sets.items()
-        }
-        used = np.concatenate([np.empty(0), *(sides for _, sides in own.values())])
-        first = _first_edge(kind, used) if contents.points.shape[1] == 3 else 0
+    owned, start = [], 0  # by block and set: the rows of the elements, and their sides
+    for block, _ in blocks:
+        stop = start + len(block.vertices)
+        own = {k: both[:, (both[0] >= start) & (both[0] < stop)] for k, both in sets.items()}
+        owned.append({k: both - [[start], [0]] for k, both in own.items()})
+        start = stop
+    used = [np.hstack([np.empty((2, 0), dtype=np.int64), *own.values()]) for own in owned]
+    in_space = contents.points.shape[1] == 3
+    first_of_shells = 2 if in_space else _first_edge_of_flat_shells(blocks, used)
+    for (block, kind), own, (_, all_sides) in zip(blocks, owned, used, strict=True):
+        corners = _SIDES.get(block.kind, ())
+        if "SHELL" in kind:
+            first = first_of_shells
+        else:
+            first = _first_edge_in_space(all_sides) if in_space and kind.startswith("TRI") else 0
         for k, (elements, sides) in own.items():
             if not np.isin(sides - first, range(len(corners))).all():
                 contents.remarks.append(f"side set {k + 1} holds faces of flat elements, unread")
             contents.elements += [
-                Elements.sides(block.vertices[elements[sides == side] - start], each, tags)
+                Elements.sides(block.vertices[elements[sides == side]], each, tags)
                 for tags in [_tags(file, "ss", k)]
                 for side, each in enumerate(corners, start=first)
             ]
-        start += count
 
 
-def _first_edge(kind: str, used: np.ndarray) -> int:
-    """In space, a shell's first two sides are its faces. Writers differ on triangles."""
-    if "SHELL" in kind or (kind.startswith("TRI") and used.max(initial=0) > 2):
+def _first_edge_of_flat_shells(blocks: list[tuple[Elements, str]], used: list[Indices]) -> int:
+    """Return the side, counted from 0, that is a shell's first edge in a file with two coordinates.
+
+    A shell's first two sides are its faces. libMesh keeps to that in the plane, and other writers
+    do not. Where the numbers allow both, the one that puts more edges on the boundary is taken.
+    """
+    flat = [
+        (b, kind, u) for (b, kind), u in zip(blocks, used, strict=True) if b.kind.dimension == 2
+    ]
+    shells = [(block.corners, *both) for block, kind, both in flat if "SHELL" in kind and both.size]
+    if not shells or any(sides.max() >= cells.shape[1] for cells, _, sides in shells):
         return 2
-    if kind.startswith("TRI") and len(used) and used.min() == 2:
+    bound = max(int(block.corners.max(initial=0)) for block, _, _ in flat) + 1
+
+    def edges(cells: Indices) -> Indices:
+        following = np.roll(cells, -1, axis=1)
+        return np.asarray(np.minimum(cells, following) * bound + np.maximum(cells, following))
+
+    every = np.concatenate([edges(block.corners).ravel() for block, _, _ in flat])
+    distinct, counts = np.unique(every, return_counts=True)
+    inner = {}
+    for first in (0, 2):
+        named = [
+            edges(cells)[rows[sides >= first], sides[sides >= first] - first]
+            for cells, rows, sides in shells
+        ]
+        found = np.isin(np.concatenate(named), distinct[counts > 1])
+        inner[first] = found.mean() if len(found) else np.inf
+    names_faces = any(sides.min() < 2 for _, _, sides in shells)
+    return 2 if inner[2] < inner[0] or (inner[2] == inner[0] and not names_faces) else 0
+
+
+def _first_edge_in_space(used: Indices) -> int:
+    """Return the same for triangles with three coordinates, which some writers take for shells."""
+    if used.max(initial=0) > 2:
+        return 2
+    if len(used) and used.min() == 2:
         raise InputError(
             "its side sets number the triangles' sides in one of two ways; save it in 2D"
         )

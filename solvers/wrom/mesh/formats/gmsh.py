@@ -17,6 +17,10 @@ from wrom.mesh.formats.gmsh_sections import Body, Numbers, read_version_2, read_
 from wrom.mesh.numbering import Numbering
 from wrom.mesh.tags import NAMES, NUMBERS, Standing, Tag
 
+_NO_GROUP = (
+    ". If the model has more, give its domain a physical group too: once there is one, Gmsh saves "
+    "only the elements of physical groups"
+)
 _UNUSED = {
     "Periodic": "its $Periodic section is not used: wrom does not join periodic boundaries",
     "ElementNodeData": "its $ElementNodeData are not read; save them as node or element data",
@@ -34,7 +38,7 @@ def read_gmsh(data: bytes) -> Contents:
         Numbering(body.node_numbers),
         _physical_names(dict(sections).get("PhysicalNames", b"")),
     )
-    contents = Contents(np.array(body.points), remarks=body.remarks)
+    contents = Contents(np.array(body.points), remarks=body.remarks, lost_cells_advice=_NO_GROUP)
     contents.remarks += [_UNUSED[name] for name, _ in sections if name in _UNUSED]
     contents.fields = _views(sections, "NodeData", binary, nodes, contents.remarks)
     listed = Numbering(
@@ -43,9 +47,11 @@ def read_gmsh(data: bytes) -> Contents:
     on_elements = _views(sections, "ElementData", binary, listed, contents.remarks)
     labels = [name for name, values in on_elements.items() if are_tags(values)]
     for group in body.groups:
-        tags = [Tag(str(tag), NUMBERS) for tag in group.tags]
-        keys = [(group.shape.dimension, tag) for tag in group.tags]
-        tags += [Tag(names[key], NAMES) for key in keys if key in names]
+        physical = group.tags or [0] * body.zero_is_group
+        standing = Standing.BARE if group.tags else Standing.SPARE
+        tags = [Tag(str(tag), NUMBERS, standing) for tag in physical]
+        keys = [(group.shape.dimension, tag) for tag in physical]
+        tags += [Tag(names[key], NAMES, standing) for key in keys if key in names]
         own = {name: values[listed(group.numbers)] for name, values in on_elements.items()}
         elements = Elements(nodes(group.nodes), tags, group.shape, own)
         contents.elements.append(elements)

@@ -15,7 +15,7 @@ from wrom.mesh.contents import unusable
 #: By shape, each element type's number of nodes.
 _NODES = {
     shapes.POINT: {15: 1},
-    shapes.LINE: {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    shapes.LINE: {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11},
     shapes.TRIANGLE: {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
     shapes.QUADRILATERAL: {3: 4, 16: 8, 10: 9, 36: 16, 37: 25},
     shapes.TETRAHEDRON: {4: 4, 11: 10, 29: 20, 30: 35, 31: 56},
@@ -41,6 +41,7 @@ class Body:
     points: Floats
     groups: list[Group]
     remarks: list[str] = field(default_factory=list)
+    zero_is_group: bool = False  # whether the elements without tags are the physical group 0
 
 
 class Numbers:
@@ -101,7 +102,8 @@ def read_version_2(sections: Mapping[str, bytes], binary: bool) -> Body:
         if len(partitions) == 1
         else []
     )
-    return Body(nodes, points, groups, remarks)
+    # Gmsh saves only the elements of groups, or else gives them all 0.
+    return Body(nodes, points, groups, remarks, zero_is_group=any(each.tags for each in groups))
 
 
 def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) -> Body:

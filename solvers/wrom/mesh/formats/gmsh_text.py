@@ -1,7 +1,7 @@
 """Writes a mesh as Gmsh 2.2 text, which reads back as the same mesh."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import count
 
@@ -20,9 +20,10 @@ def gmsh_text(mesh: Mesh) -> str:
     """A tag that is no positive number becomes a physical name, with a number of its own."""
     order = np.argsort(mesh.input_vertices)
     node = np.argsort(order) + 1
-    groups = [(tag, mesh.cells[cells]) for tag, cells in mesh.cell_tags.items()]
+    cell_tags = _without_group_zero(mesh)
+    groups = [(tag, mesh.cells[cells]) for tag, cells in cell_tags.items()]
     untagged = np.ones(len(mesh.cells), dtype=bool)
-    for cells in mesh.cell_tags.values():
+    for cells in cell_tags.values():
         untagged[cells] = False
     groups += mesh.facet_tags.items()
     spare = count(_LARGEST_TAG)  # which no job will mean
@@ -38,9 +39,7 @@ def gmsh_text(mesh: Mesh) -> str:
         ("Nodes", f"{len(order)}\n{_numbered(_in_space(mesh.points[order]), '%.17g')}"),
         ("Elements", f"{sum(len(each) for _, each in blocks)}\n{''.join(_elements(blocks, node))}"),
     ]
-    listed = np.concatenate(
-        [np.flatnonzero(untagged), *mesh.cell_tags.values()]
-    )  # these come first
+    listed = np.concatenate([np.flatnonzero(untagged), *cell_tags.values()])  # these come first
     views = [("NodeData", name, values[order]) for name, values in mesh.fields.items()]
     views += [("ElementData", name, values[listed]) for name, values in mesh.cell_fields.items()]
     for kind, name, values in views:
@@ -53,6 +52,19 @@ def gmsh_text(mesh: Mesh) -> str:
 def as_stored(mesh: Mesh) -> Mesh:
     """With its cells in the order that a file gives them, as a refined mesh has them already."""
     return replace(to_mesh(read_gmsh(gmsh_text(mesh).encode())), remarks=mesh.remarks)
+
+
+def _without_group_zero(mesh: Mesh) -> Mapping[str, Indices]:
+    """Leave out a tag 0 that holds just the cells with no other, as those read back with it."""
+    others = {tag: cells for tag, cells in mesh.cell_tags.items() if tag != "0"}
+    if "0" not in mesh.cell_tags or any(tag.endswith(":0") for tag in others):
+        return mesh.cell_tags
+    untagged = np.ones(len(mesh.cells), dtype=bool)
+    for cells in others.values():
+        untagged[cells] = False
+    alike = np.array_equal(np.flatnonzero(untagged), np.unique(mesh.cell_tags["0"]))
+    has_groups = any(len(each) for each in (*others.values(), *mesh.facet_tags.values()))
+    return others if alike and has_groups else mesh.cell_tags
 
 
 def _is_number(tag: str) -> bool:

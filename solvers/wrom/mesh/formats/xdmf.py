@@ -56,7 +56,7 @@ def read_xdmf(data: bytes, folder: Path) -> Contents:
     for grid, is_block in _grids(root):
         geometry, topology = (_own_or_included(root, grid, tag) for tag in ("Geometry", "Topology"))
         points = items.points(geometry, topology)
-        part = parts.setdefault(key := points.tobytes(), _Part(points))
+        part = parts.setdefault(key := points.astype(float).tobytes(), _Part(points))
         _add_grid(part, grid, items.elements(topology), items, is_block=is_block)
         if not is_block:
             whole_meshes.setdefault(key, (grid.get("Name", "?"), part))
@@ -118,7 +118,8 @@ def _own_or_included(root: Element, grid: Element, tag: str) -> Element:
 
 
 def _add_grid(part: _Part, grid: Element, blocks: Blocks, items: Items, *, is_block: bool) -> None:
-    count, on_cells = sum(len(positions) for positions, _ in blocks), dict[str, Floats]()
+    count = max((int(positions.max(initial=-1)) + 1 for positions, _ in blocks), default=0)
+    on_cells: dict[str, Floats] = {}
     for attribute in grid.findall("Attribute"):
         name, centre = attribute.get("Name", ""), attribute.get("Center", "Node").lower()
         if attribute.get("ItemType") == "FiniteElementFunction":

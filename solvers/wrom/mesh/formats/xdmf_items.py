@@ -1,4 +1,4 @@
-"""The arrays of an XDMF file, and the points and elements that they spell."""
+"""The points and elements that the arrays of an XDMF file spell."""
 
 import re
 from functools import cache
@@ -9,13 +9,12 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from wrom.base import limits
 from wrom.base.arrays import Floats, Indices
-from wrom.base.files import check_size
-from wrom.errors import InputError, located
+from wrom.errors import InputError
 from wrom.mesh import shapes
 from wrom.mesh.box import check_cell_count
-from wrom.mesh.contents import Elements, unusable
+from wrom.mesh.contents import Elements, as_coordinates, unusable
+from wrom.mesh.formats.xdmf_arrays import RESAVE, Arrays, sizes
 
 _MIXED_KINDS = {
     1: "polyvertex", 2: "polyline", 4: "triangle", 5: "quadrilateral", 6: "tetrahedron",
@@ -23,14 +22,13 @@ _MIXED_KINDS = {
     36: "triangle_6", 37: "quadrilateral_8", 38: "tetrahedron_10", 39: "pyramid_13",
     40: "wedge_15", 41: "wedge_18", 48: "hexahedron_20", 49: "hexahedron_24", 50: "hexahedron_27",
 }  # fmt: skip
-_RESAVE = "open it in ParaView and save it as .vtu"
 
 
 class Items:
     """`remarks` collects what the file says and is not used."""
 
     def __init__(self, root: Element, folder: Path) -> None:
-        self._root, self._folder = root, folder
+        self.array = Arrays(root, folder).read
         self.remarks: list[str] = []
         # Each instant of a series names the same two.
         self.points, self.elements = cache(self._points), cache(self._elements)
@@ -41,42 +39,12 @@ class Items:
             raise InputError(f"a {holder.tag} element holds no data")
         return self.array(item)
 
-    def array(self, item: Element) -> Any:
-        if (reference := item.get("Reference")) is not None:
-            path = (item.text or "").strip() if reference == "XML" else reference
-            try:
-                found = self._root.find(path.replace("/Xdmf", ".", 1))
-            except SyntaxError:
-                found = None
-            if found is None:
-                raise InputError(f"the reference {path[:80]!r} leads nowhere")
-            item = found
-        kind, text = item.get("Format", "XML"), (item.text or "").strip()
-        if (how := item.get("ItemType", "Uniform")) != "Uniform" or kind not in ("XML", "HDF"):
-            raise InputError(f"data of the kind {how}, {kind} are not supported; {_RESAVE}")
-        if kind == "XML":
-            return np.fromstring(text, sep=" ").reshape(_sizes(item.get("Dimensions", "-1")))
-        import h5py
-
-        file, _, dataset = text.rpartition(":")
-        with located(file):
-            check_size(self._folder / file, limits.MESH_BYTES)
-        # Some parallel file systems have no locks, and reading needs none.
-        with h5py.File(self._folder / file, "r", locking=False) as store:
-            stored = store[dataset]
-            if not isinstance(stored, h5py.Dataset):
-                raise InputError(f"{text[:80]!r} is no array")
-            check_cell_count(stored.size // 5)
-            return stored[()]
-
     def _points(self, geometry: Element, topology: Element) -> Floats:
         layout = (geometry.get("GeometryType") or geometry.get("Type") or "").upper()
-        arrays = [
-            np.asarray(self.array(each), dtype=float) for each in geometry.findall("DataItem")
-        ]
+        arrays = [as_coordinates(self.array(each)) for each in geometry.findall("DataItem")]
         if not arrays:
             raise InputError("a Geometry element holds no data")
-        if layout in ("", "XY", "XYZ"):
+        if layout in ("", "X", "XY", "XYZ"):
             [points] = arrays
             stated = points.ndim == 2 and points.shape[1] in (2, 3)
             return points if stated else points.reshape(-1, len(layout or "XYZ"))
@@ -85,12 +53,12 @@ class Items:
         counts = _grid_counts(topology)
         if layout.startswith("ORIGIN_"):
             self.remarks.append("its origin and spacing are read in XDMF's order, with x last")
-            origin, spacing = (each.ravel() for each in arrays)
+            origin, spacing = (each.astype(float).ravel() for each in arrays)
             axes = [o + h * np.arange(n) for o, h, n in zip(origin, spacing, counts, strict=True)]
-        elif layout in ("VXVY", "VXVYVZ"):
+        elif layout in ("VX", "VXVY", "VXVYVZ"):
             axes = [each.ravel() for each in reversed(arrays)]
         else:
-            raise InputError(f"the geometry type {layout!r} is not supported; {_RESAVE}")
+            raise InputError(f"the geometry type {layout!r} is not supported; {RESAVE}")
         if [len(each) for each in axes] != counts:
             raise ValueError("its axes do not have the lengths of its topology")
         return np.column_stack([each.ravel() for each in np.meshgrid(*axes, indexing="ij")[::-1]])
@@ -99,8 +67,8 @@ class Items:
         """For each kind of element, their positions in the grid, and them."""
         kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
         if kind.endswith("mesh"):
-            group = _structured(_grid_counts(topology))
-            return [(np.arange(len(group.vertices)), group)]
+            shape, corners = shapes.grid_cells(_grid_counts(topology))
+            return [(np.arange(len(corners)), Elements(corners, [], shape))]
         listed = self.first(topology)
         numbers, base = listed.astype(np.int64).ravel(), int(topology.get("BaseOffset", 0))
         if (numbers != listed.ravel()).any():
@@ -110,12 +78,8 @@ class Items:
         shape, nodes = _shape(kind)
         vertices = numbers.reshape(-1, int(topology.get("NodesPerElement", nodes))) - base
         if order := topology.get("Order"):
-            vertices = vertices[:, _sizes(order)]
+            vertices = vertices[:, sizes(order)]
         return [(np.arange(len(vertices)), Elements(vertices, [], shape))]
-
-
-def _sizes(text: str) -> list[int]:
-    return [int(size) for size in text.split()]
 
 
 def _shape(kind: str) -> tuple[shapes.Shape, int]:
@@ -128,22 +92,11 @@ def _shape(kind: str) -> tuple[shapes.Shape, int]:
 
 def _grid_counts(topology: Element) -> list[int]:
     """Of the nodes along each axis, with x last."""
-    counts = _sizes(topology.get("Dimensions") or topology.get("NumberOfElements") or "")
-    if len(counts) not in (2, 3) or min(counts) < 1:
-        raise ValueError("a structured topology needs two or three dimensions")
+    counts = sizes(topology.get("Dimensions") or topology.get("NumberOfElements") or "")
+    if len(counts) not in (1, 2, 3) or min(counts) < 1:
+        raise ValueError("a structured topology needs up to three dimensions, all positive")
     check_cell_count(prod(counts) * (2 if len(counts) == 2 else 6))
     return counts
-
-
-def _structured(counts: list[int]) -> Elements:
-    numbers = np.arange(prod(counts)).reshape([n for n in counts if n > 1])
-    if numbers.ndim < 2:
-        raise unusable("one line of cells")
-    around = [(0, 0), (0, 1), (1, 1), (1, 0)]
-    offsets = around if numbers.ndim == 2 else [(k, *each) for k in (0, 1) for each in around]
-    corners = [numbers[tuple(slice(1, None) if k else slice(-1) for k in each)] for each in offsets]
-    shape = shapes.QUADRILATERAL if numbers.ndim == 2 else shapes.HEXAHEDRON
-    return Elements(np.column_stack([each.ravel() for each in corners]), [], shape)
 
 
 def _mixed(numbers: Indices, base: int) -> list[tuple[Indices, Elements]]:
@@ -156,12 +109,14 @@ def _mixed(numbers: Indices, base: int) -> list[tuple[Indices, Elements]]:
             raise unusable(f"cells of XDMF's type {code}")
         shape, nodes = kinds[code]
         offset += 1
-        if code < 3:  # vertices and lines also state their length
-            if listed[offset] != nodes:
-                raise unusable(f"a chain of {listed[offset]} nodes")
-            offset += 1
-        found.setdefault((shape, nodes), []).append((position, offset))
-        offset, position = offset + nodes, position + 1
+        starts = [offset]
+        if code < 3:  # chains of points or lines state their length, and give an element a link
+            links, offset = listed[offset] - nodes + 1, offset + 1
+            if not 0 < links < len(listed) - offset + 1:
+                raise ValueError(f"a chain has {listed[offset - 1]} nodes")
+            starts = list(range(offset, offset + links))
+        found.setdefault((shape, nodes), []).extend((position, start) for start in starts)
+        offset, position = starts[-1] + nodes, position + 1
     tables = {kind: np.array(each) for kind, each in found.items()}
     return [
         (table[:, 0], Elements(numbers[table[:, 1:] + np.arange(nodes)] - base, [], shape))

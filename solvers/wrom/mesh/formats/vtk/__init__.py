@@ -1,0 +1,1 @@
+"""VTK's formats: legacy files, XML files, VTKHDF, and the files that list others."""
