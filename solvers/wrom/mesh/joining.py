@@ -42,7 +42,7 @@ def welded(contents: Contents, loose: Mask, trusted: Mask) -> tuple[Contents, In
     from scipy.spatial import KDTree
 
     distinct, position = np.unique(contents.points, axis=0, return_inverse=True)
-    pairs = KDTree(distinct).query_pairs(_tolerance(distinct), output_type="ndarray")
+    pairs = KDTree(distinct).query_pairs(same_point_distance(distinct), output_type="ndarray")
     near = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
     place = connected_components(near, directed=False)[1][position.ravel()]
     first = np.unique(place, return_index=True)[1]
@@ -63,7 +63,7 @@ def add_tags(contents: Contents, tagged: Contents, source: str) -> None:
     """Add the tags of a second file, named `source`, on the same vertices, as sets of their own."""
     d = min(contents.points.shape[1], tagged.points.shape[1])
     known = contents.points[:, :d]
-    rows = _nearest(known, tagged.points[:, :d], _tolerance(known))
+    rows = nearest(known, tagged.points[:, :d], same_point_distance(known))
     taken = {(g.kind.dimension, tag.set) for g in contents.elements for tag in g.tags}
     for group in (group for group in tagged.elements if group.tags or group.data):
         vertices = _taken(rows, group.corners)
@@ -83,7 +83,7 @@ def add_tags(contents: Contents, tagged: Contents, source: str) -> None:
 def _united(parts: Sequence[Floats]) -> tuple[Floats, list[Indices]]:
     """Return all parts' points without those that an earlier part has, and each part's rows."""
     points = np.vstack(parts)
-    tolerance, count, places = _tolerance(points), 0, []
+    tolerance, count, places = same_point_distance(points), 0, []
     lows, highs = np.full((2, len(parts), points.shape[1]), np.nan)
     added: list[Indices] = []
     for k, own in enumerate(parts):
@@ -94,7 +94,7 @@ def _united(parts: Sequence[Floats]) -> tuple[Floats, list[Indices]]:
             meeting = np.flatnonzero(((lows[:k] <= highs[k]) & (highs[:k] >= lows[k])).all(axis=1))
             near = np.concatenate([rows[:0], *(added[each] for each in meeting)])
             near = near[((points[near] >= lows[k]) & (points[near] <= highs[k])).all(axis=1)]
-            rows = np.append(near, -1)[_nearest(points[near], own, tolerance)]
+            rows = np.append(near, -1)[nearest(points[near], own, tolerance)]
         fresh = rows < 0
         added.append(count + np.arange(np.count_nonzero(fresh)))
         rows[fresh], points[added[k]] = added[k], own[fresh]
@@ -103,7 +103,7 @@ def _united(parts: Sequence[Floats]) -> tuple[Floats, list[Indices]]:
     return points[:count], places
 
 
-def _tolerance(points: Floats) -> float:
+def same_point_distance(points: Floats) -> float:
     """Return the distance within which two of these points are the same."""
     if not np.isfinite(points).all():
         raise InputError("a vertex has a coordinate that is not finite")
@@ -113,12 +113,12 @@ def _tolerance(points: Floats) -> float:
     return float(min(_SAME_POINT * np.ptp(points), _SAME_POINT_AT_MOST * extent))
 
 
-def _nearest(known: Floats, points: Floats, tolerance: float) -> Indices:
+def nearest(known: Floats, points: Floats, tolerance: float) -> Indices:
     """Return for each point the row of `known` at which it lies, or -1."""
     from scipy.spatial import KDTree
 
-    distance, nearest = KDTree(known).query(points, distance_upper_bound=2 * tolerance + 1e-100)
-    return np.where(distance <= tolerance, nearest, -1)
+    distance, rows = KDTree(known).query(points, distance_upper_bound=2 * tolerance + 1e-100)
+    return np.where(distance <= tolerance, rows, -1)
 
 
 def _taken(rows: Indices, vertices: Indices) -> Indices:

@@ -27,21 +27,17 @@ class Rounding:
         values = _hull_coordinates(mesh.points)
         with np.errstate(over="ignore"):
             singles = np.array(values, np.float32).tolist()
+        # A text gives a single with eight digits or more.
         fit = all(
-            any(_rounded(single, digits) == value for digits in range(9, 18))
+            any(_rounded(single, digits) == value for digits in range(8, 18))
             for single, value in zip(singles, values, strict=True)
         )
         # Round numbers fit single precision too. In a file of doubles they are meant as they are.
         single = fit and not (mesh.double_precision and all(_rounded(x, 7) == x for x in values))
-
-        def have_digits(digits: int) -> bool:
-            if single:
-                return bool(
-                    np.array([_rounded(x, digits) for x in values], np.float32).tolist() == singles
-                )
-            return all(_rounded(x, digits) == x for x in values)
-
-        short = have_digits(6) and not have_digits(4)
+        decimals = [float(str(np.float32(x))) for x in values] if single else values
+        short = all(_rounded(x, 6) == x for x in decimals) and any(
+            _rounded(x, 4) != x and x % 1 != 0 for x in decimals
+        )
         return cls(single, short * _MOST_BY_SIX_DIGITS * float(np.ptp(mesh.points, axis=0).max()))
 
     def errors(self, corners: Floats) -> Floats:

@@ -18,7 +18,7 @@ from wrom.mesh.tags import NAMES, Standing, Tag
 
 _FLAT = dict.fromkeys((3, 6), shapes.TRIANGLE) | dict.fromkeys((4, 8, 9), shapes.QUADRILATERAL)
 _SOLID = {4: shapes.TETRAHEDRON, 10: shapes.TETRAHEDRON, 5: shapes.PYRAMID, 6: shapes.PRISM}
-_SOLID |= {15: shapes.PRISM} | dict.fromkeys((8, 20, 27), shapes.HEXAHEDRON)
+_SOLID |= dict.fromkeys((15, 18), shapes.PRISM) | dict.fromkeys((8, 20, 27), shapes.HEXAHEDRON)
 #: The sides S1, S2, ...
 _SIDES = {
     shapes.TRIANGLE: ((0, 1), (1, 2), (2, 0)),

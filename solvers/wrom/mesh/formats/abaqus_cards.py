@@ -49,7 +49,8 @@ def read_cards(text: str) -> list[Card]:
             card.rows[-1] += words
         else:
             card.rows.append(words)
-        lacks_nodes = len(card.rows[-1]) <= nodes if nodes else len(words) >= _MOST_ENTRIES
+        listed = len(card.rows[-1]) - 1
+        lacks_nodes = listed < nodes or (listed > nodes and len(words) >= _MOST_ENTRIES)
         open_keyword = False
         open_element = card.keyword == "element" and line.endswith(",") and lacks_nodes
     return cards

@@ -64,7 +64,8 @@ def _shape(kind: int, nodes: int) -> shapes.Shape:
         shape = LINEAR.get(kind) or _HIGHER_ORDER[kind]
     else:
         raise unusable(_UNUSABLE.get(kind, f"cells of VTK's type {kind}"))
-    if nodes < shape.corners or (kind in LINEAR and nodes > shape.corners):
+    # Gmsh gives the linear type to some cells of a higher order, which have far more nodes.
+    if nodes < shape.corners or (kind in LINEAR and shape.corners < nodes < 2 * shape.corners - 1):
         raise ValueError(f"one of its {shape.plural} has {nodes} nodes")
     return shape
 

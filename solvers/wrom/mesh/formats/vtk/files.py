@@ -9,9 +9,10 @@ from xml.etree.ElementTree import Element
 from wrom.base import limits
 from wrom.base.files import decode, read_unpacked
 from wrom.errors import InputError
+from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import Contents
 from wrom.mesh.formats.failures import reading
-from wrom.mesh.formats.vtk.assembly import Assembly
+from wrom.mesh.formats.vtk.assembly import assemble
 from wrom.mesh.formats.vtk.hdf import read_hdf
 from wrom.mesh.formats.vtk.legacy import is_legacy, read_legacy
 from wrom.mesh.formats.vtk.piece import Piece
@@ -36,21 +37,25 @@ type _Listed = tuple[str, tuple[str, ...]]  # a file, and the names of the block
 def read_vtk(path: Path) -> Contents:
     walk = _Walk()
     walk.visit(path, (), depth=0)
-    return walk.assembly.contents()
+    return assemble(walk.pieces, walk.tags)
 
 
 class _Walk:
     """Goes through a file and those that it lists, within the limit on their size in all."""
 
     def __init__(self) -> None:
-        self.assembly, self._lists, self._bytes = Assembly(), set[Path](), 0
+        self.pieces, self.tags = list[Piece](), list[list[Tag]]()
+        self._lists, self._bytes, self._cells = set[Path](), 0, 0
 
     def visit(self, path: Path, names: tuple[str, ...], depth: int) -> None:
         """Add the file's pieces, with a tag for each of the named blocks that hold it."""
         tags = [Tag(name, "/".join(names[:k]) or NAMES) for k, name in enumerate(names)]
         for found in self._read(path):
             if isinstance(found, Piece):
-                self.assembly.add(found, tags)
+                self._cells += len(found.cells)
+                check_cell_count(self._cells)
+                self.pieces.append(found)
+                self.tags.append(tags)
                 continue
             file, blocks = found
             other = path.parent / file

@@ -32,6 +32,9 @@ class Cells:
         if ((self.sizes < 0) | (self.sizes > total)).any() or self.sizes.sum() != total:
             raise ValueError("its cells' offsets do not fit their connectivity")
 
+    def __len__(self) -> int:
+        return len(self.types)
+
     @classmethod
     def of_grid(cls, counts: Sequence[int]) -> "Cells":
         """Make the cells of a structured grid with these numbers of points along x, y and z."""
@@ -60,9 +63,15 @@ class Piece:
     cell_data: dict[str, Floats] = field(default_factory=dict)  # (cells, components)
     remarks: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        if self.points.ndim != 2 or not 0 < self.points.shape[1] <= 3:
+            raise ValueError("its points do not have up to three coordinates each")
+        if ((self.cells.connectivity < 0) | (self.cells.connectivity >= len(self.points))).any():
+            raise ValueError("a cell names a point that the file does not hold")
+
     def count(self, *, on_points: bool) -> int:
         """Return the number of its points, or else of its cells."""
-        return len(self.points if on_points else self.cells.types)
+        return len(self.points if on_points else self.cells)
 
     def add(self, name: str, values: Floats, components: int, *, on_points: bool) -> None:
         """Add an array of data, or a remark if it does not have one tuple for each place."""
@@ -72,7 +81,9 @@ class Piece:
             data[name] = values.reshape(count, components)
         else:
             place = "point" if on_points else "cell"
-            self.remarks.append(f"its array {name!r} is not read: it has not one tuple a {place}")
+            self.remarks.append(
+                f"its array {name!r} is not read: it lacks one tuple for each {place}"
+            )
 
 
 def checked_point_count(count: int) -> int:

@@ -43,33 +43,34 @@ class XmlFile:
             self._order + ("u8" if "64" in self.root.get("header_type", "") else "u4")
         )
         self._bytes_left = limits.MESH_BYTES
-        #: Points and connectivity pack badly, unlike a field that is constant.
-        self.most_mesh_bytes = unpacked_limit(len(data), limits.MESH_BYTES)
+        # Points and connectivity pack badly, unlike a field that is constant.
+        self._most_geometry_bytes = unpacked_limit(len(data), limits.MESH_BYTES)
+
+    def geometry(self, element: Element, count: int) -> np.ndarray:
+        """Return the `count` numbers of an array of points or cells."""
+        values = self.array(element, count, self._most_geometry_bytes)
+        if not 0 <= count <= len(values):
+            name = element.get("Name") or "Points"
+            raise ValueError(f"its array {name!r} has {len(values):,} of {count:,} numbers")
+        return values[:count]
 
     def array(
         self, element: Element, count: int, most_bytes: int = limits.MESH_BYTES
     ) -> np.ndarray:
-        """Return an array that should have `count` numbers. It has no fewer, and may have more."""
-        name, type_name = element.get("Name", ""), element.get("type", "")
+        """Return an array that should have `count` numbers, but may have fewer or more."""
+        type_name, encoding = element.get("type", ""), element.get("format", "ascii")
         if type_name not in NUMBER_TYPES:
-            raise ValueError(f"its array {name!r} is of the type {type_name[:40]!r}")
-        kind, encoding = np.dtype(NUMBER_TYPES[type_name]), element.get("format", "ascii")
-        if not count:
+            raise ValueError(f"an array of points or cells is of the type {type_name[:40]!r}")
+        kind = np.dtype(NUMBER_TYPES[type_name])
+        if not count or (encoding != "appended" and not _text(element).strip()):
             return np.empty(0, kind)
         if encoding == "ascii":
-            values = parse_numbers(_text(element), kind)
-        else:
-            data = self._payload(
-                self._stored(element), min(most_bytes, self._bytes_left), count * kind.itemsize
-            )
-            self._bytes_left -= len(data)
-            stored = np.frombuffer(
-                data, self._order + NUMBER_TYPES[type_name], len(data) // kind.itemsize
-            )
-            values = np.unpackbits(stored)[:count] if type_name == "Bit" else stored.astype(kind)
-        if not 0 < count <= len(values):
-            raise ValueError(f"its array {name!r} has {len(values):,} of {count:,} numbers")
-        return values
+            return parse_numbers(_text(element), kind)
+        most_bytes = min(most_bytes, self._bytes_left)
+        data = self._payload(self._stored(element), most_bytes, count * kind.itemsize)
+        self._bytes_left -= len(data)
+        stored = np.frombuffer(data, self._order + kind.str[1:], len(data) // kind.itemsize)
+        return np.unpackbits(stored)[:count] if type_name == "Bit" else stored.astype(kind)
 
     def _stored(self, element: Element) -> memoryview:
         """Return the bytes that start with the array's header."""
@@ -88,6 +89,8 @@ class XmlFile:
         width = self._header.itemsize
         if not (compressor := self.root.get("compressor")):
             [size] = self._counts(stored, 1)
+            if width + min(size, needed) > len(stored):
+                raise ValueError("it ends before an array does")
             return stored[width : width + size]
         blocks, full, last = self._counts(stored, 3)
         packed, unpack = self._counts(stored, 3 + blocks)[3:], unpacker(compressor)

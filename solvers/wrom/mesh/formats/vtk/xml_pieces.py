@@ -56,7 +56,7 @@ def _geometry(file: XmlFile, dataset: Element, piece: Element) -> Piece:
         if len(arrays) < 3:
             raise ValueError("a piece does not have three arrays of Coordinates")
         axes = [
-            as_coordinates(file.array(each, n)[:n]) for each, n in zip(arrays, counts, strict=False)
+            as_coordinates(file.geometry(each, n)) for each, n in zip(arrays, counts, strict=False)
         ]
         return Piece(grid_points(axes), cells)
     defaults = {"Origin": "0 0 0", "Spacing": "1 1 1", "Direction": "1 0 0 0 1 0 0 0 1"}
@@ -71,8 +71,7 @@ def _points(file: XmlFile, piece: Element, count: int) -> Floats:
     if not arrays:
         raise ValueError("a piece has no Points")
     width = _components(arrays[-1], default=3)
-    values = file.array(arrays[-1], count * width, file.most_mesh_bytes)
-    return as_coordinates(values[: count * width]).reshape(count, width)
+    return as_coordinates(file.geometry(arrays[-1], count * width)).reshape(count, width)
 
 
 def _cell_list(file: XmlFile, piece: Element, tag: str) -> tuple[Indices, Indices]:
@@ -89,7 +88,7 @@ def _indices(file: XmlFile, piece: Element, tag: str, name: str, count: int) -> 
     array = piece.find(f"{tag}/*[@Name='{name}']")
     if array is None:
         raise ValueError(f"a piece's {tag} have no {name}")
-    return as_indices(file.array(array, count, file.most_mesh_bytes)[:count])
+    return as_indices(file.geometry(array, count))
 
 
 def _count(piece: Element, what: str) -> int:
