@@ -8,7 +8,7 @@ from wrom import FullOrderModel
 from wrom.mesh.mesh import simplex_measures
 from wrom.mesh.tags import find_key
 
-FAULTS = FIXTURES / "mesh-faults"
+FAULTS = FIXTURES / "misread"
 
 
 def solved(fault, *overrides):

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import vtk
 from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+from vtk.util.vtkAlgorithm import VTKPythonAlgorithmBase
 
 folder = Path(sys.argv[1])
 
@@ -223,3 +224,32 @@ for k in (0, 1):
     halves.SetPartition(k, part(2 + 2 * k, 4 + 2 * k))
 save(vtk.vtkXMLPartitionedDataSetWriter(), "blocks-3.vtpd", halves)
 save(vtk.vtkHDFWriter(), "hdf-3-parts.vtkhdf", halves)
+
+
+class Series(VTKPythonAlgorithmBase):
+    """Gives a smaller mesh at first, and the box at the last instant."""
+
+    def __init__(self):
+        super().__init__(nInputPorts=0, nOutputPorts=1, outputType="vtkUnstructuredGrid")
+
+    def RequestInformation(self, request, inputs, outputs):
+        pipeline, information = (
+            vtk.vtkStreamingDemandDrivenPipeline,
+            outputs.GetInformationObject(0),
+        )
+        information.Set(pipeline.TIME_STEPS(), [0.0, 1.0, 2.0], 3)
+        information.Set(pipeline.TIME_RANGE(), [0.0, 2.0], 2)
+        return 1
+
+    def RequestData(self, request, inputs, outputs):
+        key = vtk.vtkStreamingDemandDrivenPipeline.UPDATE_TIME_STEP()
+        time = int(outputs.GetInformationObject(0).Get(key))
+        vtk.vtkUnstructuredGrid.GetData(outputs).DeepCopy(part(2, 4 + time))
+        return 1
+
+
+series, writer = Series(), vtk.vtkHDFWriter()
+writer.SetInputConnection(series.GetOutputPort())
+writer.SetFileName(str(folder / "hdf-3-series.vtkhdf"))
+writer.SetWriteAllTimeSteps(True)
+writer.Write()

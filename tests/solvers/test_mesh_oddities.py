@@ -179,7 +179,7 @@ SAMPLES = [
     *FIXTURES.glob("faults/*/mesh*.[mx]*"),
     *LAYOUTS,
     FIXTURES / "two-halves.inp",
-    FIXTURES / "mesh-faults/su2-marker-names/channel.su2",
+    FIXTURES / "misread/su2-marker-names/channel.su2",
     "gzip",
     "table",
 ]

@@ -30,7 +30,7 @@ def by_vtk(tmp_path_factory):
     ("case", "count"),
     [
         ("legacy", 36), ("xml", 10), ("encoding", 49), ("cells", 48), ("parallel", 8),
-        ("blocks", 2), ("hdf", 4), ("discontinuous", 2),
+        ("blocks", 2), ("hdf", 5), ("discontinuous", 2),
     ],
 )  # fmt: skip
 def test_every_way_that_vtk_saves(by_vtk, case, count):

@@ -8,7 +8,7 @@ import numpy as np
 
 from wrom.base import limits
 from wrom.base.arrays import Indices
-from wrom.base.files import check_size
+from wrom.base.files import check_size, unpacked_limit
 from wrom.errors import InputError
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import as_coordinates, as_floats
@@ -22,6 +22,7 @@ from wrom.mesh.formats.vtk.piece import (
     image_points,
 )
 
+_MOST_PARTITIONS = 100_000
 _DATA = {"PointData": True, "CellData": False}  # and whether they are on points
 
 
@@ -60,7 +61,10 @@ class _Cursor:
     def take(self, name: str, count: int) -> np.ndarray:
         start = self._positions.get(name, 0)
         self._positions[name] = start + count
-        values = _slice(self._root[name], start, count)
+        stored = self._root[name]
+        # A virtual dataset lies in other files, so this one's size says nothing of it.
+        packed = limits.MESH_BYTES if stored.is_virtual else stored.file.id.get_filesize()
+        values = _slice(stored, start, count, unpacked_limit(packed, limits.MESH_BYTES))
         if len(values) != count:
             raise ValueError(f"its dataset {name} is too short")
         return values
@@ -74,6 +78,8 @@ def _partitions(root: Any, kind: str) -> Iterator[Piece]:
     cursor, count = _Cursor(root), len(root["NumberOfPoints"])
     if "Steps" in root:
         count = _go_to_last_step(cursor, root, lists)
+    if count > _MOST_PARTITIONS:
+        raise InputError(f"it has {count:,} partitions; the limit is {_MOST_PARTITIONS:,}")
     for _ in range(count):
         points = cursor.take("Points", checked_point_count(cursor.count("NumberOfPoints")))
         listed = [_cell_list(cursor, group) for group in lists]
@@ -132,7 +138,7 @@ def _image(root: Any) -> Piece:
     for holder, on_points in _DATA.items():
         for name, stored in _numeric(root, holder).items():
             start = len(stored) - 1 if "Steps" in root else 0
-            values = as_floats(_slice(stored, start, len(stored) - start))
+            values = as_floats(_slice(stored, start, len(stored) - start, limits.MESH_BYTES))
             components = values.size // max(piece.count(on_points=on_points), 1)
             piece.add(name, values, components, on_points=on_points)
     return piece
@@ -145,10 +151,10 @@ def _numeric(root: Any, holder: str) -> Mapping[str, Any]:
     }
 
 
-def _slice(stored: Any, start: int, count: int) -> np.ndarray:
+def _slice(stored: Any, start: int, count: int, most_bytes: int) -> np.ndarray:
     if min(start, count) < 0:
         raise ValueError("a count is negative")
     size = min(count, len(stored)) * int(np.prod(stored.shape[1:])) * stored.dtype.itemsize
-    if size > limits.MESH_BYTES:
-        raise InputError(f"an array has {size:,} bytes; the limit is {limits.MESH_BYTES:,}")
+    if size > most_bytes:
+        raise InputError(f"an array has {size:,} bytes; the limit for it is {most_bytes:,}")
     return np.asarray(stored[start : start + count])
