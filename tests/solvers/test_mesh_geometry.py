@@ -112,6 +112,16 @@ def test_a_corner_is_found_at_any_scale_and_after_refinement(tmp_path, low, high
                 locate(mesh, high + step, cells)
 
 
+def test_a_rounded_wall_within_a_round_outline_that_was_saved_as_doubles(tmp_path):
+    box = box_mesh([[0, 0], [1, 1]], [10, 1])
+    points = box.points.astype("f4").astype("f8")
+    meshio.Mesh(points, [("triangle", box.cells)]).write(tmp_path / "m.xdmf")
+    mesh = read_mesh(tmp_path / "m.xdmf")
+    cells = np.flatnonzero(mesh.points[mesh.cells, 0].max(axis=1) < 0.75)
+    site = locate(mesh, np.array([0.7, 0.5]), cells)
+    assert site.interpolate(mesh.points[:, 0]) == pytest.approx(0.7)
+
+
 def test_a_rounded_wall_far_from_the_origin_takes_conditions_and_observations(tmp_path):
     rounded_box(tmp_path / "m.xdmf", [500_000, 5_000_000], [500_070, 5_000_030.2], "f4")
     tables = {

@@ -1,7 +1,7 @@
 """How far a mesh's vertices may lie from where they were meant, as its file rounded them.
 
-The precision is judged by the corners of the mesh's convex hull. Refinement keeps those, so a mesh,
-its refinements and their files are all judged alike.
+The precision is judged mainly by the corners of the mesh's convex hull. Refinement keeps those,
+so a mesh, its refinements and their files are all judged alike.
 """
 
 from dataclasses import dataclass
@@ -33,7 +33,8 @@ class Rounding:
             for single, value in zip(singles, values, strict=True)
         )
         # Round numbers fit single precision too. In a file of doubles they are meant as they are.
-        single = fit and not (mesh.double_precision and all(_rounded(x, 7) == x for x in values))
+        meant = mesh.double_precision and all(_rounded(x, 7) == x for x in values)
+        single = fit and (not meant or _holds_long_singles(mesh.points))
         decimals = [float(str(np.float32(x))) for x in values] if single else values
         short = all(_rounded(x, 6) == x for x in decimals) and any(
             _rounded(x, 4) != x and x % 1 != 0 for x in decimals
@@ -52,6 +53,12 @@ def _hull_coordinates(points: Floats) -> list[float]:
     offsets, slopes = points - points[0], np.sqrt([2.0, 3, 5])[: points.shape[1]]
     directions = np.array(list(product((-1, 1), repeat=len(slopes)))) * slopes
     return [x for each in directions for x in points[(offsets @ each).argmax()].tolist()]
+
+
+def _holds_long_singles(points: Floats) -> bool:
+    """Say whether a coordinate is a single, such as 0.699999988079071, that no one would mean."""
+    singles = np.unique(points[points.astype(np.float32) == points])
+    return any(_rounded(x, 12) != x for x in singles[:: 1 + len(singles) // 1000].tolist())
 
 
 def _rounded(value: float, digits: int) -> float:

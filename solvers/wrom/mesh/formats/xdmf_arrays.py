@@ -47,14 +47,9 @@ class Arrays:
             stated = sizes(item.get("Dimensions", ""))
             return _cut(made.reshape(stated) if prod(stated) == made.size else made, item, slab)
         kind, text = item.get("Format", "XML").upper(), (item.text or "").strip()
-        if item.get("ItemType", "Uniform").lower() != "uniform" or kind not in (
-            "XML",
-            "HDF",
-            "BINARY",
-        ):
-            raise InputError(
-                f"data of the kind {item.get('ItemType', kind)} are not supported; {RESAVE}"
-            )
+        how = item.get("ItemType", "Uniform")
+        if how.lower() != "uniform" or kind not in ("XML", "HDF", "BINARY"):
+            raise InputError(f"data of the kind {how}, {kind} are not supported; {RESAVE}")
         if kind == "XML":
             return _cut(
                 np.fromstring(text, sep=" ").reshape(sizes(item.get("Dimensions", "-1"))),

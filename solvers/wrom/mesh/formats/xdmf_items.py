@@ -83,7 +83,7 @@ class Items:
 
 
 def _shape(kind: str) -> tuple[shapes.Shape, int]:
-    """And its nodes."""
+    """Return the shape that a topology type names, and its number of nodes."""
     if not (shape := shapes.shape_named(kind)):
         raise unusable(f"cells of the kind {kind!r}")
     stated = re.search(r"\d+$", kind)
@@ -91,7 +91,7 @@ def _shape(kind: str) -> tuple[shapes.Shape, int]:
 
 
 def _grid_counts(topology: Element) -> list[int]:
-    """Of the nodes along each axis, with x last."""
+    """Return the numbers of nodes along the axes, with x last."""
     counts = sizes(topology.get("Dimensions") or topology.get("NumberOfElements") or "")
     if len(counts) not in (1, 2, 3) or min(counts) < 1:
         raise ValueError("a structured topology needs up to three dimensions, all positive")

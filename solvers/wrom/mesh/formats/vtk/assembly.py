@@ -37,11 +37,17 @@ def assemble(pieces: Sequence[Piece], tags: Sequence[list[Tag]]) -> Contents:
     (ghosts, unowned), hidden = ghost_cells(pieces), [*map(hidden_cells, pieces)]
     parts = [*map(_part, pieces, tags, ghosts, hidden)]
     d = max((part.dimension for part in parts), default=0)
-    solid = [part for part in parts if part.dimension == d and part.contents.elements]
-    # A boundary patch lends its tags, and leaves the values at its points as they are.
-    patches = [replace(part.contents, fields={}) for part in parts if 0 < part.dimension < d]
-    owners = [] if all(part.owned.all() for part in solid) else [*map(_owned_values, solid)]
-    ordered = [*(part.contents for part in solid), *owners, *patches]
+    ordered, named_patches = list[Contents](), list[Contents]()
+    for part, names in zip(parts, tags, strict=True):
+        # A boundary patch lends its tags and no values. A named one may lie on both sides of a
+        # baffle, which it would close if it came before the cells.
+        is_patch = part.dimension < d
+        if part.contents.elements:
+            kept = replace(part.contents, fields={}) if is_patch else part.contents
+            (named_patches if is_patch and names else ordered).append(kept)
+    if not all(part.owned.all() for part in parts):
+        ordered += [_owned_values(part) for part in parts if part.dimension == d > 0]
+    ordered += named_patches
     if not ordered and unowned:
         raise InputError("all its cells are marked as ghosts; name the file that lists all pieces")
     contents = joined(ordered or [Contents(np.empty((0, 3)))])
