@@ -6,16 +6,22 @@ if(NOT CMAKE_BUILD_TYPE)
 endif()
 find_package(Python 3.12 REQUIRED COMPONENTS Interpreter Development.Module)
 
-# The kernel uses Python's stable ABI, so one build serves 3.12 and later.
-Python_add_library(_kernel MODULE solvers/kernel/module.cpp)
-set_target_properties(_kernel PROPERTIES SUFFIX ".abi3.so" CXX_VISIBILITY_PRESET hidden)
-target_compile_definitions(_kernel PRIVATE Py_LIMITED_API=0x030C0000)
-target_compile_features(_kernel PRIVATE cxx_std_17)
+# The modules use Python's stable ABI, so one build serves 3.12 and later.
+function(add_python_module name source package)
+  Python_add_library(${name} MODULE ${source})
+  set_target_properties(${name} PROPERTIES SUFFIX ".abi3.so" CXX_VISIBILITY_PRESET hidden)
+  target_compile_definitions(${name} PRIVATE Py_LIMITED_API=0x030C0000)
+  target_compile_features(${name} PRIVATE cxx_std_17)
+  target_compile_options(${name} PRIVATE -Wall -Wextra)
+  install(TARGETS ${name} LIBRARY DESTINATION ${package})
+endfunction()
+
+add_python_module(_thread_mask solvers/wrom/base/_thread_mask.cpp wrom/base)
+add_python_module(_kernel solvers/kernel/module.cpp wrom/native)
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-target_compile_options(_kernel PRIVATE -O3 -Wall -Wextra -Wno-psabi -ffp-contract=fast
+target_compile_options(_kernel PRIVATE -O3 -Wno-psabi -ffp-contract=fast
                        -fassociative-math -fno-signed-zeros -fno-trapping-math -fno-math-errno
                        -fno-strict-aliasing)
-install(TARGETS _kernel LIBRARY DESTINATION wrom/native)
 
 if(NOT SKBUILD_STATE STREQUAL "editable")  # a checkout reads jobs/ in place
   install(DIRECTORY jobs DESTINATION wrom_hpc FILES_MATCHING
@@ -43,4 +49,7 @@ if(NOT SKBUILD)
              WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
     set_tests_properties(mpi-${ranks} PROPERTIES PROCESSORS ${ranks} TIMEOUT 900)
   endforeach()
+  # Open MPI 4 and 5 refuse more ranks than cores unless they are told otherwise.
+  set_tests_properties(hpc cluster releases mpi-2 mpi-3 PROPERTIES ENVIRONMENT
+    "OMPI_MCA_rmaps_base_oversubscribe=1;PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe")
 endif()
