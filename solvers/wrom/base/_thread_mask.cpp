@@ -38,6 +38,7 @@ bool change_mask(long thread, int number, bool blocked) {
   struct sigaction ours = {}, before;
   ours.sa_sigaction = edit_mask;
   ours.sa_flags = SA_SIGINFO | SA_RESTART;
+  sigfillset(&ours.sa_mask);  // The new mask only holds once the handler has returned.
   sigaction(SIGURG, &ours, &before);
   const auto send = [thread](int sent) { return syscall(SYS_tgkill, getpid(), thread, sent) == 0; };
   if (send(SIGURG)) {
@@ -62,7 +63,7 @@ static PyObject* set_blocked(PyObject*, PyObject* arguments) {
 
 PyMODINIT_FUNC PyInit__thread_mask() {
   static PyMethodDef methods[] = {{"set_blocked", set_blocked, METH_VARARGS, nullptr}, {}};
-  static PyModuleDef module = {
-      PyModuleDef_HEAD_INIT, "_thread_mask", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
+  static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_thread_mask", nullptr, -1, methods,
+                               nullptr, nullptr, nullptr, nullptr};
   return PyModule_Create(&module);
 }

@@ -1,8 +1,10 @@
 """Factorisations by MUMPS: wrom's defaults, which a user's options override, and its failures."""
 
+import signal
 from collections.abc import Mapping
 
 from wrom.base.network import network_may_hang
+from wrom.base.signals import signals_held
 from wrom.base.stack import PETSc, petsc_options
 from wrom.errors import SolveError
 
@@ -29,6 +31,7 @@ class Mumps:
             with (
                 petsc_options(self._options(self._controls), override=False),
                 petsc_options(self._options(self._forced), override=True),
+                signals_held(signal.SIGTERM),  # METIS would take it while it orders the matrix.
             ):
                 self._ksp.setUp()
             preconditioner = self._ksp.getPC()

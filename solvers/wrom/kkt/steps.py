@@ -1,11 +1,14 @@
 """Solvers for the matrix of one time step, which is the whole system of a steady problem."""
 
+import signal
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from wrom.base.arrays import Floats
+from wrom.base.signals import signals_held
 from wrom.base.stack import Comm, PETSc, petsc_options
 from wrom.errors import SolveError
 from wrom.kkt.footprint import INEXACT, Size
@@ -67,6 +70,7 @@ class StepSolver:
         ksp.setType("preonly")
         self._preconditioner, self._set_up = ksp.getPC(), ksp.setUp
         self._outer: PETSc.KSP | None = None
+        self._is_ordered = False
         self._defaults = {f"step_{key}": value for key, value in defaults.items()}
         if not self._defaults:
             self._set_up = Mumps(ksp, {14: 100}).factor  # room for pivoting
@@ -85,9 +89,12 @@ class StepSolver:
         self.ksp.setOperators(self._matrix)  # or it takes itself to be set up
         self._preconditioner.setReusePreconditioner(False)
         self._preconditioner.setFailedReason(0)  # "redundant" would remember a zero pivot for ever
-        with petsc_options(self._defaults, override=False):  # inner solvers read theirs only now
+        # METIS would take SIGTERM while it orders the matrix, which happens once.
+        ordering = nullcontext() if self._is_ordered else signals_held(signal.SIGTERM)
+        with ordering, petsc_options(self._defaults, override=False):  # for the inner solvers
             self._set_up()
             self._preconditioner.setUpOnBlocks()
+        self._is_ordered = True
         self._preconditioner.setReusePreconditioner(True)  # or PETSc would factor at every change
 
     def solve_closely(self, load: PETSc.Vec, solution: PETSc.Vec) -> int:
