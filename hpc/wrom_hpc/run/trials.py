@@ -6,6 +6,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from wrom.base.arrays import Floats
+from wrom.base.parallel import from_each_rank
 from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
 from wrom.operators.pointwise import Pair
@@ -81,7 +82,7 @@ def by_groups[T](action: Callable[[int], T], tasks: Sequence[int], ranks: Ranks)
         except SolveError as error:
             found[task] = error.with_traceback(None)
             break
-    for part in ranks.world.allgather(found):
+    for part in from_each_rank(ranks.world, found):
         found |= part
     for task in sorted(found):
         if isinstance(failure := found[task], SolveError):

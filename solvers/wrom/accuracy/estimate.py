@@ -11,6 +11,7 @@ from wrom.accuracy.duals import dual_loads
 from wrom.accuracy.layers import skipped_layers
 from wrom.accuracy.transfer import interpolation
 from wrom.base.arrays import Floats
+from wrom.base.parallel import concatenated
 from wrom.errors import SolveError
 from wrom.fem.discretization import Discretization
 from wrom.job import schema
@@ -151,7 +152,7 @@ class _Enriched:
         [control] = low.control.nodal(point[None], solution[1][None, low.layout.slice])
         if low.limiter:
             control = np.nan_to_num(low.limiter(control, problem.time.times, point))
-        fields = (solution[0], np.concatenate(low.layout.comm.allgather(control)), solution[1])
+        fields = (solution[0], concatenated(low.layout.comm, control), solution[1])
         layers = skipped_layers(
             problem, low.layout.nodes, low.free, point, fields, found.values, duals
         )
@@ -197,7 +198,7 @@ def _halved(stages: Floats) -> Floats:
 
 def _whole(discretization: Discretization, fields: Pair) -> Pair:
     """All ranks' rows. Beside the factors, that is little."""
-    state, adjoint = (np.concatenate(discretization.layout.comm.allgather(each)) for each in fields)
+    state, adjoint = (concatenated(discretization.layout.comm, each) for each in fields)
     return state, adjoint
 
 

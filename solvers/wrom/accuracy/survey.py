@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.accuracy.estimate import Estimate, estimate, probe_settings
 from wrom.base.arrays import Floats
-from wrom.base.parallel import Group
+from wrom.base.parallel import Group, from_each_rank
 from wrom.base.stack import Comm
 from wrom.errors import InputError, SolveError
 from wrom.fem.kernels import compile_kernels
@@ -65,7 +65,7 @@ class Surveyor:
                 raise  # the group's other ranks may not have it, so this ends the run
             results = [SolveError(str(error))] * len(own)
         numbered = zip(range(group.index, len(points), group.count), results, strict=True)
-        parts = self.world.allgather(dict(numbered) if group.comm.rank == 0 else {})
+        parts = from_each_rank(self.world, dict(numbered) if group.comm.rank == 0 else {})
         found = _sound(
             [each for _, each in sorted(pair for part in parts for pair in part.items())]
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.network import network_may_hang
+from wrom.base.parallel import broadcast, concatenated
 from wrom.base.stack import Comm, PETSc, SLEPc
 from wrom.errors import WromError
 
@@ -26,10 +27,11 @@ def eigenpairs(
     `leading_only`. Collective; every rank gets the whole result.
     """
     holders = comm.Split(0 if len(rows) else 1)
-    found = _solve(holders, rows, vectors, prefix, leading_only) if len(rows) else None  # type: ignore[arg-type]
+    found = (np.empty(0), np.empty(0))
+    if len(rows):
+        found = _solve(holders, rows, vectors, prefix, leading_only)  # type: ignore[arg-type]
     holders.Free()
-    values, leading = comm.bcast(found)
-    return values, leading
+    return broadcast(comm, found)
 
 
 def _solve(
@@ -69,7 +71,7 @@ def _solve(
         for row, k in zip(mine, order, strict=False):
             solver.getEigenvector(int(k), vector)
             row[:] = vector.array_r
-        return values[order], np.hstack(comm.allgather(mine))
+        return values[order], concatenated(comm, mine, axis=1)
     finally:
         for each in (vector, solver, matrix):
             each.destroy()

@@ -1,13 +1,20 @@
-"""Collective helpers. Every rank of the communicator must call them."""
+"""Collective helpers. Every rank of the communicator must call them.
+
+mpi4py's own `gather`, `allgather` and `bcast` fail past 2 GiB with an MPI whose counts have 32
+bits, such as Open MPI 5. Whatever grows with the mesh or the steps goes through these instead.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wrom.base.arrays import Floats
 from wrom.base.stack import MPI, Comm
+
+_BYTES_A_CALL = 2**30
 
 
 @dataclass(frozen=True)
@@ -28,10 +35,60 @@ def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
             result = action()
         except Exception as error:
             failure = error
-    shared_result, shared_failure = comm.bcast((result, failure))
+    shared_result, shared_failure = broadcast(comm, (result, failure))
     if shared_failure is not None:
         raise failure or shared_failure
-    return result if comm.rank == 0 else shared_result  # type: ignore[no-any-return]
+    return shared_result  # type: ignore[no-any-return]
+
+
+def broadcast[T](comm: Comm, value: T) -> T:
+    """Gives every rank the value that rank 0 has, however large it is."""
+    if comm.size == 1:
+        return value
+    pickled = MPI.pickle.dumps(value) if comm.rank == 0 else b""
+    size = comm.bcast(len(pickled))
+    data = np.frombuffer(pickled, np.uint8) if comm.rank == 0 else np.empty(size, np.uint8)
+    for start in range(0, size, _BYTES_A_CALL):
+        comm.Bcast([data[start : start + _BYTES_A_CALL], MPI.BYTE])
+    return value if comm.rank == 0 else MPI.pickle.loads(data.data)
+
+
+def concatenated[T: np.generic](
+    comm: Comm, part: NDArray[T], axis: int = 0, *, root: int | None = None
+) -> NDArray[T]:
+    """Joins the ranks' arrays along `axis` in the order of the ranks, however large they are.
+
+    Every rank gets the result. If a `root` is named, the others get one of length 0 on that axis.
+    """
+    rows = np.moveaxis(part, axis, 0)
+    lengths, types = zip(*comm.allgather((len(rows), rows.dtype.str)), strict=True)
+    rows = np.ascontiguousarray(rows, dtype=np.result_type(*set(types)))
+    whole = np.empty(
+        (sum(lengths) if root in (None, comm.rank) else 0, *rows.shape[1:]), rows.dtype
+    )
+    sent, received = (each.reshape(-1).view(np.uint8) for each in (rows, whole))
+    bounds = np.cumsum([0, *lengths]) * rows.itemsize * int(np.prod(rows.shape[1:]))
+    # Each call fills one window of the result, so that neither counts nor offsets overflow.
+    for start in range(0, bounds[-1], _BYTES_A_CALL):
+        cuts = bounds.clip(start, start + _BYTES_A_CALL)
+        first, last = (cuts[comm.rank : comm.rank + 2] - bounds[comm.rank]).clip(min=0)
+        window = received[start : start + _BYTES_A_CALL]
+        layout = (np.diff(cuts).tolist(), (cuts[:-1] - start).tolist())
+        if root is None:
+            comm.Allgatherv([sent[first:last], MPI.BYTE], [window, layout, MPI.BYTE])
+        else:
+            into = [window, layout, MPI.BYTE] if comm.rank == root else None
+            comm.Gatherv([sent[first:last], MPI.BYTE], into, root)
+    return np.ascontiguousarray(np.moveaxis(whole, 0, axis))
+
+
+def from_each_rank[T](comm: Comm, value: T) -> list[T]:
+    """Gives every rank the list of all ranks' values, which may hold arrays of any size."""
+    pickled = np.frombuffer(MPI.pickle.dumps(value), np.uint8)
+    ends = np.cumsum(comm.allgather(len(pickled)))
+    return [
+        MPI.pickle.loads(each.data) for each in np.split(concatenated(comm, pickled), ends[:-1])
+    ]
 
 
 def total(comm: Comm, local: Floats | float) -> Floats:

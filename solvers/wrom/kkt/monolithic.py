@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from wrom.base.parallel import concatenated
 from wrom.base.stack import PETSc
 from wrom.errors import SolveError
 from wrom.kkt.mumps import Mumps
@@ -115,9 +116,11 @@ class MonolithicSolver:
             "csr",
         )
         rows = [[whole, acting @ sparse.diags_array(remote.gains.T.ravel())]]
-        if parts := layout.comm.gather(remote.sensors, layout.comm.size - 1):
+        last = layout.comm.size - 1
+        sensors = concatenated(layout.comm, remote.sensors, axis=1, root=last)
+        if layout.comm.rank == last:
             each_step = sparse.kron(sparse.eye_array(steps), unit[[ADJOINT]], "coo")
-            sensing = sparse.kron(sparse.coo_array(np.hstack(parts)), each_step, "csr")
+            sensing = sparse.kron(sparse.coo_array(sensors), each_step, "csr")
             rows.append([sensing, -sparse.eye_array(acting.shape[1])])
         return sparse.block_array(rows, format="csr")
 

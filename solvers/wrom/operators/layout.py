@@ -7,7 +7,7 @@ from scipy.linalg.blas import dgemm, dgemv
 from scipy.sparse import csr_array
 
 from wrom.base.arrays import Floats, Indices, Mask, distinct
-from wrom.base.parallel import total
+from wrom.base.parallel import concatenated, total
 from wrom.base.stack import MPI, Comm
 from wrom.mesh.nodes import Nodes
 from wrom.native import _kernel
@@ -112,11 +112,15 @@ class Layout:
 
     def transposed(self, entries: Floats) -> Floats:
         """Collective. The pattern is symmetric."""
-        owners = np.searchsorted(self.comm.allgather(self.owned.start), self.columns, "right") - 1
-        order, result = np.argsort(owners, kind="stable"), np.empty_like(entries)
+        inner, result = self._inner, np.empty_like(entries)
+        result[self.position(self.columns[inner], self.rows[inner])] = entries[inner]
+        # Only the entries along the borders between ranks are sent, and those are few.
+        outer, starts = np.flatnonzero(~inner), self.comm.allgather(self.owned.start)
+        owners = np.searchsorted(starts, self.columns[outer], "right") - 1
+        order = np.argsort(owners, kind="stable")
         cuts = np.searchsorted(owners[order], np.arange(1, self.comm.size))
         rows, columns, values = (
-            np.concatenate(self.comm.alltoall(np.split(each[order], cuts)))
+            np.concatenate(self.comm.alltoall(np.split(each[outer[order]], cuts)))
             for each in (self.columns, self.rows, entries)
         )
         result[self.position(rows, columns)] = values
@@ -152,8 +156,7 @@ class Layout:
 
         Collective. The other ranks get an empty array.
         """
-        parts = self.comm.gather(values)
-        return values[:0] if parts is None else np.concatenate(parts)
+        return concatenated(self.comm, values, root=0)
 
 
 def flat(vectors: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
-from wrom.base.parallel import total
+from wrom.base.parallel import concatenated, total
 from wrom.online import quadrature
 from wrom.operators.integrands import EASE, field_of
 from wrom.operators.pointwise import Pair, Part, Pointwise
@@ -37,9 +37,9 @@ def candidates(
     if stations.shared:
         arrays[0] = total(comm, channels)
     else:
-        keys = np.hstack(comm.allgather(np.array([step, site, stations.labels[simplex]])))
+        keys = concatenated(comm, np.array([step, site, stations.labels[simplex]]), axis=1)
         order = np.lexsort(keys)
-        arrays = [np.concatenate(comm.allgather(each), axis=1)[:, order] for each in arrays]
+        arrays = [concatenated(comm, each, axis=1)[:, order] for each in arrays]
     inputs = [*pointwise.parameters, EASE, *part.data_names, *integrand.reads]
     return quadrature.Part(
         Tape.record(integrand.nodes, inputs),

@@ -15,7 +15,7 @@ from wrom.algebra.derivative import partial
 from wrom.algebra.tape import Tape
 from wrom.algebra.tree import ADJOINT, ONE, STATE, ZERO, add, symbol
 from wrom.base.arrays import Floats
-from wrom.base.parallel import total
+from wrom.base.parallel import from_each_rank, total
 from wrom.base.stack import Comm
 from wrom.fem.discretization import Discretization
 from wrom.fem.forms import upwind
@@ -124,7 +124,8 @@ class Forward:
         return matrix
 
     def _whole(self, entries: Floats) -> csr_array:
-        return vstack(self.layout.comm.allgather(self._rows(entries)), format="csr")[self.nodes]
+        parts = from_each_rank(self.layout.comm, self._rows(entries))
+        return vstack(parts, format="csr")[self.nodes]
 
 
 def _with_transpose(part: Part) -> Part:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from wrom.base.arrays import Floats
+from wrom.base.parallel import broadcast, on_root
 from wrom.base.stack import Comm
 from wrom.shared.controls import Controls
 from wrom.shared.risk import Risk
@@ -70,16 +72,17 @@ class Optimizer:
             slope = slope + controls.to_values.T @ gradient(weights)
             return value / size, ((signs * slope + of_sizes) / scale / size).ravel()
 
-        result = None
+        result: Any = None
+        flat: Any
         if comm.rank:
-            while (flat := comm.bcast(None)) is not None:
+            while (flat := broadcast(comm, None)) is not None:
                 objective(flat)
         else:
             from scipy.optimize import Bounds, minimize
 
             ends = np.sort([variables(controls.lower), variables(controls.upper)], axis=0)
             result = minimize(
-                lambda flat: objective(comm.bcast(flat)),
+                lambda flat: objective(broadcast(comm, flat)),
                 variables(start).ravel(),
                 jac=True,
                 method="L-BFGS-B",
@@ -91,7 +94,7 @@ class Optimizer:
                     "maxcor": 20,
                 },
             )
-            comm.bcast(None)
-        flat, count = comm.bcast(None if result is None else (result.x, result.nfev))
+            broadcast(comm, None)
+        flat, count = on_root(comm, lambda: (result.x, result.nfev))
         found = (signs * flat.reshape(len(signs), *controls.shape)).sum(axis=0) / scale
         return np.clip(found, controls.lower, controls.upper), count

@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 
 from wrom.base.arrays import Floats, Indices
+from wrom.base.parallel import broadcast
 from wrom.operators.layout import subtract_combinations
 from wrom.operators.pointwise import Pair
 from wrom.pod.modes import Truncation, weighted_pod
@@ -96,7 +97,7 @@ def search(
         last = quiet >= 2 or k + 1 >= _MOST_ROUNDS or len(basis) >= _MOST_VECTORS
         picked, chances = _picked((weights + optimizer.risk.weights) / 2, k + 1)
         figures = (quiet, objective, error, len(basis), tried.evaluations + evaluations, last)
-        rounds.append(comm.bcast(Round(best, picked, chances, *figures)))
+        rounds.append(broadcast(comm, Round(best, picked, chances, *figures)))
         yield rounds[-1]
 
 
