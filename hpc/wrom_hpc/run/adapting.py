@@ -17,6 +17,7 @@ from wrom.mesh.formats.gmsh_text import as_stored, gmsh_text
 from wrom.mesh.mesh import Mesh
 from wrom.solving.assembled import AssembledJob
 from wrom_hpc.console import percent_text
+from wrom_hpc.run.claim import before_deriving
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.groups import Ranks
 from wrom_hpc.run.measuring import store_level
@@ -34,6 +35,7 @@ def adapt_study(
         Adaptation(), as_stored(given.problem.carrier()), given.problem.time.steps,
     )  # fmt: skip
     if not state.done:
+        before_deriving(progress)
         start = AssembledJob(given.job.with_steps(steps), ranks.group.comm, given.scheme, mesh)
         surveyor = Surveyor(world, ranks.group, ranks.memory)
         levels = adapt(start, state, goal, lambda n, k: probe_points(space, n, k), surveyor)
@@ -67,20 +69,20 @@ def _describe(level: Level, goal: Goal) -> str:
 
 def _mesh_path(folder: RunFolder, state: Adaptation) -> Path:
     """Each level has a name of its own, so a kill between two writes leaves a pair that fits."""
-    return folder.path / "adaptation" / f"mesh-{len(state.levels)}.msh"
+    return folder.levels.with_name(f"mesh-{len(state.levels)}.msh")
 
 
 def _store(folder: RunFolder, given: Study, state: Adaptation, mesh: Mesh, steps: int) -> None:
     path = _mesh_path(folder, state)
     write_atomically(path, gmsh_text(mesh))
     record = {**asdict(state), "steps": steps, "mesh": mesh.digest()}
-    write_record(path.with_name("levels.json"), given.fingerprint, record)
+    write_record(folder.levels, given.fingerprint, record)
     for earlier in set(path.parent.glob("mesh-*.msh")) - {path}:
         earlier.unlink()
 
 
 def _stored(folder: RunFolder, given: Study) -> tuple[Adaptation, Mesh, int] | None:
-    record: Any = read_record(folder.path / "adaptation" / "levels.json", given.fingerprint)
+    record: Any = read_record(folder.levels, given.fingerprint)
     if record is None:
         return None
     state = Adaptation(

@@ -2,13 +2,22 @@
 
 import shutil
 from contextlib import ExitStack
+from pathlib import Path
 
 from wrom.base.files import write_atomically
 from wrom.base.parallel import on_root
 from wrom.errors import InputError
 from wrom.solving.advice import warnings_for
 from wrom_hpc.console import Console, size_text
-from wrom_hpc.run.fingerprint import ADAPTED, SHARED, adapted_entry, differences
+from wrom_hpc.run.earlier import bring_back, earlier_run, set_aside, set_aside_solves
+from wrom_hpc.run.fingerprint import (
+    Fingerprint,
+    adapted_entry,
+    as_given,
+    derived_keys,
+    differences,
+    without_sampling,
+)
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.groups import Ranks
 from wrom_hpc.run.plan import Plan
@@ -16,55 +25,99 @@ from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.results import write_samples
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
-from wrom_hpc.tables import to_json
+from wrom_hpc.tables import read_record, to_json, write_record
 
 
 def claim(study: Study, progress: Progress, held: ExitStack) -> None:
-    """`held` keeps the folder's lock."""
+    """Locks the folder for as long as `held` is open, and makes it that of the study's job."""
     folder, rules = progress.folder, [each.rule for each in study.plan.training]
-    on_root(progress.world, lambda: _claim(folder, study, held))
+    if kept := on_root(progress.world, lambda: _claim(folder, study, held)):
+        progress.console.say(
+            "other samples or laws give another shared control; the one so far is now in "
+            f"{kept}, with its solves and models"
+        )
     for name in on_root(progress.world, lambda: folder.set_aside_models(rules)):
         progress.console.say(
             f"the job no longer lists the rule of {name}: it is now in models/earlier/"
         )
 
 
-def _claim(folder: RunFolder, study: Study, held: ExitStack) -> None:
-    job = study.job
+def _claim(folder: RunFolder, study: Study, held: ExitStack) -> Path | None:
+    """Returns the place to which the results of another shared control were moved, if any."""
     held.enter_context(folder.lock())
-    if folder.lost_its_manifest() and folder.job.read_bytes() != job.as_toml().encode():
+    text = study.job.as_toml().encode()
+    is_same_job = folder.job.is_file() and folder.job.read_bytes() == text
+    if folder.lost_its_manifest() and folder.has_solves() and not is_same_job:
         raise InputError(
             f"{folder.path}: its run.json is damaged, so only its own job is known to fit its "
             f"solves; run {folder.job} once, or choose another folder with -o"
         )
-    stored = folder.stored_fingerprint() or {}
-    later = {ADAPTED: study.goal, SHARED: job.tables.control.shared}
-    _register(folder, study, {key: stored[key] for key in stored if later.get(key)})
+    moved_to = _make_room_for_control(folder, study) if study.job.tables.control.shared else None
+    earlier = earlier_run(folder, study.fingerprint)
+    known = (earlier.manifest() or {}).get("problem") or folder.stored_fingerprint() or {}
+    _register(folder, study, {k: known[k] for k in derived_keys(study.fingerprint) if k in known})
     # What an earlier attempt concluded must not pass for this one's.
     for name in ("summary.json", "errors.csv", "speedups.csv", "spectrum.csv"):
         (folder.path / name).unlink(missing_ok=True)
-    if not folder.job.is_file() or folder.job.read_bytes() != job.as_toml().encode():
+    if not is_same_job:
         folder.discard_report()
-    write_atomically(folder.job, job.as_toml())
+    write_atomically(folder.job, text)
     for path in (folder.plan, folder.path / "samples.csv"):
         path.unlink(missing_ok=True)
+    bring_back(folder, earlier)
+    return moved_to
+
+
+def _make_room_for_control(folder: RunFolder, study: Study) -> Path | None:
+    """Sets aside the results of a job that differs from this one only in its samples or laws."""
+    stored = (folder.manifest() or {}).get("problem", study.fingerprint)
+    problem = without_sampling(stored)
+    if problem != without_sampling(study.fingerprint):
+        return None
+    # Release 0.2 tied the mesh of the search to the training keys, on which it does not depend.
+    levels = RunFolder(folder.sharing).levels
+    if as_given(stored) != problem and (record := read_record(levels, as_given(stored))):
+        write_record(levels, problem, record)
+    return set_aside(folder, stored) if as_given(stored) != study.fingerprint else None
+
+
+def before_deriving(progress: Progress) -> None:
+    """A stage calls this before it adapts a mesh or seeks a control anew.
+
+    A manifest that was written again after damage does not name the solves' mesh or control.
+    The stages' own records vouch for those, but only if they are complete and so stay as they are.
+    """
+    folder = progress.folder
+
+    def set_aside_unknown_solves() -> Path | None:
+        stored = folder.stored_fingerprint() or {}
+        is_complete = all(key in stored for key in derived_keys(stored))
+        return None if is_complete else set_aside_solves(folder)
+
+    if kept := on_root(progress.world, set_aside_unknown_solves):
+        progress.console.warn(
+            "nothing is left that says which mesh or control the stored solves belong to, so "
+            f"they are made again; the old ones are now in {kept}"
+        )
 
 
 def claim_derived(given: Study, derived: Study, progress: Progress) -> None:
-    """For the problem that a tolerance or a shared control has made of the given one."""
+    """Enters in the manifest the mesh and the control that the stages have found."""
     more = derived.fingerprint | (adapted_entry(derived.problem) if given.goal else {})
     on_root(progress.world, lambda: _register(progress.folder, given, more))
 
 
-def _register(folder: RunFolder, study: Study, more: dict[str, str]) -> None:
+def _register(folder: RunFolder, study: Study, more: Fingerprint) -> None:
     """Writes the manifest, unless the folder's solves belong to another problem."""
     fingerprint, delta = study.fingerprint | more, study.scheme.delta
-    stored = folder.stored_fingerprint()
-    if stored and (changes := differences(stored, fingerprint)):
-        raise InputError(
-            f"{folder.path}: its solves belong to another problem: {'; '.join(changes[:5])}. "
-            "Choose another folder with -o"
-        )
+    if stored := folder.stored_fingerprint():
+        # `before_deriving` has made sure that entries which the manifest lost are the same still.
+        lost = {key: more[key] for key in derived_keys(stored) if key in more}
+        if changes := differences(lost | stored, fingerprint):
+            raise InputError(
+                f"{folder.path}: its solves belong to another problem: {'; '.join(changes[:5])}. "
+                "Choose another folder with -o"
+            )
     # The folder's own job states the lowered δ, and running that must not erase the mark.
     marked = (folder.manifest() or {}).get("lowered_delta") == delta
     folder.write_manifest(fingerprint, delta if study.lowered or marked else None)

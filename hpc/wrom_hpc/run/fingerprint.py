@@ -13,8 +13,11 @@ from wrom.job import schema
 from wrom.job.file import Job
 from wrom.problem.problem import Problem
 
-#: Entries that are known only after the folder is claimed.
+type Fingerprint = dict[str, str]
+
+#: Entries that are derived from the job by a stage, and so known only after the folder is claimed.
 ADAPTED, SHARED = "the adapted mesh", "the shared control"
+_DERIVED_FOR = {"accuracy.tolerance": ADAPTED, "control.shared": SHARED}
 _TABLES: tuple[str, ...] = (
     "constants",
     "random_fields",
@@ -27,7 +30,7 @@ _TABLES: tuple[str, ...] = (
 _TABLES += ("control", "objective", "observation")
 
 
-def fingerprint(job: Job, problem: Problem, scheme: Scheme, goal: Goal | None) -> dict[str, str]:
+def fingerprint(job: Job, problem: Problem, scheme: Scheme, goal: Goal | None) -> Fingerprint:
     """Job keys with their values. A solve depends on the laws only through an adapted mesh."""
     tables, mesh = job.tables, problem.mesh
     described = tables.model_dump(include={*_TABLES, "time"}, exclude_defaults=True)
@@ -68,7 +71,7 @@ def fingerprint(job: Job, problem: Problem, scheme: Scheme, goal: Goal | None) -
     return entries
 
 
-def adapted_entry(problem: Problem) -> dict[str, str]:
+def adapted_entry(problem: Problem) -> Fingerprint:
     """What a tolerance has led to."""
     mesh = problem.mesh
     return {
@@ -76,7 +79,27 @@ def adapted_entry(problem: Problem) -> dict[str, str]:
     }
 
 
-def differences(stored: dict[str, str], current: dict[str, str]) -> list[str]:
+def as_given(entries: Fingerprint) -> Fingerprint:
+    """The entries that follow from the job alone."""
+    return {key: value for key, value in entries.items() if key not in (ADAPTED, SHARED)}
+
+
+def derived_keys(entries: Fingerprint) -> list[str]:
+    """The keys that a run of this job adds before it stores a solve."""
+    return [derived for key, derived in _DERIVED_FOR.items() if key in entries]
+
+
+def without_sampling(entries: Fingerprint) -> Fingerprint:
+    """The job's entries, less those that matter only as the points a shared control is fitted to.
+
+    These are the training keys, and the laws unless a mesh is adapted to them.
+    """
+    training, laws = r"training\.", r"parameters\.[^.]+\.(?!range\[)"
+    pattern = training if ADAPTED in derived_keys(entries) else f"{training}|{laws}"
+    return {key: value for key, value in as_given(entries).items() if not re.match(pattern, key)}
+
+
+def differences(stored: Fingerprint, current: Fingerprint) -> list[str]:
     return [
         f"{key} was {stored.get(key, 'not set')} and is now {current.get(key, 'not set')}"
         for key in dict.fromkeys([*current, *stored])

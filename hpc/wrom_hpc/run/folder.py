@@ -36,6 +36,18 @@ class RunFolder:
         return self.path / "job.toml"
 
     @property
+    def manifest_file(self) -> Path:
+        return self.path / _MANIFEST
+
+    @property
+    def levels(self) -> Path:
+        return self.path / "adaptation" / "levels.json"
+
+    @property
+    def earlier(self) -> Path:
+        return self.path / "earlier"
+
+    @property
     def summary(self) -> Path:
         return self.path / "summary.json"
 
@@ -69,21 +81,25 @@ class RunFolder:
         return self.path / "results" / f"{rule}.json"
 
     def manifest(self) -> dict[str, Any] | None:
-        """None if this is no run folder."""
-        manifest = read_json(self.path / _MANIFEST)
-        if not isinstance(manifest, dict) or "wrom_run_format" not in manifest:
+        """The content of run.json, or None if that is missing or damaged."""
+        manifest = read_json(self.manifest_file)
+        if not isinstance(manifest, dict) or type(manifest.get("wrom_run_format")) is not int:
             return None
         if manifest["wrom_run_format"] > FORMAT:
             raise InputError(
                 f"{self.path}: the run folder has format {manifest['wrom_run_format']}, newer "
                 f"than this wrom's {FORMAT}; upgrade wrom"
             )
-        return manifest
+        problem = manifest.get("problem")
+        return manifest if problem and isinstance(problem, dict) else None
+
+    def is_a_run(self) -> bool:
+        return self.manifest() is not None or self.lost_its_manifest()
 
     def check_is_ours(self) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path}: this is a file; choose a folder with -o")
-        if self.path.is_dir() and self.manifest() is None and not self.lost_its_manifest():
+        if self.path.is_dir() and not self.is_a_run():
             others = sorted(set(os.listdir(self.path)) - {_LOCK, f".{_MANIFEST}.partial"})
             if others:
                 raise InputError(
@@ -92,9 +108,9 @@ class RunFolder:
                 )
 
     def lost_its_manifest(self) -> bool:
-        """As a node's crash can leave it: there, but empty or cut short."""
-        names = (self.path / _MANIFEST, self.path / _LOCK, self.job)
-        return all(each.is_file() for each in names) and read_json(names[0]) is None
+        """Whether a run has worked here, though run.json is missing, empty or damaged."""
+        was_used = (self.path / _LOCK).is_file() or self.has_solves()
+        return was_used and self.job.is_file() and self.manifest() is None
 
     def lock(self) -> IO[str]:
         """Hold the result open while working. The kernel frees the lock if the process dies."""
@@ -125,11 +141,14 @@ class RunFolder:
     def stored_fingerprint(self) -> dict[str, str] | None:
         """None while no solve is stored."""
         manifest = self.manifest()
-        return manifest["problem"] if manifest and journals(self.snapshots) else None
+        return manifest["problem"] if manifest and self.has_solves() else None
+
+    def has_solves(self) -> bool:
+        return bool(journals(self.snapshots))
 
     def lowered_delta(self) -> float | None:
         """The δ of the stored solves and models, if the run had to lower the default."""
-        manifest, used = self.manifest(), journals(self.snapshots) or self.has_built_a_model()
+        manifest, used = self.manifest(), self.has_solves() or self.has_built_a_model()
         return manifest.get("lowered_delta") if manifest and used else None
 
     def discard_report(self) -> None:
@@ -146,7 +165,7 @@ class RunFolder:
             "problem": fingerprint,
             "lowered_delta": lowered_delta,
         }
-        write_atomically(self.path / _MANIFEST, to_json(manifest))
+        write_atomically(self.manifest_file, to_json(manifest))
 
     def models(self) -> list[Path]:
         return sorted((self.path / "models").glob(f"*{SUFFIX}"))
@@ -165,8 +184,6 @@ class RunFolder:
 
 def default_folder(job: Path) -> Path:
     """A run folder's own job resumes that folder."""
-    if job.name == "job.toml" and (
-        RunFolder(job.parent).manifest() or RunFolder(job.parent).lost_its_manifest()
-    ):
+    if job.name == "job.toml" and RunFolder(job.parent).is_a_run():
         return job.parent
     return Path(f"{job.stem}-run")

@@ -24,7 +24,8 @@ from wrom.shared.search import Round, search
 from wrom_hpc.console import percent_text
 from wrom_hpc.paraview import write_for_paraview
 from wrom_hpc.run.adapting import adapt_study
-from wrom_hpc.run.fingerprint import SHARED, adapted_entry
+from wrom_hpc.run.claim import before_deriving
+from wrom_hpc.run.fingerprint import SHARED, adapted_entry, without_sampling
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.groups import Ranks
 from wrom_hpc.run.progress import Progress
@@ -83,13 +84,16 @@ def share(given: Study, level: float, ranks: Ranks, progress: Progress) -> tuple
     world, folder, own = ranks.world, progress.folder, given
     on_root(world, lambda: folder.sharing.mkdir(exist_ok=True))
     if given.goal:  # the mesh that suits each point's own control suits the shared one too
-        own, _ = adapt_study(given, given.goal, RunFolder(folder.sharing), ranks, progress)
+        unsampled = replace(given, fingerprint=without_sampling(given.fingerprint))
+        own, _ = adapt_study(unsampled, given.goal, RunFolder(folder.sharing), ranks, progress)
     plan, seed = given.plan, given.job.tables.training.seed
     points, weights = law_quadrature(plan.training[0].rule, plan.space, plan.most_samples, seed)
     risk = Risk(weights, level)
     identity = sha256(repr(given.fingerprint | adapted_entry(own.problem)).encode()).hexdigest()
     tolerance = _TOLERANCE_SHARE * (given.goal.tolerance if given.goal else 0.01)
     rounds = on_root(world, lambda: list(_stored(folder, identity)))
+    if not (rounds and rounds[-1].last):
+        before_deriving(progress)
     with trying(own, ranks, folder.sharing / "solves", identity) as trials:
         controls = Controls(trials.forward, points)
         found = search(

@@ -1,0 +1,67 @@
+"""Keeps in `earlier/` what a folder's job no longer uses. Nothing here is collective.
+
+Other samples or laws give a job another shared control, and so other solves and models. Each
+control's results move into a folder of their own, and move back if their job is run again. Every
+step can be repeated, so a run that is killed between two of them loses nothing.
+"""
+
+import json
+import shutil
+from hashlib import sha256
+from itertools import count
+from pathlib import Path
+
+from wrom.base.files import write_atomically
+from wrom_hpc.run.fingerprint import Fingerprint, as_given
+from wrom_hpc.run.folder import RunFolder
+
+_RESUMABLE = (
+    *("control.npz", "control.xdmf", "control.h5", "adaptation", "accuracy.json"),
+    *("snapshots", "bases", "models", "results"),
+)
+_REWRITTEN = (
+    *("report.html", "figures", "mesh.msh", "summary.json", "progress.json", "plan.json"),
+    *("errors.csv", "speedups.csv", "spectrum.csv", "samples.csv"),
+)
+#: These jobs name the control's file by its place, which the next control takes.
+_MISLEADING = ("given.toml", "adapted.toml")
+
+
+def earlier_run(folder: RunFolder, fingerprint: Fingerprint) -> RunFolder:
+    """Where the results of the job with this fingerprint are kept while another job runs."""
+    text = json.dumps(as_given(fingerprint), sort_keys=True)
+    return RunFolder(folder.earlier / sha256(text.encode()).hexdigest()[:12])
+
+
+def set_aside(folder: RunFolder, stored: Fingerprint) -> Path | None:
+    """Moves the results of the job that the manifest describes, if any, and says where to."""
+    if not any((folder.path / name).exists() for name in _RESUMABLE):
+        return None
+    kept = earlier_run(folder, stored)
+    for path in filter(Path.exists, (folder.job, folder.manifest_file)):
+        write_atomically(kept.path / path.name, path.read_bytes())
+    for name in _MISLEADING:
+        (folder.path / name).unlink(missing_ok=True)
+    _move((*_REWRITTEN, *_RESUMABLE), folder, kept)
+    return kept.path
+
+
+def bring_back(folder: RunFolder, kept: RunFolder) -> None:
+    if kept.manifest():
+        _move(_RESUMABLE, kept, folder)
+        shutil.rmtree(kept.path)
+
+
+def set_aside_solves(folder: RunFolder) -> Path:
+    """Moves the solves alone, for which no job is known, and says where to."""
+    places = (folder.earlier / f"snapshots-{number}" for number in count(1))
+    folder.earlier.mkdir(exist_ok=True)
+    return folder.snapshots.rename(next(each for each in places if not each.exists()))
+
+
+def _move(names: tuple[str, ...], source: RunFolder, target: RunFolder) -> None:
+    for name in names:
+        if (source.path / name).exists():
+            if (target.path / name).is_dir():
+                shutil.rmtree(target.path / name)
+            (source.path / name).replace(target.path / name)
