@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
+from wrom.base.arguments import as_amount, as_count, as_flag, as_overrides, as_path, wrong_argument
 from wrom.base.memory import memory_per_rank
 from wrom.base.parallel import on_root
 from wrom.base.stack import MPI, Comm, petsc_options
@@ -53,13 +53,22 @@ def run_job(
     `max_time` is in seconds, and `memory` in bytes for each rank. By default a solve takes
     the fewest ranks that hold it.
     """
-    world = comm or MPI.COMM_WORLD
+    job, overrides = as_path("job", job), as_overrides(overrides)
+    output = None if output is None else as_path("output", output)
+    if ranks_per_solve is not None:
+        ranks_per_solve = as_count("ranks_per_solve", ranks_per_solve)
+    max_time = None if max_time is None else as_amount("max_time", max_time, "seconds", least=0)
+    memory = None if memory is None else as_amount("memory", memory, "bytes", least=1)
+    report, quiet = as_flag("report", report), as_flag("quiet", quiet)
+    world = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(world, MPI.Intracomm) or world == MPI.COMM_NULL:
+        raise wrong_argument("comm", "an mpi4py communicator that this rank belongs to", comm)
     console = Console(speaks=world.rank == 0, quiet=quiet)
     watch = StopWatch(max_time, console.start)
     with watch.listening():
-        in_folder = RunFolder(Path(job)).job  # a run folder stands for its job
+        in_folder = RunFolder(job).job  # a run folder stands for its job
         given = load_job(in_folder if in_folder.is_file() else job, overrides)
-        folder = RunFolder(default_folder(given.path) if output is None else Path(output))
+        folder = RunFolder(output or default_folder(given.path))
         progress = Progress(folder, world, console, watch)
         mesh, memory = mesh_of(given), memory or memory_per_rank(world)
         if ranks_per_solve is None:

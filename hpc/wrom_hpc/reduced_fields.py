@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from wrom.base.arguments import as_count, as_path, as_text
 from wrom.base.arrays import FIELDS, Floats
 from wrom.errors import InputError
 from wrom.mesh.vertex_fields import Fields, in_given_order
@@ -29,7 +30,11 @@ class ReducedFields:
             raise InputError(
                 "give the path of the model or its run folder: the bases lie beside it"
             )
-        path = find_model(model)
+        modes = None if modes is None else as_count("modes", modes)
+        spaces = None if spaces is None else as_text("spaces", spaces)
+        method = None if method is None else as_text("method", method)
+        bases = None if bases is None else as_path("bases", bases)
+        path = find_model(as_path("model", model))
         self._model = read_model(path)
         self._solver = self._model.truncated(modes, spaces, method)
         self._source = open_bases(path, self._model, self._solver.system, bases)

@@ -65,7 +65,7 @@ class StoredBases:
     @classmethod
     def open(cls, folder: Path, identity: str, *, verify: bool = True) -> "StoredBases":
         index = read_json(folder / _INDEX)
-        if index is None:
+        if not isinstance(index, dict) or "identity" not in index:
             raise InputError(f"{folder}: fields need the run's bases, and there are none here")
         if index["identity"] != identity:
             raise InputError(f"{folder}: these bases belong to another model")
