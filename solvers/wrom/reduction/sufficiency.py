@@ -12,6 +12,8 @@ from wrom.sampling.rules import PROBE_STREAM
 from wrom.sampling.space import ParameterSpace
 
 _FRESH_POINTS = 400
+#: A seed, a stream that no job's own points use, and a part of it that the probes do not use.
+_FRESH_SEED = (0, PROBE_STREAM, 1)
 _AMPLE = 0.03  # of the allowed error
 _LADDER = 0.88  # from one number of modes that is tried to the next
 
@@ -45,7 +47,7 @@ class Sufficiency:
         """The largest at the test points, and as estimated at many more that need no solve."""
         tested = solver.solve(self.points)
         errors = quantity_errors(tested.values, self.values)
-        fresh = solver.solve(self.space.draw(_FRESH_POINTS, PROBE_STREAM, 0)).indicator.max()
+        fresh = solver.solve(self.space.draw(_FRESH_POINTS, *_FRESH_SEED)).indicator.max()
         estimated = [error_factor(tested.indicator, errors[name]) * fresh for name in self.of]
         return float(
             np.nan_to_num(
