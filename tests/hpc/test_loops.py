@@ -6,14 +6,23 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import get_context
 from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import numpy as np
 import pytest
 
 import wrom
-from support import FIXTURES, gradient_by_differences, need_peer, serving, wrom_command
+from support import (
+    CHANNEL,
+    FIXTURES,
+    gradient_by_differences,
+    need_peer,
+    serving,
+    write_job,
+    wrom_command,
+)
 from wrom.native import _kernel
-from wrom_hpc import ReducedFields, load_fields
+from wrom_hpc import ReducedFields, load_fields, run_job
 
 POINTS = np.array([[35.0, 0.9], [120.0, 1.1], [190.0, 1.35]])
 CHOICES = [{}, {"modes": 1}, {"modes": 7, "spaces": "compact", "method": "offline-only"}]
@@ -126,6 +135,24 @@ def post(url, path, body):
     return found
 
 
+def test_a_warning_is_a_header_and_whole_numbers_may_have_a_point(tmp_path):
+    tables = CHANNEL | {"accuracy": {"check": False}, "test": {"samples": 1}}
+    job = write_job(tmp_path, tables, training={"samples": 4}, reduction={"modes": 4})
+    job.write_text(job.read_text().replace("length", "μ").replace(".μ]", '."μ"]'))
+    run_job(job, tmp_path / "run", report=False, quiet=True)
+    inside = {"name": "forward", "input": [[100, 1]], "outWrt": 0.0, "inWrt": 0.0}
+    inside |= {"sens": [1], "vec": [1, 0], "config": {"modes": 3.0}}
+    with serving(tmp_path / "run", "--output", "cost") as url:
+        cost = wrom.load_model(tmp_path / "run").evaluate([100, 1], 3)["cost"]
+        assert post(url, "/Evaluate", inside) == (200, {"output": [[cost]]})
+        assert post(url, "/Evaluate", inside | {"config": {"modes": 2.5}})[0] == 400
+        for path in ("/Evaluate", "/Gradient", "/ApplyJacobian"):
+            for point, warns in (([100, 1.5], True), ([100, 1], False)):
+                with urlopen(url + path, json.dumps(inside | {"input": [point]}).encode()) as reply:
+                    assert list(json.load(reply)) == ["output"]
+                    assert ("outside its range" in reply.headers.get("Wrom-Warning", "")) == warns
+
+
 def test_a_bad_request_is_refused_and_the_server_goes_on():
     model = wrom.load_model(FIXTURES / "format-1")
     point = [high for _, high in model.ranges.values()]
@@ -162,6 +189,6 @@ def test_a_bad_request_is_refused_and_the_server_goes_on():
                 assert words in reply["error"]["message"]
             assert post(url, "/Gradient", good)[1]["output"] == list(model.gradient(point)["cost"])
         beyond = good | {"input": [[1.01 * each for each in point]]}
-        assert "outside its range" in post(url, "/Evaluate", beyond)[1]["warning"]
+        assert list(post(url, "/Evaluate", beyond)[1]) == ["output"]
         taken = wrom_command("serve", FIXTURES / "format-1", "--port", address.port, status=2)
         assert "cannot listen" in taken.stderr

@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Any
 
@@ -18,6 +19,14 @@ _CONFIG = {"modes": int, "spaces": str, "method": str}
 _SUPPORT = {"Evaluate": True, "Gradient": True, "ApplyJacobian": True, "ApplyHessian": False}
 
 
+@dataclass(frozen=True)
+class Reply:
+    """The protocol's schema allows no further keys in a body, so a warning travels beside it."""
+
+    body: Message
+    warning: str | None = None
+
+
 class RefusedError(Exception):
     """`kind` is the protocol's name for it."""
 
@@ -25,7 +34,7 @@ class RefusedError(Exception):
         self, kind: str, message: str, status: HTTPStatus = HTTPStatus.BAD_REQUEST
     ) -> None:
         super().__init__(message)
-        self.status, self.reply = status, {"error": {"type": kind, "message": message}}
+        self.status, self.reply = status, Reply({"error": {"type": kind, "message": message}})
 
 
 class Service:
@@ -48,13 +57,12 @@ class Service:
             "/ApplyJacobian": self._apply_jacobian,
         }
 
-    def get(self, path: str) -> Message:
+    def get(self, path: str) -> Reply:
         if path != "/Info":
             raise RefusedError("InvalidInput", "only /Info takes GET", HTTPStatus.NOT_FOUND)
-        return {"protocolVersion": 1.0, "models": [self.name]}
+        return Reply({"protocolVersion": 1.0, "models": [self.name]})
 
-    def post(self, path: str, request: object) -> Message:
-        """A reply has `warning` beside its output if the model gave one."""
+    def post(self, path: str, request: object) -> Reply:
         if path == "/ApplyHessian":
             raise RefusedError("UnsupportedFeature", "the model has no second derivatives")
         if path not in self._routes:
@@ -69,7 +77,7 @@ class Service:
                 reply = self._routes[path](request)
             except InputError as error:
                 raise RefusedError("InvalidInput", str(error)) from None
-        return reply | ({"warning": str(caught[0].message)} if caught else {})
+        return Reply(reply, str(caught[0].message) if caught else None)
 
     def _evaluate(self, request: Message) -> Message:
         answers = self._model.evaluate(self._point(request), **self._config(request))
@@ -104,12 +112,18 @@ class Service:
         config = request.get("config") or {}
         if not isinstance(config, dict):
             raise InputError("config must be an object")
+        config = {key: _whole_as_int(value) for key, value in config.items()}
         for key, value in config.items():
             if key not in _CONFIG:
                 raise unknown("key of config", key[:80], _CONFIG)
             if type(value) is not _CONFIG[key]:
                 raise InputError(f"config.{key} must be of type {_CONFIG[key].__name__}")
         return {**self._defaults, **config}
+
+
+def _whole_as_int(value: object) -> object:
+    """JSON has one kind of number, and some clients write 3 as 3.0."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _vector(given: object, where: str, names: Sequence[str]) -> Floats:

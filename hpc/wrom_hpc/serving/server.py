@@ -12,10 +12,11 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 
 from wrom.errors import InputError
-from wrom_hpc.serving.protocol import Message, RefusedError, Service
+from wrom_hpc.serving.protocol import RefusedError, Reply, Service
 
 _LARGEST_REQUEST = 100_000  # bytes; 200 parameters take 5,000
 _SILENCE, _DRAINING = 60, 2  # seconds
+_WARNING_HEADER = "Wrom-Warning"
 
 
 class Server(ThreadingTCPServer):
@@ -68,19 +69,22 @@ class _Handler(BaseHTTPRequestHandler):
         except (ValueError, RecursionError) as error:
             raise RefusedError("InvalidInput", f"the request is not JSON: {error}") from None
 
-    def _reply(self, answer: Callable[[], Message]) -> None:
+    def _reply(self, answer: Callable[[], Reply]) -> None:
         try:
             status, reply = HTTPStatus.OK, answer()
         except RefusedError as refusal:
             status, reply = refusal.status, refusal.reply
-        if "warning" in reply and not self.server.warned:
+        if reply.warning and not self.server.warned:
             self.server.warned = True
-            print(f"wrom: warning: {reply['warning']}; only replies say more", file=sys.stderr)
+            more = f"further ones are only in the replies' {_WARNING_HEADER} header"
+            print(f"wrom: warning: {reply.warning}; {more}", file=sys.stderr)
         unread = status in (HTTPStatus.LENGTH_REQUIRED, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
-        body = json.dumps(reply).encode()
+        body = json.dumps(reply.body).encode()
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))
+        if reply.warning:  # A header is one line of ASCII, and a parameter may be named μ.
+            self.send_header(_WARNING_HEADER, reply.warning.encode("unicode_escape").decode())
         if unread:
             self.send_header("Connection", "close")
         self.end_headers()
