@@ -13,6 +13,11 @@ _VARIABLES = (
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orterun", "prterun")
+#: Open MPI 4 and 5 refuse to start more ranks than there are cores, unless these are set.
+_OVERSUBSCRIBING = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 WROM = (sys.executable, "-m", "wrom_hpc")
 DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -49,6 +54,11 @@ def environment_for_children() -> dict[str, str]:
     """This process's environment, without its place in a parallel launch."""
     inherited = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL", *_VARIABLES[-1])
     return {key: value for key, value in os.environ.items() if not key.startswith(inherited)}
+
+
+def environment_for_ranks() -> dict[str, str]:
+    """The environment for a launcher that must start as many ranks as it is asked for."""
+    return _OVERSUBSCRIBING | environment_for_children()
 
 
 def on_terminal() -> bool:

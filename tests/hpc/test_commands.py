@@ -228,6 +228,18 @@ def test_a_local_scaling_study(tmp_path):
     assert (tmp_path / "job-scaling/weak-1.png").stat().st_size > 10_000
 
 
+@pytest.mark.parametrize("own", [None, "core"])
+def test_a_scaling_study_lets_open_mpi_oversubscribe_unless_told_otherwise(tmp_path, own):
+    policy = "PRTE_MCA_rmaps_default_mapping_policy"
+    launcher = f"env -u {policy}" if own is None else f"env {policy}={own}"
+    flags = ("--ranks", 1, "--launcher", f"sh -c 'printenv {policy}; exit 3'")
+    words = [*launcher.split(), *command("scale", write_job(tmp_path, CHANNEL), *flags)]
+    subprocess.run(words, cwd=tmp_path, capture_output=True)
+    assert (tmp_path / "job-scaling/strong-1x1.log").read_text().split() == [
+        own or ":oversubscribe"
+    ]
+
+
 def test_the_cost_model_recovers_a_known_law():
     from wrom_hpc.cluster.cost_model import project
 

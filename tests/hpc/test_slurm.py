@@ -106,6 +106,22 @@ def test_a_job_that_outlasts_its_warning_is_requeued_if_it_got_somewhere(
 
 
 @pytest.mark.parametrize(
+    ("written", "counts"),
+    [
+        ("shared/round-0123-4.npz", True),
+        ("shared/adaptation/levels.json", True),
+        ("shared/mesh.msh", False),  # Every attempt writes this again.
+    ],
+)
+def test_the_search_for_a_shared_control_counts_as_getting_somewhere(tmp_path, written, counts):
+    (tmp_path / written).parent.mkdir(parents=True)
+    (tmp_path / written).write_text("stored")
+    [advanced] = [k for k in slurm.requeueing("", 1, 2, tmp_path) if k.startswith("advanced()")]
+    done = subprocess.run(["bash", "-c", f"began=0; {advanced}; advanced"], capture_output=True)
+    assert (done.returncode == 0) == counts
+
+
+@pytest.mark.parametrize(
     ("vendor", "wheel", "start"),
     [
         ("MPICH", True, "srun --mpi=pmi2 --kill-on-bad-exit=1"),

@@ -12,6 +12,10 @@ from wrom.base.network import uses_the_wheel
 from wrom.errors import InputError, WromError
 from wrom_hpc.launch import STOPPED, environment_for_children, mpiexec
 
+#: The parts of a run folder in which a new file means that the run has got further.
+_STORES = ("shared", "adaptation", "snapshots", "results", "models")
+_REWRITTEN_BY_EACH_ATTEMPT = ("mesh.msh", "adapted.toml")
+
 
 @dataclass(frozen=True)
 class Site:
@@ -81,10 +85,11 @@ def requeueing(command: str, most: int, last_call: int, folder: Path) -> list[st
     If it is still busy after `last_call` seconds it is requeued by force, which a run survives;
     but only if it has stored something in `folder`, or it would hang in the same way again.
     """
-    stores = shlex.join(str(folder / name) for name in ("adaptation", "snapshots", "models"))
+    stores = shlex.join(str(folder / name) for name in _STORES)
+    files = " ".join(["-type f -size +0", *(f"! -name {n}" for n in _REWRITTEN_BY_EACH_ATTEMPT)])
     timer = [
         "began=$(date +%s)",
-        f'advanced() {{ find {stores} -type f -size +0 -newermt "@$began" | grep -q .; }}',
+        f'advanced() {{ find {stores} {files} -newermt "@$began" | grep -q .; }}',
         f"(sleep $(({last_call} - SECONDS)) && advanced && requeue) >/dev/null 2>&1 &",
         "trap 'kill $(jobs -p) 2>/dev/null || true' EXIT",
     ]

@@ -15,7 +15,7 @@ from wrom_hpc.cli.batch import check_before_queueing, job_words, site_of
 from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.cluster import cost_model, slurm, study
 from wrom_hpc.console import Console, size_text, table
-from wrom_hpc.launch import WROM, environment_for_children, mpiexec
+from wrom_hpc.launch import WROM, environment_for_ranks, mpiexec
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.tables import write_records
 
@@ -62,7 +62,7 @@ def execute(arguments: Namespace) -> Outcome:
         console.say(f"running {name}")
         log = folder / f"{name}.log"
         with log.open("w") as file:
-            done = subprocess.run(launch, stdout=file, stderr=file, env=environment_for_children())
+            done = subprocess.run(launch, stdout=file, stderr=file, env=environment_for_ranks())
         if done.returncode:
             raise WromError(f"{name} ended with status {done.returncode}; see {log}")
     return _analyse(folder, points)
@@ -81,7 +81,7 @@ def _discard_unfinished(run: RunFolder) -> None:
     """A resumed run would be timed without the solves that it reuses."""
     if run.in_use():
         raise InputError(f"{run.path}: this point is still running")
-    if run.manifest() is not None:
+    if run.is_a_run():
         shutil.rmtree(run.path)
 
 
