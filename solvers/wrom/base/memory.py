@@ -1,27 +1,58 @@
 """The memory that this process may use, and has used."""
 
+import math
 import os
 import resource
+from functools import cache
 from pathlib import Path
 
 from wrom.base.stack import MPI, Comm
 
+#: For `ulimit -v` and `ulimit -d`: the line of /proc/self/status that says how much is taken.
+_PROCESS_LIMITS = {resource.RLIMIT_AS: "VmSize", resource.RLIMIT_DATA: "VmData"}
+#: In the course of a run, the BLAS libraries' buffers map about this much and hardly fill it.
+_MAPPED_LATER = 400e6
+#: The forecasts of memory include this much for the libraries, which are mapped already.
+_LIBRARIES = 200e6
+
 
 def memory_per_rank(comm: Comm) -> float:
-    """The least, over the ranks, of a node's or job's memory over the ranks that share it."""
+    """The bytes that each rank may fill: the least, over the ranks, of what their limits allow.
+
+    A node's or a job's memory is divided among the ranks that share it. The call is collective.
+    """
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.size
     node.Free()
-    return float(comm.allreduce(_node_limit() / neighbours, op=MPI.MIN))
+    return float(comm.allreduce(min(_node_limit() / neighbours, _process_limit()), op=MPI.MIN))
 
 
 def peak_memory() -> float:
     """In bytes. VmHWM, unlike getrusage, does not count the launcher that forked this process."""
+    return _status("VmHWM") or 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _status(name: str) -> float:
+    """A size from /proc/self/status in bytes, or 0 on a system that does not tell it."""
     try:
         status = Path("/proc/self/status").read_text()
-        return 1024.0 * int(status.partition("VmHWM:")[2].split()[0])
+        return 1024.0 * int(status.partition(f"{name}:")[2].split()[0])
     except (OSError, IndexError):
-        return 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return 0.0
+
+
+def _process_limit() -> float:
+    limits = ((resource.getrlimit(kind)[0], taken) for kind, taken in _PROCESS_LIMITS.items())
+    return min(math.inf if each == resource.RLIM_INFINITY else _left(each, k) for each, k in limits)
+
+
+@cache
+def _left(limit: int, taken: str) -> float:
+    """What a limit on address space leaves to fill, given what is mapped already.
+
+    It is measured once, or a run's own arrays would count against its later solves twice.
+    """
+    return max(1.0, limit - _status(taken) - _MAPPED_LATER + min(_status("VmRSS"), _LIBRARIES))
 
 
 def _node_limit() -> float:
