@@ -23,13 +23,13 @@ sys.exit(main(words))
 """
 
 
-@pytest.mark.parametrize(("kind", "line"), [("RLIMIT_AS", "VmSize"), ("RLIMIT_DATA", "VmData")])
-def test_a_run_that_outgrows_its_limit_keeps_its_best_model(tmp_path, kind, line):
+@pytest.mark.parametrize(("kind", "line", "megabytes"), [("RLIMIT_AS", "VmSize", 700), ("RLIMIT_DATA", "VmData", 620)])
+def test_a_run_that_outgrows_its_limit_keeps_its_best_model(tmp_path, kind, line, megabytes):
     few = {"training": {"samples": 4}, "test": {"samples": 2}}
     job = write_job(tmp_path, CHANNEL | few, accuracy={"tolerance": 1e-7})
     run = ["run", job, "-o", tmp_path / "run", "--no-report"]
     done = subprocess.run(
-        [sys.executable, "-c", LIMITED, kind, line, "560000000", *run],
+        [sys.executable, "-c", LIMITED, kind, line, str(megabytes * 10**6), *run],
         env=environment_for_children(),
         capture_output=True,
         text=True,

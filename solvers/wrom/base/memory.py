@@ -8,12 +8,12 @@ from pathlib import Path
 
 from wrom.base.stack import MPI, Comm
 
-#: For `ulimit -v` and `ulimit -d`: the line of /proc/self/status that says how much is taken.
-_PROCESS_LIMITS = {resource.RLIMIT_AS: "VmSize", resource.RLIMIT_DATA: "VmData"}
-#: In the course of a run, the BLAS libraries' buffers map about this much and hardly fill it.
-_MAPPED_LATER = 400e6
-#: The forecasts of memory include this much for the libraries, which are mapped already.
-_LIBRARIES = 200e6
+#: For `ulimit -v` and `ulimit -d`: the line of /proc/self/status that says how much is taken, and
+#: the bytes that a run maps later and hardly fills. Those are the buffers of each BLAS library,
+#: and for the first limit also the threads' heaps and the code of libraries that load late.
+_PROCESS_LIMITS = {resource.RLIMIT_AS: ("VmSize", 550e6), resource.RLIMIT_DATA: ("VmData", 470e6)}
+_FILLED = 0.7  # Freed memory may stay mapped, and arrays are mapped before they are filled.
+_LIBRARIES = 200e6  # The forecasts include this much, which is mapped already.
 
 
 def memory_per_rank(comm: Comm) -> float:
@@ -42,17 +42,19 @@ def _status(name: str) -> float:
 
 
 def _process_limit() -> float:
-    limits = ((resource.getrlimit(kind)[0], taken) for kind, taken in _PROCESS_LIMITS.items())
-    return min(math.inf if each == resource.RLIM_INFINITY else _left(each, k) for each, k in limits)
+    limits = {kind: resource.getrlimit(kind)[0] for kind in _PROCESS_LIMITS}
+    left = (_left(kind, each) for kind, each in limits.items() if each != resource.RLIM_INFINITY)
+    return min(left, default=math.inf)
 
 
 @cache
-def _left(limit: int, taken: str) -> float:
+def _left(kind: int, limit: int) -> float:
     """What a limit on address space leaves to fill, given what is mapped already.
 
-    It is measured once, or a run's own arrays would count against its later solves twice.
+    It is measured once, or a run's own arrays would count twice against its later solves.
     """
-    return max(1.0, limit - _status(taken) - _MAPPED_LATER + min(_status("VmRSS"), _LIBRARIES))
+    taken, mapped_later = _PROCESS_LIMITS[kind]
+    return max(1.0, _LIBRARIES + _FILLED * (limit - _status(taken) - mapped_later))
 
 
 def _node_limit() -> float:
