@@ -18,7 +18,7 @@ from wrom.online.file import read_model
 from wrom.reading.build import mesh_of
 from wrom_hpc.console import Console
 from wrom_hpc.run.adapting import adapt_study
-from wrom_hpc.run.claim import announce, claim, claim_derived, introduce
+from wrom_hpc.run.claim import announce, as_first_claimed, claim, claim_derived, introduce
 from wrom_hpc.run.findings import Findings
 from wrom_hpc.run.folder import RunFolder, default_folder
 from wrom_hpc.run.groups import Ranks, divided, smallest_group
@@ -85,9 +85,8 @@ def run_job(
 def _attempt(
     job: Job, mesh: Mesh, scheme: Scheme, *, ranks: Ranks, progress: Progress, report: bool
 ) -> dict[str, Any]:
-    found = Findings(
-        prepare(job, scheme, ranks, mesh)
-    )  # all checks come before the folder is touched
+    study = prepare(job, scheme, ranks, mesh)  # all checks come before the folder is touched
+    found = Findings(as_first_claimed(study, progress))
     with ExitStack() as held:
         claim(found.study, progress, held)
         introduce(found.study, progress.console)

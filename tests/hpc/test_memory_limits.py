@@ -23,7 +23,9 @@ sys.exit(main(words))
 """
 
 
-@pytest.mark.parametrize(("kind", "line", "megabytes"), [("RLIMIT_AS", "VmSize", 700), ("RLIMIT_DATA", "VmData", 620)])
+@pytest.mark.parametrize(
+    ("kind", "line", "megabytes"), [("RLIMIT_AS", "VmSize", 700), ("RLIMIT_DATA", "VmData", 620)]
+)
 def test_a_run_that_outgrows_its_limit_keeps_its_best_model(tmp_path, kind, line, megabytes):
     few = {"training": {"samples": 4}, "test": {"samples": 2}}
     job = write_job(tmp_path, CHANNEL | few, accuracy={"tolerance": 1e-7})

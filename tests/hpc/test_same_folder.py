@@ -9,7 +9,7 @@ import pytest
 import wrom
 from support import ROOT, write_job
 from wrom_hpc import Stopped, load_fields, run_job
-from wrom_hpc.run import earlier
+from wrom_hpc.run import earlier, study
 from wrom_hpc.tables import read_record, write_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -112,6 +112,22 @@ def test_more_samples_keep_the_mesh_and_the_earlier_control(tmp_path, finished, 
     assert cost(folder) == before
     with pytest.raises(wrom.InputError, match=r"another problem: objective\.alpha"):
         run(job, folder, "objective.alpha=1")
+
+
+def test_stating_the_usual_rule_is_a_change_except_to_a_released_folder(tmp_path, monkeypatch):
+    changes = CHANGES["shared"] | {"training": {"samples": 4}}
+    job, folder = write_job(tmp_path, LINEAR, **changes), tmp_path / "run"
+    usual, fingerprint = "training.rule=monte-carlo", study.fingerprint
+
+    def as_released(*arguments):
+        return {k: v for k, v in fingerprint(*arguments).items() if k != "training.rule"}
+
+    greedy = run(job, folder)["shared_control"]["objective"]
+    assert run(job, folder, usual)["shared_control"]["objective"] != greedy
+    with monkeypatch.context() as patch:
+        patch.setattr(study, "fingerprint", as_released)
+        run(job, tmp_path / "released", usual)
+    assert run(job, tmp_path / "released", usual)["solves"]["computed"] == 0
 
 
 def test_a_released_folder_takes_another_law_even_after_a_kill_midway(tmp_path, monkeypatch):

@@ -1,12 +1,14 @@
 """Takes a run folder for a study, and says what is about to happen. Mostly collective."""
 
 import shutil
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from wrom.base.files import write_atomically
 from wrom.base.parallel import on_root
 from wrom.errors import InputError
+from wrom.job.file import load_job
 from wrom.solving.advice import warnings_for
 from wrom_hpc.console import Console, size_text
 from wrom_hpc.run.earlier import bring_back, earlier_run, set_aside, set_aside_solves
@@ -26,6 +28,26 @@ from wrom_hpc.run.results import write_samples
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 from wrom_hpc.tables import read_record, to_json, write_record
+
+
+def as_first_claimed(study: Study, progress: Progress) -> Study:
+    """The study, under the fingerprint that its folder knows the same job by.
+
+    Release 0.2 left out a shared control's training keys where they state the usual defaults.
+    """
+    folder = progress.folder
+
+    def known() -> Fingerprint:
+        stored = as_given((folder.manifest() or {}).get("problem", {}))
+        omitted = study.fingerprint.keys() - stored.keys()
+        rest = {key: value for key, value in study.fingerprint.items() if key not in omitted}
+        if omitted and omitted <= {"training.rule", "training.samples"} and rest == stored:
+            with suppress(InputError):
+                if load_job(folder.job).document.get("training") == study.job.document["training"]:
+                    return rest
+        return study.fingerprint
+
+    return replace(study, fingerprint=on_root(progress.world, known))
 
 
 def claim(study: Study, progress: Progress, held: ExitStack) -> None:

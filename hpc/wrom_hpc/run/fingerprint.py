@@ -44,6 +44,9 @@ def fingerprint(job: Job, problem: Problem, scheme: Scheme, goal: Goal | None) -
         )
     if tables.control.shared:
         described |= tables.model_dump(include={"parameters", "training"}, exclude_defaults=True)
+        if goal:  # A tolerance has defaults of its own, so to state the usual ones is a change.
+            stated = tables.training.model_dump(include={"rule", "samples"}, exclude_unset=True)
+            described["training"] = described.get("training", {}) | stated
     if isinstance(given := tables.control.given, schema.ControlFile):
         digest = sha256(job.file(given.file).read_bytes()).hexdigest()
         described["control"]["given"] = f"a file of hash {digest[:16]}"
