@@ -18,7 +18,9 @@ from wrom.online.file import read_model
 from wrom.reading.build import mesh_of
 from wrom_hpc.console import Console
 from wrom_hpc.run.adapting import adapt_study
+from wrom_hpc.run.audit import OutdatedError, check_still_solutions, first_breach
 from wrom_hpc.run.claim import announce, as_first_claimed, claim, claim_derived, introduce
+from wrom_hpc.run.earlier import set_aside_outdated
 from wrom_hpc.run.findings import Findings
 from wrom_hpc.run.folder import RunFolder, default_folder
 from wrom_hpc.run.groups import Ranks, divided, smallest_group
@@ -91,7 +93,15 @@ def _attempt(
         claim(found.study, progress, held)
         introduce(found.study, progress.console)
         try:
-            _carry_out(found, ranks, progress, report=report)
+            try:
+                _carry_out(found, ranks, progress, report=report)
+            except OutdatedError:
+                kept = on_root(ranks.world, lambda: set_aside_outdated(progress.folder))
+                progress.console.warn(
+                    "the stored solves are those of a scheme that has since been corrected for "
+                    f"this job, so the run starts again; its earlier results are now in {kept}"
+                )
+                _carry_out(found, ranks, progress, report=report)
         except Stopped as stop:
             stop.summary = write_summary("stopped", found, ranks, progress)
             raise
@@ -109,6 +119,7 @@ def _carry_out(found: Findings, ranks: Ranks, progress: Progress, *, report: boo
         claim_derived(found.study, study, progress)
     steps, tolerance = study.problem.time.steps, study.job.tables.solver.tolerance
     store = SnapshotStore(folder.snapshots, ranks.world, steps, tolerance)
+    check_still_solutions(study, store)
     found.study, found.store, found.stored_before = study, store, frozenset(store)
     announce(study, store, ranks, progress)
     progress.end_setup()
@@ -123,6 +134,8 @@ def _carry_out(found: Findings, ranks: Ranks, progress: Progress, *, report: boo
             )
             found.study = study = replace(study, plan=study.plan.including(growth))
     progress.stop_if_asked()
+    if breach := first_breach(study, store):
+        progress.console.warn(breach)
     found.level = measure(study, len(found.adaptation.levels), store, ranks, progress)
 
     for training in study.plan.training:

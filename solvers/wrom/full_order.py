@@ -5,12 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from wrom.accuracy.answer import answer_at
 from wrom.accuracy.goal import goal_of
 from wrom.base.arguments import wrong_argument
 from wrom.base.arrays import Floats, Indices
+from wrom.base.parallel import concatenated
 from wrom.base.stack import MPI, Comm
 from wrom.job.file import load_job
 from wrom.mesh.vertex_fields import Fields, in_given_order
@@ -75,7 +74,7 @@ class FullOrderModel:
         answer = answer_at(self._assembled, parameters, estimate=False).answer
         problem, layout = answer.discretization.problem, answer.discretization.layout
         values = {
-            name: np.concatenate(layout.comm.allgather(mine))[layout.nodes.of_vertices].T
+            name: concatenated(layout.comm, mine)[layout.nodes.of_vertices].T
             for name, mine in answer.fields.items()
         }
         times, positions = problem.time.instants, problem.mesh.input_vertices

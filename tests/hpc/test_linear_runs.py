@@ -79,13 +79,13 @@ def test_amplitudes_are_printed(tmp_path):
         wrom_command(*each, "--at", "m=1").stdout for each in (("solve", job), ("eval", folder))
     ]
     full, reduced = (np.loadtxt(text.partition("amplitude_2\n")[2].splitlines()) for text in texts)
-    assert full.shape == (6, 3) and reduced == pytest.approx(full, abs=1e-6)
+    assert full.shape == (6, 4) and reduced == pytest.approx(full, abs=1e-6)
     (tmp_path / "t.csv").write_text("m\n1\n")
     (tmp_path / "o.csv").write_text(
         wrom_command("eval", folder, "--points", tmp_path / "t.csv").stdout
     )
     assert float(read_csv(tmp_path / "o.csv")[0]["amplitude_2@0.8"]) == pytest.approx(
-        reduced[-1, 2]
+        1.5 * reduced[-1, 3] - 0.5 * reduced[-2, 3]
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wrom.base.arrays import Floats
-from wrom.base.parallel import total
+from wrom.base.parallel import concatenated, total
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
 from wrom.operators.terms import Evaluator
@@ -26,7 +26,9 @@ def policy_costs(sharing: Sharing, ranks: Ranks, progress: Progress) -> dict[str
     """By full-order solves at fresh points, which lie in a Latin hypercube. Collective."""
     study, space = sharing.own, sharing.own.problem.space
     strata = np.tile((np.arange(_POINTS)[:, None] + 0.5) / _POINTS, len(space))
-    points = space.quantile(np.random.default_rng([STATISTICS_STREAM, 4]).permuted(strata, axis=0))
+    points = space.quantile(
+        np.random.default_rng([0, STATISTICS_STREAM, 4]).permuted(strata, axis=0)
+    )
     [median], own = space.quantile(np.full((1, len(space)), 0.5)), study.solving
     with KKTSolver(
         own.system,
@@ -72,7 +74,7 @@ def _optimal(own: Discretization, point: Floats, adjoint: Floats) -> Floats:
         return system.limiter(values, problem.time.times, point) if system.limiter else values
     [values] = own.control.nodal(point[None], adjoint[None])
     values = own.limiter(values, problem.time.times, point) if own.limiter else values
-    return np.concatenate(comm.allgather(values[own.control.controlled]))
+    return concatenated(comm, values[own.control.controlled])
 
 
 @styled

@@ -54,9 +54,25 @@ def bring_back(folder: RunFolder, kept: RunFolder) -> None:
 
 def set_aside_solves(folder: RunFolder) -> Path:
     """Moves the solves alone, for which no job is known, and says where to."""
-    places = (folder.earlier / f"snapshots-{number}" for number in count(1))
+    return folder.snapshots.rename(_new_place(folder, "snapshots"))
+
+
+def set_aside_outdated(folder: RunFolder) -> Path:
+    """Moves all results, which a corrected scheme has outdated, and says where to."""
+    kept = RunFolder(_new_place(folder, "outdated"))
+    for path in (folder.job, folder.manifest_file):
+        write_atomically(kept.path / path.name, path.read_bytes())
+    # The solves go last, so that a run which is killed in between finds them outdated again.
+    others = tuple(name for name in _RESUMABLE if name != folder.snapshots.name)
+    _move((*_REWRITTEN, *_MISLEADING, folder.sharing.name, *others), folder, kept)
+    _move((folder.snapshots.name,), folder, kept)
+    return kept.path
+
+
+def _new_place(folder: RunFolder, kind: str) -> Path:
     folder.earlier.mkdir(exist_ok=True)
-    return folder.snapshots.rename(next(each for each in places if not each.exists()))
+    places = (folder.earlier / f"{kind}-{number}" for number in count(1))
+    return next(each for each in places if not each.exists())
 
 
 def _move(names: tuple[str, ...], source: RunFolder, target: RunFolder) -> None:

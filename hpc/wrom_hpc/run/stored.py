@@ -7,7 +7,6 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.fem.discretization import Discretization
-from wrom.operators.terms import Evaluator
 from wrom.pod.snapshots import Snapshots
 from wrom.solving.single import quantity_table
 from wrom_hpc.run.study import Study
@@ -46,12 +45,8 @@ class Solved:
         return Snapshots(len(self.keys), block, read)
 
     def liftings(self, runs: list[range]) -> Iterator[Floats]:
-        problem, owned = self.discretization.problem, len(self.discretization.layout.owned)
-        lifting = Evaluator(
-            self.discretization.lifting, owned, problem.space.names, problem.time.times
-        )
         for each in runs:
-            yield np.stack([lifting(self.points[k]).T for k in each])
+            yield np.stack([self.discretization.lifting_at(self.points[k]) for k in each])
 
     def quantities(self, block: int) -> dict[str, Floats]:
         """The cost, the norms and the outputs, from up to `block` solves at a time. Collective."""

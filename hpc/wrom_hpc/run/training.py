@@ -157,6 +157,7 @@ def _identity(study: Study, training: TrainingSet, accuracy: Accuracy, solved: l
     described = [
         wrom.__version__,
         study.fingerprint,
+        study.problem.time.rule.name,
         tables,
         study.job.tables.solver.tolerance,
         solves,

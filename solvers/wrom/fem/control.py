@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from wrom.algebra.tree import ONE
 from wrom.base.arrays import Floats, Mask
-from wrom.base.parallel import total
+from wrom.base.parallel import concatenated, total
 from wrom.fem.patch import Calculus, Patch, patches_on
 from wrom.fem.scheme import DirichletTerms
 from wrom.fem.totals import summed
@@ -143,14 +143,13 @@ class ControlTerms:
         nodes = np.flatnonzero(self._problem.controlled(layout.nodes))
         kept = np.isin(layout.rows, nodes) & np.isin(layout.columns, nodes)
         values, rows, columns = (
-            np.concatenate(comm.allgather(each[kept]))
-            for each in (mass, layout.rows, layout.columns)
+            concatenated(comm, each[kept]) for each in (mass, layout.rows, layout.columns)
         )
         factors = splu(csr_array((values, np.searchsorted(nodes, [rows, columns]))).tocsc())
 
         def project(entries: Floats, adjoints: Floats) -> Floats:
             result, loads = np.zeros_like(adjoints), layout.multiply(entries, adjoints)[:, inside]
-            whole = np.concatenate(comm.allgather(loads), axis=1)
+            whole = concatenated(comm, loads, axis=1)
             for projection, load in zip(result, whole, strict=True):
                 projection[inside] = factors.solve(load)[layout.owns(nodes)]
             return result

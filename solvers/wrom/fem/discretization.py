@@ -76,8 +76,12 @@ class Discretization:
 
     def lifting_at(self, point: Floats) -> Floats:
         """Give what the unknowns (owned nodes, stages) lack of the state."""
+        return self._lifting_evaluator(point).T
+
+    @cached_property
+    def _lifting_evaluator(self) -> Evaluator:
         problem, owned = self.problem, len(self.layout.owned)
-        return Evaluator(self.lifting, owned, problem.space.names, problem.time.times)(point).T
+        return Evaluator(self.lifting, owned, problem.space.names, problem.time.times)
 
     def unknowns_of(self, point: Floats, fields: Pair) -> Pair:
         """Take the lifting out of a state and an adjoint that are given at the owned nodes."""

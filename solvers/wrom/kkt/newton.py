@@ -52,15 +52,18 @@ class Newton:
         self._overflowed |= not np.isfinite(size)
         return size if np.isfinite(size) else np.inf
 
+    def size_of_load(self) -> float:
+        """Give what residuals are relative to. It leaves the cold start in `solution`."""
+        self.cold_start()
+        # Pointwise terms can be the only data.
+        cold = float(np.nan_to_num(self.measure(self.solution), posinf=0))
+        return max(self._operator.load.norm(), cold)
+
     def run(self, tolerance: float) -> float:
         """Returns the relative residual, or raises `SolveError`."""
         self.steps, self.iterations, self._overflowed = 0, 0, False
         start = self.solution.array.copy()
-        self.cold_start()
-        # Pointwise terms can be the only data.
-        self._load = max(
-            self._operator.load.norm(), np.nan_to_num(self.measure(self.solution), posinf=0)
-        )
+        self._load = self.size_of_load()
         self.solution.array[:] = start
         try:
             return self._iterate(0.0, tolerance, _STEPS_OF_A_STAGE)

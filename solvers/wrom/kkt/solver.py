@@ -153,6 +153,13 @@ class KKTSolver:
         operator.residual(refinement.solution, refinement.residual)
         return operator.unpack(refinement.residual)
 
+    def relative_residual(self, point: Floats, fields: Pair) -> float:
+        """Measure any fields as a solve measures its own result."""
+        self.residual(point, fields)
+        if newton := self._newton:
+            return newton.measure(self._refinement.solution) / (newton.size_of_load() or 1)
+        return self._refinement.residual.norm() / (self._operator.load.norm() or 1)
+
     def balance(self) -> float:
         """For the last solve, the misfit that drives the adjoint over the whole load, at most 1.
 

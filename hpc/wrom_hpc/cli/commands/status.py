@@ -13,7 +13,7 @@ from wrom_hpc.tables import read_json
 
 def execute(arguments: Namespace) -> Outcome:
     folder = RunFolder(arguments.folder)
-    if folder.manifest() is None:
+    if not folder.is_a_run():
         raise InputError(f"{folder.path}: this is not a run folder")
     running = folder.in_use()
     progress, plan = read_json(folder.progress) or {}, read_json(folder.plan) or {}

@@ -1,0 +1,59 @@
+"""Checks a few of a folder's solves against the problem itself. All of it is collective."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wrom.base.arrays import Floats
+from wrom.kkt.solver import KKTSolver
+from wrom.operators.pointwise import Pair
+from wrom.solving.maximum_principle import breach_of_maximum_principle
+from wrom_hpc.run.study import Study
+from wrom_hpc.store.snapshots import SnapshotStore
+
+_CHECKED = 4
+_MARGIN, _ROUND_OFF = 10.0, 1e-9  # beyond the relative residual that a solve was stored with
+
+
+class OutdatedError(Exception):
+    """The folder's solves are those of another discretisation of the same job."""
+
+
+def check_still_solutions(study: Study, store: SnapshotStore) -> None:
+    """Raises `OutdatedError` if the stored solves do not solve the present equations.
+
+    That happens where a release has corrected the scheme for this kind of job.
+    """
+    if not list(store):
+        return
+    with KKTSolver(study.compressing.system, study.job.tables.solver) as solver:
+        outdated = any(
+            not solver.relative_residual(point, fields)
+            <= _MARGIN * store.record(key).residual + _ROUND_OFF
+            for key, point, fields in _some_solves(study, store)
+        )
+    if outdated:
+        raise OutdatedError
+
+
+def first_breach(study: Study, store: SnapshotStore) -> str | None:
+    """Describe a stored state that grossly breaks the maximum principle, if one is found."""
+    found = (
+        breach_of_maximum_principle(study.compressing, point, *fields)
+        for _, point, fields in _some_solves(study, store)
+    )
+    return next(filter(None, found), None)
+
+
+def _some_solves(study: Study, store: SnapshotStore) -> Iterator[tuple[str, Floats, Pair]]:
+    """Give a few that lie far apart, since a fault often shows at one end of a range."""
+    keys, rows = sorted(store), study.compressing.layout.owned
+    points = np.array([store.record(key).point for key in keys])
+    scaled = study.problem.space.scaled(points) if keys else points
+    distances = np.linalg.norm(scaled - 0.5, axis=-1)
+    for count in range(min(_CHECKED, len(keys))):
+        k = int(distances.argmax())
+        state, adjoint = (store.read([keys[k]], name, rows)[0] for name in ("state", "adjoint"))
+        yield keys[k], points[k], (state, adjoint)
+        apart = np.linalg.norm(scaled - scaled[k], axis=1)
+        distances = np.minimum(distances, apart) if count else apart
