@@ -59,6 +59,11 @@ def write_job(folder, tables, name="job", **changes):
     return path
 
 
+def faulty(name):
+    """A job that an earlier release answered wrongly."""
+    return FIXTURES / "answers" / name / "job.toml"
+
+
 def need_peer(package):
     if subprocess.run([sys.executable, "-c", f"import {package}"], capture_output=True).returncode:
         assert not os.environ.get("WROM_REQUIRE_PEERS"), f"{package} cannot be imported"

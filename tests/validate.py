@@ -18,6 +18,7 @@ import numpy as np
 
 import wrom
 from full_misfits import full_misfits
+from sampled_flows import SAMPLINGS, sampled_flow
 from support import ROOT, errors_of, write_job, wrom_json
 from wrom.base.arrays import FIELDS
 from wrom.kkt.solver import KKTSolver
@@ -164,6 +165,19 @@ def stability(_jobs, scratch):
     yield (lowered, f"{max(largest):.2g}", f"{max(ratios):.2f}", by_fallback)
 
 
+def flows(_jobs, scratch):
+    """How far sampled flows take the state beyond its data, which lie between 0 and 1."""
+    found = {name: [] for name in SAMPLINGS}
+    for seed in range(200):
+        with warnings.catch_warnings(action="ignore"):
+            solution = wrom.FullOrderModel(write_job(scratch, sampled_flow(seed, scratch))).solve()
+        assert solution.values["stabilization_delta"] == 1
+        found[SAMPLINGS[seed % 4]].append(np.abs(solution.fields["state"] - 0.5).max() - 0.5)
+    yield ("Sampled at", "Problems", "Median overshoot", "Worst overshoot")
+    for name, each in found.items():
+        yield (name, len(each), f"{max(0, np.median(each)):.2f}", f"{max(each):.2f}")
+
+
 def greedy(_jobs, scratch):
     """The root-mean-square error of the worst field, with as many modes as snapshots."""
     for case in CASES:
@@ -284,7 +298,18 @@ def effort(solution, delta):
 
 
 if __name__ == "__main__":
-    known = (estimate, moments, tails, layouts, robustness, stability, greedy, shared, fields)
+    known = (
+        estimate,
+        moments,
+        tails,
+        layouts,
+        robustness,
+        stability,
+        flows,
+        greedy,
+        shared,
+        fields,
+    )
     checks = {check.__name__: check for check in known}
     with tempfile.TemporaryDirectory() as name:
         for chosen in sys.argv[2:] or checks:

@@ -1,10 +1,12 @@
 """A wrong argument of the public functions is an `InputError` that names it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
-from support import CHANNEL, FIXTURES, write_job
-from wrom import InputError, load_model
+from support import CHANNEL, FIXTURES, ROOT, write_job
+from wrom import FullOrderModel, InputError, load_model, statistics
 from wrom.base.stack import MPI
 from wrom_hpc import ReducedFields, load_fields, run_job
 
@@ -64,3 +66,49 @@ def test_numpys_numbers_and_a_generator_are_taken(tmp_path):
     options = {"ranks_per_solve": np.int32(1), "max_time": np.inf, "memory": np.inf}
     summary = run_job(job, tmp_path / "run", small, report=np.False_, quiet=1, **options)
     assert summary["solves"]["computed"] == 4
+
+
+@pytest.mark.parametrize("name", ["modes", "spaces", "method"])
+def test_a_model_refuses_a_wrong_choice_in_every_call(name):
+    model = load_model(RUN)
+    for value in (each for each in OF_FIELDS[name] if each is not True):
+        for call in (model.evaluate, model.gradient, model.amplitudes, model.schedule):
+            with pytest.raises(InputError, match=name):
+                call(POINT, **{name: value})
+        with pytest.raises(InputError, match=name):
+            statistics(model, 10, **{name: value})
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"exceed": {"cost": "a"}}, {"exceed": {"cost": [[1], [1, 2]]}}, {"exceed": [0.1]},
+        {"exceed": {"cost": None}}, {"exceed": {3: 1}}, {"samples": "many"}, {"samples": np.inf},
+        {"seed": None}, {"sobol_samples": [1]}, {"cvar": "worst"}, {"cvar": None}, {"comm": 0},
+    ],
+    ids=str,
+)  # fmt: skip
+def test_statistics_refuse_wrong_arguments(wrong):
+    with pytest.raises(InputError):
+        statistics(load_model(RUN), **{"samples": 10} | wrong)
+
+
+def test_wrong_paths_and_points_are_refused(tmp_path):
+    job, model = write_job(tmp_path, CHANNEL), load_model(RUN)
+    calls = [
+        partial(call, each) for call in (load_model, FullOrderModel) for each in (None, *PATHS)
+    ]
+    calls += [partial(FullOrderModel, job, [3]), partial(FullOrderModel, job, comm="world")]
+    for call in (model.evaluate, model.gradient, FullOrderModel(job).solve):
+        calls += [partial(call, each) for each in (None, "a", [None, None], {1: 2}, [[[1, 1]]])]
+    for call in calls:
+        with pytest.raises(InputError):
+            call()
+
+
+def test_no_points_give_empty_arrays():
+    model = load_model(ROOT / "tests" / "release_2" / "folders" / "actuators")
+    none = np.zeros((0, 1))
+    assert model.evaluate(none)["cost"].shape == (0,)
+    assert model.gradient(none)["cost"].shape == (0, 1)
+    assert model.amplitudes(none).shape == model.schedule(none).values.shape == (0, 2, 3)

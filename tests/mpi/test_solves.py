@@ -3,6 +3,7 @@ import pytest
 
 from endurance import SOLVERS, free_communicators
 from linear_problems import problem
+from real_flows import REAL_FLOWS, real_flow
 from support import CHANNEL, UNSTEADY, write_job
 from wrom import FullOrderModel
 from wrom.base.parallel import on_root
@@ -46,6 +47,12 @@ def assert_same_as_alone(world, job, *overrides):
         assert spread.values[key] == pytest.approx(alone.values[key], rel=1e-9)
     state = np.hstack(world.allgather(spread.fields["state"]))
     assert state == pytest.approx(alone.fields["state"], abs=1e-9)
+
+
+@pytest.mark.parametrize("name", REAL_FLOWS)
+def test_the_terms_for_real_flows_do_not_depend_on_the_ranks(world, shared_folder, name):
+    job = on_root(world, lambda: write_job(shared_folder, real_flow(name, shared_folder)))
+    assert_same_as_alone(world, job)
 
 
 @pytest.mark.parametrize("scheme", ["paper", "accurate"])

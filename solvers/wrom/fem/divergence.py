@@ -8,7 +8,8 @@ ever, and SUPG, which damps along the flow alone, cannot stop it. There both equ
 
     ½ ∫ max(div η, 0) ∇φᵀ H² ∇q
 
-in which div η also counts jumps of η·n between cells, and what leaks in through walls. The term
+in which div η also counts jumps of η·n between cells, and what leaks in through walls. What
+changes its sign from cell to cell, as sampling makes it do, counts only in part. The term
 is zero for a constant state, and it fades out where the equation's own diffusion is as large.
 """
 
@@ -20,7 +21,7 @@ from wrom.algebra.derivative import derivative
 from wrom.algebra.tree import ZERO, Node
 from wrom.base.arrays import Floats, Indices
 from wrom.fem.patch import Patch, dot, patches_on
-from wrom.fem.sampled import SampledCoefficients, fade_in, mean_speed
+from wrom.fem.sampled import SampledCoefficients, fade_in, mean_speed, sample_of
 from wrom.fem.totals import Total
 from wrom.mesh.mesh import Facets
 from wrom.mesh.sites import Sites, centres
@@ -30,6 +31,8 @@ from wrom.problem.fields import jumps_in_space
 from wrom.problem.problem import Problem
 
 _FACTOR = 0.5  # three times what cancels the error at a source
+#: The share that counts of a source which its neighbours absorb. At 1/10 seeded flows grew.
+_OF_BALANCED = 1 / 3
 _LONGEST_TAU = 0.2  # in units of 1 / (degree div η)
 _INSIDE = 1e-9  # of a cell's height: a value that jumps at a facet is taken this far from it
 _ROUND_OFF = 1e-7  # of the flux through a facet
@@ -49,8 +52,11 @@ class DivergenceDamping:
             return
         if (speed := mean_speed(problem)) == ZERO:
             return
-        rates = _within_cells(problem, speed) + _between_cells(problem, speed)
-        if _is_harmless(problem, speed, rates * (_shares(problem, degree, speed, rates) > 0)):
+        own, net = _within_cells(problem, speed)
+        gross = own + _between_cells(problem, speed)
+        rates = np.maximum(_OF_BALANCED * gross, net)
+        felt = _shares(problem, degree, speed, rates) > 0
+        if _is_harmless(problem, speed, rates * felt, gross * felt):
             return
         rates = _widened(problem, rates + _through_walls(problem, speed))
         self._speed, self._rates = speed, rates * _shares(problem, degree, speed, rates)
@@ -97,9 +103,19 @@ def _chunks(count: int) -> list[Indices]:
     return np.array_split(np.arange(count), 1 + count // _CHUNK)
 
 
-def _within_cells(problem: Problem, speed: Node) -> Floats:
-    """Bound the divergence in each cell, as a multiple of `speed`. The next two do likewise."""
-    return np.concatenate([each.majorant(speed, each.divergence) for each in _at_centres(problem)])
+def _within_cells(problem: Problem, speed: Node) -> tuple[Floats, Floats]:
+    """Bound each cell's divergence, and the mean of that round any of its vertices.
+
+    Both are multiples of `speed`, as the rates of the next functions are too.
+    """
+    mesh, own = problem.mesh, []
+    sums = np.zeros((len(mesh.points), len(sample_of(problem.space))))
+    sizes = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dimension + 1))
+    for sampled in _at_centres(problem):
+        cells = sampled.sites.cells
+        own.append(sampled.majorant(speed, sampled.divergence))
+        np.add.at(sums, mesh.cells[cells].T, (sampled.divergence * mesh.volumes[cells]).T)
+    return np.concatenate(own), sampled.majorant(speed, sums.T / sizes)[mesh.cells].max(axis=1)
 
 
 def _between_cells(problem: Problem, speed: Node) -> Floats:
@@ -166,11 +182,11 @@ def _shares(problem: Problem, degree: int, speed: Node, rates: Floats) -> Floats
     return fade_in(np.concatenate(peclet))
 
 
-def _is_harmless(problem: Problem, speed: Node, rates: Floats) -> bool:
+def _is_harmless(problem: Problem, speed: Node, rates: Floats, gross: Floats) -> bool:
     """Tell whether the reaction, a short time or a flow across the domain bounds the growth.
 
     With the weight ρ = exp(-a·x - b t), ∫ ρ φ² cannot grow if div η ≤ 2 σ + a·η + b everywhere.
-    The vector a is taken along the mean flow.
+    The vector a is zero, or lies along the mean flow and must then outweigh the `gross` rates.
     """
     if not rates.any():
         return True
@@ -183,9 +199,9 @@ def _is_harmless(problem: Problem, speed: Node, rates: Floats) -> bool:
     slopes = _GROWTH_ACROSS * mean / np.where(widths > 0, widths, np.inf)[:, None]
     harmless = np.ones((2, len(slopes)), dtype=bool)  # with that vector a, and with none
     for sampled in _at_centres(problem):
-        excess = sampled(speed) * rates[sampled.sites.cells]
-        excess = excess - 2 * sampled(problem.reaction.expression).clip(min=0)
-        excess -= 0 if time.is_steady else _GROWTH_IN_TIME / time.end
+        cells, allowed = sampled.sites.cells, 2 * sampled(problem.reaction.expression).clip(min=0)
+        allowed = allowed + (0 if time.is_steady else _GROWTH_IN_TIME / time.end)
         carried = np.vecdot(sampled.velocity, slopes[:, None])
-        harmless &= [(excess <= carried).all(axis=1), (excess <= 0).all(axis=1)]
+        harmless[0] &= (sampled(speed) * gross[cells] <= allowed + carried).all(axis=1)
+        harmless[1] &= (sampled(speed) * rates[cells] <= allowed).all(axis=1)
     return bool(harmless.any(axis=0).all())

@@ -18,6 +18,7 @@ from wrom.mesh.sites import Sites, probing
 from wrom.operators.terms import Terms
 from wrom.problem.fields import Sampler
 from wrom.problem.problem import Problem
+from wrom.sampling.space import ParameterSpace
 
 _POINTS = 32
 _TINY = 1e-100  # keeps 0/0 out where the flow stops
@@ -107,8 +108,7 @@ class SampledCoefficients:
 
     @cached_property
     def points(self) -> Floats:
-        """The sample of the parameter box. Its centre comes first."""
-        return self.problem.space.survey(_POINTS)
+        return sample_of(self.problem.space)
 
     def _on(self, facets: Facets, expression: Node) -> Floats:
         return np.where(self.lie_on(facets), self(expression), 0)
@@ -129,6 +129,11 @@ class SampledCoefficients:
         by_map = Tape.record(entries, problem.space.names).table(self.points)
         of_site = problem.geometry.map_of_cell[self.sites.cells]
         return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, of_site])
+
+
+def sample_of(space: ParameterSpace) -> Floats:
+    """Give the points of the tables. The centre of the box comes first."""
+    return space.survey(_POINTS)
 
 
 def fade_in(peclet: Floats) -> Floats:

@@ -57,8 +57,8 @@ def _number_meant(document: dict[str, Any], key: str, errors: list[ErrorDetails]
             number = parse(text, known).value
         except InputError as error:
             if "literal_error" not in kinds:
-                expected = "expected a number, or an expression of constants"
-                raise InputError(f"{expected}: {error}") from None
+                cause = f"{_cause(key, errors)}; an expression of constants will do, but"
+                raise InputError(f"{cause}: {error}") from None
         else:
             return int(number) if "int_type" in kinds and number.is_integer() else number
     raise InputError(_cause(key, errors))

@@ -7,7 +7,7 @@ import numpy as np
 from wrom.algebra.tree import TIME, Node, apply, number, symbol
 from wrom.base.arrays import Floats
 
-_FILTERED_STAGES = 5
+FILTERED_STAGES = 5
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class TimeRule:
     def state_at_instants(self, stages: Floats) -> Floats:
         """Do as `at_instants` does, but filter the last value, which would double any ringing."""
         values, steps = self.at_instants(stages), stages.shape[-1]
-        if self.filtered and steps > 1:
+        if self.filtered:
             values[..., -1] = stages @ filter_weights(steps, steps)
         return values
 
@@ -62,7 +62,7 @@ def filter_weights(steps: int, elapsed: float) -> Floats:
     The nearest five take part. The weights are exact for a line, and their remaining freedom
     fits the stages of modes exp(-z t/Δt), of every stiffness z, to those modes' true values.
     """
-    count = min(_FILTERED_STAGES, steps)
+    count = FILTERED_STAGES
     first = int(np.clip(np.round(elapsed - count / 2), 0, steps - count))
     used = np.arange(first, first + count)
     lines = np.array([np.ones(count), used + 0.5 - elapsed])
@@ -145,7 +145,7 @@ class TimeGrid:
 
     def state_weights_at(self, instant: float) -> Floats:
         """Do as `weights_at` does, but filter out the state's ringing if the rule asks for that."""
-        if self.rule.filtered and self.steps > 1:
+        if self.rule.filtered:
             return filter_weights(self.steps, instant / self.weight)
         return self.weights_at(instant)
 

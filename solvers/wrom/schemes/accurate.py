@@ -14,7 +14,7 @@ from wrom.problem.time import FILTERED_MIDPOINT, MIDPOINT
 from wrom.schemes.bounded_tau import BoundedTau
 from wrom.schemes.inlets import Inlets
 from wrom.schemes.nitsche import WEAK
-from wrom.schemes.ringing import rings
+from wrom.schemes.ringing import Ringing, ringing
 
 _DEFAULT_DEGREE = 2
 
@@ -43,17 +43,28 @@ def _fitted(problem: Problem, degree: int) -> Problem:
         inlets = mesh.find_facets(Inlets(problem, degree).facets.vertices)
         at_inlet = np.isin(mesh.find_facets(control.where.vertices), inlets).any()
         problem = replace(problem, control=replace(control, at_inlet=bool(at_inlet)))
-    if rings(problem, degree):
+    if ringing(problem, degree) == Ringing.FILTERED:
         problem = replace(problem, time=replace(problem.time, rule=FILTERED_MIDPOINT))
     return problem
 
 
-def _advice(problem: Problem, _scheme: Scheme, _points: Floats) -> list[str]:
+def _advice(problem: Problem, scheme: Scheme, _points: Floats) -> list[str]:
     remarks = []
     if (site := open_inflow(problem)) is not None:
         remarks.append(
             f"the flow enters at {format_point(site)}, where no Dirichlet or Robin condition "
             "gives the value that it brings; the answer is then very sensitive to the mesh there"
+        )
+    at_instants = [
+        f"outputs.{name}"
+        for name, output in problem.outputs.items()
+        if output.field == "state" and np.ptp(output.step_weights)
+    ]
+    if at_instants and ringing(problem, scheme.degree) == Ringing.LEFT:
+        remarks.append(
+            f"the data jump, as an initial state does that does not fit its walls, and with such "
+            f"long steps the state rings there; for {', '.join(at_instants)}, take more "
+            "time.steps or state accuracy.tolerance"
         )
     mesh = problem.mesh
     walls = [mesh.find_facets(part.facets.vertices) for part in problem.dirichlet]

@@ -4,6 +4,8 @@ It turns the sign of a stiff mode at each step, and hardly damps it. Data that j
 modes: an initial state that does not fit its walls or jumps itself, and walls that are switched.
 """
 
+from enum import Enum, auto
+
 import numpy as np
 
 from wrom.algebra.tree import TIME, Node, substitute
@@ -12,25 +14,47 @@ from wrom.fem.sampled import SampledCoefficients
 from wrom.mesh.sites import centres, probing
 from wrom.problem.fields import jumps_in_space, jumps_in_time
 from wrom.problem.problem import Boundary, Problem
+from wrom.problem.time import FILTERED_STAGES
 
 _MISFIT = 0.01  # of the range of the data
 _STIFFEST = 10  # a cell's fastest rate of decay, over k² Σ_i ∇λ_iᵀ γ ∇λ_i
+#: The filter is fitted to modes that decay. Past this |η|² Δt/γ, those that travel undo its gain.
+_STEP_PECLET = 2.0
 _SITES = 4000
 
 
-def rings(problem: Problem, degree: int) -> bool:
-    """Tell whether the data excite a mode that lasts until the end, for some parameters."""
+class Ringing(Enum):
+    NONE = auto()
+    FILTERED = auto()
+    LEFT = auto()  # there are too few steps to filter it, or the flow forbids that
+
+
+def ringing(problem: Problem, degree: int) -> Ringing:
+    """Tell whether the data excite a mode that lasts until the end, and if a filter helps."""
     mesh, time = problem.mesh, problem.time
     if time.is_steady:
-        return False
+        return Ringing.NONE
     walls = [*problem.dirichlet, *(each for each in problem.fluxes if each.transfer)]
     excited = [_excited_cells(problem, each) for each in walls if len(each.facets)]
     excited += [np.arange(len(mesh.cells))] * jumps_in_space(problem.initial.expression)
-    cells = np.concatenate([np.empty(0, dtype=np.int64), *excited])
-    sampled = SampledCoefficients(problem, centres(cells, mesh.cells[cells]).thinned(_SITES))
-    rate = _STIFFEST * degree**2 * sampled.diffusion_across_cells.sum(axis=0).max(initial=0)
+    beside = _at_centres(problem, np.concatenate([np.empty(0, dtype=np.int64), *excited]))
+    rates = _STIFFEST * degree**2 * beside.diffusion_across_cells.sum(axis=0).max(1, initial=0)
     # After N steps, a mode of the rate λ keeps about exp(-4 N / (λ Δt)) of its size.
-    return bool(rate * time.weight > 2 * time.steps)
+    if not (lasts := rates * time.weight > 2 * time.steps).any():
+        return Ringing.NONE
+    everywhere = _at_centres(problem, np.arange(len(mesh.cells)))
+    flow, allowed = everywhere.velocity, _STEP_PECLET / time.weight
+    diffusive = (np.vecdot(flow, flow) ** 2 <= allowed * everywhere.diffusion_along(flow)).all(1)
+    if not (lasts & diffusive).any():
+        return Ringing.NONE  # the flow's own error in time is the larger
+    can_filter = (
+        diffusive.all() and time.steps >= FILTERED_STAGES and not problem.has_nonlinear_flow
+    )
+    return Ringing.FILTERED if can_filter else Ringing.LEFT
+
+
+def _at_centres(problem: Problem, cells: Indices) -> SampledCoefficients:
+    return SampledCoefficients(problem, centres(cells, problem.mesh.cells[cells]).thinned(_SITES))
 
 
 def _excited_cells(problem: Problem, wall: Boundary) -> Indices:
@@ -50,7 +74,6 @@ def _excited_cells(problem: Problem, wall: Boundary) -> Indices:
 
 def _range(problem: Problem, initial: Node, on_wall: np.ndarray) -> np.ndarray:
     """Give the range of the initial state and a wall's data, for each point of the sample."""
-    cells = problem.mesh.cells
-    inside = SampledCoefficients(problem, centres(np.arange(len(cells)), cells).thinned(_SITES))
+    inside = _at_centres(problem, np.arange(len(problem.mesh.cells)))
     both = np.hstack([inside(initial), on_wall])
     return np.asarray(np.ptp(both, axis=1, keepdims=True) + 1e-9 * np.abs(both).max())
