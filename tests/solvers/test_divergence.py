@@ -56,6 +56,29 @@ def test_an_expression_with_a_source_inside_an_eddy(tmp_path):
     assert overshoot(solved(tmp_path, tables)) < 0.5
 
 
+def test_a_line_of_sources_is_damped(tmp_path):
+    tables = sampled_flow(4, tmp_path) | {"equation": {"diffusion": 1e-9, "velocity": ["x", 0]}}
+    assert overshoot(solved(tmp_path, tables, time={"steps": 300})) < 0.3
+
+
+@pytest.mark.parametrize("velocity", [["1 + 2*x", "y - 0.3"], ["x - y", "x + y/2 - 0.6"]])
+def test_a_flow_that_carries_its_errors_out_is_not_damped(tmp_path, velocity):
+    """Any diffusion would spoil this quadratic state."""
+    tables = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": [5, 4]},
+        "equation": {
+            "diffusion": 1e-9,
+            "velocity": velocity,
+            "source": f"2*x*({velocity[0]}) - 2e-9",
+        },
+        "dirichlet": [{"on": "all", "value": "x*x"}],
+        "control": {"given": 0},
+        "time": {"end": 50, "steps": 5, "initial": "x*x"},
+    }
+    solution = solved(tmp_path, tables)
+    assert solution.fields["state"][-1] == pytest.approx(solution.points[:, 0] ** 2, abs=1e-8)
+
+
 @pytest.mark.parametrize("seed", [2, 3])
 def test_constants_are_exact_and_the_units_do_not_matter(tmp_path, seed):
     tables = sampled_flow(seed, tmp_path, turnovers=2)

@@ -13,15 +13,14 @@ changes its sign from cell to cell, as sampling makes it do, counts only in part
 is zero for a constant state, and it fades out where the equation's own diffusion is as large.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from wrom.algebra.derivative import derivative
 from wrom.algebra.tree import ZERO, Node
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats
 from wrom.fem.patch import Patch, dot, patches_on
-from wrom.fem.sampled import SampledCoefficients, fade_in, mean_speed, sample_of
+from wrom.fem.sampled import SampledCoefficients, at_centres, chunks, fade_in, mean_speed, sample_of
+from wrom.fem.spreading import spreading_is_harmless
 from wrom.fem.totals import Total
 from wrom.mesh.mesh import Facets
 from wrom.mesh.sites import Sites, centres
@@ -36,10 +35,6 @@ _OF_BALANCED = 1 / 3
 _LONGEST_TAU = 0.2  # in units of 1 / (degree div η)
 _INSIDE = 1e-9  # of a cell's height: a value that jumps at a facet is taken this far from it
 _ROUND_OFF = 1e-7  # of the flux through a facet
-_CHUNK = 4000
-#: The logarithm of the growth of ∫ φ² that is harmless, on the way across the domain and by the
-#: end of the time. The first is the larger, as what has grown on the way then leaves.
-_GROWTH_ACROSS, _GROWTH_IN_TIME = 4.0, 2.0
 
 
 class DivergenceDamping:
@@ -56,7 +51,7 @@ class DivergenceDamping:
         gross = own + _between_cells(problem, speed)
         rates = np.maximum(_OF_BALANCED * gross, net)
         felt = _shares(problem, degree, speed, rates) > 0
-        if _is_harmless(problem, speed, rates * felt, gross * felt):
+        if spreading_is_harmless(problem, speed, rates * felt, gross * felt):
             return
         rates = _widened(problem, rates + _through_walls(problem, speed))
         self._speed, self._rates = speed, rates * _shares(problem, degree, speed, rates)
@@ -93,16 +88,6 @@ def _varies(component: Node, dimension: int) -> bool:
     return any(each != ZERO for each in slopes) or jumps_in_space(component)
 
 
-def _at_centres(problem: Problem) -> Iterator[SampledCoefficients]:
-    cells = problem.mesh.cells
-    for chunk in _chunks(len(cells)):
-        yield SampledCoefficients(problem, centres(chunk, cells[chunk]))
-
-
-def _chunks(count: int) -> list[Indices]:
-    return np.array_split(np.arange(count), 1 + count // _CHUNK)
-
-
 def _within_cells(problem: Problem, speed: Node) -> tuple[Floats, Floats]:
     """Bound each cell's divergence, and the mean of that round any of its vertices.
 
@@ -111,7 +96,7 @@ def _within_cells(problem: Problem, speed: Node) -> tuple[Floats, Floats]:
     mesh, own = problem.mesh, []
     sums = np.zeros((len(mesh.points), len(sample_of(problem.space))))
     sizes = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dimension + 1))
-    for sampled in _at_centres(problem):
+    for sampled in at_centres(problem):
         cells = sampled.sites.cells
         own.append(sampled.majorant(speed, sampled.divergence))
         np.add.at(sums, mesh.cells[cells].T, (sampled.divergence * mesh.volumes[cells]).T)
@@ -125,7 +110,7 @@ def _between_cells(problem: Problem, speed: Node) -> Floats:
         return rates
     sides = mesh.both_sides(mesh.facets[0][mesh.facets[1] == 2])
     pairs = np.lexsort(sides.vertices.T).reshape(-1, 2)
-    for chunk in _chunks(len(pairs)):
+    for chunk in chunks(len(pairs)):
         facets = sides[pairs[chunk].ravel()]
         sampled, inflows = _inflow_rates(problem, facets)
         volumes = sampled.volume_ratio * mesh.volumes[facets.cells]
@@ -140,7 +125,7 @@ def _between_cells(problem: Problem, speed: Node) -> Floats:
 def _through_walls(problem: Problem, speed: Node) -> Floats:
     """Count what enters without Dirichlet data, less what a Robin condition takes up."""
     facets, rates = problem.open_facets(), np.zeros(len(problem.mesh.cells))
-    for chunk in _chunks(len(facets)):
+    for chunk in chunks(len(facets)):
         sampled, inflows = _inflow_rates(problem, facets[chunk])
         areas = problem.mesh.dimension * np.linalg.norm(sampled.inward_slopes, axis=2)
         left = inflows - 2 * sampled.transfer * areas
@@ -158,7 +143,7 @@ def _widened(problem: Problem, rates: Floats) -> Floats:
         np.bincount(cells.ravel(), each.repeat(cells.shape[1]))
         for each in (rates * volumes, volumes)
     )
-    flows = np.concatenate([each.velocity.any(axis=(0, 2)) for each in _at_centres(problem)])
+    flows = np.concatenate([each.velocity.any(axis=(0, 2)) for each in at_centres(problem)])
     return np.maximum(rates, (sums / sizes)[cells].max(axis=1) * flows)
 
 
@@ -176,32 +161,7 @@ def _shares(problem: Problem, degree: int, speed: Node, rates: Floats) -> Floats
     """Set the term against the diffusion across each cell's sides, where that is the least."""
     d, peclet = problem.mesh.dimension, []
     spacing = 2 * d / (d + 1) / degree**2  # ∇λᵀ H² ∇λ, for any barycentric coordinate λ
-    for sampled in _at_centres(problem):
+    for sampled in at_centres(problem):
         cells, diffusion = sampled.sites.cells, sampled.diffusion_across_cells.min(axis=0)
         peclet.append((sampled(speed) * rates[cells] * _FACTOR * spacing / diffusion).max(axis=0))
     return fade_in(np.concatenate(peclet))
-
-
-def _is_harmless(problem: Problem, speed: Node, rates: Floats, gross: Floats) -> bool:
-    """Tell whether the reaction, a short time or a flow across the domain bounds the growth.
-
-    With the weight ρ = exp(-a·x - b t), ∫ ρ φ² cannot grow if div η ≤ 2 σ + a·η + b everywhere.
-    The vector a is zero, or lies along the mean flow and must then outweigh the `gross` rates.
-    """
-    if not rates.any():
-        return True
-    mesh, time = problem.mesh, problem.time
-    sample = centres(np.arange(len(mesh.cells)), mesh.cells).thinned(_CHUNK)
-    flows = SampledCoefficients(problem, sample)
-    mean = np.einsum("psd,s->pd", flows.velocity, mesh.volumes[sample.cells])
-    placed, points = problem.geometry.placement(mesh, problem.space.names), flows.points
-    widths = np.array([np.ptp(placed(at) @ each) for at, each in zip(points, mean, strict=True)])
-    slopes = _GROWTH_ACROSS * mean / np.where(widths > 0, widths, np.inf)[:, None]
-    harmless = np.ones((2, len(slopes)), dtype=bool)  # with that vector a, and with none
-    for sampled in _at_centres(problem):
-        cells, allowed = sampled.sites.cells, 2 * sampled(problem.reaction.expression).clip(min=0)
-        allowed = allowed + (0 if time.is_steady else _GROWTH_IN_TIME / time.end)
-        carried = np.vecdot(sampled.velocity, slopes[:, None])
-        harmless[0] &= (sampled(speed) * gross[cells] <= allowed + carried).all(axis=1)
-        harmless[1] &= (sampled(speed) * rates[cells] <= allowed).all(axis=1)
-    return bool(harmless.any(axis=0).all())

@@ -4,6 +4,7 @@ Stabilising terms take their sizes from these tables. Any size that is large eno
 a table need not be affine: one function of the parameters, times one of space, can stand above it.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,14 +13,15 @@ import numpy as np
 from wrom.algebra.derivative import derivative, partial
 from wrom.algebra.tape import Tape
 from wrom.algebra.tree import ONE, STATE, TIME, ZERO, Node, add, apply, number
-from wrom.base.arrays import Floats, Mask
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.mesh.mesh import Facets, row_keys
-from wrom.mesh.sites import Sites, probing
+from wrom.mesh.sites import Sites, centres, probing
 from wrom.operators.terms import Terms
 from wrom.problem.fields import Sampler
 from wrom.problem.problem import Problem
 from wrom.sampling.space import ParameterSpace
 
+CHUNK = 4000  # sites
 _POINTS = 32
 _TINY = 1e-100  # keeps 0/0 out where the flow stops
 
@@ -56,6 +58,15 @@ class SampledCoefficients:
     def volume_ratio(self) -> Floats:
         """The size of a physical volume over that of its image in the mesh as given."""
         return np.asarray(1 / np.abs(np.linalg.det(self._inverse)))
+
+    @cached_property
+    def places(self) -> Floats:
+        """The sites' coordinates in the physical domain."""
+        geometry, found = self.problem.geometry, np.empty(self.velocity.shape)
+        for index, each in enumerate(geometry.maps):
+            moved = geometry.map_of_cell[self.sites.cells] == index
+            found[:, moved] = np.stack([*map(self, each.components)], axis=-1)[:, moved]
+        return found
 
     @cached_property
     def inward_slopes(self) -> Floats:
@@ -129,6 +140,24 @@ class SampledCoefficients:
         by_map = Tape.record(entries, problem.space.names).table(self.points)
         of_site = problem.geometry.map_of_cell[self.sites.cells]
         return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, of_site])
+
+
+def at_centres(problem: Problem) -> Iterator[SampledCoefficients]:
+    """Sample the centres of all cells, a chunk at a time."""
+    cells = problem.mesh.cells
+    for chunk in chunks(len(cells)):
+        yield SampledCoefficients(problem, centres(chunk, cells[chunk]))
+
+
+def at_some_centres(problem: Problem, cells: Indices | None = None) -> SampledCoefficients:
+    """Sample the centres of at most one chunk of these cells, or of all."""
+    cells = np.arange(len(problem.mesh.cells)) if cells is None else cells
+    return SampledCoefficients(problem, centres(cells, problem.mesh.cells[cells]).thinned(CHUNK))
+
+
+def chunks(count: int) -> list[Indices]:
+    """Split the numbers below `count` into runs whose tables stay small."""
+    return np.array_split(np.arange(count), 1 + count // CHUNK)
 
 
 def sample_of(space: ParameterSpace) -> Floats:

@@ -10,8 +10,8 @@ import numpy as np
 
 from wrom.algebra.tree import TIME, Node, substitute
 from wrom.base.arrays import Indices
-from wrom.fem.sampled import SampledCoefficients
-from wrom.mesh.sites import centres, probing
+from wrom.fem.sampled import CHUNK, SampledCoefficients, at_some_centres
+from wrom.mesh.sites import probing
 from wrom.problem.fields import jumps_in_space, jumps_in_time
 from wrom.problem.problem import Boundary, Problem
 from wrom.problem.time import FILTERED_STAGES
@@ -20,7 +20,6 @@ _MISFIT = 0.01  # of the range of the data
 _STIFFEST = 10  # a cell's fastest rate of decay, over k² Σ_i ∇λ_iᵀ γ ∇λ_i
 #: The filter is fitted to modes that decay. Past this |η|² Δt/γ, those that travel undo its gain.
 _STEP_PECLET = 2.0
-_SITES = 4000
 
 
 class Ringing(Enum):
@@ -37,12 +36,12 @@ def ringing(problem: Problem, degree: int) -> Ringing:
     walls = [*problem.dirichlet, *(each for each in problem.fluxes if each.transfer)]
     excited = [_excited_cells(problem, each) for each in walls if len(each.facets)]
     excited += [np.arange(len(mesh.cells))] * jumps_in_space(problem.initial.expression)
-    beside = _at_centres(problem, np.concatenate([np.empty(0, dtype=np.int64), *excited]))
+    beside = at_some_centres(problem, np.concatenate([np.empty(0, dtype=np.int64), *excited]))
     rates = _STIFFEST * degree**2 * beside.diffusion_across_cells.sum(axis=0).max(1, initial=0)
     # After N steps, a mode of the rate λ keeps about exp(-4 N / (λ Δt)) of its size.
     if not (lasts := rates * time.weight > 2 * time.steps).any():
         return Ringing.NONE
-    everywhere = _at_centres(problem, np.arange(len(mesh.cells)))
+    everywhere = at_some_centres(problem)
     flow, allowed = everywhere.velocity, _STEP_PECLET / time.weight
     diffusive = (np.vecdot(flow, flow) ** 2 <= allowed * everywhere.diffusion_along(flow)).all(1)
     if not (lasts & diffusive).any():
@@ -53,15 +52,11 @@ def ringing(problem: Problem, degree: int) -> Ringing:
     return Ringing.FILTERED if can_filter else Ringing.LEFT
 
 
-def _at_centres(problem: Problem, cells: Indices) -> SampledCoefficients:
-    return SampledCoefficients(problem, centres(cells, problem.mesh.cells[cells]).thinned(_SITES))
-
-
 def _excited_cells(problem: Problem, wall: Boundary) -> Indices:
     facets, value, initial = wall.facets, wall.value.expression, problem.initial.expression
     if problem.control.sets_value and wall is problem.dirichlet[-1]:
         return facets.cells[:0]  # the optimiser's values are not known yet
-    sampled = SampledCoefficients(problem, probing(facets.cells, facets.vertices).thinned(_SITES))
+    sampled = SampledCoefficients(problem, probing(facets.cells, facets.vertices).thinned(CHUNK))
     first = sampled(substitute(value, {TIME: 0.0}))
     misfit = np.abs(first - sampled(initial)) > _MISFIT * _range(problem, initial, first)
     if wall.transfer:  # it acts as Dirichlet data where its Biot number across a cell is over 1
@@ -74,6 +69,6 @@ def _excited_cells(problem: Problem, wall: Boundary) -> Indices:
 
 def _range(problem: Problem, initial: Node, on_wall: np.ndarray) -> np.ndarray:
     """Give the range of the initial state and a wall's data, for each point of the sample."""
-    inside = _at_centres(problem, np.arange(len(problem.mesh.cells)))
+    inside = at_some_centres(problem)
     both = np.hstack([inside(initial), on_wall])
     return np.asarray(np.ptp(both, axis=1, keepdims=True) + 1e-9 * np.abs(both).max())
