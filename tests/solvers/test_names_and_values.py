@@ -61,6 +61,7 @@ def test_another_programs_field_named_state_is_never_taken_without_a_word(tmp_pa
             {"source": [{"region": "all", "value": 1}, {"region": "x > 1", "value": "-state"}]},
             "accurate",
         ),
+        ({"reaction": "t"}, "accurate"),
         ({"source": [{"region": "state", "value": "estate + state_1"}]}, "paper"),
     ],
 )

@@ -4,7 +4,6 @@ A parameter or a constant of that name keeps its meaning. A field of the mesh ma
 in every file that wrom writes, and must never be taken for the unknown without a word.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,15 +48,13 @@ def _keys_with(tables: schema.Tables, names: set[str]) -> list[str]:
         for index, part in enumerate(parts):
             own = part.model_dump(exclude={"on"})
             values |= {f"{kind}[{index}].{key}": value for key, value in own.items()}
-    return [key for key, value in values.items() if any(names & names_in(k) for k in _texts(value))]
+    return [key for key, value in values.items() if uses(value, names)]
 
 
-def _texts(value: Any) -> Iterator[str]:
-    """Give every expression in a value, which may go by axis and by region."""
+def uses(value: Any, names: set[str]) -> bool:
+    """Tell whether a value, which may go by axis and by region, holds any of the names."""
     if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict):
-        yield from _texts(value["value"])
-    elif isinstance(value, list):
-        for each in value:
-            yield from _texts(each)
+        return bool(names & names_in(value))
+    if isinstance(value, dict):
+        return uses(value["value"], names)
+    return isinstance(value, list) and any(uses(each, names) for each in value)
