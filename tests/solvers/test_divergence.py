@@ -127,6 +127,36 @@ def test_a_sampled_eddy_converges_to_the_true_eddys_state(tmp_path, on):
     assert errors[1] < {"nodes": 0.03, "cells": 0.15}[on] and errors[0] / errors[1] > 2, errors
 
 
+@pytest.mark.parametrize("steady", [True, False])
+@pytest.mark.parametrize("seed", [1, 4, 6, 7])
+def test_the_estimate_covers_what_the_damping_costs(tmp_path, seed, steady):
+    """The source makes `exact` the state in the sampled flow, with a square integral of 1/4."""
+    exact = "cos(pi*x)*cos(pi*y)"
+    carried = "pi*(U_x*sin(pi*x)*cos(pi*y) + U_y*cos(pi*x)*sin(pi*y))"
+    solution = FullOrderModel(
+        write_job(
+            tmp_path,
+            sampled_flow(seed, tmp_path),
+            equation={
+                "diffusion": 1e-4,
+                "reaction": 0.02,
+                "source": f"(0.02 + 2e-4*pi^2)*{exact} - {carried}",
+            },
+            discretization={"degree": 2},
+            time=None if steady else {"end": 60, "steps": 30, "initial": exact},
+            outputs={"kept": {"field": "state", "weight": exact}},
+        )
+    ).solve(estimate=True)
+    kept, estimate = solution.values["kept"], solution.values["kept_error"]
+    assert 0.005 < abs(kept - 0.25) < 0.8 * estimate * kept
+
+
+@pytest.mark.parametrize("seed", [9, 14])
+def test_an_estimate_is_given_where_less_damping_is_unstable(tmp_path, seed):
+    job = write_job(tmp_path, sampled_flow(seed, tmp_path), time={"steps": 200})
+    assert 1e-3 < FullOrderModel(job).solve(estimate=True).values["cost_error"] < 10
+
+
 WIGGLY = {
     "mesh": {"box": [[0, 0], [1, 1]], "cells": [10, 2]},
     "equation": {"diffusion": 1e-3, "velocity": [1, 0]},

@@ -1,6 +1,6 @@
 """The error of a solve against the PDE, from solves of a higher degree and with more steps."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -11,7 +11,7 @@ from wrom.accuracy.duals import dual_loads
 from wrom.accuracy.layers import skipped_layers
 from wrom.accuracy.transfer import interpolation
 from wrom.base.arrays import Floats
-from wrom.base.parallel import concatenated
+from wrom.base.parallel import anywhere, concatenated
 from wrom.errors import SolveError
 from wrom.fem.discretization import Discretization
 from wrom.job import schema
@@ -19,13 +19,15 @@ from wrom.kkt.footprint import INEXACT
 from wrom.kkt.solver import KKTSolver
 from wrom.mesh.nodes import Nodes
 from wrom.operators.pointwise import Pair
-from wrom.operators.system import System
 from wrom.solving.assembled import AssembledJob
 from wrom.solving.single import quantities_of
 
 #: The finer solve has an error too. At a singularity it is about half that of the coarser one.
 _UNSEEN = 2.0
 _UNSEEN_IN_TIME = 1.5  # 4/3 at order 2; data that jump in time converge more slowly
+#: A flow's damping can flatten the state in every degree, and no gap would show it. So the finer
+#: solve takes the least of these shares with which it stays bounded.
+_DAMPING_SHARES = (0.0, 1 / 3, 1.0)
 _DUAL_TOLERANCE, _DEEP = 1e-4, 1e-8
 
 
@@ -60,26 +62,31 @@ def estimate(
         except SolveError as error:
             failures[k] = error.with_traceback(None)
 
-    with _solver(low, settings, unstabilized=low.unstabilized) as solver:
+    with KKTSolver(low.system, settings, unstabilized=low.unstabilized) as solver:
         for k, point in enumerate(points):
             with noting_failure(k):
                 solution = solver.solve(point)
                 found[k] = Estimate(quantities_of(low, point, solution), solver.balance())
                 state = solution.state + low.lifting_at(point)
                 solutions[k] = _whole(low, (state, solution.adjoint))
-    rich = _Enriched(low)
-    with _solver(rich.discretization, settings) as solver:
-        for k, each in found.items():
-            with noting_failure(k):
-                rich.measure(each, solver, points[k], solutions[k], goals)
-    del rich, solver
+    left = list(found)
+    for share in _DAMPING_SHARES if low.is_damped else _DAMPING_SHARES[-1:]:
+        rich = _Enriched(low, share)
+        with KKTSolver(rich.discretization.system, settings, fallbacks=share == 1) as solver:
+            for k in left:
+                failures.pop(k, None)
+                with noting_failure(k):
+                    rich.measure(found[k], solver, points[k], solutions[k], goals)
+        del rich, solver
+        if not (left := [k for k in left if k in failures]):
+            break
     if not low.problem.time.is_steady:
         # Stiff modes ring in the last state, whose order is then 1.
         unseen = (
             _UNSEEN if any(each.final for each in low.problem.observations) else _UNSEEN_IN_TIME
         )
         finer = assembled.with_steps(2 * low.problem.time.steps).discretization
-        with _solver(finer, settings) as solver:
+        with KKTSolver(finer.system, settings) as solver:
             for k, each in found.items():
                 with noting_failure(k):
                     state, adjoint = (_halved(part[low.layout.slice]) for part in solutions[k])
@@ -107,9 +114,9 @@ def probe_settings(settings: schema.Solver, dimension: int, tolerance: float) ->
 class _Enriched:
     """The next degree on the same mesh, and dual-weighted residuals in it."""
 
-    def __init__(self, low: Discretization) -> None:
+    def __init__(self, low: Discretization, damping: float) -> None:
         self._low, nodes = low, low.layout.nodes
-        scheme = replace(low.scheme, degree=nodes.degree + 1)
+        scheme = replace(low.scheme, degree=nodes.degree + 1, damping=damping)
         self.discretization = Discretization(low.problem, scheme, low.layout.comm, duals=True)
         rich = self.discretization.layout.nodes
         self._up, self._down = interpolation(nodes, rich), interpolation(rich, nodes)
@@ -133,6 +140,10 @@ class _Enriched:
         start = rich.unknowns_of(point, raised)
         residuals = _whole(rich, solver.residual(point, start))
         better = solver.solve(point, start=start)
+        if rich.scheme.damping < 1 and not problem.time.is_steady:
+            moved = np.abs(better.state - start[0]).max(initial=0)
+            if anywhere(rich.layout.comm, not moved <= np.ptp(solution[0])):
+                raise SolveError("with less damping, errors outgrow the state")
         own, values = (better.state, better.adjoint), quantities_of(rich, point, better)
         # The optimum is the cost's own dual.
         traces = {}
@@ -178,15 +189,6 @@ class _Enriched:
         return np.asarray(
             (np.abs(by_node @ self._hats) / np.bincount(cells.ravel()))[cells].sum(axis=1)
         )
-
-
-def _solver(
-    discretization: Discretization,
-    settings: schema.Solver,
-    unstabilized: Callable[[], System] | None = None,
-) -> KKTSolver:
-    system = discretization.system
-    return KKTSolver(system, settings, unstabilized=unstabilized)
 
 
 def _halved(stages: Floats) -> Floats:

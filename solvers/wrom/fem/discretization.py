@@ -145,6 +145,11 @@ class Discretization:
     def damping(self) -> DivergenceDamping:
         return DivergenceDamping(self.problem, self.scheme.degree)
 
+    @property
+    def is_damped(self) -> bool:
+        """Only a job with δ = 0 is plain Galerkin. Others keep the term when SUPG is taken away."""
+        return bool(self.scheme.delta and self.scheme.damping and self.damping)
+
     @cached_property
     def _unit_tau(self) -> Tau:
         return self.scheme.tau(self.problem, self.scheme.degree)
@@ -153,10 +158,9 @@ class Discretization:
         problem, layout, time, tau = self.problem, self.layout, self.problem.time, self.tau(delta)
         boundary, adjoint = self._dirichlet, self._has_adjoint
         blocks = assemble_forms(problem, layout, boundary, self.control, tau, adjoint=adjoint)
-        # A job with δ = 0 is plain Galerkin. Any other keeps the term where SUPG is taken away.
-        damping = self.damping.matrix(layout) if self.scheme.delta else Terms()
+        damping = self.damping.matrix(layout) if self.is_damped else Terms()
         for name in ("state_operator", "adjoint_operator"):
-            blocks[name] += damping
+            blocks[name] += damping * self.scheme.damping
         if not time.is_steady:
             blocks["state_load"] += layout.multiply_terms(blocks["state_mass"], self._initial_rate)
             known = layout.multiply_terms(blocks["terminal"], self._known_at_the_end)

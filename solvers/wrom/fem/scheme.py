@@ -66,6 +66,7 @@ class Scheme:
     fitted: Callable[[Problem, int], Problem]
     delta: float
     keeps_delta: bool  # as it must where the job states one
+    damping: float = 1.0  # the share that it takes of `DivergenceDamping`'s term
     holds_beyond_ranges: bool = True  # whether its terms serve for any parameters
     #: Job keys that name the scheme by which its error is measured, if it cannot do so itself.
     reference: Mapping[str, Any] = field(default_factory=dict)
