@@ -19,7 +19,7 @@ import numpy as np
 import wrom
 from full_misfits import full_misfits
 from sampled_flows import SAMPLINGS, sampled_flow
-from support import ROOT, errors_of, write_job, wrom_json
+from support import ROOT, advice, errors_of, write_job, wrom_json
 from wrom.base.arrays import FIELDS
 from wrom.kkt.solver import KKTSolver
 from wrom.sampling import grids
@@ -145,24 +145,30 @@ def layouts(jobs, scratch):
 
 def stability(_jobs, scratch):
     """Of the accurate scheme. Half the problems let the flow enter without Dirichlet data."""
-    lowered = by_fallback = 0
+    lowered = by_fallback = failed = 0
     largest, ratios = [], []
     for seed in range(300):
         job = write_job(scratch, coarse_unsteady(seed, open_inflow=seed % 2))
         with warnings.catch_warnings(action="ignore"):
-            models = [wrom.FullOrderModel(job, each) for each in ([], ["objective.alpha=1e9"])]
-            found, idle = (model.solve() for model in models)
+            idle = wrom.FullOrderModel(job, ["control.given=0"]).solve()
+            largest.append(np.abs(idle.fields["state"]).max())
+            try:
+                found = wrom.FullOrderModel(job).solve()
+            except wrom.SolveError:
+                failed += 1
+                assert "a diffusive flux alone" in " ".join(advice(job))
+                continue
         lowered += found.values["stabilization_delta"] < 1 or idle.values["stabilization_delta"] < 1
         by_fallback += found.values["iterations"] == 1
-        largest.append(np.abs(idle.fields["state"]).max())
         ratios.append(found.values["cost"] / max(idle.values["cost"], 1e-12))
     yield (
         "δ lowered",
         "Largest state without control",
         "Largest cost over that",
         "In one iteration",
+        "Failed, as warned",
     )
-    yield (lowered, f"{max(largest):.2g}", f"{max(ratios):.2f}", by_fallback)
+    yield (lowered, f"{max(largest):.2g}", f"{max(ratios):.2f}", by_fallback, failed)
 
 
 def flows(_jobs, scratch):

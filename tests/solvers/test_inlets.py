@@ -112,6 +112,27 @@ def test_a_flux_control_at_a_weak_robin_inlet(tmp_path, control):
     assert solution.fields["control"].max() == pytest.approx(best, rel=0.05)
 
 
+def test_a_flux_control_at_a_bare_inlet_has_its_true_size_and_a_warning(tmp_path):
+    """The state is -u exp(λ x) / (γ λ), so a control of the size of γ suffices."""
+    gamma = 1e-5
+    tables = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": [16, 16]},
+        "equation": {"diffusion": gamma, "velocity": [1, 0], "reaction": 1},
+        "control": {"on": "x == 0"},
+        "objective": {"target": 1, "alpha": 1},
+        "outputs": {"effort": {"field": "control"}},
+        "discretization": {"scheme": "accurate"},
+    }
+    mean, square = -np.expm1(-1), -np.expm1(-2) / 2
+    values = FullOrderModel(job := write_job(tmp_path, tables)).solve().values
+    assert values["effort"] == pytest.approx(gamma * mean / square, rel=0.02)
+    assert values["cost"] == pytest.approx((1 - mean**2 / square) / 2, rel=1e-3)
+    assert "a diffusive flux alone" in " ".join(advice(job))
+    for cure in ("control.kind=dirichlet", "robin=[{on='x == 0', coefficient=1}]"):
+        assert "the flow enters" not in " ".join(advice(job, cure))
+    assert "a diffusive flux alone" not in " ".join(advice(job, "control.on=y == 0"))
+
+
 def test_a_heated_line_holds_its_value_to_the_tolerance():
     values = FullOrderModel(faulty("inner-dirichlet-halved")).solve([1]).values
     assert values["outlet"] == pytest.approx(1, abs=1e-8)

@@ -4,7 +4,7 @@ import numpy as np
 
 from wrom.algebra.tree import STATE
 from wrom.base.arrays import Floats, Indices
-from wrom.mesh.mesh import facet_normals
+from wrom.mesh.mesh import Facets, facet_normals
 from wrom.mesh.sites import centres
 from wrom.problem.fields import Sampler
 from wrom.problem.problem import Problem
@@ -52,10 +52,10 @@ def _speeds(problem: Problem, sampler: Sampler, given: dict[str, Floats]) -> Flo
     )
 
 
-def open_inflow(problem: Problem) -> Floats | None:
+def open_inflow(problem: Problem, among: Facets | None = None) -> Floats | None:
     """Find a point where the flow clearly enters, and no condition holds the state itself.
 
-    The flow is that at the centre of the parameter box.
+    The flow is that at the centre of the parameter box. The point lies `among` any given facets.
     """
     mesh, [point] = problem.mesh, problem.space.survey(1)
     facets = mesh.facets[0][mesh.exterior]
@@ -70,5 +70,7 @@ def open_inflow(problem: Problem) -> Floats | None:
     entering = np.vecdot(flow, normals) * ~problem.on_dirichlet()[facets.vertices].any(axis=1)
     for part in (k for k in problem.fluxes if k.transfer or STATE in k.value.rest.symbols):
         entering[np.isin(mesh.exterior, mesh.find_facets(part.facets.vertices))] = 0
+    if among is not None:
+        entering *= np.isin(mesh.exterior, mesh.find_facets(among.vertices))
     clearly = entering.max() > 0.3 * np.linalg.norm(flow, axis=1).max()
     return sampler.points[entering.argmax()] if clearly else None

@@ -49,12 +49,7 @@ def _fitted(problem: Problem, degree: int) -> Problem:
 
 
 def _advice(problem: Problem, scheme: Scheme, _points: Floats) -> list[str]:
-    remarks = []
-    if (site := open_inflow(problem)) is not None:
-        remarks.append(
-            f"the flow enters at {format_point(site)}, where no Dirichlet or Robin condition "
-            "gives the value that it brings; the answer is then very sensitive to the mesh there"
-        )
+    remarks = _advice_on_inlets(problem)
     at_instants = [
         f"outputs.{name}"
         for name, output in problem.outputs.items()
@@ -79,5 +74,23 @@ def _advice(problem: Problem, scheme: Scheme, _points: Floats) -> list[str]:
         remarks.append(
             f"{', '.join(on_walls)} {'are' if on_walls[1:] else 'is'} taken on a Dirichlet "
             "boundary, where the fields differ from their data if the mesh skips a layer"
+        )
+    return remarks
+
+
+def _advice_on_inlets(problem: Problem) -> list[str]:
+    remarks, control = [], problem.control
+    if (site := open_inflow(problem)) is not None:
+        remarks.append(
+            f"the flow enters at {format_point(site)}, where no Dirichlet or Robin condition "
+            "gives the value that it brings; the answer is then very sensitive to the mesh there"
+        )
+    where = control.where if control.at_inlet and control.given is None else None
+    if isinstance(where, Facets) and (site := open_inflow(problem, where)) is not None:
+        remarks.append(
+            f"the flow enters at {format_point(site)}, where the control is a diffusive flux "
+            "alone; a tiny one moves the state far, so alpha hardly restrains it and the "
+            'solve may fail. To control what enters, set control.kind = "dirichlet", or add '
+            "a [[robin]] part there whose coefficient is the flow's speed"
         )
     return remarks
