@@ -128,7 +128,7 @@ def test_a_flux_control_at_a_bare_inlet_has_its_true_size_and_a_warning(tmp_path
     assert values["effort"] == pytest.approx(gamma * mean / square, rel=0.02)
     assert values["cost"] == pytest.approx((1 - mean**2 / square) / 2, rel=1e-3)
     assert "a diffusive flux alone" in " ".join(advice(job))
-    for cure in ("control.kind=dirichlet", "robin=[{on='x == 0', coefficient=1}]"):
+    for cure in ("control.kind=dirichlet", "robin=[{on='x == 0', coefficient=1, value=0}]"):
         assert "the flow enters" not in " ".join(advice(job, cure))
     assert "a diffusive flux alone" not in " ".join(advice(job, "control.on=y == 0"))
 
