@@ -91,6 +91,6 @@ def _advice_on_inlets(problem: Problem) -> list[str]:
             f"the flow enters at {format_point(site)}, where the control is a diffusive flux "
             "alone; a tiny one moves the state far, so alpha hardly restrains it and the "
             'solve may fail. To control what enters, set control.kind = "dirichlet", or add '
-            "a [[robin]] part there whose coefficient is the flow's speed"
+            "a [[robin]] part there, with the flow's speed as its coefficient and the value 0"
         )
     return remarks
