@@ -147,7 +147,10 @@ class Discretization:
 
     @property
     def is_damped(self) -> bool:
-        """Only a job with δ = 0 is plain Galerkin. Others keep the term when SUPG is taken away."""
+        """Tell whether the equations have the term that damps the flow's sources.
+
+        A job with δ = 0 is plain Galerkin. Any other keeps the term when SUPG is taken away.
+        """
         return bool(self.scheme.delta and self.scheme.damping and self.damping)
 
     @cached_property

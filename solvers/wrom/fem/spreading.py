@@ -34,12 +34,13 @@ def spreading_is_harmless(problem: Problem, speed: Node, rates: Floats, gross: F
         allowed = 2 * sampled(problem.reaction.expression).clip(min=0)
         allowed = allowed + (0 if time.is_steady else _RISE_IN_TIME / time.end)
         cells, away = sampled.sites.cells, sampled.places - source[:, None]
-        serves[0] &= (sampled(speed) * rates[cells] <= allowed).all(axis=1)
+        speeds = sampled(speed)
+        serves[0] &= (speeds * rates[cells] <= allowed).all(axis=1)
         with np.errstate(invalid="ignore"):  # a centre on the source itself passes
             slopes = (along[:, None], away / np.vecdot(away, away)[..., None])
         for row, slope in zip(serves[1:], slopes, strict=True):
             carried = _RISE_IN_SPACE * np.vecdot(sampled.velocity, slope)
-            row &= ~(sampled(speed) * gross[cells] > allowed + carried).any(axis=1)
+            row &= ~(speeds * gross[cells] > allowed + carried).any(axis=1)
     return bool(serves.any(axis=0).all())
 
 

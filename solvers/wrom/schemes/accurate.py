@@ -79,12 +79,13 @@ def _advice(problem: Problem, scheme: Scheme, _points: Floats) -> list[str]:
 
 
 def _advice_on_inlets(problem: Problem) -> list[str]:
-    remarks, control = [], problem.control
-    if (site := open_inflow(problem)) is not None:
-        remarks.append(
-            f"the flow enters at {format_point(site)}, where no Dirichlet or Robin condition "
-            "gives the value that it brings; the answer is then very sensitive to the mesh there"
-        )
+    if (site := open_inflow(problem)) is None:
+        return []
+    remarks = [
+        f"the flow enters at {format_point(site)}, where no Dirichlet or Robin condition "
+        "gives the value that it brings; the answer is then very sensitive to the mesh there"
+    ]
+    control = problem.control
     where = control.where if control.at_inlet and control.given is None else None
     if isinstance(where, Facets) and (site := open_inflow(problem, where)) is not None:
         remarks.append(

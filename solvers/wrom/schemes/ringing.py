@@ -8,8 +8,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from wrom.algebra.tree import TIME, Node, substitute
-from wrom.base.arrays import Indices
+from wrom.algebra.tree import TIME, substitute
+from wrom.base.arrays import Floats, Indices
 from wrom.fem.sampled import CHUNK, SampledCoefficients, at_some_centres
 from wrom.mesh.sites import probing
 from wrom.problem.fields import jumps_in_space, jumps_in_time
@@ -34,14 +34,15 @@ def ringing(problem: Problem, degree: int) -> Ringing:
     if time.is_steady:
         return Ringing.NONE
     walls = [*problem.dirichlet, *(each for each in problem.fluxes if each.transfer)]
-    excited = [_excited_cells(problem, each) for each in walls if len(each.facets)]
+    everywhere = at_some_centres(problem)
+    initial = everywhere(problem.initial.expression)
+    excited = [_excited_cells(problem, each, initial) for each in walls if len(each.facets)]
     excited += [np.arange(len(mesh.cells))] * jumps_in_space(problem.initial.expression)
     beside = at_some_centres(problem, np.concatenate([np.empty(0, dtype=np.int64), *excited]))
     rates = _STIFFEST * degree**2 * beside.diffusion_across_cells.sum(axis=0).max(1, initial=0)
     # After N steps, a mode of the rate λ keeps about exp(-4 N / (λ Δt)) of its size.
     if not (lasts := rates * time.weight > 2 * time.steps).any():
         return Ringing.NONE
-    everywhere = at_some_centres(problem)
     flow, allowed = everywhere.velocity, _STEP_PECLET / time.weight
     diffusive = (np.vecdot(flow, flow) ** 2 <= allowed * everywhere.diffusion_along(flow)).all(1)
     if not (lasts & diffusive).any():
@@ -52,13 +53,14 @@ def ringing(problem: Problem, degree: int) -> Ringing:
     return Ringing.FILTERED if can_filter else Ringing.LEFT
 
 
-def _excited_cells(problem: Problem, wall: Boundary) -> Indices:
+def _excited_cells(problem: Problem, wall: Boundary, inside: Floats) -> Indices:
+    """Find the cells beside a wall whose data jump. `inside` samples the initial state."""
     facets, value, initial = wall.facets, wall.value.expression, problem.initial.expression
     if problem.control.sets_value and wall is problem.dirichlet[-1]:
         return facets.cells[:0]  # the optimiser's values are not known yet
     sampled = SampledCoefficients(problem, probing(facets.cells, facets.vertices).thinned(CHUNK))
     first = sampled(substitute(value, {TIME: 0.0}))
-    misfit = np.abs(first - sampled(initial)) > _MISFIT * _range(problem, initial, first)
+    misfit = np.abs(first - sampled(initial)) > _MISFIT * _range(inside, first)
     if wall.transfer:  # it acts as Dirichlet data where its Biot number across a cell is over 1
         slopes = sampled.inward_slopes
         holds = sampled.transfer * np.linalg.norm(slopes, axis=2) > sampled.diffusion_along(slopes)
@@ -67,8 +69,7 @@ def _excited_cells(problem: Problem, wall: Boundary) -> Indices:
     return np.asarray(sampled.sites.cells[((misfit | jumps_in_time(value)) & holds).any(axis=0)])
 
 
-def _range(problem: Problem, initial: Node, on_wall: np.ndarray) -> np.ndarray:
+def _range(inside: Floats, on_wall: Floats) -> Floats:
     """Give the range of the initial state and a wall's data, for each point of the sample."""
-    inside = at_some_centres(problem)
-    both = np.hstack([inside(initial), on_wall])
+    both = np.hstack([inside, on_wall])
     return np.asarray(np.ptp(both, axis=1, keepdims=True) + 1e-9 * np.abs(both).max())
