@@ -76,10 +76,9 @@ def test_a_model_gives_the_full_order_schedule(tmp_path):
     model, full = wrom.load_model(folder), wrom.FullOrderModel(job).solve([1.1]).schedule
     assert model.schedule(1.1).times == pytest.approx(full.times)
     assert model.schedule(1.1).values == pytest.approx(full.values, abs=5e-3)
-    assert (full.values.min(), (full.values - 0.3 - (full.times[:-1] + 0.4 / 6)).max()) >= (
-        0,
-        -1e-12,
-    )
+    upper = 0.3 + (full.times[:-1] + full.times[1:]) / 2
+    assert full.values.min() >= 0
+    assert (full.values - upper).max() == pytest.approx(0, abs=1e-12)
     assert model.schedule([0.9, 1.1], 3).values.shape == (2, 2, 6)
     printed = wrom_command("eval", folder, "--at", "m=1.1", "--schedule", table).stdout
     written = np.loadtxt(table, delimiter=",", skiprows=1)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import meshio
 import numpy as np
 import pytest
 import sympy
@@ -131,6 +132,28 @@ def test_a_flux_control_at_a_bare_inlet_has_its_true_size_and_a_warning(tmp_path
     for cure in ("control.kind=dirichlet", "robin=[{on='x == 0', coefficient=1, value=0}]"):
         assert "the flow enters" not in " ".join(advice(job, cure))
     assert "a diffusive flux alone" not in " ".join(advice(job, "control.on=y == 0"))
+
+
+@pytest.mark.parametrize("transfer", [0, 0.05])
+def test_an_inlet_and_a_line_do_not_depend_on_the_units(tmp_path, transfer):
+    def state(length, day, zero):
+        mesh = meshio.read(path := tmp_path / with_a_line(tmp_path)["file"])
+        mesh.points = mesh.points * length
+        meshio.write(path, mesh)
+        speed, height = length / day, f"y/{length}"
+        robin = {"on": "x == 0", "coefficient": transfer * speed, "value": f"{zero} + {height}"}
+        tables = {
+            "mesh": {"file": path.name},
+            "equation": {"diffusion": 1e-4 * length * speed, "velocity": [speed, 0.2 * speed]},
+            "dirichlet": [{"on": "y == 0", "value": zero}, {"on": 7, "value": zero + 1}],
+            "robin": [robin] * bool(transfer),
+            "neumann": [{"on": "x == 0", "value": f"1e-4*{speed}*{height}"}],
+            "control": {"given": 0},
+            "time": {"end": day, "steps": 6, "initial": f"{zero} + {height}"},
+        }
+        return FullOrderModel(write_job(tmp_path, tables)).solve().fields["state"] - zero
+
+    assert state(5000, 86400, 300) == pytest.approx(state(1, 1, 0), abs=1e-6)
 
 
 def test_a_heated_line_holds_its_value_to_the_tolerance():
