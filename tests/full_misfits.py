@@ -7,16 +7,19 @@ import numpy as np
 from wrom.base.stack import MPI
 from wrom.job.file import load_job
 from wrom.kkt.solver import KKTSolver
-from wrom.shared.forward import Forward
+from wrom.shared.forward import ForwardProblem
 from wrom.solving.assembled import AssembledJob
 from wrom.solving.single import quantity_table
 
 
 @contextmanager
 def full_misfits(path, points_of):
-    """Gives the `Forward`, the points and the misfits. `points_of` takes the parameters' space."""
+    """Gives the `ForwardProblem`, the points and the misfits. `points_of` takes the parameters' space."""
     job = AssembledJob(load_job(path), MPI.COMM_SELF)
-    forward, points = Forward(job.problem, job.scheme, MPI.COMM_SELF), points_of(job.problem.space)
+    forward, points = (
+        ForwardProblem(job.problem, job.scheme, MPI.COMM_SELF),
+        points_of(job.problem.space),
+    )
     with KKTSolver(forward.system_with(job.scheme.delta), job.job.tables.solver) as solver:
 
         def misfits(control):

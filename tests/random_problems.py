@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from wrom.algebra.expression import symbol
 from wrom.algebra.parser import parse
 from wrom.algebra.tape import evaluate
-from wrom.algebra.tree import symbol
 
 _COORDINATES = {name: symbol(name) for name in "xyz"}
 

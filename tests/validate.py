@@ -24,7 +24,7 @@ from wrom.base.arrays import FIELDS
 from wrom.kkt.solver import KKTSolver
 from wrom.sampling import grids
 from wrom.sampling.rules import law_quadrature
-from wrom.shared.controls import Controls
+from wrom.shared.admissible import AdmissibleControls
 from wrom.shared.optimizer import Optimizer
 from wrom.shared.risk import Risk
 from wrom.solving.single import solve_stably
@@ -46,7 +46,7 @@ def trained(job, folder, *overrides):
 def estimates_and_errors(full, folder, model, solver, points, sizes):
     """(points, sizes, 2). The errors are formed from whole fields, not as a run forms them."""
     source = open_bases(folder / "models" / "any", model._trained, "aggregated", None)
-    products, found = full._assembled.discretization.measures.products, []
+    products, found = full._assembled.discretization.functionals.products, []
     for point in points:
         solution = solver.solve(point)
         truth = full._assembled.discretization.fields(point, solution.state, solution.adjoint)
@@ -260,8 +260,8 @@ def shared(jobs, scratch):
         return points
 
     with full_misfits(job, points_of) as (forward, points, misfits):
-        controls = Controls(forward, points)
-        optimizer = Optimizer(controls, Risk(rule["weights"], 0), forward.layout.comm)
+        controls = AdmissibleControls(forward, points)
+        optimizer = Optimizer(controls, Risk(rule["weights"], 0), forward.index_map.comm)
 
         def watched(values):
             found, gradient = misfits(values)

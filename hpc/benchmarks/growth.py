@@ -71,7 +71,7 @@ def bandwidth(bench: Bench) -> None:
     """A sweep reads the step's factors twice a step. Compare with a plain read of memory."""
     from wrom.base.stack import MPI
     from wrom.job.file import load_job
-    from wrom.kkt.operator import Operator
+    from wrom.kkt.operator import KKTOperator
     from wrom.kkt.steps import StepSolver
     from wrom.solving.assembled import AssembledJob
 
@@ -88,7 +88,7 @@ def bandwidth(bench: Bench) -> None:
     rows = []
     for cells in (44, 140, 320):
         job = load_job(_UNSTEADY, [f"mesh.cells=[{cells}, {cells}]"])
-        operator = Operator(AssembledJob(job, MPI.COMM_SELF).discretization.system)
+        operator = KKTOperator(AssembledJob(job, MPI.COMM_SELF).discretization.system)
         operator.move_to(np.array([2e4, 1.2]))
         solver = StepSolver(operator, "lu")
         solver.refresh()

@@ -45,7 +45,7 @@ def one_solve_on_two_ranks(bench: Bench) -> None:
 def to_a_million_cells(_bench: Bench) -> None:
     from wrom.job.schema import Solver
     from wrom.kkt.choice import rank_bytes
-    from wrom.kkt.footprint import Size
+    from wrom.kkt.footprint import SolveSize
     from wrom.mesh.box import box_mesh
 
     rows: list[tuple[object, ...]] = []
@@ -59,7 +59,7 @@ def to_a_million_cells(_bench: Bench) -> None:
             for key in ("wall", "memory")
         ]
         mesh = box_mesh([[0, 0, 0], [3, 1, 1]], [3 * n, n, n])
-        forecast = rank_bytes(mesh, Size.on(mesh, 1, 15, 2), Solver(), terms=13)
+        forecast = rank_bytes(mesh, SolveSize.on(mesh, 1, 15, 2), Solver(), terms=13)
         memory = (2 * found["memory"] / 1e6, 2 * forecast / 1e6)
         rows.append((cells, found["iterations"], found["wall"], *memory, *powers))
     header = ("Cells", "Sweeps", "Launch to exit, s", "Peak in all, MB", "Forecast")

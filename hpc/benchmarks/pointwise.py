@@ -61,7 +61,7 @@ def _beside_full_order(folder: Path) -> tuple[float, list[float], float, float]:
     from wrom.kkt.solver import KKTSolver
     from wrom.solving.assembled import AssembledJob
     from wrom.solving.single import quantities_of
-    from wrom_hpc.report.showcase import held_control
+    from wrom_hpc.report.typical_solution import held_control
 
     model, job = read_model(folder), load_job(folder / "job.toml")
     discretization = AssembledJob(job, MPI.COMM_SELF).discretization

@@ -9,7 +9,7 @@ import numpy as np
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.online.file import read_tape
-from wrom.online.limiter import Limiter
+from wrom.online.proximal_map import ProximalMap
 from wrom_hpc.store.bases import StoredBases
 
 if TYPE_CHECKING:
@@ -21,9 +21,9 @@ type Limit = Callable[[Floats, Floats, float, Floats], Floats]
 
 def stored_limits(discretization: "Discretization") -> tuple[dict[str, Any], dict[str, Floats]]:
     """Entries of the index, and sets of vectors."""
-    if limiter := discretization.limiter:
-        return {"limiter": asdict(limiter.tape)}, {"limits": limiter.data[:, :, None]}
-    if not discretization.system.limiter:
+    if proximal_map := discretization.proximal_map:
+        return {"limiter": asdict(proximal_map.tape)}, {"limits": proximal_map.data[:, :, None]}
+    if not discretization.system.proximal_map:
         return {}, {}
     terms = [(k, *term) for k, shape in enumerate(discretization.control.shapes) for term in shape]
     thetas = Tape.record([theta for _, theta, _ in terms], discretization.problem.space.names)
@@ -40,7 +40,7 @@ def read_limit(stored: StoredBases, rows: range, controlled: Floats) -> Limit | 
         return lambda _, amplitudes, _time, points: (
             amplitudes[:, owners] * thetas.table(points) @ data
         )
-    limiter = Limiter(read_tape(stored.index["limiter"]), data)
+    proximal_map = ProximalMap(read_tape(stored.index["limiter"]), data)
     return lambda unlimited, _, time, points: np.where(
-        controlled, limiter(unlimited[:, :, None], time, points)[:, :, 0], 0
+        controlled, proximal_map(unlimited[:, :, None], time, points)[:, :, 0], 0
     )

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from wrom.base.arrays import FIELDS, Floats
-from wrom.mesh.nodes import Nodes
+from wrom.mesh.dofmap import DofMap
 from wrom.online.file import read_tape
 from wrom.online.model import TrainedModel
-from wrom.online.statistics import Survey
-from wrom.online.system import ReducedSystem, Truncated
+from wrom.online.statistics import SampleStatistics
+from wrom.online.system import ReducedSystem, TruncatedSystem
 from wrom.problem.geometry import Placement
 from wrom.problem.time import TIME_RULES
 from wrom_hpc.control_limits import read_limit
@@ -41,8 +41,8 @@ class Reconstruction:
         self._limit = read_limit(stored, rows, self._controlled)
 
     @cached_property
-    def nodes(self) -> Nodes:
-        return Nodes(self.stored.shared("cells"), self.stored.index["degree"])
+    def nodes(self) -> DofMap:
+        return DofMap(self.stored.shared("cells"), self.stored.index["degree"])
 
     @property
     def is_limited(self) -> bool:
@@ -59,14 +59,14 @@ class Reconstruction:
         return Placement(maps, shared("points"), shared("map_of_vertex"))
 
     def series(
-        self, solver: Truncated, point: Floats, steps: Iterable[int] | None = None
+        self, solver: TruncatedSystem, point: Floats, steps: Iterable[int] | None = None
     ) -> Iterator[tuple[float, dict[str, Floats]]]:
         """The reduced solution at one point: each step's time, and its fields."""
         solved = self.solve(solver, point[None])
         for k in range(len(self.times)) if steps is None else steps:
             yield float(self.times[k]), {name: self.field(name, solved, k)[0] for name in FIELDS}
 
-    def solve(self, solver: Truncated, points: Floats) -> dict[str, Floats]:
+    def solve(self, solver: TruncatedSystem, points: Floats) -> dict[str, Floats]:
         """All that `field` needs, with a row for each point."""
         answers, amplitudes = solver.solve(points), np.empty((len(points), 0, len(self.times)))
         if solver.amplitudes:
@@ -82,7 +82,7 @@ class Reconstruction:
         return values
 
     def moments(
-        self, solver: Truncated, found: Survey, steps: Iterable[int] | None = None
+        self, solver: TruncatedSystem, found: SampleStatistics, steps: Iterable[int] | None = None
     ) -> Iterator[tuple[float, dict[str, Floats]]]:
         """Each step's time, with `NAME_mean` and `NAME_variance`."""
         solved = self.solve(solver, found.first_points) if self._limit else {}

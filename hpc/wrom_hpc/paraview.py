@@ -11,7 +11,7 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices
 from wrom.base.files import write_atomically
 from wrom.errors import InputError
-from wrom.mesh.nodes import Nodes, lattice
+from wrom.mesh.dofmap import DofMap, lattice
 
 type Steps = Iterable[tuple[float, Mapping[str, Floats]]]  # each time, with its nodal fields
 
@@ -59,7 +59,7 @@ def check_fields_path(path: Path) -> None:
 
 
 def write_for_paraview(
-    path: Path, points: Floats, nodes: Nodes, steps: Steps, *, linear: bool = False
+    path: Path, points: Floats, nodes: DofMap, steps: Steps, *, linear: bool = False
 ) -> None:
     """Write nodal fields on the mesh whose vertices are `points`.
 
@@ -71,7 +71,7 @@ def write_for_paraview(
     if linear and nodes.degree == 2:
         cells = _in_vtk_order(nodes, nodes.cells)[:, np.array(_LINEAR_PARTS[nodes.dimension])]
         points = points[nodes.parents].mean(axis=1)
-        nodes = Nodes(cells.reshape(-1, nodes.dimension + 1), 1)
+        nodes = DofMap(cells.reshape(-1, nodes.dimension + 1), 1)
     cells = _with_positive_volumes(points, nodes.cells)
     if writer := {".xdmf": _write_xdmf, ".vtu": _write_vtu}.get(path.suffix.lower()):
         places = np.pad(points[nodes.parents].mean(axis=1), ((0, 0), (0, 3 - nodes.dimension)))
@@ -92,7 +92,7 @@ def _with_positive_volumes(points: Floats, cells: Indices) -> Indices:
     return cells
 
 
-def _in_vtk_order(nodes: Nodes, cells: Indices) -> Indices:
+def _in_vtk_order(nodes: DofMap, cells: Indices) -> Indices:
     """Give the nodes of cells, which are listed by their vertices."""
     corners = nodes.dimension + 1
     unit = np.eye(corners, dtype=np.int64)

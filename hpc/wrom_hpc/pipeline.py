@@ -21,12 +21,12 @@ from wrom_hpc.run.adapting import adapt_study
 from wrom_hpc.run.audit import OutdatedError, check_still_solutions, first_breach
 from wrom_hpc.run.claim import announce, as_first_claimed, claim, claim_derived, introduce
 from wrom_hpc.run.earlier import set_aside_outdated
-from wrom_hpc.run.findings import Findings
 from wrom_hpc.run.folder import RunFolder, default_folder
 from wrom_hpc.run.groups import Ranks, divided, smallest_group
 from wrom_hpc.run.growing import grow
 from wrom_hpc.run.measuring import measure
 from wrom_hpc.run.progress import Progress
+from wrom_hpc.run.record import RunRecord
 from wrom_hpc.run.restarts import until_stable
 from wrom_hpc.run.results import write_results
 from wrom_hpc.run.sharing import share
@@ -88,7 +88,7 @@ def _attempt(
     job: Job, mesh: Mesh, scheme: Scheme, *, ranks: Ranks, progress: Progress, report: bool
 ) -> dict[str, Any]:
     study = prepare(job, scheme, ranks, mesh)  # all checks come before the folder is touched
-    found = Findings(as_first_claimed(study, progress))
+    found = RunRecord(as_first_claimed(study, progress))
     with ExitStack() as held:
         claim(found.study, progress, held)
         introduce(found.study, progress.console)
@@ -108,7 +108,7 @@ def _attempt(
         return write_summary("finished", found, ranks, progress)
 
 
-def _carry_out(found: Findings, ranks: Ranks, progress: Progress, *, report: bool) -> None:
+def _carry_out(found: RunRecord, ranks: Ranks, progress: Progress, *, report: bool) -> None:
     """Each stage's result goes into `found` at once, for the summary of a run that stops."""
     study, folder = found.study, progress.folder
     if (level := study.problem.control.shared_level) is not None:

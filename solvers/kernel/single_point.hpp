@@ -1,4 +1,4 @@
-// All of a linear model's answers at one point, as `wrom.online.system.Truncated` gives them for many.
+// All of a linear model's answers at one point, as `wrom.online.system.TruncatedSystem` gives them for many.
 #pragma once
 
 #include "affine_solve.hpp"

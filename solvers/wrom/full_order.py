@@ -57,9 +57,9 @@ class FullOrderModel:
         estimate: bool = False,
     ) -> FullOrderSolution:
         answer = answer_at(self._assembled, parameters, estimate=estimate).answer
-        problem, layout = answer.discretization.problem, answer.discretization.layout
-        mine = layout.owns(layout.nodes.of_vertices)
-        rows = layout.nodes.of_vertices[mine] - layout.owned.start
+        problem, index_map = answer.discretization.problem, answer.discretization.index_map
+        mine = index_map.owns(index_map.dofmap.of_vertices)
+        rows = index_map.dofmap.of_vertices[mine] - index_map.owned.start
         return FullOrderSolution(
             answer.values,
             {name: values[rows].T for name, values in answer.fields.items()},
@@ -72,10 +72,10 @@ class FullOrderModel:
     def fields(self, parameters: Mapping[str, float] | Sequence[float] | Floats = ()) -> Fields:
         """A solve's fields, whole on every rank, laid out as a reduced model's are."""
         answer = answer_at(self._assembled, parameters, estimate=False).answer
-        problem, layout = answer.discretization.problem, answer.discretization.layout
+        problem, index_map = answer.discretization.problem, answer.discretization.index_map
         values = {
-            name: concatenated(layout.comm, mine)[layout.nodes.of_vertices].T
+            name: concatenated(index_map.comm, mine)[index_map.dofmap.of_vertices].T
             for name, mine in answer.fields.items()
         }
         times, positions = problem.time.instants, problem.mesh.input_vertices
-        return in_given_order(values, answer.moved, layout.nodes.cells, times, positions)
+        return in_given_order(values, answer.moved, index_map.dofmap.cells, times, positions)

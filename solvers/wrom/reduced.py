@@ -13,7 +13,7 @@ from wrom.errors import InputError
 from wrom.online.amplitudes import Schedule
 from wrom.online.file import model_from_bytes, model_to_bytes, read_model
 from wrom.online.model import TrainedModel
-from wrom.online.statistics import DEFAULT_SAMPLES, Ranks, Request, survey
+from wrom.online.statistics import DEFAULT_SAMPLES, Ranks, StatisticsRequest, monte_carlo
 
 
 class ReducedModel:
@@ -148,7 +148,7 @@ def statistics(
         raise wrong_argument("comm", "an mpi4py communicator", comm)
     if not isinstance(exceed := exceed or {}, Mapping):
         raise wrong_argument("exceed", "a dict of thresholds by name", exceed)
-    request = Request(
+    request = StatisticsRequest(
         _whole("samples", samples),
         _whole("seed", seed),
         None if sobol_samples is None else _whole("sobol_samples", sobol_samples),
@@ -156,7 +156,7 @@ def statistics(
         cvar=_numbers("cvar", cvar),
     )
     trained = model._trained
-    return survey(trained, trained.truncated(modes, spaces, method), request, comm).quantities
+    return monte_carlo(trained, trained.truncated(modes, spaces, method), request, comm).quantities
 
 
 def _whole(name: str, value: Any) -> int:

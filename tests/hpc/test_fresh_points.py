@@ -8,7 +8,7 @@ import pytest
 from support import CHANNEL, write_job
 from wrom.job.file import load_job
 from wrom.reading.build import build_problem
-from wrom.reduction.sufficiency import Sufficiency
+from wrom.reduction.truncation import TruncationCriterion
 from wrom_hpc.run.plan import make_plan
 
 
@@ -23,7 +23,7 @@ def test_they_are_neither_training_nor_test_points(tmp_path, seed):
         return SimpleNamespace(values=np.ones((len(points), 1)), indicator=np.ones(len(points)))
 
     tests = plan.tests["job"]
-    enough = Sufficiency(
+    enough = TruncationCriterion(
         plan.space, tests, {"state_l2": np.full(len(tests), 2.0)}, ["state_l2"], 0.01
     )
     enough.error(SimpleNamespace(solve=solve))

@@ -36,10 +36,10 @@ def test_the_kernel_gives_one_point_what_numpy_gives_many(trained, instructions)
         for choice in CHOICES:
             many = model.evaluate(POINTS, **choice)
             key = [choice.get(name) for name in ("modes", "spaces", "method")]
-            shortcut = model._trained._variant(*key).shortcut
+            single_point = model._trained._variant(*key).single_point
             named = dict(zip(model.parameters[::-1], POINTS[1, ::-1], strict=True))
             for given in (POINTS[1], [120, 1.1], (120.0, 1.1), named):
-                one = shortcut(given)
+                one = single_point(given)
                 assert list(one) == list(many)
                 for name, values in many.items():
                     close = 1e-3 if "error" in name else 1e-9  # a residual loses digits
@@ -116,14 +116,19 @@ def test_the_real_client_gets_answers_and_derivatives(trained):
     jacobian, sens = np.array(list(slopes.values())), np.linspace(-1, 1, len(slopes))
     with serving(trained) as url:
         assert url.startswith("http://127.0.0.1:")
-        remote = umbridge.HTTPModel(url, "forward")
-        assert (remote.get_input_sizes(), remote.get_output_sizes()) == ([2], [len(slopes)])
-        assert remote([point], {"modes": 5}) == [[answers[name] for name in slopes]]
-        assert remote.gradient(0, 0, [point], list(sens)) == pytest.approx(sens @ jacobian)
-        assert remote.apply_jacobian(0, 0, [point], [3, 1]) == pytest.approx(jacobian @ [3, 1])
-        assert not remote.supports_apply_hessian()
+        nonlocal_terms = umbridge.HTTPModel(url, "forward")
+        assert (nonlocal_terms.get_input_sizes(), nonlocal_terms.get_output_sizes()) == (
+            [2],
+            [len(slopes)],
+        )
+        assert nonlocal_terms([point], {"modes": 5}) == [[answers[name] for name in slopes]]
+        assert nonlocal_terms.gradient(0, 0, [point], list(sens)) == pytest.approx(sens @ jacobian)
+        assert nonlocal_terms.apply_jacobian(0, 0, [point], [3, 1]) == pytest.approx(
+            jacobian @ [3, 1]
+        )
+        assert not nonlocal_terms.supports_apply_hessian()
         with pytest.raises(Exception, match="one finite number for each of peclet, length"):
-            remote([[1.0]])
+            nonlocal_terms([[1.0]])
 
 
 def post(url, path, body):

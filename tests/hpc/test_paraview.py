@@ -49,14 +49,14 @@ def test_a_known_field_on_the_moved_mesh_at_every_instant(tmp_path, d, degree):
 def test_only_earlier_fields_are_replaced(tmp_path, name, theirs):
     from wrom import InputError
     from wrom.mesh.box import box_mesh
-    from wrom.mesh.nodes import Nodes
+    from wrom.mesh.dofmap import DofMap
     from wrom_hpc.paraview import write_for_paraview
 
     mesh = box_mesh([[0, 0], [1, 1]], [1, 1])
 
     def write(steps):
         series = [(float(k), {"state": np.full(4, k + 1.0)}) for k in range(steps)]
-        write_for_paraview(tmp_path / name, mesh.points, Nodes(mesh.cells, 1), series)
+        write_for_paraview(tmp_path / name, mesh.points, DofMap(mesh.cells, 1), series)
 
     (tmp_path / theirs).write_text("a mesh of mine")
     with pytest.raises(InputError, match="holds no fields of wrom's"):

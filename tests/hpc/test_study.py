@@ -188,11 +188,11 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
 @pytest.mark.parametrize("d", [2, 3])
 def test_pictures_show_the_field_where_it_is(d, degree):
     from wrom.mesh.box import box_mesh
-    from wrom.mesh.nodes import Nodes
+    from wrom.mesh.dofmap import DofMap
     from wrom_hpc.report.pictures import Raster
 
     mesh = box_mesh([[0] * d, [2, 1, 1][:d]], [4, 3, 2][:d])
-    nodes = Nodes(mesh.cells, degree)
+    nodes = DofMap(mesh.cells, degree)
     raster, places = Raster(mesh.points, nodes), mesh.points[nodes.parents].mean(axis=1)
     image = raster.image(raster.matrix @ (places @ [1, 10, 100][:d]) ** degree)
     y, x = ((np.arange(n) + 0.5) / n for n in image.shape)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from wrom.mesh.box import box_mesh
-from wrom.mesh.nodes import Nodes
-from wrom.operators.layout import Layout
+from wrom.mesh.dofmap import DofMap
+from wrom.operators.index_map import IndexMap
 from wrom.operators.system import InnerProduct
 from wrom.pod.modes import Truncation, weighted_pod
 from wrom.pod.orthonormal import orthonormalize
@@ -19,14 +19,14 @@ STEPS = 2
 
 @pytest.fixture
 def case(world):
-    layout = Layout(Nodes(box_mesh([[0, 0], [1, 1]], [7, 6]).cells, 1), world)
-    entries = np.where(layout.rows == layout.columns, 8.0 + layout.rows % 3, -1.0)
-    matrix = np.zeros((layout.size, layout.size))
-    matrix[layout.rows, layout.columns] = entries
+    index_map = IndexMap(DofMap(box_mesh([[0, 0], [1, 1]], [7, 6]).cells, 1), world)
+    entries = np.where(index_map.rows == index_map.columns, 8.0 + index_map.rows % 3, -1.0)
+    matrix = np.zeros((index_map.size, index_map.size))
+    matrix[index_map.rows, index_map.columns] = entries
     root = np.linalg.cholesky(np.kron(world.allreduce(matrix), np.eye(STEPS)))
 
     def spread(rows):
-        return rows.reshape(len(rows), layout.size, STEPS)[:, layout.slice].copy()
+        return rows.reshape(len(rows), index_map.size, STEPS)[:, index_map.slice].copy()
 
     def pod(sigmas, weights, block, truncation):
         """Snapshots made to have these weighted singular values, and the true modes."""
@@ -36,11 +36,11 @@ def case(world):
         plain = (left * sigmas) @ right / np.sqrt(np.abs(weights))[:, None]
         vectors = spread(plain @ np.linalg.inv(root))
         snapshots = Snapshots(len(weights), block, lambda run: vectors[list(run)])
-        found = weighted_pod(snapshots, weights, InnerProduct(layout, entries), truncation)
+        found = weighted_pod(snapshots, weights, InnerProduct(index_map, entries), truncation)
         whole = np.concatenate(world.allgather(found.vectors), axis=1)
         return found.singular_values, whole.reshape(len(whole), len(root)) @ root, right, plain
 
-    return SimpleNamespace(pod=pod, product=InnerProduct(layout, entries), spread=spread)
+    return SimpleNamespace(pod=pod, product=InnerProduct(index_map, entries), spread=spread)
 
 
 @pytest.mark.parametrize("block", [40, 7, 1])

@@ -9,7 +9,7 @@ from wrom import FullOrderModel
 from wrom.base.parallel import on_root
 from wrom.base.stack import MPI
 from wrom.kkt import footprint
-from wrom.kkt.operator import Operator
+from wrom.kkt.operator import KKTOperator
 from wrom.kkt.solver import KKTSolver
 from wrom.kkt.steps import StepSolver
 
@@ -78,7 +78,7 @@ def test_each_solver_works_without_its_fallback(world, shared_folder, tables, ch
         for point in np.array([[90, 1.1], [30, 0.9], [91, 1.1]]):
             found = solver.solve(point)
             assert found.method != "pivoted sweep"
-            expected = alone.solve(point).fields["adjoint"].T[system.layout.slice]
+            expected = alone.solve(point).fields["adjoint"].T[system.index_map.slice]
             assert found.adjoint == pytest.approx(expected, abs=1e-11)
 
 
@@ -88,7 +88,7 @@ def test_small_factors_are_held_whole_and_large_ones_spread(
 ):
     monkeypatch.setattr(footprint, "_SMALL_FACTORS", limit)
     job = on_root(world, lambda: write_job(shared_folder, UNSTEADY))
-    operator = Operator(FullOrderModel(job, (), world)._assembled.discretization.system)
+    operator = KKTOperator(FullOrderModel(job, (), world)._assembled.discretization.system)
     solver = StepSolver(operator, "lu")
     assert solver.ksp.getPC().getType() == (factored_by if world.size > 1 else "lu")
     solver.destroy()

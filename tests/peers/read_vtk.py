@@ -27,9 +27,9 @@ def describe(time, grid):
     sizes = vtk.vtkCellSizeFilter()
     sizes.SetInputData(grid)
     sizes.Update()
-    measures = sizes.GetOutput().GetCellData().GetArray("Volume" if height else "Area")
+    functionals = sizes.GetOutput().GetCellData().GetArray("Volume" if height else "Area")
     state = probe.GetOutput().GetPointData().GetArray("state")
-    size = sum(measures.GetValue(k) for k in range(grid.GetNumberOfCells()))
+    size = sum(functionals.GetValue(k) for k in range(grid.GetNumberOfCells()))
     return [time, size, state.GetValue(0), state.GetValue(1)]
 
 

@@ -20,13 +20,13 @@ from support import (
 )
 from wrom import FullOrderModel, InputError, SolveError
 from wrom.algebra.tape import Tape
+from wrom.fem.batch import batches_on
 from wrom.fem.discretization import Discretization
-from wrom.fem.patch import patches_on
 from wrom.job.file import load_job
 from wrom.kkt.solver import KKTSolver
 from wrom.schemes.bounded_tau import BoundedTau
 from wrom.schemes.choice import scheme_of
-from wrom.schemes.inflow import outflow_of, patches_with_inflow
+from wrom.schemes.inflow import batches_with_inflow, outflow_of
 from wrom.solving.single import solve_stably
 
 
@@ -170,9 +170,9 @@ def test_dirichlet_data_inside_the_domain(tmp_path):
     mesh, (ends, other) = assembled.problem.mesh, assembled.problem.dirichlet
     middle = mesh.facets[0][np.isclose(mesh.points[mesh.facets[0].vertices, 0], 1).all(axis=1)]
     problem = replace(assembled.problem, dirichlet=[ends, replace(other, facets=middle)])
-    cut = Discretization(problem, assembled.scheme, assembled.discretization.layout.comm)
+    cut = Discretization(problem, assembled.scheme, assembled.discretization.index_map.comm)
     state = solve_stably(cut, assembled.job.tables.solver, np.array([50.0, 1]))[0].state
-    assert state[cut.layout.nodes.of_vertices, 0] == pytest.approx(
+    assert state[cut.index_map.dofmap.of_vertices, 0] == pytest.approx(
         1 - abs(mesh.points[:, 0] - 1), abs=1e-8
     )
 
@@ -194,8 +194,8 @@ def test_a_flow_that_turns_only_beyond_the_range(tmp_path):
     assert found.values["cost"] == pytest.approx(wide.values["cost"], rel=1e-3)
 
 
-def evaluated(terms, space, points, sites):
-    return Tape.record(terms.thetas, space.names).table(points) @ terms.stacked(sites)
+def evaluated(terms, space, points, cell_points):
+    return Tape.record(terms.thetas, space.names).table(points) @ terms.stacked(cell_points)
 
 
 @pytest.mark.parametrize("place", ["obstacle", "all"])
@@ -207,13 +207,13 @@ def test_the_inflow_coefficient_is_never_too_small_nor_much_too_large(tmp_path, 
     )  # fmt: skip
     discretization = FullOrderModel(job)._assembled.discretization
     problem, points = discretization.problem, discretization.problem.space.uniform().draw(200, 1)
-    [(_, patch, bound)] = patches_with_inflow(
-        problem, discretization.layout, [problem.dirichlet[0].facets]
+    [(_, batch, bound)] = batches_with_inflow(
+        problem, discretization.index_map, [problem.dirichlet[0].facets]
     )
-    bound = bound(outflow_of(problem, patch))
+    bound = bound(outflow_of(problem, batch))
     found, outflow = (
-        evaluated(each, problem.space, points, len(patch.sampler.sites))
-        for each in (bound, outflow_of(problem, patch))
+        evaluated(each, problem.space, points, len(batch.evaluator.cell_points))
+        for each in (bound, outflow_of(problem, batch))
     )
     excess = found - np.maximum(-outflow, 0)
     assert excess.min() > -1e-12 and excess.max() < 0.25 and len(bound) <= 15
@@ -231,15 +231,15 @@ def test_tau_follows_its_formula_on_a_graded_mesh(tmp_path, velocity):
     mesh = replace(problem.mesh, points=problem.mesh.points * (0.1 + problem.mesh.points))
     problem = replace(problem, mesh=mesh, fields=replace(problem.fields, mesh=mesh))
     mesh.points[:, 1] /= 1.1
-    [patch] = patches_on(problem, discretization.layout)
-    tau, points = BoundedTau(problem, 2)(patch), problem.space.survey(40, seed=5)
-    sites = patch.sampler.sites
+    [batch] = batches_on(problem, discretization.index_map)
+    tau, points = BoundedTau(problem, 2)(batch), problem.space.box_sample(40, seed=5)
+    cell_points = batch.evaluator.cell_points
     found, slopes = (
-        evaluated(tau, problem.space, points, len(sites)),
-        mesh.hat_gradients(sites.cells),
+        evaluated(tau, problem.space, points, len(cell_points)),
+        mesh.hat_gradients(cell_points.cells),
     )
     given = dict(zip(problem.space.names, points.T[:, :, None], strict=True))
-    eta = np.stack([patch.sampler(each.expression, given) for each in problem.velocity], axis=-1)
+    eta = np.stack([batch.evaluator(each.expression, given) for each in problem.velocity], axis=-1)
     flow = 2 * np.abs(np.einsum("psd,scd->psc", eta, slopes)).sum(axis=2)
     diffusion = 24 * 2 / 3 * (slopes**2).sum(axis=(1, 2)) / points[:, :1]
     ratio = found * np.sqrt(flow**2 + diffusion**2 + 100)

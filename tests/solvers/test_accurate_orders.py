@@ -80,9 +80,9 @@ class Case:
         job, exact = self.job(folder, cells, steps, in_time)
         assembled = FullOrderModel(job)._assembled
         fields = assembled.solve(np.array([self.at])).fields
-        places = assembled.problem.mesh.points[assembled.discretization.layout.nodes.parents].mean(
-            axis=1
-        )
+        places = assembled.problem.mesh.points[
+            assembled.discretization.index_map.dofmap.parents
+        ].mean(axis=1)
         arguments = (*places.T[:, :, None], assembled.problem.time.instants)
         axes = (x, y, z)[: self.d]
         gaps = [fields[k] - sympy.lambdify([*axes, t], u)(*arguments) for k, u in exact.items()]

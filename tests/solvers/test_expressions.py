@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from wrom import InputError
+from wrom.algebra.decomposition import decompose, exact_decomposition
 from wrom.algebra.derivative import derivative
+from wrom.algebra.expression import ONE, symbol
 from wrom.algebra.parser import parse
-from wrom.algebra.split import exact_split, split
 from wrom.algebra.tape import evaluate
-from wrom.algebra.tree import ONE, symbol
 
 NAMES = {name: symbol(name) for name in ("x", "y", "t", "a", "lambda")}
 AT = {"x": 0.3, "y": 0.7, "t": 1.1, "a": 2.0, "lambda": -0.4}
@@ -77,7 +77,7 @@ def test_parsed_values_equal_pythons():
 def test_exact_split_equals_the_expression_and_separates_it():
     separated = 0
     for text, function, points in cases(600):
-        if (terms := exact_split(parse(text, NAMES))) is None:
+        if (terms := exact_decomposition(parse(text, NAMES))) is None:
             continue
         separated += len(terms) > 1
         assert not any(theta.in_space or s.parameters or s.in_time for theta, s in terms.items())
@@ -89,7 +89,7 @@ def test_exact_split_equals_the_expression_and_separates_it():
 
 def test_split_keeps_the_value_around_parts_that_do_not_split():
     for text, function, points in cases(300):
-        terms = split(parse(text, NAMES), lambda part: {ONE: part})
+        terms = decompose(parse(text, NAMES), lambda part: {ONE: part})
         total = sum(value(theta, points[0]) * value(s, points[0]) for theta, s in terms.items())
         assert total == pytest.approx(function(points[0]), 1e-9, 1e-10), text
 
@@ -140,7 +140,7 @@ def test_precedence_and_spelling(text, expected):
     [("1/a", 1), ("a*x + 2*a*y", 1), ("sin(x - a*t)", 2), ("exp(a + x)", 1), ("(x - a)^2", 3)],
 )
 def test_term_counts(text, terms):
-    assert len(exact_split(parse(text, NAMES))) == terms
+    assert len(exact_decomposition(parse(text, NAMES))) == terms
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,7 @@ def test_refusals(text, cause):
 def test_a_product_that_would_explode_is_refused():
     names = {f"p{k}": symbol(f"p{k}") for k in range(40)} | NAMES
     with pytest.raises(InputError, match="affine terms"):
-        exact_split(parse("*".join(f"(x + p{k})" for k in range(40)), names))
+        exact_decomposition(parse("*".join(f"(x + p{k})" for k in range(40)), names))
 
 
 def test_a_long_flat_expression_is_fine():

@@ -9,10 +9,10 @@ from support import write_job
 from wrom import FullOrderModel, InputError
 from wrom.fem.refinement import refine
 from wrom.mesh.box import box_mesh
+from wrom.mesh.cell_points import locate
 from wrom.mesh.files import read_mesh
 from wrom.mesh.formats.gmsh_text import gmsh_text
 from wrom.mesh.shapes import HEXAHEDRON, grid_cells
-from wrom.mesh.sites import locate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -104,8 +104,8 @@ def test_a_corner_is_found_at_any_scale_and_after_refinement(tmp_path, low, high
         meshes.append(read_mesh(tmp_path / "m.msh"))
     for mesh in meshes:
         cells = np.arange(len(mesh.cells))
-        site = locate(mesh, np.array(high), cells)
-        found = [site.interpolate(axis)[0] for axis in mesh.points.T]
+        cell_point = locate(mesh, np.array(high), cells)
+        found = [cell_point.interpolate(axis)[0] for axis in mesh.points.T]
         assert found == pytest.approx(np.minimum(high, mesh.points.max(axis=0)), rel=1e-12)
         for step in outside * np.eye(len(high)):
             with pytest.raises(InputError, match="lies outside"):
@@ -118,8 +118,8 @@ def test_a_rounded_wall_within_a_round_outline_that_was_saved_as_doubles(tmp_pat
     meshio.Mesh(points, [("triangle", box.cells)]).write(tmp_path / "m.xdmf")
     mesh = read_mesh(tmp_path / "m.xdmf")
     cells = np.flatnonzero(mesh.points[mesh.cells, 0].max(axis=1) < 0.75)
-    site = locate(mesh, np.array([0.7, 0.5]), cells)
-    assert site.interpolate(mesh.points[:, 0]) == pytest.approx(0.7)
+    cell_point = locate(mesh, np.array([0.7, 0.5]), cells)
+    assert cell_point.interpolate(mesh.points[:, 0]) == pytest.approx(0.7)
 
 
 def test_a_rounded_wall_far_from_the_origin_takes_conditions_and_observations(tmp_path):

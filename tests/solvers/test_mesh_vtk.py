@@ -12,8 +12,8 @@ from mesh_checks import assert_fills, cell_volume, facet_area, solved
 from support import run_with_peer
 from wrom import InputError
 from wrom.mesh.box import box_mesh
+from wrom.mesh.dofmap import DofMap
 from wrom.mesh.files import read_mesh
-from wrom.mesh.nodes import Nodes
 from wrom_hpc.paraview import write_for_paraview
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -205,7 +205,7 @@ def test_a_series_gives_all_parts_of_its_last_instant(tmp_path, suffix):
 @pytest.mark.parametrize("degree", [1, 2])
 def test_wroms_own_series_reads_back(tmp_path, degree):
     box = box_mesh([[0, 0], [2, 1]], [3, 2])
-    nodes = Nodes(box.cells, degree)
+    nodes = DofMap(box.cells, degree)
     x = box.points[nodes.parents, 0].mean(axis=1)
     write_for_paraview(
         tmp_path / "f.vtu", box.points, nodes, [(t, {"u": t * x}) for t in (1.0, 3.0)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from wrom.online.file import read_model
-from wrom.online.system import Truncated
+from wrom.online.system import TruncatedSystem
 from wrom.reduction import nested
 
 
@@ -30,7 +30,7 @@ def test_each_n_gets_the_answers_of_its_own_system(trained, monkeypatch):
         seen = []
         for each in nested.for_every_n(system, points):
             for row, (modes, k) in enumerate(zip(each.modes, each.points, strict=True)):
-                expected = Truncated(system, modes).solve(points[[k]])
+                expected = TruncatedSystem(system, modes).solve(points[[k]])
                 assert each.answers.values[row] == pytest.approx(expected.values[0], rel=1e-7)
                 assert each.answers.indicator[row] == pytest.approx(expected.indicator[0], rel=0.01)
                 seen.append((modes, k))

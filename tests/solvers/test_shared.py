@@ -8,9 +8,9 @@ from full_misfits import full_misfits
 from linear_problems import problem
 from support import write_job
 from wrom.problem.control_file import read_control_table
-from wrom.shared.controls import Controls
+from wrom.shared.admissible import AdmissibleControls
+from wrom.shared.reduced_misfit import ReducedMisfit
 from wrom.shared.risk import Risk
-from wrom.shared.surrogate import Surrogate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 POINTS, WEIGHTS = np.array([[0.85], [1.2]]), np.array([0.3, 0.7])
@@ -36,11 +36,11 @@ def test_the_gradient_is_that_of_the_cost_under_a_given_control(tmp_path, names,
     """The differences are of solves that take the control from its file."""
     job = shared_job(tmp_path, names, unsteady)
     with full_misfits(job, lambda _: POINTS) as (forward, _, misfits):
-        controls = Controls(forward, POINTS)
+        controls = AdmissibleControls(forward, POINTS)
         control, direction = np.random.default_rng(0).standard_normal((2, *controls.shape))
         found, gradient = misfits(controls.to_values @ control)
         slope = controls.to_values.T @ gradient(WEIGHTS)
-    slope += controls.price_slopes(control, WEIGHTS)[0]
+    slope += controls.control_cost_slopes(control, WEIGHTS)[0]
 
     def costs(coefficients):
         controls.table(coefficients).write(tmp_path / "control.npz")
@@ -51,7 +51,9 @@ def test_the_gradient_is_that_of_the_cost_under_a_given_control(tmp_path, names,
 
     above, below = costs(control + direction), costs(control - direction)  # it is quadratic
     assert np.vdot(slope, direction) == pytest.approx(WEIGHTS @ (above - below) / 2, rel=1e-7)
-    assert found + controls.prices(control, abs(control)) == pytest.approx(costs(control), rel=1e-8)
+    assert found + controls.control_costs(control, abs(control)) == pytest.approx(
+        costs(control), rel=1e-8
+    )
 
 
 @pytest.mark.parametrize("diffusion", ["0.3*m", "0.3*exp(m*sin(9*m*x*y))"])
@@ -65,7 +67,9 @@ def test_on_a_whole_basis_the_reduced_misfits_are_the_full_ones(tmp_path, diffus
     )
     with full_misfits(job, lambda _: POINTS) as (forward, _, misfits):
         control = np.random.default_rng(1).standard_normal((len(forward.nodes), 1))
-        reduced = Surrogate(forward, np.eye(forward.layout.size)[:, :, None], POINTS)(control)
+        reduced = ReducedMisfit(forward, np.eye(forward.index_map.size)[:, :, None], POINTS)(
+            control
+        )
         full = misfits(control)
         assert reduced[0] == pytest.approx(full[0], rel=1e-9)
         assert reduced[1](WEIGHTS) == pytest.approx(full[1](WEIGHTS), rel=1e-7, abs=1e-12)
@@ -103,8 +107,10 @@ def test_what_cannot_be_shared_is_refused(tmp_path, changes, message):
 def test_a_control_file_serves_a_finer_mesh_and_shorter_steps_and_nothing_else(tmp_path):
     job = shared_job(tmp_path, unsteady=True)
     with full_misfits(job, lambda _: POINTS) as (forward, _, _):
-        controls = Controls(forward, POINTS)
-        x = forward.problem.mesh.points[forward.layout.nodes.parents[forward.nodes]].mean(axis=1)
+        controls = AdmissibleControls(forward, POINTS)
+        x = forward.problem.mesh.points[forward.index_map.dofmap.parents[forward.nodes]].mean(
+            axis=1
+        )
         values = np.outer(x[:, 0] ** 2 - x[:, 1], np.arange(6))
         controls.table(controls.from_values(values)).write(path := tmp_path / "control.npz")
 

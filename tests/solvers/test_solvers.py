@@ -5,7 +5,7 @@ import pytest
 
 from support import CHANNEL, UNSTEADY, write_job
 from wrom import FullOrderModel, InputError, OutOfRangeWarning, SolveError
-from wrom.fem import workbench
+from wrom.fem import element_assembler
 from wrom.job.schema import Solver
 from wrom.kkt import choice, footprint
 from wrom.kkt.solver import KKTSolver
@@ -122,7 +122,7 @@ def test_points_outside_the_range(tmp_path):
     ],
 )
 def test_the_choice_follows_size_group_and_memory(size, memory, expected):
-    found = choice.choices(footprint.Size(*size), Solver(), memory)
+    found = choice.choices(footprint.SolveSize(*size), Solver(), memory)
     assert [each.blocks for each in found] == expected
 
 
@@ -140,7 +140,7 @@ def test_incomplete_factors_give_way_where_they_are_poor(tmp_path, monkeypatch, 
 
 
 def test_short_cycles_of_gmres_lengthen_and_reach_the_same_answer(tmp_path, monkeypatch):
-    monkeypatch.setattr(footprint.Size, "first_restart", 2)
+    monkeypatch.setattr(footprint.SolveSize, "first_restart", 2)
     point, small = np.array([100, 1.2]), "objective.alpha=1e-4"
     with (
         solver_for(tmp_path, UNSTEADY, small, "solver.blocks=iterative") as inexact,
@@ -154,9 +154,11 @@ def test_the_chunks_of_cells_change_nothing(tmp_path, monkeypatch, scheme):
     job = write_job(tmp_path, UNSTEADY, discretization={"scheme": scheme}, time={"initial": "x"})
     whole = FullOrderModel(job).solve([100, 1.2]).values
     for on_facet in (False, True):
-        bench = workbench.workbench(2, 1 + (scheme == "accurate"), on_facet=on_facet)
-        _ = bench._target
-        monkeypatch.setattr(bench, "capacity", 5)
+        assembler = element_assembler.element_assembler(
+            2, 1 + (scheme == "accurate"), on_facet=on_facet
+        )
+        _ = assembler._target
+        monkeypatch.setattr(assembler, "capacity", 5)
     found = FullOrderModel(job).solve([100, 1.2]).values
     for name in ("cost", "state_l2", "control_l2", "outlet"):
         assert found[name] == pytest.approx(whole[name], rel=1e-10)

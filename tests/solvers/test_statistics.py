@@ -7,7 +7,7 @@ from scipy import stats
 import wrom
 from support import ROOT
 from wrom.online.model import TrainedModel
-from wrom.online.statistics import Request, survey
+from wrom.online.statistics import StatisticsRequest, monte_carlo
 from wrom.sampling import grids
 from wrom.sampling.distributions import Beta
 from wrom.sampling.space import ParameterSpace
@@ -22,14 +22,14 @@ def surveyed(function, request):
         return SimpleNamespace(values=values, estimate=np.ones(len(points)))
 
     model = TrainedModel("", space, (), [], "")
-    return survey(model, SimpleNamespace(solve=solve), request, None).quantities
+    return monte_carlo(model, SimpleNamespace(solve=solve), request, None).quantities
 
 
 def test_ishigami_moments_and_sobol_indices():
     def ishigami(a, b, c):
         return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
 
-    found = surveyed(ishigami, Request(100_000))
+    found = surveyed(ishigami, StatisticsRequest(100_000))
     parts = {"a": (1 + np.pi**4 / 50) ** 2 / 2, "b": 49 / 8, "c": 0}
     both = 8 * 0.01 * np.pi**8 / 225
     variance, cost = sum(parts.values()) + both, found["cost"]
@@ -48,7 +48,9 @@ def test_ishigami_moments_and_sobol_indices():
 
 
 def test_quantiles_exceedance_and_histogram():
-    found = surveyed(lambda a, b, c: np.exp(a), Request(200_000, exceed={"cost": [10, 99]}))["cost"]
+    found = surveyed(
+        lambda a, b, c: np.exp(a), StatisticsRequest(200_000, exceed={"cost": [10, 99]})
+    )["cost"]
     truth = stats.loguniform(np.exp(-np.pi), np.exp(np.pi))
     for level, value in found["quantiles"].items():
         exact = truth.ppf(float(level))
@@ -62,7 +64,9 @@ def test_quantiles_exceedance_and_histogram():
 
 
 def test_cvar_is_the_mean_of_the_tail():
-    found = surveyed(lambda a, b, c: np.exp(a), Request(200_000, cvar=[0.5, 0.99]))["cost"]
+    found = surveyed(lambda a, b, c: np.exp(a), StatisticsRequest(200_000, cvar=[0.5, 0.99]))[
+        "cost"
+    ]
     for level in (0.5, 0.99):
         width = 2 * np.pi * (1 - level)
         exact = np.exp(np.pi) * (1 - np.exp(-width)) / width
@@ -72,7 +76,7 @@ def test_cvar_is_the_mean_of_the_tail():
 
 def test_stated_errors_match_the_scatter_between_seeds():
     runs = [
-        surveyed(lambda a, b, c: a**2 + a * b, Request(1500, seed, cvar=[0.9]))["cost"]
+        surveyed(lambda a, b, c: a**2 + a * b, StatisticsRequest(1500, seed, cvar=[0.9]))["cost"]
         for seed in range(60)
     ]
     for value, error in (

@@ -78,7 +78,7 @@ def _solve(comm: Comm, scratch: Path, setting: str) -> str:
     problem, system = assembled.problem, assembled.discretization.system
     with KKTSolver(system, assembled.job.tables.solver, fallbacks=False) as solver:
         solution = solver.solve(np.empty(0))
-    exact = ((1 + problem.mesh.points[:, 0]) * system.free)[system.layout.slice, None]
+    exact = ((1 + problem.mesh.points[:, 0]) * system.free)[system.index_map.slice, None]
     return _agree(np.sqrt(total(comm, ((solution.state - exact) ** 2).sum())).item(), "a solve")
 
 

@@ -6,16 +6,16 @@ from itertools import combinations
 import numpy as np
 from matplotlib.figure import Figure
 
-from wrom.accuracy.goal import Goal
-from wrom.accuracy.survey import Level
-from wrom.algebra.tree import COORDINATES
+from wrom.accuracy.estimator import ErrorLevel
+from wrom.accuracy.goal import AccuracyGoal
+from wrom.algebra.expression import COORDINATES
 from wrom.base.arrays import Floats
 from wrom.mesh.mesh import Mesh
 from wrom_hpc.report.style import ACCENT, INK, WARNING, decades, panels, shortened, styled
 
 
 @styled
-def mesh_and_convergence(mesh: Mesh, levels: Sequence[Level], goal: Goal) -> Figure:
+def mesh_and_convergence(mesh: Mesh, levels: Sequence[ErrorLevel], goal: AccuracyGoal) -> Figure:
     figure, (left, right) = panels(2, 2, 3.6)
     segments, axes, title = _edges(mesh)
     # One line with gaps draws far faster than a line for each edge.

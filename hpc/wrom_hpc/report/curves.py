@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.sparse import csr_array
 
-from wrom.algebra.tree import COORDINATES
+from wrom.algebra.expression import COORDINATES
 from wrom.base.arrays import Floats, Indices
+from wrom.mesh.dofmap import DofMap, shape_values
 from wrom.mesh.mesh import format_point
-from wrom.mesh.nodes import Nodes, shape_values
 from wrom.online.amplitudes import Schedule
 from wrom_hpc.report.style import INK, panels, styled
 
@@ -24,7 +24,7 @@ class Trace:
     `lengths` run on from one separate piece to the next, with NaN between.
     """
 
-    def __init__(self, points: Floats, nodes: Nodes, facets: Indices) -> None:
+    def __init__(self, points: Floats, nodes: DofMap, facets: Indices) -> None:
         ends, plane = np.tile(np.eye(2), (len(facets), 1, 1)), ""
         if points.shape[1] == 3:
             facets, ends, plane = _cut(points, facets)

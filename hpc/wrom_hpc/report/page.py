@@ -22,14 +22,14 @@ from wrom_hpc.report import charts
 from wrom_hpc.report.accuracy import mesh_and_convergence
 from wrom_hpc.report.pictures import picture_grid
 from wrom_hpc.report.policies import distributions, policy_costs
-from wrom_hpc.report.showcase import Showcase
 from wrom_hpc.report.style import power_of_ten, styled
+from wrom_hpc.report.typical_solution import TypicalSolution
 from wrom_hpc.report.uncertainty import histograms
-from wrom_hpc.report.verdict import TARGETS, standings
-from wrom_hpc.run.findings import Findings
+from wrom_hpc.report.verdict import TARGETS, rule_scores
 from wrom_hpc.run.groups import Ranks
 from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.progress import Progress
+from wrom_hpc.run.record import RunRecord
 from wrom_hpc.run.results import NO_SPACES, RuleResult, headlines
 from wrom_hpc.run.summary import versions
 from wrom_hpc.store.snapshots import SnapshotStore
@@ -38,14 +38,14 @@ type Drawings = dict[str, Callable[[], Figure]]
 
 
 def write_report(
-    findings: Findings, store: SnapshotStore, ranks: Ranks, progress: Progress
+    findings: RunRecord, store: SnapshotStore, ranks: Ranks, progress: Progress
 ) -> None:
     """Collective."""
     study, results, folder = findings.study, findings.results, progress.folder
     default = (study.plan.methods[0], study.plan.spaces[0])
-    ranked = standings(results, *default)
-    showcase = Showcase(study, ranked[0].result, store, progress)
-    drawings = _charts(study.plan, results, ranked[0].result, showcase, dict(progress.seconds))
+    ranked = rule_scores(results, *default)
+    typical = TypicalSolution(study, ranked[0].result, store, progress)
+    drawings = _charts(study.plan, results, ranked[0].result, typical, dict(progress.seconds))
     if study.goal and (levels := findings.adaptation.levels):
         adapted = partial(mesh_and_convergence, study.problem.mesh, levels, study.goal)
         drawings = {"mesh": adapted, **drawings}
@@ -71,10 +71,10 @@ def write_report(
         if k == world.rank
     }
     if ranks.group.index == 0:
-        unstabilized = showcase.without_supg()
-        for field in showcase.fields if world.rank == 0 else ():
-            rows = showcase.rows(field, unstabilized)
-            mine[field] = partial(picture_grid, rows, showcase.raster)
+        unstabilized = typical.without_supg()
+        for field in typical.fields if world.rank == 0 else ():
+            rows = typical.rows(field, unstabilized)
+            mine[field] = partial(picture_grid, rows, typical.raster)
     drawn = world.gather({name: _png(draw) for name, draw in mine.items()})
 
     def write() -> None:
@@ -96,10 +96,10 @@ def write_report(
             timing=ranked[0].result.timing(*default, ranked[0].result.levels),
             headlines=headlines(results),
             speedups=_speedups(results, *default),
-            showcase=showcase,
+            typical=typical,
             shared=findings.shared_control,
             policies=policies,
-            quantities=showcase.quantities,
+            quantities=typical.quantities,
             against_pde=findings.errors_of(ranked[0].result),
             level=findings.level,
             figures={name: base64.b64encode(png).decode() for name, png in figures.items()},
@@ -114,7 +114,7 @@ def _charts(
     plan: Plan,
     results: Sequence[RuleResult],
     best: RuleResult,
-    showcase: Showcase,
+    typical: TypicalSolution,
     seconds: dict[str, float],
 ) -> Drawings:
     space = plan.space
@@ -136,7 +136,7 @@ def _charts(
         for method in plan.methods
         for spaces in plan.spaces
     }
-    drawings |= showcase.control | {
+    drawings |= typical.control | {
         "errors-rms": errors("rms", plan.methods[0], plan.spaces[0]),
         "errors-projection": errors("geometric_mean", "projection", NO_SPACES),
         "singular-values": partial(charts.curves, spectra, "index", "singular value"),
@@ -144,9 +144,9 @@ def _charts(
         "error-map": partial(charts.error_map, best, space),
         "stages": partial(charts.stage_times, seconds),
     }
-    if showcase.quantities:
-        drawings["histograms"] = partial(histograms, showcase.quantities)
-        drawings["moments"] = partial(picture_grid, showcase.moment_rows(), showcase.raster)
+    if typical.quantities:
+        drawings["histograms"] = partial(histograms, typical.quantities)
+        drawings["moments"] = partial(picture_grid, typical.moment_rows(), typical.raster)
     return drawings
 
 

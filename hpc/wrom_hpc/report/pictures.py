@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.sparse import csr_array
 
-from wrom.algebra.tree import COORDINATES
+from wrom.algebra.expression import COORDINATES
 from wrom.base.arrays import Floats
-from wrom.mesh.nodes import Nodes, shape_values
+from wrom.mesh.dofmap import DofMap, shape_values
 from wrom_hpc.report.style import INK, WIDTH, styled
 
 _PIXELS = 260  # across a panel
@@ -23,7 +23,7 @@ _PIXELS = 260  # across a panel
 class Raster:
     """`matrix` takes nodal values to the pixels of an image. `points` are the vertices."""
 
-    def __init__(self, points: Floats, nodes: Nodes) -> None:
+    def __init__(self, points: Floats, nodes: DofMap) -> None:
         cells = nodes.cells
         low, high = points.min(axis=0), points.max(axis=0)
         across, self.plane = [0, 1], ""

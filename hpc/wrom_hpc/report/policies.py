@@ -9,20 +9,20 @@ from wrom.base.arrays import Floats
 from wrom.base.parallel import concatenated, total
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
-from wrom.operators.terms import Evaluator
+from wrom.operators.affine import LoadEvaluator
 from wrom.sampling.rules import STATISTICS_STREAM
-from wrom.shared.controls import Controls
+from wrom.shared.admissible import AdmissibleControls
 from wrom.solving.single import quantities_of, quantity_table
 from wrom_hpc.report.style import decades, panels, styled
 from wrom_hpc.run.groups import Ranks
 from wrom_hpc.run.progress import Progress
-from wrom_hpc.run.sharing import Sharing
+from wrom_hpc.run.sharing import SharedOptimum
 from wrom_hpc.run.trials import by_groups, trying
 
 _POINTS, _BLOCK = 40, 10
 
 
-def policy_costs(sharing: Sharing, ranks: Ranks, progress: Progress) -> dict[str, Floats]:
+def policy_costs(sharing: SharedOptimum, ranks: Ranks, progress: Progress) -> dict[str, Floats]:
     """By full-order solves at fresh points, which lie in a Latin hypercube. Collective."""
     study, space = sharing.own, sharing.own.problem.space
     strata = np.tile((np.arange(_POINTS)[:, None] + 0.5) / _POINTS, len(space))
@@ -45,7 +45,7 @@ def policy_costs(sharing: Sharing, ranks: Ranks, progress: Progress) -> dict[str
             ranks,
         )
     with trying(study, ranks, progress.folder.sharing / "solves", sharing.identity) as trials:
-        controls, found = Controls(trials.forward, points), {}
+        controls, found = AdmissibleControls(trials.forward, points), {}
         for name, coefficients in {
             "No control": np.zeros(controls.shape),
             "The median's optimum": controls.from_values(typical),
@@ -56,24 +56,28 @@ def policy_costs(sharing: Sharing, ranks: Ranks, progress: Progress) -> dict[str
                 quantity_table(trials.forward.idle, some, *trials.solve(some, values))["cost"]
                 for some in np.split(points, _POINTS // _BLOCK)
             ]
-            found[name] = np.concatenate(misfits) + controls.prices(
+            found[name] = np.concatenate(misfits) + controls.control_costs(
                 coefficients, np.abs(coefficients)
             )
     return found | {"Each point's own": np.array(best)}
 
 
 def _optimal(own: Discretization, point: Floats, adjoint: Floats) -> Floats:
-    """The control at the stages, as `Forward` takes one."""
-    problem, system, comm = own.problem, own.system, own.layout.comm
+    """The control at the stages, as `ForwardProblem` takes one."""
+    problem, system, comm = own.problem, own.system, own.index_map.comm
     if system.sensors:
         sensors = [
-            Evaluator(each, len(adjoint), problem.space.names, np.zeros(1))(point)
+            LoadEvaluator(each, len(adjoint), problem.space.names, np.zeros(1))(point)
             for each in system.sensors
         ]
         values = total(comm, np.vstack(sensors) @ adjoint) / problem.alphas(point[None])
-        return system.limiter(values, problem.time.times, point) if system.limiter else values
+        return (
+            system.proximal_map(values, problem.time.times, point)
+            if system.proximal_map
+            else values
+        )
     [values] = own.control.nodal(point[None], adjoint[None])
-    values = own.limiter(values, problem.time.times, point) if own.limiter else values
+    values = own.proximal_map(values, problem.time.times, point) if own.proximal_map else values
     return concatenated(comm, values[own.control.controlled])
 
 

@@ -11,7 +11,7 @@ TARGETS = (1e-2, 1e-4, 1e-6)
 
 
 @dataclass(frozen=True)
-class Standing:
+class RuleScore:
     """A rule's default model at its largest N. Each error is that of its worst field."""
 
     result: RuleResult
@@ -21,7 +21,7 @@ class Standing:
     modes_needed: list[int | None]  # for the typical error to stay below each of `TARGETS`
 
 
-def standings(results: Sequence[RuleResult], method: str, spaces: str) -> list[Standing]:
+def rule_scores(results: Sequence[RuleResult], method: str, spaces: str) -> list[RuleScore]:
     """The best in the typical case comes first."""
     found = []
     for result in results:
@@ -30,5 +30,5 @@ def standings(results: Sequence[RuleResult], method: str, spaces: str) -> list[S
         )
         from_here_on = np.maximum.accumulate(typical[::-1])[::-1]
         needed = [int((from_here_on > t).sum()) + 1 if typical[-1] <= t else None for t in TARGETS]
-        found.append(Standing(result, typical[-1], rms[-1], worst[-1], needed))
+        found.append(RuleScore(result, typical[-1], rms[-1], worst[-1], needed))
     return sorted(found, key=lambda each: each.typical)

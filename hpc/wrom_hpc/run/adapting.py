@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from wrom.accuracy.adaptation import Adaptation, adapt
-from wrom.accuracy.goal import Goal
+from wrom.accuracy.estimator import ErrorEstimator, ErrorLevel
+from wrom.accuracy.goal import AccuracyGoal
 from wrom.accuracy.probes import probe_points
-from wrom.accuracy.survey import Level, Surveyor
 from wrom.base.files import write_atomically
 from wrom.base.parallel import on_root
 from wrom.errors import InputError
@@ -27,7 +27,7 @@ from wrom_hpc.tables import read_record, write_record
 
 
 def adapt_study(
-    given: Study, goal: Goal, folder: RunFolder, ranks: Ranks, progress: Progress
+    given: Study, goal: AccuracyGoal, folder: RunFolder, ranks: Ranks, progress: Progress
 ) -> tuple[Study, Adaptation]:
     """Goes on from the last level that the folder holds. Collective."""
     world, space = ranks.world, given.problem.space
@@ -37,8 +37,8 @@ def adapt_study(
     if not state.done:
         before_deriving(progress)
         start = AssembledJob(given.job.with_steps(steps), ranks.group.comm, given.scheme, mesh)
-        surveyor = Surveyor(world, ranks.group, ranks.memory)
-        levels = adapt(start, state, goal, lambda n, k: probe_points(space, n, k), surveyor)
+        estimator = ErrorEstimator(world, ranks.group, ranks.memory)
+        levels = adapt(start, state, goal, lambda n, k: probe_points(space, n, k), estimator)
         while not state.done:
             progress.stop_if_asked()
             with progress.stage("accuracy"):
@@ -54,14 +54,14 @@ def adapt_study(
     job = given.job.with_steps(steps)
     # A quadrature's sites are a discrete choice, which a loose solver's noise would change from one
     # run to the next. Newton's last digits are cheap.
-    if not job.tables.solver.states("tolerance") and not given.solving.system.pointwise:
+    if not job.tables.solver.states("tolerance") and not given.solving.system.nonaffine:
         job = job.with_keys({"solver.tolerance": state.solver_tolerance(goal)})
     study = replace(prepare(job, given.scheme, ranks, mesh), fingerprint=given.fingerprint)
     on_root(world, lambda: _publish(folder, study, mesh))
     return study, state
 
 
-def _describe(level: Level, goal: Goal) -> str:
+def _describe(level: ErrorLevel, goal: AccuracyGoal) -> str:
     steps = f" and {level.steps} steps" * bool(level.from_steps["cost"])
     errors = ", ".join(f"{name} {percent_text(level.error[name])}" for name in goal.of)
     return f"accuracy: with {level.nodes:,} nodes{steps} the error is about: {errors}"
@@ -86,7 +86,7 @@ def _stored(folder: RunFolder, given: Study) -> tuple[Adaptation, Mesh, int] | N
     if record is None:
         return None
     state = Adaptation(
-        tuple(Level(**each) for each in record["levels"]), record["done"], record["limit"]
+        tuple(ErrorLevel(**each) for each in record["levels"]), record["done"], record["limit"]
     )
     try:
         mesh = read_mesh(_mesh_path(folder, state))

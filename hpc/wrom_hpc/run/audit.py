@@ -6,7 +6,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.kkt.solver import KKTSolver
-from wrom.operators.pointwise import Pair
+from wrom.operators.nonaffine import StateAdjoint
 from wrom.solving.maximum_principle import breach_of_maximum_principle
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
@@ -45,9 +45,9 @@ def first_breach(study: Study, store: SnapshotStore) -> str | None:
     return next(filter(None, found), None)
 
 
-def _some_solves(study: Study, store: SnapshotStore) -> Iterator[tuple[str, Floats, Pair]]:
+def _some_solves(study: Study, store: SnapshotStore) -> Iterator[tuple[str, Floats, StateAdjoint]]:
     """Give a few that lie far apart, since a fault often shows at one end of a range."""
-    keys, rows = sorted(store), study.compressing.layout.owned
+    keys, rows = sorted(store), study.compressing.index_map.owned
     points = np.array([store.record(key).point for key in keys])
     scaled = study.problem.space.scaled(points) if keys else points
     distances = np.linalg.norm(scaled - 0.5, axis=-1)

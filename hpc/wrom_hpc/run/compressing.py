@@ -14,7 +14,7 @@ from wrom.reduction.quadrature import with_quadrature
 from wrom.reduction.spaces import Bases, build_bases
 from wrom.sampling.rules import TrainingSet
 from wrom_hpc.run.progress import Progress
-from wrom_hpc.run.stored import Solved
+from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.run.study import Study
 
 
@@ -29,7 +29,7 @@ class Reduction:
 def reduction_of(
     study: Study,
     training: TrainingSet,
-    solved: Solved,
+    solved: StoredSolves,
     truncations: Mapping[str, Truncation],
     methods: Sequence[str],
     kinds: Sequence[str],
@@ -44,10 +44,10 @@ def reduction_of(
 
 
 def _compress(
-    solved: Solved, weights: Floats, truncations: Mapping[str, Truncation], block: int
+    solved: StoredSolves, weights: Floats, truncations: Mapping[str, Truncation], block: int
 ) -> tuple[dict[str, Modes], Bases]:
     """`weights` are those of the whole set. The POD holds `block` snapshots at a time."""
-    products, kept = solved.discretization.measures.products, weights[solved.kept]
+    products, kept = solved.discretization.functionals.products, weights[solved.kept]
     modes = {
         field: weighted_pod(solved.snapshots(field, block), kept, products[field], truncation)
         for field, truncation in truncations.items()
@@ -60,23 +60,29 @@ def _compress(
 
 
 def _projected(
-    study: Study, solved: Solved, bases: Bases, methods: Sequence[str], kinds: Sequence[str]
+    study: Study, solved: StoredSolves, bases: Bases, methods: Sequence[str], kinds: Sequence[str]
 ) -> tuple[list[ReducedSystem], float]:
     discretization = study.compressing
-    truth, measures, slots = discretization.system, discretization.measures, discretization.slots
+    truth, functionals, separation = (
+        discretization.system,
+        discretization.functionals,
+        discretization.separation,
+    )
     systems = {
         method: truth if method == "offline-online" else discretization.unstabilized()
         for method in methods
     }
     reduced = [
-        k for spaces in kinds for k in project(truth, systems, measures, bases, spaces, slots)
+        k
+        for spaces in kinds
+        for k in project(truth, systems, functionals, bases, spaces, separation)
     ]
-    if not truth.pointwise:
+    if not truth.nonaffine:
         return reduced, 0.0
     found = [
         with_quadrature(
             each,
-            systems[each.method].pointwise,
+            systems[each.method].nonaffine,
             (bases.vectors[each.bases["state"]], bases.vectors[each.bases["adjoint"]]),
             study.plan.space,
             (solved.points, _unknowns(solved, bases, each, study.forecast.test_block)),
@@ -87,13 +93,16 @@ def _projected(
     return [system for system, _ in found], found[0][1]
 
 
-def _unknowns(solved: Solved, bases: Bases, system: ReducedSystem, block: int) -> Floats:
+def _unknowns(solved: StoredSolves, bases: Bases, system: ReducedSystem, block: int) -> Floats:
     """Of the snapshots' projections."""
     discretization, blocks = solved.discretization, []
     for field, count in zip(UNKNOWNS, system.sizes[-1], strict=True):
-        product, snapshots = discretization.measures.products[field], solved.snapshots(field, block)
+        product, snapshots = (
+            discretization.functionals.products[field],
+            solved.snapshots(field, block),
+        )
         weighted = product.apply(bases.vectors[system.bases[field]][:count])
-        runs = (product.layout.dots(snapshots.read(run), weighted) for run in snapshots.runs())
+        runs = (product.index_map.dots(snapshots.read(run), weighted) for run in snapshots.runs())
         blocks.append(np.vstack(list(runs)))
     blocks[0] *= discretization.problem.alphas(solved.points)[:, None]
     return np.hstack(blocks)

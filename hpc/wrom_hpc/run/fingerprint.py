@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wrom.accuracy.goal import Goal
+from wrom.accuracy.goal import AccuracyGoal
 from wrom.algebra.parser import RESERVED
 from wrom.fem.scheme import Scheme
 from wrom.job import schema
@@ -30,7 +30,9 @@ _TABLES: tuple[str, ...] = (
 _TABLES += ("control", "objective", "observation")
 
 
-def fingerprint(job: Job, problem: Problem, scheme: Scheme, goal: Goal | None) -> Fingerprint:
+def fingerprint(
+    job: Job, problem: Problem, scheme: Scheme, goal: AccuracyGoal | None
+) -> Fingerprint:
     """Job keys with their values. A solve depends on the laws only through an adapted mesh."""
     tables, mesh = job.tables, problem.mesh
     described = tables.model_dump(include={*_TABLES, "time"}, exclude_defaults=True)

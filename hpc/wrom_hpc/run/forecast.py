@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from wrom.job import schema
 from wrom.kkt.choice import USABLE, main_blocks
-from wrom.kkt.footprint import Size, count_terms, replicated_bytes
-from wrom.operators.system import System
+from wrom.kkt.footprint import SolveSize, count_terms, replicated_bytes
+from wrom.operators.system import OptimalitySystem
 from wrom.problem.problem import Problem
 from wrom_hpc.run.groups import TEAM_SIZE
 from wrom_hpc.run.plan import Plan
@@ -28,7 +28,7 @@ class Forecast:
 
 def forecast(
     problem: Problem,
-    system: System,
+    system: OptimalitySystem,
     plan: Plan,
     solver: schema.Solver,
     ranks: int,
@@ -36,7 +36,7 @@ def forecast(
     allowed: float,
 ) -> Forecast:
     mesh, steps = problem.mesh, problem.time.steps
-    field = 8.0 * system.layout.size * steps
+    field = 8.0 * system.index_map.size * steps
     solves = plan.count
     snapshots = max(int((each.weights != 0).sum()) for each in plan.training)
     most = plan.most_samples if plan.growing else snapshots
@@ -46,7 +46,7 @@ def forecast(
     )
 
     matrices = len(system.state_operator) + len(system.adjoint_operator) + 4 * len(system.control)
-    size = replace(Size.of(system), ranks=ranks_per_solve)
+    size = replace(SolveSize.of(system), ranks=ranks_per_solve)
     terms = count_terms(system)
     assembly = size.assembly_bytes(terms) * (
         1 / ranks_per_solve + (ranks > ranks_per_solve) / ranks

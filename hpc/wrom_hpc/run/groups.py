@@ -11,7 +11,7 @@ from wrom.base.stack import MPI, Comm
 from wrom.errors import InputError, located
 from wrom.job.file import Job
 from wrom.kkt.choice import USABLE, rank_bytes
-from wrom.kkt.footprint import Size
+from wrom.kkt.footprint import SolveSize
 from wrom.mesh.mesh import Mesh
 from wrom.schemes.choice import scheme_of
 
@@ -33,7 +33,7 @@ def smallest_group(job: Job, mesh: Mesh, ranks: int, memory: float) -> int:
         degree = scheme_of(tables, mesh).degree + (tables.accuracy.tolerance is not None)
     steps = tables.time.steps if tables.time else 1
     needs = {
-        k: rank_bytes(mesh, Size.on(mesh, degree, steps, k), tables.solver)
+        k: rank_bytes(mesh, SolveSize.on(mesh, degree, steps, k), tables.solver)
         for k in range(1, ranks + 1)
     }
     # If nothing fits, larger groups are only worth what they save.

@@ -11,14 +11,14 @@ import numpy as np
 from wrom.base.arrays import FIELDS
 from wrom.base.parallel import on_root
 from wrom.errors import InputError, WromError
-from wrom.online.system import Truncated
-from wrom.reduction.sufficiency import Sufficiency
+from wrom.online.system import TruncatedSystem
+from wrom.reduction.truncation import TruncationCriterion
 from wrom.sampling import greedy
 from wrom.sampling.rules import GREEDY, TrainingSet, training_set
 from wrom_hpc.run.compressing import Reduction, reduction_of
-from wrom_hpc.run.plan import Growth, Plan
+from wrom_hpc.run.plan import Plan, TrainingGrowth
 from wrom_hpc.run.progress import Progress
-from wrom_hpc.run.stored import Solved
+from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 from wrom_hpc.tables import read_record, write_record
@@ -35,7 +35,7 @@ def grow(
     solve: Callable[[Plan], None],
     store: SnapshotStore,
     progress: Progress,
-) -> tuple[Growth, Reduction | None]:
+) -> tuple[TrainingGrowth, Reduction | None]:
     """`solve` solves what a plan lacks. `allowed` is the modes' share of an error. Collective.
 
     It also gives the last round's reduction, if that is all which the run is to build.
@@ -44,7 +44,7 @@ def grow(
     path, identity = progress.folder.result(f"{rule}.growth"), _identity(study, allowed)
     growth = _usable(rule, plan, min(_FIRST_ROUND, plan.most_samples), seed)
     if record := on_root(world, lambda: read_record(path, identity)):
-        growth = Growth.from_record(rule, record)
+        growth = TrainingGrowth.from_record(rule, record)
     enough = last = None
     while True:
         solve(plan.including(growth))
@@ -53,18 +53,18 @@ def grow(
             return growth, last
         if allowed is not None and enough is None:
             with progress.stage("test", rule):
-                enough = _sufficiency(study, store, allowed)
+                enough = _criterion(study, store, allowed)
         growth, last = _next(study, growth, enough, store, progress)
         on_root(world, partial(write_record, path, identity, growth.record()))
 
 
 def _next(
     study: Study,
-    growth: Growth,
-    enough: Sufficiency | None,
+    growth: TrainingGrowth,
+    enough: TruncationCriterion | None,
     store: SnapshotStore,
     progress: Progress,
-) -> tuple[Growth, Reduction | None]:
+) -> tuple[TrainingGrowth, Reduction | None]:
     plan, training = study.plan, growth.training
     rule, seed = training.rule, study.job.tables.training.seed
     at_cap = growth.asked >= plan.most_samples
@@ -93,18 +93,18 @@ def _next(
     if rule != GREEDY:
         return _usable(rule, plan, asked, seed), None
     with progress.stage("test", rule):
-        more, residuals = asked - growth.asked, Truncated(system, len(system.sizes)).residuals
+        more, residuals = asked - growth.asked, TruncatedSystem(system, len(system.sizes)).residuals
         grown = on_root(
             progress.world, lambda: greedy.extended(training, more, plan.space, seed, residuals)
         )
-    return Growth(grown, asked), None
+    return TrainingGrowth(grown, asked), None
 
 
-def _usable(rule: str, plan: Plan, asked: int, seed: int) -> Growth:
+def _usable(rule: str, plan: Plan, asked: int, seed: int) -> TrainingGrowth:
     """A small grid may have only nodes where the density vanishes: then a larger one."""
     while True:
         try:
-            return Growth(training_set(rule, plan.space, asked, seed), asked)
+            return TrainingGrowth(training_set(rule, plan.space, asked, seed), asked)
         except InputError:
             if asked >= plan.most_samples:
                 raise
@@ -115,7 +115,10 @@ def _model(
     study: Study, training: TrainingSet, as_asked: bool, store: SnapshotStore, progress: Progress
 ) -> Reduction:
     """The job's default model, or one that only steers: that has all modes, in compact spaces."""
-    plan, solved = study.plan, Solved.among(study, store, training.points, training.weights != 0)
+    plan, solved = (
+        study.plan,
+        StoredSolves.among(study, store, training.points, training.weights != 0),
+    )
     if not solved.keys:
         raise WromError(f"{training.rule}: no model can be built, as all its solves failed")
     truncations = plan.truncations
@@ -127,12 +130,12 @@ def _model(
     return reduction_of(study, training, solved, truncations, *variant, progress)
 
 
-def _sufficiency(study: Study, store: SnapshotStore, allowed: float) -> Sufficiency:
-    tests = Solved.among(study, store, study.plan.tests["job"])
+def _criterion(study: Study, store: SnapshotStore, allowed: float) -> TruncationCriterion:
+    tests = StoredSolves.among(study, store, study.plan.tests["job"])
     if not tests.keys or study.goal is None:
         raise WromError("no model can be tested, as all test solves failed")
     values = tests.quantities(study.forecast.test_block)
-    return Sufficiency(study.plan.space, tests.points, values, study.goal.of, allowed)
+    return TruncationCriterion(study.plan.space, tests.points, values, study.goal.of, allowed)
 
 
 def _what_cuts_modes(study: Study, levels: int) -> str:

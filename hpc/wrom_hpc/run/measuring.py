@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from wrom.accuracy.adaptation import PROBES
+from wrom.accuracy.estimator import ErrorEstimator, ErrorLevel
 from wrom.accuracy.probes import probe_points
 from wrom.accuracy.reference import distances, reference_job
-from wrom.accuracy.survey import Level, Surveyor
 from wrom.base.parallel import on_root
 from wrom.errors import InputError, SolveError
 from wrom.online.accuracy import far_from_the_pde
@@ -19,7 +19,7 @@ from wrom.solving.assembled import AssembledJob
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.groups import Ranks
 from wrom_hpc.run.progress import Progress
-from wrom_hpc.run.stored import Solved
+from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 from wrom_hpc.tables import read_record, write_record
@@ -32,13 +32,13 @@ _ROUGH = {"discretization.degree": 1, "solver.tolerance": 1e-5, "interpolation.t
 
 def measure(
     study: Study, levels: int, store: SnapshotStore, ranks: Ranks, progress: Progress
-) -> Level | None:
+) -> ErrorLevel | None:
     """None if the job skips it, or it cannot be done. Adapting took `levels`. Collective."""
     world, folder, console = ranks.world, progress.folder, progress.console
     if not study.job.tables.accuracy.check:
         return None
     if record := on_root(world, lambda: read_record(folder.accuracy, _identity(study))):
-        level = Level(**record)
+        level = ErrorLevel(**record)
     else:
         try:
             with progress.stage("accuracy"):
@@ -56,7 +56,7 @@ def measure(
     return level
 
 
-def store_level(folder: RunFolder, study: Study, level: Level) -> None:
+def store_level(folder: RunFolder, study: Study, level: ErrorLevel) -> None:
     write_record(folder.accuracy, _identity(study), asdict(level))
 
 
@@ -64,9 +64,9 @@ def _identity(study: Study) -> Any:
     return [study.fingerprint, study.job.tables.model_dump(include={"parameters", "outputs"})]
 
 
-def _by_itself(study: Study, ranks: Ranks, levels: int) -> Level:
-    problem, surveyor = study.problem, Surveyor(ranks.world, ranks.group, ranks.memory)
-    if not surveyor.fits(problem.mesh, study.scheme.degree, problem.time.steps):
+def _by_itself(study: Study, ranks: Ranks, levels: int) -> ErrorLevel:
+    problem, estimator = study.problem, ErrorEstimator(ranks.world, ranks.group, ranks.memory)
+    if not estimator.fits(problem.mesh, study.scheme.degree, problem.time.steps):
         raise SolveError(
             "a solve of a higher degree does not fit in memory; raise --ranks-per-solve"
         )
@@ -76,28 +76,31 @@ def _by_itself(study: Study, ranks: Ranks, levels: int) -> Level:
     goals: Sequence[str] = ["cost"]
     if study.goal and levels:  # as at the last level, for outputs that have changed since
         points, goals = probe_points(problem.space, PROBES, levels - 1), study.goal.of
-    return surveyor.survey(assembled, points, goals, tolerance)[0]
+    return estimator.measure(assembled, points, goals, tolerance)[0]
 
 
-def _by_reference(study: Study, store: SnapshotStore) -> Level:
+def _by_reference(study: Study, store: SnapshotStore) -> ErrorLevel:
     """At the test point nearest the median, whose own solve is stored."""
-    problem, space, layout = study.problem, study.problem.space, study.compressing.layout
-    tests = Solved.among(study, store, study.plan.tests["job"])
+    problem, space, index_map = study.problem, study.problem.space, study.compressing.index_map
+    tests = StoredSolves.among(study, store, study.plan.tests["job"])
     if not tests.keys:
         raise SolveError("no test point was solved")
     median = space.quantile(np.full((1, len(space)), 0.5))
     nearest = np.linalg.norm((tests.points - median) / (space.high - space.low), axis=1).argmin()
     [point] = points = tests.points[[nearest]]
     values = {
-        name: each.item() for name, each in Solved.among(study, store, points).quantities(1).items()
+        name: each.item()
+        for name, each in StoredSolves.among(study, store, points).quantities(1).items()
     }
     with warnings.catch_warnings(action="ignore"):  # the run has given its own
         try:
-            reference, _ = reference_job(study.job, study.scheme, layout.comm, _ROUGH).covering(
+            reference, _ = reference_job(study.job, study.scheme, index_map.comm, _ROUGH).covering(
                 point
             )
         except InputError as error:  # reading a job gives every rank the same
             raise SolveError(str(error)) from None
         found = reference.solve(point).values
     errors = distances(values, {name: found[name] for name in values})
-    return Level(len(problem.mesh.points), layout.size, problem.time.steps, 1, errors, {}, {}, 1.0)
+    return ErrorLevel(
+        len(problem.mesh.points), index_map.size, problem.time.steps, 1, errors, {}, {}, 1.0
+    )

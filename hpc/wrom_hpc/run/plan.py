@@ -28,14 +28,14 @@ _LEAST_MODE = 0.01  # of the quadrature's tolerance
 
 
 @dataclass(frozen=True)
-class Growth:
+class TrainingGrowth:
     """A training set that grows in rounds, as far as it has got."""
 
     training: TrainingSet
     asked: int  # the samples that its rule was asked for
     done: bool = False
     modes: int | None = None  # that a tolerance needs
-    error: float = 0.0  # of those, as `Sufficiency` finds it
+    error: float = 0.0  # of those, as `TruncationCriterion` finds it
     limit: str | None = None  # what kept its error from its share
 
     def record(self) -> dict[str, Any]:
@@ -46,7 +46,7 @@ class Growth:
         return arrays | {key: value for key, value in vars(self).items() if key != "training"}
 
     @classmethod
-    def from_record(cls, rule: str, record: dict[str, Any]) -> "Growth":
+    def from_record(cls, rule: str, record: dict[str, Any]) -> "TrainingGrowth":
         points, weights = (np.array(record.pop(key)) for key in ("points", "weights"))
         return cls(TrainingSet(rule, points, weights), **record)
 
@@ -65,7 +65,7 @@ class Plan:
     most_samples: int
     growing: tuple[str, ...]
     quadrature: float  # the tolerance of the pointwise terms' rule
-    grown: Mapping[str, Growth] = field(default_factory=dict)
+    grown: Mapping[str, TrainingGrowth] = field(default_factory=dict)
     floor: str = "solver.tolerance"  # the key that sets the truncations' `noise`
 
     def for_chosen_sites(self) -> "Plan":
@@ -76,7 +76,7 @@ class Plan:
         truncations = {f: replace(each, noise=noise) for f, each in self.truncations.items()}
         return replace(self, truncations=truncations, floor="reduction.quadrature")
 
-    def including(self, growth: Growth) -> "Plan":
+    def including(self, growth: TrainingGrowth) -> "Plan":
         rule = growth.training.rule
         training = [growth.training if each.rule == rule else each for each in self.training]
         growing = tuple(each for each in self.growing if each != rule)

@@ -17,10 +17,10 @@ from wrom.base.parallel import on_root
 from wrom.job.file import Job
 from wrom.online.model import TrainedModel
 from wrom.sampling.rules import STATISTICS_STREAM, law_quadrature
-from wrom.shared.controls import Controls
+from wrom.shared.admissible import AdmissibleControls
 from wrom.shared.optimizer import Optimizer
 from wrom.shared.risk import Risk
-from wrom.shared.search import Round, search
+from wrom.shared.search import SearchRound, search
 from wrom_hpc.console import percent_text
 from wrom_hpc.paraview import write_for_paraview
 from wrom_hpc.run.adapting import adapt_study
@@ -39,11 +39,11 @@ _MODEL_SAMPLES, _SAMPLES_A_MODE = 100, 4  # the model under the control needs no
 
 
 @dataclass(frozen=True)
-class Sharing:
+class SharedOptimum:
     own: Study  # in which each point has its own control, on the mesh of the search
     identity: str
     risk: Risk  # over the training points
-    rounds: list[Round]
+    rounds: list[SearchRound]
 
     @property
     def name(self) -> str:
@@ -79,7 +79,9 @@ class Sharing:
         return {"fresh_objective": fresh, "fresh_error": error, "fresh_samples": size}, remark
 
 
-def share(given: Study, level: float, ranks: Ranks, progress: Progress) -> tuple[Study, Sharing]:
+def share(
+    given: Study, level: float, ranks: Ranks, progress: Progress
+) -> tuple[Study, SharedOptimum]:
     """The study of the job under that control. It goes on from the last round. Collective."""
     world, folder, own = ranks.world, progress.folder, given
     on_root(world, lambda: folder.sharing.mkdir(exist_ok=True))
@@ -95,7 +97,7 @@ def share(given: Study, level: float, ranks: Ranks, progress: Progress) -> tuple
     if not (rounds and rounds[-1].last):
         before_deriving(progress)
     with trying(own, ranks, folder.sharing / "solves", identity) as trials:
-        controls = Controls(trials.forward, points)
+        controls = AdmissibleControls(trials.forward, points)
         found = search(
             trials.forward,
             Optimizer(controls, risk, world),
@@ -112,7 +114,7 @@ def share(given: Study, level: float, ranks: Ranks, progress: Progress) -> tuple
             if last.vectors:
                 progress.advanced = True
                 progress.console.say(_describe(last))
-    sharing = Sharing(own, identity, risk, rounds)
+    sharing = SharedOptimum(own, identity, risk, rounds)
     if not rounds[-1].confirmed:
         progress.console.warn(
             f"the shared control is not confirmed as optimal: {_describe(rounds[-1])}"
@@ -126,7 +128,7 @@ def share(given: Study, level: float, ranks: Ranks, progress: Progress) -> tuple
     ), sharing
 
 
-def _describe(last: Round) -> str:
+def _describe(last: SearchRound) -> str:
     check = f", which the round before had to {percent_text(last.error)}" * bool(
         np.isfinite(last.error)
     )
@@ -148,10 +150,10 @@ def _under_control(own: Study, folder: RunFolder) -> Job:
 def _publish(study: Study, folder: RunFolder, *, on_mesh: bool) -> None:
     """A job under the control, and the control for ParaView, at the median parameters."""
     discretization, space = study.compressing, study.problem.space
-    problem, layout = discretization.problem, discretization.layout
+    problem, index_map = discretization.problem, discretization.index_map
     [median] = space.quantile(np.full((1, len(space)), 0.5))
-    nothing = np.zeros((len(layout.owned), problem.time.steps))
-    values = layout.gather(discretization.fields(median, nothing, nothing)["control"])
+    nothing = np.zeros((len(index_map.owned), problem.time.steps))
+    values = index_map.gather(discretization.fields(median, nothing, nothing)["control"])
 
     def write() -> None:
         changes: dict[str, Any] = {"control.given.file": folder.control.name}
@@ -159,27 +161,27 @@ def _publish(study: Study, folder: RunFolder, *, on_mesh: bool) -> None:
         write_atomically(folder.path / "given.toml", study.job.as_toml(changes))
         steps = ((float(t), {"control": values[:, k]}) for k, t in enumerate(problem.time.instants))
         moved = problem.geometry.placement(problem.mesh, space.names)(median)
-        write_for_paraview(folder.control.with_suffix(".xdmf"), moved, layout.nodes, steps)
+        write_for_paraview(folder.control.with_suffix(".xdmf"), moved, index_map.dofmap, steps)
 
-    on_root(layout.comm, write)
+    on_root(index_map.comm, write)
 
 
 def _path(folder: RunFolder, identity: str, number: int) -> Path:
     return folder.sharing / f"round-{identity[:12]}-{number}.npz"
 
 
-def _store(path: Path, found: Round) -> None:
+def _store(path: Path, found: SearchRound) -> None:
     buffer = io.BytesIO()
     np.savez(buffer, **vars(found))
     write_atomically(path, buffer.getvalue())
 
 
-def _stored(folder: RunFolder, identity: str) -> Iterator[Round]:
+def _stored(folder: RunFolder, identity: str) -> Iterator[SearchRound]:
     """Up to the first that is missing or damaged."""
     for number in count():
         try:
             with np.load(io.BytesIO(_path(folder, identity, number).read_bytes())) as arrays:
                 fields: Any = {k: each if each.ndim else each.item() for k, each in arrays.items()}
-            yield Round(**fields)
+            yield SearchRound(**fields)
         except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile):
             return

@@ -15,7 +15,7 @@ from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
 from wrom.kkt.stability import UnstableError
 from wrom.mesh.mesh import bisection_order
-from wrom.operators.system import System
+from wrom.operators.system import OptimalitySystem
 from wrom_hpc.run.claim import write_plan
 from wrom_hpc.run.groups import Ranks, team_of
 from wrom_hpc.run.plan import Plan
@@ -148,7 +148,7 @@ class Worker:
                     failures[key], stop = error.with_traceback(None), self._calls_for_restart(error)
                 else:
                     self._store.write(
-                        key, points[key], solution, self._study.solving.layout, group.index
+                        key, points[key], solution, self._study.solving.index_map, group.index
                     )
                 if anywhere(group.comm, stop or progress.watch.reason is not None) and leads:
                     queue.stop()
@@ -184,7 +184,7 @@ def _label(stage: str) -> str:
     return stage.replace("_", " ")
 
 
-def _shares(points: dict[str, Floats], system: System, groups: int) -> list[list[str]]:
+def _shares(points: dict[str, Floats], system: OptimalitySystem, groups: int) -> list[list[str]]:
     """Give each group a compact part of the parameter space, which makes its warm starts good."""
     keys, table = list(points), np.array(list(points.values()))
     ranks = table.argsort(axis=0).argsort(axis=0)
@@ -196,7 +196,7 @@ def _shares(points: dict[str, Floats], system: System, groups: int) -> list[list
     ]
 
 
-def _influence(points: Floats, system: System) -> Floats:
+def _influence(points: Floats, system: OptimalitySystem) -> Floats:
     """Roughly how much each parameter, between its quartiles, changes the matrix and the load."""
     low, middle, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0)
     moved = np.eye(len(middle), dtype=bool)
@@ -204,7 +204,9 @@ def _influence(points: Floats, system: System) -> Floats:
     probes = np.column_stack([probes, np.full(len(probes), system.time.end)])
     influence = np.full(len(middle), 1e-12)
     for terms in (system.state_operator, system.state_load, system.adjoint_load):
-        sizes = np.sqrt(total(system.layout.comm, np.array([array @ array for _, array in terms])))
+        sizes = np.sqrt(
+            total(system.index_map.comm, np.array([array @ array for _, array in terms]))
+        )
         weighted = Tape.record(terms.thetas, [*system.space.names, "t"]).table(probes) * sizes
         change = np.linalg.norm(weighted[: len(low)] - weighted[len(low) : -1], axis=1)
         influence += np.nan_to_num(change / (np.linalg.norm(weighted[-1]) or 1))

@@ -14,7 +14,7 @@ from wrom_hpc.store.snapshots import SnapshotStore
 
 
 @dataclass(frozen=True)
-class Solved:
+class StoredSolves:
     """Those points of a set that have a stored solve; `kept` are their positions in the set."""
 
     store: SnapshotStore
@@ -26,7 +26,7 @@ class Solved:
     @classmethod
     def among(
         cls, study: Study, store: SnapshotStore, points: Floats, wanted: np.ndarray | bool = True
-    ) -> "Solved":
+    ) -> "StoredSolves":
         keys = study.plan.keys(points)
         kept = np.flatnonzero(np.array([key in store for key in keys]) & wanted)
         return cls(store, study.compressing, kept, points[kept], [keys[k] for k in kept])
@@ -37,7 +37,7 @@ class Solved:
 
         def read(chosen: range) -> Floats:
             part = slice(chosen.start, chosen.stop)
-            values = self.store.read(self.keys[part], stored, discretization.layout.owned)
+            values = self.store.read(self.keys[part], stored, discretization.index_map.owned)
             if field == "control":
                 return discretization.control.nodal(self.points[part], values)
             return values

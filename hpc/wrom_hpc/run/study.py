@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from wrom.accuracy.goal import Goal, check_error_keys, goal_of
+from wrom.accuracy.goal import AccuracyGoal, check_error_keys, goal_of
 from wrom.errors import located
 from wrom.fem.discretization import Discretization
 from wrom.fem.scheme import Scheme
@@ -21,7 +21,7 @@ from wrom_hpc.run.plan import Plan, make_plan
 class Study:
     job: Job  # as run: it states a δ that was lowered
     lowered: bool
-    goal: Goal | None
+    goal: AccuracyGoal | None
     fingerprint: dict[str, str]
     plan: Plan
     forecast: Forecast
@@ -49,7 +49,7 @@ def prepare(job: Job, scheme: Scheme, ranks: Ranks, mesh: Mesh | None = None) ->
             check_error_keys(problem, ["cost"])
     assembled.check_reducible()  # over the world first, so that forms compile once
     compressing = solving = assembled.discretization
-    if not all(kept_whole(compressing.system.pointwise, problem.time.steps)):
+    if not all(kept_whole(compressing.system.nonaffine, problem.time.steps)):
         plan = plan.for_chosen_sites()
     if ranks.group.count > 1:
         solving = Discretization(problem, scheme, ranks.group.comm)

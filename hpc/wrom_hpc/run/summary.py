@@ -12,9 +12,9 @@ from wrom.base.memory import peak_memory
 from wrom.base.parallel import on_root
 from wrom.base.stack import MPI, PETSc, SLEPc
 from wrom.online.names import DELTA
-from wrom_hpc.run.findings import Findings
 from wrom_hpc.run.groups import Ranks, oversubscribed
 from wrom_hpc.run.progress import STAGES, Progress
+from wrom_hpc.run.record import RunRecord
 from wrom_hpc.run.results import headlines
 from wrom_hpc.tables import to_json
 
@@ -32,7 +32,7 @@ def versions() -> dict[str, str]:
 
 
 def write_summary(
-    state: str, findings: Findings, ranks: Ranks, progress: Progress
+    state: str, findings: RunRecord, ranks: Ranks, progress: Progress
 ) -> dict[str, Any]:
     """Collective; all ranks get rank 0's times."""
     study, store, world = findings.study, findings.store, ranks.world
@@ -53,7 +53,7 @@ def write_summary(
         "degree": study.scheme.degree,
         "sizes": {
             "vertices": len(problem.mesh.points),
-            "nodes": study.solving.layout.size,
+            "nodes": study.solving.index_map.size,
             "cells": len(problem.mesh.cells),
             "steps": problem.time.steps,
             "unknowns": study.solving.unknowns,

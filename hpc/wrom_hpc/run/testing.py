@@ -15,36 +15,36 @@ from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
 from wrom.online.system import ReducedSystem, calibrate
 from wrom.pod.orthonormal import orthonormalize
-from wrom.reduction.gauge import Gauge
+from wrom.reduction.errors import ReductionErrors
 from wrom.reduction.nested import SOLVED_APART, for_every_n
 from wrom.reduction.spaces import Bases
 from wrom_hpc.run.results import NO_SPACES, error_statistics
-from wrom_hpc.run.stored import Solved
+from wrom_hpc.run.stored import StoredSolves
 
 _TIMED_CALLS, _TIMED_BATCH = 5, 100
 _ERRORS, _INDICATOR, _VALUES = slice(3), 3, slice(4, None)  # what is kept of each solution
 
 
-class Examination:
+class ModelTest:
     """Collective. The products with test solutions are spread by node, the solves by point."""
 
     def __init__(
         self,
         model: TrainedModel,
         bases: Bases,
-        tests: Mapping[str, Solved],
+        tests: Mapping[str, StoredSolves],
         block: int,
         tolerance: float,
     ) -> None:
         """It holds `block` test solutions at a time. `tolerance` is that of their solver."""
         self._model, self._bases, self._tests, self._tolerance = model, bases, tests, tolerance
-        self._gauges: dict[tuple[str, str], Gauge] = {}
+        self._gauges: dict[tuple[str, str], ReductionErrors] = {}
         self._coordinates: dict[tuple[str, str], Floats] = {}  # of each basis, in a field's frame
         self._values = tests["job"].quantities(block) if model.accuracy.gives_cost_error else {}
         for field in FIELDS:
             self._measure(field, block)
 
-        self._world = tests["job"].discretization.layout.comm
+        self._world = tests["job"].discretization.index_map.comm
         found = [{name: self._tried(each, name) for name in tests} for each in model.systems]
         self.errors = [
             self._row({"method": system.method, "spaces": system.spaces}, name, 1 + level, *pair)
@@ -73,14 +73,14 @@ class Examination:
     def _measure(self, field: str, block: int) -> None:
         """The frame must span each basis that the field is expanded in."""
         vectors, used = self._bases.vectors, [each.bases[field] for each in self._model.systems]
-        product = self._tests["job"].discretization.measures.products[field]
+        product = self._tests["job"].discretization.functionals.products[field]
         frame = vectors[BASES["aggregated"][field]]
         for basis in sorted(set(used) - {"control"}) if field == "control" else ():
             frame, _ = orthonormalize(vectors[basis], product, frame)
         for name, solved in self._tests.items():
             truths = solved.snapshots(field, block)
             liftings = solved.liftings(truths.runs()) if field == "state" else None
-            self._gauges[name, field] = gauge = Gauge(truths, frame, product, liftings)
+            self._gauges[name, field] = gauge = ReductionErrors(truths, frame, product, liftings)
         for basis in dict.fromkeys([field, *used]):
             self._coordinates[field, basis] = gauge.coordinates_of(vectors[basis])
 
@@ -128,7 +128,7 @@ class Examination:
         """Of one call, and of a point in a batch."""
         model, times = self._model, []
         solver = model.truncated(modes, **variant)
-        for point in model.space.survey(_TIMED_CALLS):
+        for point in model.space.box_sample(_TIMED_CALLS):
             with warnings.catch_warnings(action="ignore"):  # few modes may have no solution
                 start = time.perf_counter()
                 model.evaluate(point, modes, **variant)

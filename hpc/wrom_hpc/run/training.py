@@ -23,9 +23,9 @@ from wrom_hpc.run.compressing import Reduction, reduction_of
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.results import RuleResult
-from wrom_hpc.run.stored import Solved
+from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.run.study import Study
-from wrom_hpc.run.testing import Examination
+from wrom_hpc.run.testing import ModelTest
 from wrom_hpc.store.bases import StoredBases, clear_bases, write_index, write_part
 from wrom_hpc.store.snapshots import SnapshotStore
 
@@ -51,8 +51,10 @@ def train(
     before the model's test, and `accuracy_of` adds what that finds.
     """
     rule, plan = training.rule, study.plan
-    solved = Solved.among(study, store, training.points, training.weights != 0)
-    tests = {name: Solved.among(study, store, plan.tests[name]) for name in plan.test_sets_of(rule)}
+    solved = StoredSolves.among(study, store, training.points, training.weights != 0)
+    tests = {
+        name: StoredSolves.among(study, store, plan.tests[name]) for name in plan.test_sets_of(rule)
+    }
     if not all(each.keys for each in (solved, *tests.values())):
         raise WromError(
             f"{rule}: no model can be built and tested, as all its solves of a set failed"
@@ -75,8 +77,8 @@ def _build(
     study: Study,
     training: TrainingSet,
     reduction: Reduction | None,
-    solved: Solved,
-    tests: dict[str, Solved],
+    solved: StoredSolves,
+    tests: dict[str, StoredSolves],
     blank: TrainedModel,
     accuracy_of: Callable[[RuleResult], Accuracy],
     progress: Progress,
@@ -104,7 +106,7 @@ def _build(
             )
     with progress.stage("test", rule):
         model, tolerance = replace(blank, systems=systems), study.job.tables.solver.tolerance
-        exam = Examination(model, bases, tests, study.forecast.test_block, tolerance)
+        exam = ModelTest(model, bases, tests, study.forecast.test_block, tolerance)
         result = RuleResult(
             rule=rule,
             identity=identity,
@@ -147,7 +149,9 @@ def _counted(counts: dict[str, int]) -> str:
     return " / ".join(f"{count} {field}" for field, count in counts.items())
 
 
-def _identity(study: Study, training: TrainingSet, accuracy: Accuracy, solved: list[Solved]) -> str:
+def _identity(
+    study: Study, training: TrainingSet, accuracy: Accuracy, solved: list[StoredSolves]
+) -> str:
     """A hash of all that the rule's model and results depend on."""
     tables = study.job.tables.model_dump(
         include={"parameters", "reduction", "stabilization", "outputs"}
@@ -180,29 +184,33 @@ def _finished(folder: RunFolder, rule: str, identity: str) -> RuleResult | None:
 
 
 def _store_bases(discretization: Discretization, folder: Path, identity: str, bases: Bases) -> None:
-    problem, layout, lifting = discretization.problem, discretization.layout, discretization.lifting
-    on_root(layout.comm, lambda: clear_bases(folder))
-    vectors = {**bases.vectors, "lifting": lifting.stacked(len(layout.owned))[:, :, None]}
+    problem, index_map, lifting = (
+        discretization.problem,
+        discretization.index_map,
+        discretization.lifting,
+    )
+    on_root(index_map.comm, lambda: clear_bases(folder))
+    vectors = {**bases.vectors, "lifting": lifting.stacked(len(index_map.owned))[:, :, None]}
     limits, limit_vectors = stored_limits(discretization)
     vectors |= limit_vectors
-    entries = layout.comm.allgather(write_part(folder, layout.owned, layout.size, vectors))
+    entries = index_map.comm.allgather(write_part(folder, index_map.owned, index_map.size, vectors))
     placement = problem.geometry.placement(problem.mesh, problem.space.names)
     shared = {
         "points": problem.mesh.points,
         "cells": problem.mesh.cells,
         "input_vertices": problem.mesh.input_vertices,
         "map_of_vertex": placement.map_of_vertex,
-        "controlled": problem.controlled(layout.nodes).astype(np.int64),
+        "controlled": problem.controlled(index_map.dofmap).astype(np.int64),
         "times": problem.time.instants,
-        "lifting_profiles": discretization.slots.profiles(lifting.thetas),
+        "lifting_profiles": discretization.separation.profiles(lifting.thetas),
     }
-    shapes = {name: (len(each), layout.size, each.shape[2]) for name, each in vectors.items()}
+    shapes = {name: (len(each), index_map.size, each.shape[2]) for name, each in vectors.items()}
     notes = {
         "identity": identity,
         "maps": asdict(placement.maps),
-        "degree": layout.nodes.degree,
+        "degree": index_map.dofmap.degree,
         "time_rule": problem.time.rule.name,
         **limits,
     }
     parts = {name: part for entry in entries for name, part in entry.items()}
-    on_root(layout.comm, lambda: write_index(folder, parts, shared, shapes, notes))
+    on_root(index_map.comm, lambda: write_index(folder, parts, shared, shapes, notes))

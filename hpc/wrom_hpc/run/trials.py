@@ -9,8 +9,8 @@ from wrom.base.arrays import Floats
 from wrom.base.parallel import from_each_rank
 from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
-from wrom.operators.pointwise import Pair
-from wrom.shared.forward import Forward
+from wrom.operators.nonaffine import StateAdjoint
+from wrom.shared.forward import ForwardProblem
 from wrom_hpc.run.groups import Ranks
 from wrom_hpc.run.stopping import Stopped
 from wrom_hpc.run.study import Study
@@ -19,16 +19,16 @@ from wrom_hpc.store.snapshots import SnapshotStore
 _TOLERANCE = 1e-9  # of the solver, at the tightest
 
 
-class Trials:
+class ControlTrials:
     """`forward` is over the world. All methods are collective."""
 
     def __init__(
         self, study: Study, ranks: Ranks, folder: Path, identity: str, held: ExitStack
     ) -> None:
         problem, scheme, self._ranks, self._identity = study.problem, study.scheme, ranks, identity
-        self.forward = self._own = Forward(problem, scheme, ranks.world)
+        self.forward = self._own = ForwardProblem(problem, scheme, ranks.world)
         if ranks.group.count > 1:
-            self._own = Forward(problem, scheme, ranks.group.comm)
+            self._own = ForwardProblem(problem, scheme, ranks.group.comm)
         self._store = held.enter_context(
             closing(SnapshotStore(folder, ranks.world, problem.time.steps, _TOLERANCE))
         )
@@ -42,7 +42,7 @@ class Trials:
             )
         )
 
-    def solve(self, points: Floats, control: Floats) -> Pair:
+    def solve(self, points: Floats, control: Floats) -> StateAdjoint:
         """The states and their adjoints, on the world's layout. Any failure reaches all ranks."""
         group, world, store = self._ranks.group, self._ranks.world, self._store
         name = self._identity.encode() + control.tobytes()
@@ -51,22 +51,22 @@ class Trials:
 
         def solve(k: int) -> None:
             solution = self._solver.solve(points[k], forcing=self._own.load(points[k], control))
-            store.write(keys[k], points[k], solution, self._own.layout, group.index)
+            store.write(keys[k], points[k], solution, self._own.index_map, group.index)
 
         by_groups(solve, missing, self._ranks)
         store.share()
         state, adjoint = (
-            store.read(keys, each, self.forward.layout.owned) for each in ("state", "adjoint")
+            store.read(keys, each, self.forward.index_map.owned) for each in ("state", "adjoint")
         )
         return state, adjoint
 
 
 @contextmanager
-def trying(study: Study, ranks: Ranks, folder: Path, identity: str) -> Iterator[Trials]:
+def trying(study: Study, ranks: Ranks, folder: Path, identity: str) -> Iterator[ControlTrials]:
     ended = None
     with ExitStack() as held:
         try:
-            yield Trials(study, ranks, folder, identity, held)
+            yield ControlTrials(study, ranks, folder, identity, held)
         except (SolveError, Stopped) as error:  # all ranks get these, and free the solver together
             ended = error
     if ended:

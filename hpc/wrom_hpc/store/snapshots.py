@@ -17,7 +17,7 @@ from wrom.base.parallel import on_root
 from wrom.base.stack import MPI, Comm
 from wrom.errors import WromError
 from wrom.kkt.solver import Solution
-from wrom.operators.layout import Layout
+from wrom.operators.index_map import IndexMap
 from wrom_hpc.store import journal
 from wrom_hpc.store.adios import open_writer, read_block, reading, write_block, writing
 from wrom_hpc.store.journal import Record
@@ -55,7 +55,7 @@ class SnapshotStore:
         return self._solves[key][0]
 
     def write(
-        self, key: str, point: Floats, solution: Solution, layout: Layout, group: int
+        self, key: str, point: Floats, solution: Solution, index_map: IndexMap, group: int
     ) -> None:
         """On return, this rank's part of the solve survives a kill."""
         path, fields = self._folder / self._name, (solution.state, solution.adjoint)
@@ -63,7 +63,7 @@ class SnapshotStore:
         with writing(path, 2 * solution.state.nbytes):
             self._stream.begin_step()
             for name, values in zip(_STORED, fields, strict=True):
-                shape, start = (layout.size, self._steps), (layout.owned.start, 0)
+                shape, start = (index_map.size, self._steps), (index_map.owned.start, 0)
                 write_block(self._stream, name, values, shape, start)
             write_block(self._stream, "parameters", point, point.shape, (0,))
             self._stream.end_step()
@@ -73,9 +73,9 @@ class SnapshotStore:
             solve=f"{self.attempt}-{group}",
             key=key,
             point=point.tolist(),
-            start=layout.owned.start,
-            stop=layout.owned.stop,
-            nodes=layout.size,
+            start=index_map.owned.start,
+            stop=index_map.owned.stop,
+            nodes=index_map.size,
             tolerance=self._tolerance,
             iterations=solution.iterations,
             residual=solution.residual,

@@ -6,13 +6,13 @@ from math import ceil
 
 import numpy as np
 
-from wrom.accuracy.goal import MESH_SHARE, STEPS_SHARE, Goal
-from wrom.accuracy.survey import Level, Surveyor
+from wrom.accuracy.estimator import ErrorEstimator, ErrorLevel
+from wrom.accuracy.goal import MESH_SHARE, STEPS_SHARE, AccuracyGoal
 from wrom.base import limits
 from wrom.base.arrays import Floats, Mask
 from wrom.fem.refinement import refine
+from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Mesh
-from wrom.mesh.nodes import Nodes
 from wrom.solving.assembled import AssembledJob
 
 PROBES = 8
@@ -29,11 +29,11 @@ type Probes = Callable[[int, int], Floats]
 class Adaptation:
     """What has been measured so far, as plain data. Once it is `done`, the last level is in use."""
 
-    levels: tuple[Level, ...] = ()
+    levels: tuple[ErrorLevel, ...] = ()
     done: bool = False
     limit: str | None = None  # what kept the error from its share
 
-    def solver_tolerance(self, goal: Goal) -> float:
+    def solver_tolerance(self, goal: AccuracyGoal) -> float:
         """Measuring an error needs a digit fewer than the answers, and fewer while it is large."""
         aim, balance = goal.tolerance, _FIRST_BALANCE
         for last in self.levels[-1:]:
@@ -44,7 +44,11 @@ class Adaptation:
 
 
 def adapt(
-    assembled: AssembledJob, state: Adaptation, goal: Goal, probes: Probes, surveyor: Surveyor
+    assembled: AssembledJob,
+    state: Adaptation,
+    goal: AccuracyGoal,
+    probes: Probes,
+    estimator: ErrorEstimator,
 ) -> Iterator[tuple[AssembledJob, Adaptation]]:
     """Yields after each level what it takes to go on from there. Collective.
 
@@ -52,7 +56,7 @@ def adapt(
     of points which the mesh was not made for.
     """
     degree = assembled.scheme.degree
-    if not state.done and not surveyor.fits(
+    if not state.done and not estimator.fits(
         assembled.problem.mesh, degree, assembled.problem.time.steps
     ):
         yield assembled, replace(state, done=True, limit="the memory")
@@ -60,7 +64,7 @@ def adapt(
     while not state.done:
         few = bool(state.levels) and _excess(state.levels[-1], goal) > _FAR
         points = probes(_FEW_PROBES if few else PROBES, len(state.levels))
-        level, shares = surveyor.survey(assembled, points, goal.of, state.solver_tolerance(goal))
+        level, shares = estimator.measure(assembled, points, goal.of, state.solver_tolerance(goal))
         state = replace(state, levels=(*state.levels, level))
         if _excess(level, goal) <= 1:
             state = replace(state, done=not few or len(points) < _FEW_PROBES)
@@ -68,19 +72,19 @@ def adapt(
             state = replace(state, done=True, limit=f"the limit of {_MOST_LEVELS} refinements")
         else:
             for mesh, steps in _refinements(assembled, state, goal, shares):
-                if not (limit := _limit(mesh, steps, degree, goal, surveyor)):
+                if not (limit := _limit(mesh, steps, degree, goal, estimator)):
                     assembled = assembled.with_steps(steps, mesh)
                     break
             state = replace(state, done=bool(limit), limit=limit)
         yield assembled, state
 
 
-def _excess(level: Level, goal: Goal) -> float:
+def _excess(level: ErrorLevel, goal: AccuracyGoal) -> float:
     return max(level.error[name] for name in goal.of) / goal.discretization_share
 
 
 def _refinements(
-    assembled: AssembledJob, state: Adaptation, goal: Goal, shares: Floats
+    assembled: AssembledJob, state: Adaptation, goal: AccuracyGoal, shares: Floats
 ) -> Iterator[tuple[Mesh, int]]:
     """The next mesh and steps, then smaller moves in case that one is too large."""
     problem, level, unit = assembled.problem, state.levels[-1], state.levels[0].steps
@@ -112,9 +116,11 @@ def _marked(shares: Floats, fraction: float) -> Mask:
     return np.asarray(shares >= last * (1 - 1e-3))
 
 
-def _limit(mesh: Mesh, steps: int, degree: int, goal: Goal, surveyor: Surveyor) -> str | None:
-    if 3 * len(Nodes(mesh.cells, degree)) * steps > goal.max_unknowns:
+def _limit(
+    mesh: Mesh, steps: int, degree: int, goal: AccuracyGoal, estimator: ErrorEstimator
+) -> str | None:
+    if 3 * len(DofMap(mesh.cells, degree)) * steps > goal.max_unknowns:
         return "accuracy.max_unknowns"
     if 2 * steps > limits.TIME_STEPS:
         return "the limit on time.steps"
-    return None if surveyor.fits(mesh, degree, steps) else "the memory"
+    return None if estimator.fits(mesh, degree, steps) else "the memory"

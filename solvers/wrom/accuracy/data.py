@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wrom.algebra.tree import TIME, Node
+from wrom.algebra.expression import TIME, Expr
 from wrom.base.arrays import Floats, Indices
 from wrom.fem.kernels import kernel, quadrature
+from wrom.mesh.cell_points import CellPoints, in_simplices, net_shares, probing
 from wrom.mesh.mesh import simplex_measures
-from wrom.mesh.sites import Sites, in_simplices, net_shares, probing
 from wrom.problem.problem import Problem
 from wrom.problem.values import simplices_of
 
@@ -59,16 +59,16 @@ def missed_in_time(problem: Problem, point: Floats, steps: int) -> float:
     worst = 0.0
     for expression, cells, simplices in _data(problem):
         if expression.in_time:
-            sampler = problem.fields.at(probing(cells, simplices).thinned(_FEW_SITES))
-            squares = np.nan_to_num(sampler(expression, given)) ** 2
+            evaluator = problem.fields.at(probing(cells, simplices).thinned(_FEW_SITES))
+            squares = np.nan_to_num(evaluator(expression, given)) ** 2
             middles, means = squares[:, 0], weights @ squares[:, 1:] / 2
             gaps = np.abs((means - middles).sum(axis=0)).sum()
             worst = max(worst, gaps / (max(means.sum(), middles.sum()) or 1))
     return worst
 
 
-def _data(problem: Problem) -> Iterator[tuple[Node, Indices, Indices]]:
+def _data(problem: Problem) -> Iterator[tuple[Expr, Indices, Indices]]:
     """Each datum, with the cells and the simplices in them on which it is used."""
     for value, where in problem.data():
-        if not isinstance(where, Sites) and len(where) and value.terms:
+        if not isinstance(where, CellPoints) and len(where) and value.terms:
             yield value.expression, *simplices_of(where, problem.mesh)

@@ -11,7 +11,7 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.fem.discretization import Discretization
 from wrom.online.names import SQUARES
-from wrom.operators.terms import Evaluator, Terms
+from wrom.operators.affine import AffineSum, LoadEvaluator
 
 
 def dual_loads(
@@ -25,34 +25,38 @@ def dual_loads(
 
     The cost's are those of its misfit, which is all that a given control leaves to vary.
     """
-    problem, measures, owned = discretization.problem, discretization.measures, len(solution[0])
+    problem, functionals, owned = (
+        discretization.problem,
+        discretization.functionals,
+        len(solution[0]),
+    )
     time = problem.time
 
-    def at_point(terms: Terms, size: int) -> Floats:
+    def at_point(terms: AffineSum, size: int) -> Floats:
         """(size, steps)"""
-        return Evaluator(terms, size, problem.space.names, time.times)(point).T
+        return LoadEvaluator(terms, size, problem.space.names, time.times)(point).T
 
-    loads, pointwise = np.zeros((2, owned, time.steps)), discretization.system.pointwise
-    if pointwise and name != "cost":
+    loads, nonaffine = np.zeros((2, owned, time.steps)), discretization.system.nonaffine
+    if nonaffine and name != "cost":
         column = (
-            len(SQUARES) + [*measures.outputs].index(name)
-            if name in measures.outputs
+            len(SQUARES) + [*functionals.outputs].index(name)
+            if name in functionals.outputs
             else SQUARES.index(name)
         )
-        loads[::-1] = pointwise.sum_slopes(point, solution, column)
-        loads /= 1 if name in measures.outputs else 2  # a square's slope is twice its root's
-    if output := measures.outputs.get(name):
+        loads[::-1] = nonaffine.sum_slopes(point, solution, column)
+        loads /= 1 if name in functionals.outputs else 2  # a square's slope is twice its root's
+    if output := functionals.outputs.get(name):
         loads[int(output.field == "state")] += at_point(output.weights, owned) * output.step_weights
         return loads[0], loads[1]
-    for part in measures.squares["misfit" if name == "cost" else name]:
+    for part in functionals.squares["misfit" if name == "cost" else name]:
         is_state = part.field == "state"
         own = solution[0] if is_state else solution[1]
         if part.final:
             own = own @ time.final_weights[:, None]
         slope = part.matrix(own[None])[0] + at_point(
-            Terms(zip(part.data, part.cross, strict=True)), owned
+            AffineSum(zip(part.data, part.cross, strict=True)), owned
         )
-        theta = at_point(Terms([(part.theta, 1.0)]), 1)
+        theta = at_point(AffineSum([(part.theta, 1.0)]), 1)
         loads[int(is_state)] += slope * theta * (time.final_weights if part.final else time.weight)
     if name != "cost":
         loads /= (values[name] or 1) * (

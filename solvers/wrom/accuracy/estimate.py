@@ -17,8 +17,8 @@ from wrom.fem.discretization import Discretization
 from wrom.job import schema
 from wrom.kkt.footprint import INEXACT
 from wrom.kkt.solver import KKTSolver
-from wrom.mesh.nodes import Nodes
-from wrom.operators.pointwise import Pair
+from wrom.mesh.dofmap import DofMap
+from wrom.operators.nonaffine import StateAdjoint
 from wrom.solving.assembled import AssembledJob
 from wrom.solving.single import quantities_of
 
@@ -51,9 +51,9 @@ def estimate(
     `tolerance` is the solver's. One discretisation is held at a time.
     """
     low, failures = assembled.discretization, dict[int, SolveError]()
-    settings = probe_settings(assembled.job.tables.solver, low.layout.dimension, tolerance)
+    settings = probe_settings(assembled.job.tables.solver, low.index_map.dimension, tolerance)
     found: dict[int, Estimate] = {}
-    solutions: dict[int, Pair] = {}
+    solutions: dict[int, StateAdjoint] = {}
 
     @contextmanager
     def noting_failure(k: int) -> Iterator[None]:
@@ -89,7 +89,7 @@ def estimate(
         with KKTSolver(finer.system, settings) as solver:
             for k, each in found.items():
                 with noting_failure(k):
-                    state, adjoint = (_halved(part[low.layout.slice]) for part in solutions[k])
+                    state, adjoint = (_halved(part[low.index_map.slice]) for part in solutions[k])
                     start = finer.unknowns_of(points[k], (state, adjoint))
                     better = solver.solve(points[k], start=start)
                     values = quantities_of(finer, points[k], better)
@@ -115,34 +115,34 @@ class _Enriched:
     """The next degree on the same mesh, and dual-weighted residuals in it."""
 
     def __init__(self, low: Discretization, damping: float) -> None:
-        self._low, nodes = low, low.layout.nodes
+        self._low, nodes = low, low.index_map.dofmap
         scheme = replace(low.scheme, degree=nodes.degree + 1, damping=damping)
-        self.discretization = Discretization(low.problem, scheme, low.layout.comm, duals=True)
-        rich = self.discretization.layout.nodes
+        self.discretization = Discretization(low.problem, scheme, low.index_map.comm, duals=True)
+        rich = self.discretization.index_map.dofmap
         self._up, self._down = interpolation(nodes, rich), interpolation(rich, nodes)
         self._misplaced = low.problem.misplaced()
         self._misplaced_outputs = {
             name: each.misplaced() for name, each in low.problem.outputs.items()
         }
-        self._hats = interpolation(Nodes(nodes.cells, 1), rich)
+        self._hats = interpolation(DofMap(nodes.cells, 1), rich)
 
     def measure(
         self,
         found: Estimate,
         solver: KKTSolver,
         point: Floats,
-        solution: Pair,
+        solution: StateAdjoint,
         goals: Sequence[str],
     ) -> None:
         rich, problem = self.discretization, self._low.problem
-        rows = rich.layout.slice
+        rows = rich.index_map.slice
         raised = ((self._up @ solution[0])[rows], (self._up @ solution[1])[rows])
         start = rich.unknowns_of(point, raised)
         residuals = _whole(rich, solver.residual(point, start))
         better = solver.solve(point, start=start)
         if rich.scheme.damping < 1 and not problem.time.is_steady:
             moved = np.abs(better.state - start[0]).max(initial=0)
-            if anywhere(rich.layout.comm, not moved <= np.ptp(solution[0])):
+            if anywhere(rich.index_map.comm, not moved <= np.ptp(solution[0])):
                 raise SolveError("with less damping, errors outgrow the state")
         own, values = (better.state, better.adjoint), quantities_of(rich, point, better)
         # The optimum is the cost's own dual.
@@ -160,12 +160,12 @@ class _Enriched:
             traces[name] = self._traced(residuals, dual)
             duals[name] = (self._down @ dual[0], self._down @ dual[1])
         low = self._low
-        [control] = low.control.nodal(point[None], solution[1][None, low.layout.slice])
-        if low.limiter:
-            control = np.nan_to_num(low.limiter(control, problem.time.times, point))
-        fields = (solution[0], concatenated(low.layout.comm, control), solution[1])
+        [control] = low.control.nodal(point[None], solution[1][None, low.index_map.slice])
+        if low.proximal_map:
+            control = np.nan_to_num(low.proximal_map(control, problem.time.times, point))
+        fields = (solution[0], concatenated(low.index_map.comm, control), solution[1])
         layers = skipped_layers(
-            problem, low.layout.nodes, low.free, point, fields, found.values, duals
+            problem, low.index_map.dofmap, low.free, point, fields, found.values, duals
         )
         missed = missed_in_space(problem, point, rich.scheme.degree)
         for name, gap in _gaps(found.values, values, _UNSEEN).items():
@@ -178,7 +178,7 @@ class _Enriched:
                 shares = traced * seen**2 / (traced.sum() or 1) + unseen * unseen.sum()
                 found.cells[name] = shares / (found.mesh[name] or 1)
 
-    def _traced(self, residuals: Pair, dual: Pair) -> Floats:
+    def _traced(self, residuals: StateAdjoint, dual: StateAdjoint) -> Floats:
         """By cell: the residuals, tested with what the low degree lacks of the dual.
 
         Each vertex's hat function takes its share first, within which oscillations cancel.
@@ -198,9 +198,9 @@ def _halved(stages: Floats) -> Floats:
     return halves.reshape(len(stages), 2 * stages.shape[1])
 
 
-def _whole(discretization: Discretization, fields: Pair) -> Pair:
+def _whole(discretization: Discretization, fields: StateAdjoint) -> StateAdjoint:
     """All ranks' rows. Beside the factors, that is little."""
-    state, adjoint = (concatenated(discretization.layout.comm, each) for each in fields)
+    state, adjoint = (concatenated(discretization.index_map.comm, each) for each in fields)
     return state, adjoint
 
 

@@ -15,7 +15,7 @@ MESH_SHARE, STEPS_SHARE = 0.55, 0.25
 
 
 @dataclass(frozen=True)
-class Goal:
+class AccuracyGoal:
     tolerance: float
     of: tuple[str, ...]
     max_unknowns: float
@@ -39,7 +39,7 @@ class Goal:
         return f"{missed}: the error {listed}, as {cause or 'measured'}" if above else None
 
 
-def goal_of(job: Job, problem: Problem) -> Goal | None:
+def goal_of(job: Job, problem: Problem) -> AccuracyGoal | None:
     """None if the job states no tolerance."""
     table, known = job.tables.accuracy, (*QUANTITIES, *problem.outputs)
     with located(job.path):
@@ -58,7 +58,7 @@ def goal_of(job: Job, problem: Problem) -> Goal | None:
             for name in (each for each in of if each not in known):
                 raise unknown("quantity", name, known)
         check_error_keys(problem, known)
-    return Goal(table.tolerance, of, table.max_unknowns)
+    return AccuracyGoal(table.tolerance, of, table.max_unknowns)
 
 
 def check_error_keys(problem: Problem, quantities: Sequence[str]) -> None:

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from wrom.algebra.tree import TIME
+from wrom.algebra.expression import TIME
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.fem.kernels import kernel
+from wrom.mesh.cell_points import in_simplices
+from wrom.mesh.dofmap import DofMap, shape_values
 from wrom.mesh.mesh import simplex_measures
-from wrom.mesh.nodes import Nodes, shape_values
-from wrom.mesh.sites import in_simplices
 from wrom.problem.problem import Problem
 
 #: The weak data's own term γ J ∂z/∂n, in a dual z, is as large again as what the layer holds.
@@ -25,7 +25,7 @@ _WEAK_DATA = 2
 
 def skipped_layers(
     problem: Problem,
-    nodes: Nodes,
+    nodes: DofMap,
     free: Mask,
     point: Floats,
     fields: tuple[Floats, Floats, Floats],
@@ -45,9 +45,9 @@ def skipped_layers(
     missed = {name: np.zeros(len(mesh.cells)) for name in values}
     for part in problem.dirichlet:
         facets = mesh.both_sides(part.facets)
-        sites = in_simplices(facets.cells, facets.vertices, rule.barycentric)
+        cell_points = in_simplices(facets.cells, facets.vertices, rule.barycentric)
 
-        at_sites = partial(problem.fields.at(sites), others=given)
+        at_sites = partial(problem.fields.at(cell_points), others=given)
         slopes = np.repeat(mesh.inward_slopes(facets), len(shapes), axis=0)
         heights = 1 / np.linalg.norm(slopes, axis=1)
         across = sum(
@@ -74,7 +74,7 @@ def skipped_layers(
         if acts.sets_value and part is problem.dirichlet[-1]:
             wall = control
         # Only a free control in cells has the adjoint's layer.
-        in_cells = acts.where[sites.cells] if isinstance(acts.where, np.ndarray) else 0
+        in_cells = acts.where[cell_points.cells] if isinstance(acts.where, np.ndarray) else 0
         control = control * in_cells * acts.is_free
         jumps = {"state": wall - state, "control": -control, "adjoint": -adjoint}
         misfit, observed = np.zeros((2, *state.shape))
@@ -82,7 +82,8 @@ def skipped_layers(
             if isinstance(each.where, np.ndarray):
                 steps = np.eye(time.steps)[-1, :, None] / time.weight if each.final else 1
                 weight = (
-                    np.where(each.where[sites.cells], at_sites(each.weight.expression), 0) * steps
+                    np.where(each.where[cell_points.cells], at_sites(each.weight.expression), 0)
+                    * steps
                 )
                 gain = _gain(state - at_sites(each.target.expression), jumps["state"])
                 misfit += np.nan_to_num(gain) * weight
@@ -95,7 +96,7 @@ def skipped_layers(
         }
         for name, output in problem.outputs.items():
             if isinstance(output.where, np.ndarray):
-                mean = output.where[sites.cells] / mesh.volumes[output.where].sum()
+                mean = output.where[cell_points.cells] / mesh.volumes[output.where].sum()
                 mean = np.nan_to_num(mean * at_sites(output.weight.expression))
                 gains[name] = jumps[output.field] * output.step_weights[:, None] * mean
         parts = list(gains.items())
@@ -104,7 +105,7 @@ def skipped_layers(
             parts.append((name, (jumps["control"] * of_adjoint - observed * of_state) / 2))
         for name, gain in parts:
             by_site = np.abs((gain * volumes).sum(axis=0)) * (1 if name == "cost" else _WEAK_DATA)
-            missed[name] += np.bincount(sites.cells, by_site, len(mesh.cells))
+            missed[name] += np.bincount(cell_points.cells, by_site, len(mesh.cells))
     return missed
 
 

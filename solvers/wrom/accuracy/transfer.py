@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from wrom.mesh.nodes import Nodes, lattice, shape_values
+from wrom.mesh.dofmap import DofMap, lattice, shape_values
 
 
-def interpolation(source: Nodes, target: Nodes) -> csr_array:
+def interpolation(source: DofMap, target: DofMap) -> csr_array:
     """(target, source): takes a function's values at the source's nodes to the target's."""
     corners = source.dimension + 1
     local = shape_values(lattice(corners, target.degree) / target.degree, source.degree)

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
-from wrom.algebra.tree import (
+from wrom.algebra.expression import (
     COORDINATES,
     FIELD_MARK,
     ONE,
     ZERO,
-    Node,
+    Expr,
     add,
     apply,
     multiply,
@@ -18,7 +18,7 @@ from wrom.algebra.tree import (
 
 AXIS_MARK = "|"  # "@f|1" stands for the derivative of the field f along y, "@f|0|1" for a second
 
-_SLOPES: dict[str, Callable[[Node], Node]] = {
+_SLOPES: dict[str, Callable[[Expr], Expr]] = {
     "sin": lambda u: apply("cos", u),
     "cos": lambda u: -apply("sin", u),
     "tan": lambda u: apply("cos", u) ** -2,
@@ -38,10 +38,10 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
 
 
 @lru_cache(4096)  # each chunk of cells asks again
-def derivative(node: Node, axis: int) -> Node:
+def derivative(node: Expr, axis: int) -> Expr:
     """∂node/∂x_axis inside a cell: jumps, as of conditions and `floor`, count for nothing."""
 
-    def of_symbol(name: str) -> Node:
+    def of_symbol(name: str) -> Expr:
         if name.startswith(FIELD_MARK):
             return symbol(along(name, [axis]))
         return ONE if name == COORDINATES[axis] else ZERO
@@ -49,7 +49,7 @@ def derivative(node: Node, axis: int) -> Node:
     return _differentiate(node, lambda each: each.in_space, of_symbol)
 
 
-def partial(node: Node, name: str) -> Node:
+def partial(node: Expr, name: str) -> Expr:
     """By one symbol, with all others held. Jumps count for nothing here too."""
     return _differentiate(node, lambda each: name in each.symbols, lambda _: ONE)
 
@@ -61,11 +61,11 @@ def along(field: str, axes: Iterable[int]) -> str:
 
 
 def _differentiate(
-    node: Node, varies: Callable[[Node], bool], of_symbol: Callable[[str], Node]
-) -> Node:
-    done: dict[Node, Node] = {}
+    node: Expr, varies: Callable[[Expr], bool], of_symbol: Callable[[str], Expr]
+) -> Expr:
+    done: dict[Expr, Expr] = {}
 
-    def visit(each: Node) -> Node:
+    def visit(each: Expr) -> Expr:
         if each not in done:
             if not varies(each):
                 done[each] = ZERO
@@ -78,7 +78,7 @@ def _differentiate(
     return visit(node)
 
 
-def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
     op, args = node.op, node.args
     if all(slope == ZERO for slope in slopes):
         return ZERO

@@ -1,20 +1,20 @@
 """The part of an expression that is linear in one symbol."""
 
 from wrom.algebra.derivative import partial
-from wrom.algebra.tree import Node, add, substitute
+from wrom.algebra.expression import Expr, add, substitute
 
 
-def linear_part(node: Node, name: str) -> tuple[Node, Node, Node]:
+def linear_part(node: Expr, name: str) -> tuple[Expr, Expr, Expr]:
     """(a, b, rest) with node = a + b · name + rest. b is free of time, as matrices are."""
-    linear: list[Node] = []
-    rest: list[Node] = []
+    linear: list[Expr] = []
+    rest: list[Expr] = []
     for term in _terms(node, name):
         fits = _is_linear(term, name) and not partial(term, name).in_time
         (linear if fits else rest).append(term)
     return substitute(add(linear), {name: 0.0}), partial(add(linear), name), add(rest)
 
 
-def _terms(node: Node, name: str) -> list[Node]:
+def _terms(node: Expr, name: str) -> list[Expr]:
     """A sum's, with a factor in front of one multiplied out."""
     varying = [each for each in node.factors if name in each.symbols]
     if len(varying) != 1 or varying[0].op != "+":
@@ -23,7 +23,7 @@ def _terms(node: Node, name: str) -> list[Node]:
     return [factor * term for each in varying[0].args for term in _terms(each, name)]
 
 
-def _is_linear(node: Node, name: str) -> bool:
+def _is_linear(node: Expr, name: str) -> bool:
     varying = [each for each in node.args if name in each.symbols]
     allowed = (
         not varying

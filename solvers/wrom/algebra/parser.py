@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 
+from wrom.algebra.expression import ZERO, Expr, add, apply, multiply, number
 from wrom.algebra.operations import COMPARISONS, FUNCTIONS, LOGIC
-from wrom.algebra.tree import ZERO, Node, add, apply, multiply, number
 from wrom.base import limits
 from wrom.errors import InputError, unknown
 
@@ -17,7 +17,7 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "\u00b7": "*"})
 _MEANT = {"=": "==", "&": "and", "|": "or", "!": "not"}
 _CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
-_SHORTHANDS: dict[str, tuple[Callable[..., Node], int]] = {
+_SHORTHANDS: dict[str, tuple[Callable[..., Expr], int]] = {
     "pow": (lambda base, exponent: base**exponent, 2),
     "hypot": (lambda a, b: apply("sqrt", a**2 + b**2), 2),
     "heaviside": (lambda a: apply(">", a, ZERO), 1),
@@ -25,7 +25,7 @@ _SHORTHANDS: dict[str, tuple[Callable[..., Node], int]] = {
 RESERVED = frozenset({"x", "y", "z", "t", "pi", *LOGIC, *FUNCTIONS, *_ALIASES, *_SHORTHANDS})
 
 
-def parse(source: str | float, names: Mapping[str, Node]) -> Node:
+def parse(source: str | float, names: Mapping[str, Expr]) -> Expr:
     """The tree of a number or an expression that may use `names`."""
     if not isinstance(source, str):
         return _finite(number(source))
@@ -42,7 +42,7 @@ def names_in(source: str) -> set[str]:
     return set(_TOKEN.findall(source))
 
 
-def _finite(node: Node) -> Node:
+def _finite(node: Expr) -> Expr:
     if not all(math.isfinite(part.value) for part in (node, *node.args)):
         raise InputError("a constant in the expression is not finite")
     return node
@@ -51,13 +51,13 @@ def _finite(node: Node) -> Node:
 class _Parser:
     """Recursive descent, with one method for each level of precedence."""
 
-    def __init__(self, source: str, names: Mapping[str, Node]) -> None:
+    def __init__(self, source: str, names: Mapping[str, Expr]) -> None:
         self.source, self.names = source, names
         self.tokens = [(match.group(), match.start()) for match in _TOKEN.finditer(source)]
         self.tokens.append(("", len(source)))
         self.position = self.depth = 0
 
-    def whole(self) -> Node:
+    def whole(self) -> Expr:
         node = self._either()
         if self._next:
             raise self._unexpected("an operator")
@@ -80,7 +80,7 @@ class _Parser:
         hint = f"; write {_MEANT[token]!r}" if token in _MEANT else ""
         return InputError(f"expected {wanted} but found {found} of {self.source[:200]!r}{hint}")
 
-    def _nested(self, rule: Callable[[], Node]) -> Node:
+    def _nested(self, rule: Callable[[], Expr]) -> Expr:
         self.depth += 1
         if self.depth > limits.EXPRESSION_NESTING:
             raise InputError(f"the expression is nested over {limits.EXPRESSION_NESTING} deep")
@@ -88,19 +88,19 @@ class _Parser:
         self.depth -= 1
         return node
 
-    def _either(self) -> Node:
+    def _either(self) -> Expr:
         parts = [self._both()]
         while self._take("or"):
             parts.append(self._both())
         return _balanced("or", parts)
 
-    def _both(self) -> Node:
+    def _both(self) -> Expr:
         parts = [self._comparison()]
         while self._take("and"):
             parts.append(self._comparison())
         return _balanced("and", parts)
 
-    def _comparison(self) -> Node:
+    def _comparison(self) -> Expr:
         if self._take("not"):
             return apply("not", self._nested(self._comparison))
         left, links = self._sum(), []
@@ -110,25 +110,25 @@ class _Parser:
             left = right
         return _balanced("and", links) if links else left
 
-    def _sum(self) -> Node:
+    def _sum(self) -> Expr:
         terms = [self._product()]
         while op := self._take("+", "-"):
             terms.append(self._product() if op == "+" else -self._product())
         return _finite(add(terms))
 
-    def _product(self) -> Node:
+    def _product(self) -> Expr:
         product = [self._signed()]
         while op := self._take("*", "/"):
             product.append(self._signed() if op == "*" else _finite(self._signed() ** -1))
         return _finite(multiply(product))
 
-    def _signed(self) -> Node:
+    def _signed(self) -> Expr:
         if op := self._take("+", "-"):
             return self._nested(self._signed) * (1 if op == "+" else -1)
         base = _finite(self._atom())
         return _finite(base ** self._nested(self._signed)) if self._take("**", "^") else base
 
-    def _atom(self) -> Node:
+    def _atom(self) -> Expr:
         token = self._next
         if self._take("("):
             inner = self._nested(self._either)
@@ -156,7 +156,7 @@ class _Parser:
             )
         raise unknown("name", token, [name for name in self.names if name not in _CONSTANTS])
 
-    def _call(self, name: str) -> Node:
+    def _call(self, name: str) -> Expr:
         functions = FUNCTIONS | _SHORTHANDS
         if name not in functions:
             raise unknown("function", name, functions)
@@ -175,7 +175,7 @@ class _Parser:
             raise self._unexpected("')'")
 
 
-def _balanced(op: str, parts: list[Node]) -> Node:
+def _balanced(op: str, parts: list[Expr]) -> Expr:
     """Join by a binary operation, keeping the tree shallow however long the list."""
     if len(parts) <= 2:
         return reduce(lambda a, b: apply(op, a, b), parts)

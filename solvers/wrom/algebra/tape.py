@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from wrom.algebra.derivative import partial
+from wrom.algebra.expression import ZERO, Expr, apply, number, symbol
 from wrom.algebra.operations import OPERATIONS
-from wrom.algebra.tree import ZERO, Node, apply, number, symbol
 from wrom.base.arrays import Floats, Indices
 
 
@@ -27,10 +27,10 @@ class Tape:
         return Tape, (self.inputs, self.constants, self.steps, self.outputs)
 
     @classmethod
-    def record(cls, nodes: Sequence[Node], inputs: Sequence[str]) -> "Tape":
-        ordered: dict[Node, None] = {}
+    def record(cls, nodes: Sequence[Expr], inputs: Sequence[str]) -> "Tape":
+        ordered: dict[Expr, None] = {}
 
-        def visit(node: Node) -> None:
+        def visit(node: Expr) -> None:
             if node not in ordered:
                 for arg in node.args:
                     visit(arg)
@@ -53,14 +53,14 @@ class Tape:
         return cls(list(inputs), values, steps, [register[node] for node in nodes])
 
     @cached_property
-    def nodes(self) -> list[Node]:
+    def nodes(self) -> list[Expr]:
         """The trees of its outputs."""
         nodes = [*map(symbol, self.inputs), *map(number, self.constants)]
         for op, args in self.steps:
             nodes.append(apply(op, *(nodes[k] for k in args)))
         return [nodes[k] for k in self.outputs]
 
-    def slopes(self, inputs: range) -> "Slopes":
+    def slopes(self, inputs: range) -> "TapeDerivatives":
         """Of the outputs, by some of the inputs."""
         found = {
             (output, k - inputs.start): slope
@@ -69,7 +69,7 @@ class Tape:
             if self.inputs[k] in node.symbols and (slope := partial(node, self.inputs[k])) != ZERO
         }
         outputs, by = np.array(list(found), dtype=np.int64).reshape(-1, 2).T
-        return Slopes(Tape.record(list(found.values()), self.inputs), outputs, by)
+        return TapeDerivatives(Tape.record(list(found.values()), self.inputs), outputs, by)
 
     @cached_property
     def _program(self) -> tuple[list[Any], list[tuple[Callable[..., Any], Sequence[int]]]]:
@@ -99,7 +99,7 @@ class Tape:
 
 
 @dataclass(frozen=True)
-class Slopes:
+class TapeDerivatives:
     """A tape's derivatives that are not zero: of which output each is, and by which input."""
 
     tape: Tape
@@ -107,7 +107,7 @@ class Slopes:
     by: Indices
 
 
-def evaluate(node: Node, value_of: Callable[[str], Any]) -> Floats:
+def evaluate(node: Expr, value_of: Callable[[str], Any]) -> Floats:
     """One tree's value, with `value_of(name)` giving each symbol's."""
     names = sorted(node.symbols)
     inputs = [np.asarray(value_of(name), dtype=float) for name in names]

@@ -4,31 +4,31 @@ from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.tree import TIME, ZERO, substitute
+from wrom.algebra.expression import TIME, ZERO, substitute
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
 from wrom.base.stack import Comm
 from wrom.fem.control import ControlTerms
 from wrom.fem.divergence import DivergenceDamping
 from wrom.fem.forms import assemble_forms
+from wrom.fem.functionals import assemble_functionals
 from wrom.fem.initial import project_initial
 from wrom.fem.kernels import compile_kernels
-from wrom.fem.limits import limited_control, limiter_of
-from wrom.fem.measures import assemble_measures
+from wrom.fem.limits import limited_control, proximal_map_of
 from wrom.fem.rests import equation_rests
 from wrom.fem.scheme import Scheme, Tau
+from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Facets
-from wrom.mesh.nodes import Nodes
-from wrom.online.limiter import Limiter
 from wrom.online.names import SQUARES
-from wrom.operators.layout import Layout
-from wrom.operators.pointwise import Pair, Pointwise
-from wrom.operators.system import BLOCKS, Measures, System
-from wrom.operators.terms import Evaluator, Terms
+from wrom.online.proximal_map import ProximalMap
+from wrom.operators.affine import AffineSum, LoadEvaluator
+from wrom.operators.index_map import IndexMap
+from wrom.operators.nonaffine import NonAffineTerms, StateAdjoint
+from wrom.operators.system import BLOCKS, Functionals, OptimalitySystem
 from wrom.problem.flow import axes_by_flow
 from wrom.problem.problem import Problem
 from wrom.quantities.forms import amplitudes_of, schedule_of
-from wrom.quantities.slots import Slots
+from wrom.quantities.separation import TimeSeparation
 
 
 class Discretization:
@@ -44,34 +44,34 @@ class Discretization:
         on_facets |= scheme.dirichlet.integrates
         compile_kernels(comm, problem.mesh.dimension, scheme.degree, facets=on_facets)
         self.problem, self.scheme = problem, scheme
-        self.layout = Layout(Nodes(problem.mesh.cells, scheme.degree), comm)
-        self._dirichlet = scheme.dirichlet.terms(problem, self.layout)
+        self.index_map = IndexMap(DofMap(problem.mesh.cells, scheme.degree), comm)
+        self._dirichlet = scheme.dirichlet.terms(problem, self.index_map)
         self.free, self.lifting = self._dirichlet.free, self._dirichlet.lifting
-        self.control = ControlTerms(problem, self.layout, self._dirichlet)
+        self.control = ControlTerms(problem, self.index_map, self._dirichlet)
         self._has_adjoint = duals or problem.control.given is None
-        self._systems: dict[float, System] = {}
+        self._systems: dict[float, OptimalitySystem] = {}
 
     @property
     def unknowns(self) -> int:
         """Counted as the paper does: three fields at every node and step."""
-        return 3 * self.layout.size * self.problem.time.steps
+        return 3 * self.index_map.size * self.problem.time.steps
 
     @property
-    def system(self) -> System:
+    def system(self) -> OptimalitySystem:
         return self.system_with(self.scheme.delta)
 
-    def unstabilized(self) -> System:
+    def unstabilized(self) -> OptimalitySystem:
         return self.system_with(0)
 
-    def system_with(self, delta: float) -> System:
+    def system_with(self, delta: float) -> OptimalitySystem:
         if delta not in self._systems:
             self._systems[delta] = self._system(delta)
         return self._systems[delta]
 
     @cached_property
-    def measures(self) -> Measures:
-        return assemble_measures(
-            self.problem, self.layout, self.control, self.lifting, self._known_at_the_end
+    def functionals(self) -> Functionals:
+        return assemble_functionals(
+            self.problem, self.index_map, self.control, self.lifting, self._known_at_the_end
         )
 
     def lifting_at(self, point: Floats) -> Floats:
@@ -79,23 +79,23 @@ class Discretization:
         return self._lifting_evaluator(point).T
 
     @cached_property
-    def _lifting_evaluator(self) -> Evaluator:
-        problem, owned = self.problem, len(self.layout.owned)
-        return Evaluator(self.lifting, owned, problem.space.names, problem.time.times)
+    def _lifting_evaluator(self) -> LoadEvaluator:
+        problem, owned = self.problem, len(self.index_map.owned)
+        return LoadEvaluator(self.lifting, owned, problem.space.names, problem.time.times)
 
-    def unknowns_of(self, point: Floats, fields: Pair) -> Pair:
+    def unknowns_of(self, point: Floats, fields: StateAdjoint) -> StateAdjoint:
         """Take the lifting out of a state and an adjoint that are given at the owned nodes."""
         return self.at_free_nodes((fields[0] - self.lifting_at(point), fields[1]))
 
-    def at_free_nodes(self, fields: Pair) -> Pair:
+    def at_free_nodes(self, fields: StateAdjoint) -> StateAdjoint:
         """Set the rows of the fixed nodes to zero."""
-        free = self.free[self.layout.slice, None]
+        free = self.free[self.index_map.slice, None]
         return fields[0] * free, fields[1] * free
 
     @cached_property
-    def slots(self) -> Slots:
+    def separation(self) -> TimeSeparation:
         """Raises `InputError` for data whose reduced form would be too large."""
-        return Slots(self.system, self.measures)
+        return TimeSeparation(self.system, self.functionals)
 
     def fields(self, point: Floats, state: Floats, adjoint: Floats) -> dict[str, Floats]:
         """A solution's three fields (owned nodes, instants), with the lifting. Collective."""
@@ -107,8 +107,8 @@ class Discretization:
             "control": rule.at_instants(control),
             "adjoint": rule.at_instants(adjoint),
         }
-        if self.limiter:
-            limited = self.limiter(fields["control"], problem.time.instants, point)
+        if self.proximal_map:
+            limited = self.proximal_map(fields["control"], problem.time.instants, point)
             fields["control"] = np.where(self.control.controlled[:, None], limited, 0)
         elif (amplitudes := self.limited_amplitudes(point, adjoint)) is not None:
             fields["control"] = self.control.shapes_at(point).T @ amplitudes
@@ -119,27 +119,29 @@ class Discretization:
         if schedule := schedule_of(self.system, point, adjoint):
             return np.asarray(self.control.shapes_at(point).T @ schedule.values)
         [control] = self.control.nodal(point[None], adjoint[None])
-        if not self.limiter:
+        if not self.proximal_map:
             return np.asarray(control)
-        limited = self.limiter(control, self.problem.time.times, point)
+        limited = self.proximal_map(control, self.problem.time.times, point)
         return np.where(self.control.controlled[:, None], limited, 0)
 
     @cached_property
-    def limiter(self) -> Limiter | None:
-        """Of the control's nodal values. Actuators have their `System`'s."""
-        return None if self.problem.control.actuators else limiter_of(self.problem, self.control)
+    def proximal_map(self) -> ProximalMap | None:
+        """Of the control's nodal values. Actuators have their `OptimalitySystem`'s."""
+        return (
+            None if self.problem.control.actuators else proximal_map_of(self.problem, self.control)
+        )
 
     def limited_amplitudes(self, point: Floats, adjoint: Floats) -> Floats | None:
         """(actuators, instants), if they have limits. Collective."""
-        if not self.system.limiter:
+        if not self.system.proximal_map:
             return None
         found = np.asarray(amplitudes_of(self.system, point, adjoint))
         return found.reshape(-1, self.problem.time.steps)
 
     def tau(self, delta: float) -> Tau:
         if not delta:
-            return lambda _: Terms()
-        return lambda patch: self.damping.limited(self._unit_tau(patch), patch) * delta
+            return lambda _: AffineSum()
+        return lambda batch: self.damping.limited(self._unit_tau(batch), batch) * delta
 
     @cached_property
     def damping(self) -> DivergenceDamping:
@@ -157,61 +159,72 @@ class Discretization:
     def _unit_tau(self) -> Tau:
         return self.scheme.tau(self.problem, self.scheme.degree)
 
-    def _system(self, delta: float) -> System:
-        problem, layout, time, tau = self.problem, self.layout, self.problem.time, self.tau(delta)
+    def _system(self, delta: float) -> OptimalitySystem:
+        problem, index_map, time, tau = (
+            self.problem,
+            self.index_map,
+            self.problem.time,
+            self.tau(delta),
+        )
         boundary, adjoint = self._dirichlet, self._has_adjoint
-        blocks = assemble_forms(problem, layout, boundary, self.control, tau, adjoint=adjoint)
-        damping = self.damping.matrix(layout) if self.is_damped else Terms()
+        blocks = assemble_forms(problem, index_map, boundary, self.control, tau, adjoint=adjoint)
+        damping = self.damping.matrix(index_map) if self.is_damped else AffineSum()
         for name in ("state_operator", "adjoint_operator"):
             blocks[name] += damping * self.scheme.damping
         if not time.is_steady:
-            blocks["state_load"] += layout.multiply_terms(blocks["state_mass"], self._initial_rate)
-            known = layout.multiply_terms(blocks["terminal"], self._known_at_the_end)
+            blocks["state_load"] += index_map.multiply_terms(
+                blocks["state_mass"], self._initial_rate
+            )
+            known = index_map.multiply_terms(blocks["terminal"], self._known_at_the_end)
             at_end = blocks["terminal_load"] - known
             blocks["adjoint_load"] += at_end * (time.final_weight / time.weight)
         blocks |= self._dirichlet.impose(blocks)
         if not self._has_adjoint:
-            blocks["adjoint_operator"] = Terms.fixed((layout.rows == layout.columns) * 1.0)
-        places = problem.mesh.points[layout.nodes.parents[layout.slice]].mean(axis=1)
+            blocks["adjoint_operator"] = AffineSum.fixed(
+                (index_map.rows == index_map.columns) * 1.0
+            )
+        places = problem.mesh.points[index_map.dofmap.parents[index_map.slice]].mean(axis=1)
         actuators = [blocks[f"actuator {k}"] for k in range(len(problem.control.actuators))]
         parts = [
-            *equation_rests(problem, layout, boundary, tau, delta, adjoint=adjoint),
+            *equation_rests(problem, index_map, boundary, tau, delta, adjoint=adjoint),
             *boundary.rests(adjoint=adjoint),
-            *limited_control(problem, layout, self.control, tau, actuators),
+            *limited_control(problem, index_map, self.control, tau, actuators),
         ]
         sums, start = (
             len(SQUARES) + len(problem.outputs),
             problem.typical_state * problem.is_nonlinear,
         )
-        return System(
-            layout,
+        return OptimalitySystem(
+            index_map,
             problem.space,
             time,
             free=self.free,
             downwind=np.lexsort(places.T[axes_by_flow(problem)]),
             alpha=problem.alpha,
             actuators=actuators,
-            pointwise=Pointwise(layout, problem.space.names, parts, sums, start),
-            limiter=limiter_of(problem) if actuators else None,
+            nonaffine=NonAffineTerms(index_map, problem.space.names, parts, sums, start),
+            proximal_map=proximal_map_of(problem) if actuators else None,
             sensors=self.control.sensors,
             **{name: self._without_zeros(blocks[name]) for name in BLOCKS},
         )
 
-    def _without_zeros(self, terms: Terms) -> Terms:
-        held = total(self.layout.comm, np.array([array.any() for _, array in terms], dtype=float))
-        return Terms(term for term, count in zip(terms, held, strict=True) if count)
+    def _without_zeros(self, terms: AffineSum) -> AffineSum:
+        held = total(
+            self.index_map.comm, np.array([array.any() for _, array in terms], dtype=float)
+        )
+        return AffineSum(term for term, count in zip(terms, held, strict=True) if count)
 
     @cached_property
-    def _initial(self) -> Terms:
-        return project_initial(self.problem, self.layout)
+    def _initial(self) -> AffineSum:
+        return project_initial(self.problem, self.index_map)
 
     @property
-    def _carried(self) -> Terms:
+    def _carried(self) -> AffineSum:
         """The initial state at the free nodes, which the time rule carries from step to step."""
-        return self._initial * Terms.fixed(self.free[self.layout.slice])
+        return self._initial * AffineSum.fixed(self.free[self.index_map.slice])
 
     @property
-    def _initial_rate(self) -> Terms:
+    def _initial_rate(self) -> AffineSum:
         """What the initial state takes from each step's time derivative."""
         time, carried = self.problem.time, self._carried
         rate = carried * time.initial_share * time.rate
@@ -220,8 +233,8 @@ class Discretization:
         return rate + (self._initial - carried) * (ZERO**time.index / time.weight)
 
     @property
-    def _known_at_the_end(self) -> Terms:
+    def _known_at_the_end(self) -> AffineSum:
         """The part of the last state that is not made of the unknowns."""
         time = self.problem.time
-        lifting = Terms((substitute(a, {TIME: time.end}), values) for a, values in self.lifting)
+        lifting = AffineSum((substitute(a, {TIME: time.end}), values) for a, values in self.lifting)
         return self._carried * time.left_over + lifting

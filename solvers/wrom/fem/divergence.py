@@ -16,16 +16,16 @@ is zero for a constant state, and it fades out where the equation's own diffusio
 import numpy as np
 
 from wrom.algebra.derivative import derivative
-from wrom.algebra.tree import ZERO, Node
+from wrom.algebra.expression import ZERO, Expr
 from wrom.base.arrays import Floats
-from wrom.fem.patch import Patch, dot, patches_on
+from wrom.fem.accumulator import Accumulator
+from wrom.fem.batch import CellBatch, batches_on, dot
 from wrom.fem.sampled import SampledCoefficients, at_centres, chunks, fade_in, mean_speed, sample_of
 from wrom.fem.spreading import spreading_is_harmless
-from wrom.fem.totals import Total
+from wrom.mesh.cell_points import CellPoints, centres
 from wrom.mesh.mesh import Facets
-from wrom.mesh.sites import Sites, centres
-from wrom.operators.layout import Layout
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
 from wrom.problem.fields import jumps_in_space
 from wrom.problem.problem import Problem
 
@@ -60,35 +60,35 @@ class DivergenceDamping:
         """Tell whether the flow needs the term."""
         return self._speed != ZERO
 
-    def matrix(self, layout: Layout) -> Terms:
+    def matrix(self, index_map: IndexMap) -> AffineSum:
         """Assemble the term, which is symmetric."""
-        total = Total()
-        for patch in patches_on(self._problem, layout, self._rates > 0) if self else ():
-            weight, slopes = self._rate(patch) * _FACTOR, patch.reference_gradient
-            scaled = [weight * dot(row, slopes) for row in patch.squared_spacing(self._degree)]
-            total += patch.matrix(list(zip(scaled, slopes, strict=True)))
+        total = Accumulator()
+        for batch in batches_on(self._problem, index_map, self._rates > 0) if self else ():
+            weight, slopes = self._rate(batch) * _FACTOR, batch.reference_gradient
+            scaled = [weight * dot(row, slopes) for row in batch.squared_spacing(self._degree)]
+            total += batch.matrix(list(zip(scaled, slopes, strict=True)))
         return total.terms
 
-    def limited(self, tau: Terms, patch: Patch) -> Terms:
+    def limited(self, tau: AffineSum, batch: CellBatch) -> AffineSum:
         """Keep SUPG's τ short beside 1 / div η, or its mass matrix would have a negative mode."""
         if not self:
             return tau
-        sites = patch.sampler.sites
-        products = SampledCoefficients(self._problem, sites).summed(tau * self._rate(patch))
-        return tau * Terms.fixed(
+        cell_points = batch.evaluator.cell_points
+        products = SampledCoefficients(self._problem, cell_points).summed(tau * self._rate(batch))
+        return tau * AffineSum.fixed(
             1 / np.hypot(1, products.max(axis=0) * self._degree / _LONGEST_TAU)
         )
 
-    def _rate(self, patch: Patch) -> Terms:
-        return Terms([(self._speed, self._rates[patch.sampler.sites.cells])])
+    def _rate(self, batch: CellBatch) -> AffineSum:
+        return AffineSum([(self._speed, self._rates[batch.evaluator.cell_points.cells])])
 
 
-def _varies(component: Node, dimension: int) -> bool:
+def _varies(component: Expr, dimension: int) -> bool:
     slopes = (derivative(component, axis) for axis in range(dimension))
     return any(each != ZERO for each in slopes) or jumps_in_space(component)
 
 
-def _within_cells(problem: Problem, speed: Node) -> tuple[Floats, Floats]:
+def _within_cells(problem: Problem, speed: Expr) -> tuple[Floats, Floats]:
     """Bound each cell's divergence, and the mean of that round any of its vertices.
 
     Both are multiples of `speed`, as the rates of the next functions are too.
@@ -97,13 +97,13 @@ def _within_cells(problem: Problem, speed: Node) -> tuple[Floats, Floats]:
     sums = np.zeros((len(mesh.points), len(sample_of(problem.space))))
     sizes = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dimension + 1))
     for sampled in at_centres(problem):
-        cells = sampled.sites.cells
+        cells = sampled.cell_points.cells
         own.append(sampled.majorant(speed, sampled.divergence))
         np.add.at(sums, mesh.cells[cells].T, (sampled.divergence * mesh.volumes[cells]).T)
     return np.concatenate(own), sampled.majorant(speed, sums.T / sizes)[mesh.cells].max(axis=1)
 
 
-def _between_cells(problem: Problem, speed: Node) -> Floats:
+def _between_cells(problem: Problem, speed: Expr) -> Floats:
     """Share what a facet emits among its two cells, in proportion to their flows across it."""
     mesh, rates = problem.mesh, np.zeros(len(problem.mesh.cells))
     if not any(jumps_in_space(each.expression) for each in problem.velocity):
@@ -122,7 +122,7 @@ def _between_cells(problem: Problem, speed: Node) -> Floats:
     return rates
 
 
-def _through_walls(problem: Problem, speed: Node) -> Floats:
+def _through_walls(problem: Problem, speed: Expr) -> Floats:
     """Count what enters without Dirichlet data, less what a Robin condition takes up."""
     facets, rates = problem.open_facets(), np.zeros(len(problem.mesh.cells))
     for chunk in chunks(len(facets)):
@@ -151,17 +151,17 @@ def _inflow_rates(problem: Problem, facets: Facets) -> tuple[SampledCoefficients
     """Give the flux into each facet's cell over that cell's volume, -η·n |F| / |K|."""
     mesh, d = problem.mesh, problem.mesh.dimension
     corners = np.column_stack([facets.vertices, mesh.opposite(facets.cells, facets.vertices)])
-    inside = Sites(facets.cells, corners, np.array([[[*[(1 - _INSIDE) / d] * d, _INSIDE]]]))
+    inside = CellPoints(facets.cells, corners, np.array([[[*[(1 - _INSIDE) / d] * d, _INSIDE]]]))
     velocity = SampledCoefficients(problem, inside).velocity
     sampled = SampledCoefficients(problem, centres(facets.cells, facets.vertices))
     return sampled, d * np.vecdot(velocity, sampled.inward_slopes)
 
 
-def _shares(problem: Problem, degree: int, speed: Node, rates: Floats) -> Floats:
+def _shares(problem: Problem, degree: int, speed: Expr, rates: Floats) -> Floats:
     """Set the term against the diffusion across each cell's sides, where that is the least."""
     d, peclet = problem.mesh.dimension, []
     spacing = 2 * d / (d + 1) / degree**2  # ∇λᵀ H² ∇λ, for any barycentric coordinate λ
     for sampled in at_centres(problem):
-        cells, diffusion = sampled.sites.cells, sampled.diffusion_across_cells.min(axis=0)
+        cells, diffusion = sampled.cell_points.cells, sampled.diffusion_across_cells.min(axis=0)
         peclet.append((sampled(speed) * rates[cells] * _FACTOR * spacing / diffusion).max(axis=0))
     return fade_in(np.concatenate(peclet))

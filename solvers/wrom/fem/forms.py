@@ -6,39 +6,39 @@ from collections.abc import Iterator
 import numpy as np
 
 from wrom.base.arrays import Mask
+from wrom.fem.accumulator import Accumulator
+from wrom.fem.batch import CellBatch, batches_on, dot
 from wrom.fem.control import ControlTerms
-from wrom.fem.patch import Patch, dot, patches_on
 from wrom.fem.scheme import DirichletTerms, Tau
-from wrom.fem.totals import Total
 from wrom.mesh.mesh import Facets
-from wrom.operators.layout import Layout
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
 from wrom.problem.control import Observation
 from wrom.problem.problem import Problem
 
-type Blocks = dict[str, Terms]
+type Blocks = dict[str, AffineSum]
 
 
 def assemble_forms(
     problem: Problem,
-    layout: Layout,
+    index_map: IndexMap,
     boundary: DirichletTerms,
     control: ControlTerms,
     tau: Tau,
     *,
     adjoint: bool,
-) -> defaultdict[str, Terms]:
-    """The blocks of `System` by name. They lack the Dirichlet data and the initial state."""
-    totals = defaultdict[str, Total](Total)
-    for blocks in _forms(problem, layout, boundary, control, tau, adjoint):
+) -> defaultdict[str, AffineSum]:
+    """The blocks of `OptimalitySystem` by name. They lack the Dirichlet data and the initial state."""
+    totals = defaultdict[str, Accumulator](Accumulator)
+    for blocks in _forms(problem, index_map, boundary, control, tau, adjoint):
         for name, shares in blocks.items():
             totals[name] += shares
-    return defaultdict(Terms, {name: total.terms for name, total in totals.items()})
+    return defaultdict(AffineSum, {name: total.terms for name, total in totals.items()})
 
 
 def _forms(
     problem: Problem,
-    layout: Layout,
+    index_map: IndexMap,
     boundary: DirichletTerms,
     control: ControlTerms,
     tau: Tau,
@@ -48,69 +48,69 @@ def _forms(
     acts, observations = problem.control.where, problem.observations
     if problem.control.given:
         observations = []  # they make the cost, and drive nothing
-    for patch in patches_on(problem, layout):
-        equation = _Equation(problem, patch, tau(patch), layout.nodes.degree)
+    for batch in batches_on(problem, index_map):
+        equation = _Equation(problem, batch, tau(batch), index_map.dofmap.degree)
         yield equation.state()
         if adjoint:
             yield equation.adjoint()
         if not isinstance(acts, Facets):
-            yield control.forms(patch, equation.state_test, acts)
+            yield control.forms(batch, equation.state_test, acts)
         for each in observations:
             if isinstance(each.where, np.ndarray):
-                yield _observed(each, patch, equation.adjoint_test, each.where)
+                yield _observed(each, batch, equation.adjoint_test, each.where)
     for flux in problem.fluxes:
-        for patch in patches_on(problem, layout, flux.facets):
-            test = boundary.flux_test(patch)
-            test = patch.sample(flux.transfer) * test if flux.transfer else test
-            yield {"state_load": patch.vector(patch.sample(flux.value) * test)}
+        for batch in batches_on(problem, index_map, flux.facets):
+            test = boundary.flux_test(batch)
+            test = batch.sample(flux.transfer) * test if flux.transfer else test
+            yield {"state_load": batch.vector(batch.sample(flux.value) * test)}
             if flux.transfer:
                 yield {
-                    "state_operator": patch.matrix([(patch.value, test)]),
-                    "adjoint_operator": patch.matrix([(test, patch.value)]),
+                    "state_operator": batch.matrix([(batch.value, test)]),
+                    "adjoint_operator": batch.matrix([(test, batch.value)]),
                 }
-    for patch in control.patches() if isinstance(acts, Facets) else ():
-        yield control.forms(patch, control.response(patch))
+    for batch in control.batches() if isinstance(acts, Facets) else ():
+        yield control.forms(batch, control.response(batch))
     for each in observations:
         if not isinstance(each.where, np.ndarray):
-            for patch in patches_on(problem, layout, each.where):
-                yield _observed(each, patch, patch.value)
+            for batch in batches_on(problem, index_map, each.where):
+                yield _observed(each, batch, batch.value)
 
 
-def upwind(problem: Problem, patch: Patch, tau: Terms) -> Terms:
+def upwind(problem: Problem, batch: CellBatch, tau: AffineSum) -> AffineSum:
     """What SUPG adds to the state's test function, and takes from the adjoint's."""
-    advection = dot([patch.sample(component) for component in problem.velocity], patch.gradient)
-    return _upwind(tau, advection, patch.divergence_of(problem.velocity) * patch.value)
+    advection = dot([batch.sample(component) for component in problem.velocity], batch.gradient)
+    return _upwind(tau, advection, batch.divergence_of(problem.velocity) * batch.value)
 
 
-def _upwind(tau: Terms, advection: Terms, spreading: Terms) -> Terms:
+def _upwind(tau: AffineSum, advection: AffineSum, spreading: AffineSum) -> AffineSum:
     return tau * (advection + spreading * 0.5)
 
 
 class _Equation:
     """The differential operator and its adjoint, on a patch of cells."""
 
-    def __init__(self, problem: Problem, patch: Patch, tau: Terms, degree: int) -> None:
-        self._problem, self._patch = problem, patch
-        v, grad = patch.value, patch.gradient
-        gamma, sigma = patch.sample_matrix(problem.diffusion), patch.sample(problem.reaction)
-        div_eta = patch.divergence_of(problem.velocity)
-        advection = dot([patch.sample(component) for component in problem.velocity], grad)
+    def __init__(self, problem: Problem, batch: CellBatch, tau: AffineSum, degree: int) -> None:
+        self._problem, self._patch = problem, batch
+        v, grad = batch.value, batch.gradient
+        gamma, sigma = batch.sample_matrix(problem.diffusion), batch.sample(problem.reaction)
+        div_eta = batch.divergence_of(problem.velocity)
+        advection = dot([batch.sample(component) for component in problem.velocity], grad)
         flux = [dot(row, grad) for row in gamma]
         self._weak = [*zip(flux, grad, strict=True), (advection + sigma * v, v)]
 
-        undirected = sigma * v - dot([*map(patch.divergence_of, problem.diffusion.rows)], grad)
+        undirected = sigma * v - dot([*map(batch.divergence_of, problem.diffusion.rows)], grad)
         if degree > 1:
-            undirected -= Terms.sum(map(dot, gamma, patch.hessian))
+            undirected -= AffineSum.sum(map(dot, gamma, batch.hessian))
         self._strong = undirected + advection
         self._strong_adjoint = undirected - advection - div_eta * v
         self._upwind = _upwind(tau, advection, div_eta * v)
         self.state_test, self.adjoint_test = v + self._upwind, v - self._upwind
 
     def state(self) -> Blocks:
-        patch = self._patch
+        batch = self._patch
         return {
-            "state_operator": patch.matrix([*self._weak, (self._strong, self._upwind)]),
-            "state_load": patch.vector(patch.sample(self._problem.source) * self.state_test),
+            "state_operator": batch.matrix([*self._weak, (self._strong, self._upwind)]),
+            "state_load": batch.vector(batch.sample(self._problem.source) * self.state_test),
             "state_mass": self._mass(self.state_test),
         }
 
@@ -120,16 +120,16 @@ class _Equation:
         mass = self._mass(self.adjoint_test)
         return {"adjoint_operator": self._patch.matrix(form), "adjoint_mass": mass}
 
-    def _mass(self, test: Terms) -> Terms:
+    def _mass(self, test: AffineSum) -> AffineSum:
         steady = self._problem.time.is_steady
-        return Terms() if steady else self._patch.matrix([(self._patch.value, test)])
+        return AffineSum() if steady else self._patch.matrix([(self._patch.value, test)])
 
 
 def _observed(
-    observation: Observation, patch: Patch, test: Terms, cells: Mask | None = None
+    observation: Observation, batch: CellBatch, test: AffineSum, cells: Mask | None = None
 ) -> Blocks:
-    weighted = patch.sample(observation.weight, cells) * test
-    matrix = patch.matrix([(patch.value, weighted)])
-    load = patch.vector(patch.sample(observation.target, cells) * weighted)
+    weighted = batch.sample(observation.weight, cells) * test
+    matrix = batch.matrix([(batch.value, weighted)])
+    load = batch.vector(batch.sample(observation.target, cells) * weighted)
     names = ("terminal", "terminal_load") if observation.final else ("observation", "adjoint_load")
     return dict(zip(names, (matrix, load), strict=True))

@@ -4,24 +4,28 @@ from functools import partial
 
 from wrom.base.stack import PETSc
 from wrom.errors import SolveError
-from wrom.fem.patch import patches_on
-from wrom.fem.totals import summed
-from wrom.operators.layout import Layout
-from wrom.operators.terms import Terms
+from wrom.fem.accumulator import summed
+from wrom.fem.batch import batches_on
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
 from wrom.problem.problem import Problem
 
 
-def project_initial(problem: Problem, layout: Layout) -> Terms:
+def project_initial(problem: Problem, index_map: IndexMap) -> AffineSum:
     """In L² on the mesh as given; on the moved one it would not be affine. Collective."""
     if not problem.initial.terms:
-        return Terms()
-    patches = partial(patches_on, problem, layout)
-    loads = summed(p.integrator.vector(p.sample(problem.initial) * p.value) for p in patches())
-    [(_, mass)] = summed(p.integrator.matrix([(p.value, p.value)]) for p in patches())
-    sizes = (len(layout.owned), layout.size)
-    pattern = (layout.offsets.astype(PETSc.IntType), layout.columns.astype(PETSc.IntType), mass)
-    matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=pattern, comm=layout.comm)
-    solver = PETSc.KSP().create(layout.comm)
+        return AffineSum()
+    batches = partial(batches_on, problem, index_map)
+    loads = summed(p.integrator.vector(p.sample(problem.initial) * p.value) for p in batches())
+    [(_, mass)] = summed(p.integrator.matrix([(p.value, p.value)]) for p in batches())
+    sizes = (len(index_map.owned), index_map.size)
+    pattern = (
+        index_map.offsets.astype(PETSc.IntType),
+        index_map.columns.astype(PETSc.IntType),
+        mass,
+    )
+    matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=pattern, comm=index_map.comm)
+    solver = PETSc.KSP().create(index_map.comm)
     solution, load = matrix.createVecs()
     try:
         solver.setOperators(matrix)
@@ -35,7 +39,7 @@ def project_initial(problem: Problem, layout: Layout) -> Terms:
             if solver.getConvergedReason() < 0:
                 raise SolveError("the L² projection of the initial state did not converge")
             projected.append((theta, solution.array_r.copy()))
-        return Terms(projected)
+        return AffineSum(projected)
     finally:
         for each in (solution, load, solver, matrix):
             each.destroy()

@@ -22,8 +22,8 @@ from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import on_root
 from wrom.base.stack import MPI, Comm
 from wrom.fem.cache import form_cache
-from wrom.fem.jets import Derivative, derivatives
-from wrom.mesh.nodes import lattice
+from wrom.fem.differential_operator import Derivative, derivatives
+from wrom.mesh.dofmap import lattice
 from wrom.native import _kernel
 
 _CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}

@@ -9,30 +9,40 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from wrom.algebra.derivative import AXIS_MARK, along, partial
+from wrom.algebra.expression import (
+    ADJOINT,
+    STATE,
+    TIME,
+    Expr,
+    add,
+    apply,
+    is_spatial,
+    number,
+    symbol,
+)
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import ADJOINT, STATE, TIME, Node, add, apply, is_spatial, number, symbol
 from wrom.base.arrays import Floats
+from wrom.fem.batch import batches_on
 from wrom.fem.control import ControlTerms
 from wrom.fem.forms import upwind
-from wrom.fem.measures import size_of
-from wrom.fem.patch import patches_on
+from wrom.fem.functionals import size_of
 from wrom.fem.scheme import Tau
 from wrom.fem.symbols import Symbols, applied
 from wrom.mesh.mesh import Facets
-from wrom.online.limiter import Limiter
 from wrom.online.names import SQUARES
+from wrom.online.proximal_map import ProximalMap
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
 from wrom.operators.integrands import EASE, EASIEST, Integrand
-from wrom.operators.layout import Layout
-from wrom.operators.pointwise import Part
-from wrom.operators.stations import Stations
-from wrom.operators.terms import Terms
+from wrom.operators.nonaffine import NonAffineTerm
+from wrom.operators.quadrature_points import QuadraturePoints
 from wrom.problem.control import Control
 from wrom.problem.problem import Output, Problem
 
 _UNLIMITED, _STEP_WEIGHT = "#unlimited", "#step weight"
 
 
-def limiter_of(problem: Problem, control: ControlTerms | None = None) -> Limiter | None:
+def proximal_map_of(problem: Problem, control: ControlTerms | None = None) -> ProximalMap | None:
     """At the `control`'s owned nodes, or else for amplitudes. None if nothing limits it."""
     if not (problem.control.is_limited or problem.control.lower or problem.control.upper):
         return None
@@ -42,44 +52,50 @@ def limiter_of(problem: Problem, control: ControlTerms | None = None) -> Limiter
     spatial = sorted(filter(is_spatial, limited.symbols))
     inputs = [_UNLIMITED, TIME, EASE, *problem.space.names, *spatial]
     tape = Tape.record([limited, partial(limited, _UNLIMITED)], inputs)
-    return Limiter(tape, control.fields_at_nodes(spatial) if control else np.empty((0, 1)))
+    return ProximalMap(tape, control.fields_at_nodes(spatial) if control else np.empty((0, 1)))
 
 
 def limited_control(
-    problem: Problem, layout: Layout, control: ControlTerms, tau: Tau, actuators: Sequence[Terms]
-) -> Iterator[Part]:
+    problem: Problem,
+    index_map: IndexMap,
+    control: ControlTerms,
+    tau: Tau,
+    actuators: Sequence[AffineSum],
+) -> Iterator[NonAffineTerm]:
     """`actuators` are their loads. Collective."""
     if not problem.control.is_limited:
         return
     if actuators:
-        yield _amplitudes(problem, layout, control, actuators)
+        yield _amplitudes(problem, index_map, control, actuators)
         return
-    sites = Symbols(problem, layout, control.patches())
-    test = response = sites.linear(control.response)
+    cell_points = Symbols(problem, index_map, control.batches())
+    test = response = cell_points.linear(control.response)
     if not isinstance(problem.control.where, Facets):
-        test = sites.linear(lambda patch: patch.value + upwind(problem, patch, tau(patch)))
+        test = cell_points.linear(lambda batch: batch.value + upwind(problem, batch, tau(batch)))
     u = _limited(problem, applied(response, ADJOINT))
-    tests = {along(STATE, axes): -u * factor * sites.measure for axes, factor in test.items()}
-    yield sites.part(Integrand(_keys(problem.control), tests, _price(problem, u, sites.measure)))
+    tests = {along(STATE, axes): -u * factor * cell_points.measure for axes, factor in test.items()}
+    yield cell_points.part(
+        Integrand(_keys(problem.control), tests, _price(problem, u, cell_points.measure))
+    )
     for column, output in _outputs(problem):
-        sites = Symbols(problem, layout, patches_on(problem, layout, output.where))
-        u = _limited(problem, applied(sites.linear(control.response), ADJOINT))
-        size = size_of(patches_on(problem, layout, output.where), layout)
-        mean = u * output.weight.expression * sites.measure * symbol(_STEP_WEIGHT) / size
+        cell_points = Symbols(problem, index_map, batches_on(problem, index_map, output.where))
+        u = _limited(problem, applied(cell_points.linear(control.response), ADJOINT))
+        size = size_of(batches_on(problem, index_map, output.where), index_map)
+        mean = u * output.weight.expression * cell_points.measure * symbol(_STEP_WEIGHT) / size
         by_step = {_STEP_WEIGHT: output.step_weights}
-        yield sites.part(Integrand([], {}, {column: mean}), by_step=by_step)
+        yield cell_points.part(Integrand([], {}, {column: mean}), by_step=by_step)
 
 
 def _amplitudes(
-    problem: Problem, layout: Layout, control: ControlTerms, actuators: Sequence[Terms]
-) -> Part:
+    problem: Problem, index_map: IndexMap, control: ControlTerms, actuators: Sequence[AffineSum]
+) -> NonAffineTerm:
     """Each actuator is a site. Its channels are the affine terms of its sensor and its load."""
     shapes: dict[str, Floats] = {}
     data: dict[str, Floats] = {}
 
-    def channels(field: str, vectors: Sequence[Terms]) -> dict[str, Node]:
+    def channels(field: str, vectors: Sequence[AffineSum]) -> dict[str, Expr]:
         names = {}
-        for theta, rows in _by_theta(vectors, len(layout.owned)):
+        for theta, rows in _by_theta(vectors, len(index_map.owned)):
             shapes[name := f"{field}{AXIS_MARK}{len(shapes)}"], names[name] = rows[None], theta
         return names
 
@@ -88,39 +104,39 @@ def _amplitudes(
     tests = {name: -amplitude * theta for name, theta in channels(STATE, actuators).items()}
     sums = _price(problem, amplitude, number(1))
     for column, output in _outputs(problem):
-        patches = patches_on(problem, layout, output.where)
+        batches = batches_on(problem, index_map, output.where)
         shares = []
-        for theta, values in _by_theta(control.shape_integrals(patches, output.weight)):
+        for theta, values in _by_theta(control.shape_integrals(batches, output.weight)):
             data[name := f"#{len(data)}"] = values[None]
             shares.append(theta * symbol(name))
         by_step[name := f"{_STEP_WEIGHT} {column}"] = output.step_weights
-        size = size_of(patches_on(problem, layout, output.where), layout)
+        size = size_of(batches_on(problem, index_map, output.where), index_map)
         sums[column] = amplitude * add(shares) * symbol(name) / size
-    stations = Stations(
-        np.arange(len(layout.owned))[None],
+    quadrature = QuadraturePoints(
+        np.arange(len(index_map.owned))[None],
         lambda channel, chunk: shapes[channel][chunk],
         np.ones((1, len(actuators))),
-        counted=np.array([layout.comm.rank == 0]),
+        counted=np.array([index_map.comm.rank == 0]),
         labels=np.zeros(1, dtype=np.int64),
         entries=None,
         data=data,
     )
-    return Part(Integrand(_keys(problem.control), tests, sums), stations, by_step)
+    return NonAffineTerm(Integrand(_keys(problem.control), tests, sums), quadrature, by_step)
 
 
-def _by_theta(each: Sequence[Terms], *shape: int) -> Iterator[tuple[Node, Floats]]:
+def _by_theta(each: Sequence[AffineSum], *shape: int) -> Iterator[tuple[Expr, Floats]]:
     """Each θ with its arrays in all the sums, one above the other."""
     tables = [dict(terms) for terms in each]
-    for theta in Terms.sum(each).thetas:
+    for theta in AffineSum.sum(each).thetas:
         yield theta, np.array([table.get(theta, np.zeros(shape)) for table in tables])
 
 
-def _limited(problem: Problem, response: Node) -> Node:
+def _limited(problem: Problem, response: Expr) -> Expr:
     alpha = problem.alpha * number(EASIEST) ** symbol(EASE)
     return problem.control.limited(response / alpha, alpha)
 
 
-def _price(problem: Problem, u: Node, measure: Node) -> dict[int, Node]:
+def _price(problem: Problem, u: Expr, measure: Expr) -> dict[int, Expr]:
     """The cost is half of the misfit, and of ‖α u‖²/α."""
     weight = measure * problem.time.weight
     return {

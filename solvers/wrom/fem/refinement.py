@@ -5,7 +5,7 @@ from dolfinx import mesh as dolfinx_mesh
 
 from wrom.base.arrays import Indices, Mask
 from wrom.fem.kernels import serial_mesh
-from wrom.mesh.contents import Contents, Elements, to_mesh
+from wrom.mesh.contents import Elements, MeshFileContents, to_mesh
 from wrom.mesh.mesh import Mesh, row_keys
 from wrom.mesh.tags import Tag
 
@@ -34,7 +34,7 @@ def refine(mesh: Mesh, marked: Mask) -> Mesh:
             inside = np.isin(row_keys(parents, len(order)), row_keys(np.sort(held), len(order)))
             elements.append(Elements(facets[inside], [Tag(tag)]))
     carried = {name: values[ends_in_order].mean(axis=1) for name, values in mesh.fields.items()}
-    return to_mesh(Contents(mesh.points[ends_in_order].mean(axis=1), elements, carried))
+    return to_mesh(MeshFileContents(mesh.points[ends_in_order].mean(axis=1), elements, carried))
 
 
 def _split(mesh: Mesh, marked: Mask) -> tuple[Indices, Indices, Indices]:

@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from wrom.algebra.derivative import derivative, partial
+from wrom.algebra.expression import ONE, STATE, TIME, ZERO, Expr, add, apply, number
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import ONE, STATE, TIME, ZERO, Node, add, apply, number
 from wrom.base.arrays import Floats, Indices, Mask
+from wrom.mesh.cell_points import CellPoints, centres, probing
 from wrom.mesh.mesh import Facets, row_keys
-from wrom.mesh.sites import Sites, centres, probing
-from wrom.operators.terms import Terms
-from wrom.problem.fields import Sampler
+from wrom.operators.affine import AffineSum
+from wrom.problem.fields import FieldEvaluator
 from wrom.problem.problem import Problem
 from wrom.sampling.space import ParameterSpace
 
@@ -31,15 +31,15 @@ class SampledCoefficients:
     """Every table begins with the axes (points, sites), and holds physical components."""
 
     problem: Problem
-    sites: Sites
+    cell_points: CellPoints
 
-    def __call__(self, expression: Node) -> Floats:
+    def __call__(self, expression: Expr) -> Floats:
         """Evaluate an expression at the first stage in time, and at the typical state."""
         problem = self.problem
         given = dict(zip(problem.space.names, self.points.T[:, :, None], strict=True))
         fixed = {TIME: problem.time.times[:1], STATE: np.array([problem.typical_state])}
-        values = self._sampler(expression, given | fixed)
-        return np.broadcast_to(values, (len(self.points), len(self.sites)))
+        values = self._evaluator(expression, given | fixed)
+        return np.broadcast_to(values, (len(self.points), len(self.cell_points)))
 
     @cached_property
     def velocity(self) -> Floats:
@@ -64,14 +64,14 @@ class SampledCoefficients:
         """The sites' coordinates in the physical domain."""
         geometry, found = self.problem.geometry, np.empty(self.velocity.shape)
         for index, each in enumerate(geometry.maps):
-            moved = geometry.map_of_cell[self.sites.cells] == index
+            moved = geometry.map_of_cell[self.cell_points.cells] == index
             found[:, moved] = np.stack([*map(self, each.components)], axis=-1)[:, moved]
         return found
 
     @cached_property
     def inward_slopes(self) -> Floats:
         """At sites on facets, the inward normal divided by the height of the cell."""
-        facets = Facets(self.sites.vertices, self.sites.cells)
+        facets = Facets(self.cell_points.vertices, self.cell_points.cells)
         return self.physical(self.problem.mesh.inward_slopes(facets))
 
     @cached_property
@@ -84,19 +84,21 @@ class SampledCoefficients:
     @cached_property
     def nonlinear_transfer(self) -> Floats:
         """The part of `transfer` that fluxes have which are not linear, at the typical state."""
-        slopes = (self._on(k.facets, -partial(k.value.rest, STATE)) for k in self.problem.fluxes)
+        slopes = (
+            self._on(k.facets, -partial(k.value.remainder, STATE)) for k in self.problem.fluxes
+        )
         return np.nan_to_num(sum(slopes, self(ZERO))).clip(min=0)
 
     @cached_property
     def diffusion_across_cells(self) -> Floats:
         """∇λ_iᵀ γ ∇λ_i for each barycentric coordinate λ_i, which makes a first axis."""
-        slopes = self.problem.mesh.hat_gradients(self.sites.cells).swapaxes(0, 1)
+        slopes = self.problem.mesh.hat_gradients(self.cell_points.cells).swapaxes(0, 1)
         return np.array([self.diffusion_along(self.physical(each)) for each in slopes])
 
     def lie_on(self, facets: Facets) -> Mask:
         """Tell which of the sites, which lie on facets, lie on these."""
         count = len(self.problem.mesh.points)
-        return np.isin(row_keys(self.sites.vertices, count), row_keys(facets.vertices, count))
+        return np.isin(row_keys(self.cell_points.vertices, count), row_keys(facets.vertices, count))
 
     def physical(self, gradients: Floats) -> Floats:
         """Take gradients (sites, d) from the mesh as given to the physical domain."""
@@ -106,12 +108,12 @@ class SampledCoefficients:
         """Give vᵀ γ v for the vectors v (points, sites, d)."""
         return np.asarray(np.einsum("psi,psij,psj->ps", vectors, self._diffusion, vectors))
 
-    def summed(self, terms: Terms) -> Floats:
+    def summed(self, terms: AffineSum) -> Floats:
         """Tabulate an affine sum of arrays over the sites."""
         thetas = Tape.record(terms.thetas, self.problem.space.names).table(self.points)
-        return np.asarray(thetas @ terms.stacked(len(self.sites)))
+        return np.asarray(thetas @ terms.stacked(len(self.cell_points)))
 
-    def majorant(self, theta: Node, table: Floats) -> Floats:
+    def majorant(self, theta: Expr, table: Floats) -> Floats:
         """Find the least s(x) ≥ 0 for which θ(μ) s(x) is nowhere below the table."""
         factors = Tape.record([theta], self.problem.space.names).table(self.points)
         counted = factors[:, 0] > 1e-30 * factors.max()
@@ -121,12 +123,12 @@ class SampledCoefficients:
     def points(self) -> Floats:
         return sample_of(self.problem.space)
 
-    def _on(self, facets: Facets, expression: Node) -> Floats:
+    def _on(self, facets: Facets, expression: Expr) -> Floats:
         return np.where(self.lie_on(facets), self(expression), 0)
 
     @cached_property
-    def _sampler(self) -> Sampler:
-        return self.problem.fields.at(self.sites)
+    def _evaluator(self) -> FieldEvaluator:
+        return self.problem.fields.at(self.cell_points)
 
     @cached_property
     def _diffusion(self) -> Floats:
@@ -138,7 +140,7 @@ class SampledCoefficients:
         problem, d = self.problem, self.problem.mesh.dimension
         entries = [entry for each in problem.geometry.maps for row in each.inverse for entry in row]
         by_map = Tape.record(entries, problem.space.names).table(self.points)
-        of_site = problem.geometry.map_of_cell[self.sites.cells]
+        of_site = problem.geometry.map_of_cell[self.cell_points.cells]
         return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, of_site])
 
 
@@ -162,7 +164,7 @@ def chunks(count: int) -> list[Indices]:
 
 def sample_of(space: ParameterSpace) -> Floats:
     """Give the points of the tables. The centre of the box comes first."""
-    return space.survey(_POINTS)
+    return space.box_sample(_POINTS)
 
 
 def fade_in(peclet: Floats) -> Floats:
@@ -170,30 +172,30 @@ def fade_in(peclet: Floats) -> Floats:
     return np.asarray(np.clip((peclet - 1) / 2, 0, 1))
 
 
-def fade_in_node(peclet: Node) -> Node:
+def fade_in_node(peclet: Expr) -> Expr:
     """Give that share for a Péclet number that is an expression."""
     return apply("min", apply("max", (peclet - 1) / 2, ZERO), ONE)
 
 
-def mean_speed(problem: Problem) -> Node:
+def mean_speed(problem: Problem) -> Expr:
     """Give the root mean square of the speed over the domain, up to a constant factor.
 
     It is a positive function of the parameters, 1 if they do not change it, and 0 without a flow.
     """
     speed = _root_mean_square_speed(problem)
-    speeds = Tape.record([speed], problem.space.names).table(problem.space.survey(256))
+    speeds = Tape.record([speed], problem.space.names).table(problem.space.box_sample(256))
     if not speeds.any():
         return ZERO
     return ONE if np.ptp(speeds) <= 1e-13 * speeds.max() else apply("max", speed, number(_TINY))
 
 
-def _root_mean_square_speed(problem: Problem) -> Node:
+def _root_mean_square_speed(problem: Problem) -> Expr:
     mesh = problem.mesh
-    sites = probing(np.arange(len(mesh.cells)), mesh.cells).thinned(20_000)
-    sampler, roots = problem.fields.at(sites), np.sqrt(mesh.volumes[sites.cells])
-    squares: list[Node] = []
+    cell_points = probing(np.arange(len(mesh.cells)), mesh.cells).thinned(20_000)
+    evaluator, roots = problem.fields.at(cell_points), np.sqrt(mesh.volumes[cell_points.cells])
+    squares: list[Expr] = []
     for component in (each.terms for each in problem.velocity if each.terms):
-        shapes = np.array([sampler(shape) * roots for shape in component.values()])
+        shapes = np.array([evaluator(shape) * roots for shape in component.values()])
         for row in np.linalg.qr(shapes.T / np.linalg.norm(roots), mode="r"):
             squares.append(add(theta * c for theta, c in zip(component, row, strict=True)) ** 2)
     return apply("sqrt", add(squares))

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from wrom.base.arrays import Floats, Mask
-from wrom.fem.patch import Patch
+from wrom.fem.batch import CellBatch
+from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets, Mesh
-from wrom.mesh.sites import Sites
-from wrom.operators.layout import Layout
-from wrom.operators.pointwise import Part
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
+from wrom.operators.nonaffine import NonAffineTerm
 from wrom.problem.problem import Problem
 from wrom.problem.time import TimeRule
 from wrom.problem.values import Support
@@ -22,33 +22,33 @@ class DirichletTerms(Protocol):
     """Dirichlet data on one layout."""
 
     free: Mask  # all nodes: those whose values are unknown
-    lifting: Terms  # what is added to the unknowns to make the state
+    lifting: AffineSum  # what is added to the unknowns to make the state
 
-    def impose(self, blocks: Mapping[str, Terms]) -> dict[str, Terms]:
-        """The blocks of `System` that the data change. Collective."""
+    def impose(self, blocks: Mapping[str, AffineSum]) -> dict[str, AffineSum]:
+        """The blocks of `OptimalitySystem` that the data change. Collective."""
 
-    def rests(self, *, adjoint: bool) -> Iterator[Part]:
+    def rests(self, *, adjoint: bool) -> Iterator[NonAffineTerm]:
         """Its terms for the part of the diffusion that has no affine split. Collective."""
 
-    def data_test(self, patch: Patch) -> Terms:
+    def data_test(self, batch: CellBatch) -> AffineSum:
         """D(q), on Dirichlet facets: data g add ∫ g D(q) to the state's load."""
 
-    def flux_test(self, patch: Patch) -> Terms:
+    def flux_test(self, batch: CellBatch) -> AffineSum:
         """Give R(q) on other facets, where a flux g adds ∫ g R(q) to the state's load."""
 
 
 @dataclass(frozen=True)
 class DirichletMethod:
     #: For the facets of each part, where its value is needed.
-    sites: Callable[[Mesh, Sequence[Facets]], list[Sites]]
+    cell_points: Callable[[Mesh, Sequence[Facets]], list[CellPoints]]
     #: Given those facets, what is left of a place for a flux or a control. It may be nothing.
     leaves: Callable[[Mesh, Sequence[Facets], Support], Support]
-    terms: Callable[[Problem, Layout], DirichletTerms]
+    terms: Callable[[Problem, IndexMap], DirichletTerms]
     integrates: bool  # over facets
 
 
 #: SUPG's τ for δ = 1, at the sites of a patch of cells.
-type Tau = Callable[[Patch], Terms]
+type Tau = Callable[[CellBatch], AffineSum]
 
 
 @dataclass(frozen=True)

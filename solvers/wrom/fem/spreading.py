@@ -10,7 +10,7 @@ rises along the mean flow, which sweeps the domain; and one that rises from a si
 
 import numpy as np
 
-from wrom.algebra.tree import Node
+from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats
 from wrom.fem.sampled import at_centres, at_some_centres
 from wrom.problem.problem import Problem
@@ -20,7 +20,7 @@ from wrom.problem.problem import Problem
 _RISE_IN_SPACE, _RISE_IN_TIME = 4.0, 2.0
 
 
-def spreading_is_harmless(problem: Problem, speed: Node, rates: Floats, gross: Floats) -> bool:
+def spreading_is_harmless(problem: Problem, speed: Expr, rates: Floats, gross: Floats) -> bool:
     """Tell whether one of the weights serves at each point of the parameters' sample.
 
     By cell, `speed` times `gross` bounds the divergence. Without a flow to carry errors off, only
@@ -33,7 +33,7 @@ def spreading_is_harmless(problem: Problem, speed: Node, rates: Floats, gross: F
     for sampled in at_centres(problem):
         allowed = 2 * sampled(problem.reaction.expression).clip(min=0)
         allowed = allowed + (0 if time.is_steady else _RISE_IN_TIME / time.end)
-        cells, away = sampled.sites.cells, sampled.places - source[:, None]
+        cells, away = sampled.cell_points.cells, sampled.places - source[:, None]
         speeds = sampled(speed)
         serves[0] &= (speeds * rates[cells] <= allowed).all(axis=1)
         with np.errstate(invalid="ignore"):  # a centre on the source itself passes
@@ -50,7 +50,7 @@ def _fitted_flow(problem: Problem) -> tuple[Floats, Floats]:
     Give the mean flow's direction over the domain's width along it, and the field's zero.
     """
     sampled = at_some_centres(problem)
-    weights = problem.mesh.volumes[sampled.sites.cells]
+    weights = problem.mesh.volumes[sampled.cell_points.cells]
     centre, mean = (np.average(k, 1, weights) for k in (sampled.places, sampled.velocity))
     offsets, roots = sampled.places - centre[:, None], np.sqrt(weights)[:, None]
     gradients = np.linalg.pinv(offsets * roots) @ (sampled.velocity * roots)

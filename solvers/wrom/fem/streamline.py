@@ -13,24 +13,24 @@ smooth. It fades out where the cell's Péclet number for v falls to 1.
 from collections.abc import Iterator, Sequence
 
 from wrom.algebra.derivative import derivative, partial
-from wrom.algebra.tree import FIELD_MARK, Node, add, apply
-from wrom.fem.patch import Patch, along
+from wrom.algebra.expression import FIELD_MARK, Expr, add, apply
+from wrom.fem.batch import CellBatch, along
 from wrom.fem.sampled import fade_in_node
 from wrom.fem.symbols import Symbols
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
 from wrom.problem.problem import Problem
 
 _TEST = f"{FIELD_MARK}:test"  # stands for the test function of either equation
 
 
 def streamline_damping(
-    problem: Problem, degree: int, cells: Symbols, rest: Sequence[Node], fields: Sequence[str]
-) -> Iterator[tuple[str, Node]]:
+    problem: Problem, degree: int, cells: Symbols, rest: Sequence[Expr], fields: Sequence[str]
+) -> Iterator[tuple[str, Expr]]:
     """Give the factor of each channel of the test functions, in the equations of `fields`."""
     weight = _tau(problem, degree, cells, rest) * cells.measure / 12
-    spacing = cells.matrix(lambda patch: patch.squared_spacing(degree))
+    spacing = cells.matrix(lambda batch: batch.squared_spacing(degree))
 
-    def slopes(field: str) -> list[Node]:
+    def slopes(field: str) -> list[Expr]:
         carried = _dot(rest, cells.gradient(field))
         return [derivative(carried, axis) for axis in range(len(rest))]
 
@@ -42,16 +42,16 @@ def streamline_damping(
             yield name.replace(_TEST, field), _dot(weighted, [partial(k, name) for k in tested])
 
 
-def _tau(problem: Problem, degree: int, cells: Symbols, rest: Sequence[Node]) -> Node:
-    def diffusion(patch: Patch) -> Terms:
-        gamma = patch.sample_matrix(problem.diffusion)
-        return Terms.sum(along(gamma, each) for each in patch.hat_gradients) * degree**2
+def _tau(problem: Problem, degree: int, cells: Symbols, rest: Sequence[Expr]) -> Expr:
+    def diffusion(batch: CellBatch) -> AffineSum:
+        gamma = batch.sample_matrix(problem.diffusion)
+        return AffineSum.sum(along(gamma, each) for each in batch.hat_gradients) * degree**2
 
-    hats = cells.matrix(lambda patch: patch.hat_gradients)
+    hats = cells.matrix(lambda batch: batch.hat_gradients)
     flow = add(apply("abs", _dot(rest, each)) for each in hats) * degree
     diffusive = cells.of(diffusion)
     return fade_in_node(flow / diffusive) / apply("max", flow, diffusive)
 
 
-def _dot(left: Sequence[Node], right: Sequence[Node]) -> Node:
+def _dot(left: Sequence[Expr], right: Sequence[Expr]) -> Expr:
     return add(a * b for a, b in zip(left, right, strict=True))

@@ -9,14 +9,14 @@ from dolfinx import fem, io
 from wrom.base.arrays import Floats, Indices
 from wrom.base.stack import MPI
 from wrom.fem.kernels import serial_space
-from wrom.mesh.nodes import Nodes
+from wrom.mesh.dofmap import DofMap
 
 
 def write_vtx(
     path: Path,
     points: Floats,
     cells: Indices,
-    nodes: Nodes,
+    nodes: DofMap,
     steps: Iterable[tuple[float, Mapping[str, Floats]]],
 ) -> None:
     """Write fields over the nodes time by time, from this rank alone.

@@ -8,8 +8,8 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from wrom.algebra.expression import Expr
 from wrom.algebra.parser import parse
-from wrom.algebra.tree import Node
 from wrom.errors import InputError, located, unknown
 from wrom.job.schema import Tables
 
@@ -49,7 +49,7 @@ def _number_meant(document: dict[str, Any], key: str, errors: list[ErrorDetails]
     kinds, text = {each["type"] for each in errors}, errors[0]["input"]
     constants = document.get("constants", {})
     if isinstance(text, str) and kinds & {"float_type", "int_type"} and isinstance(constants, dict):
-        known: dict[str, Node] = {}
+        known: dict[str, Expr] = {}
         for name, value in constants.items():
             with suppress(InputError, TypeError, OverflowError):  # it is refused in its own turn
                 known[name] = parse(value, known)

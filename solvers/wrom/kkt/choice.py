@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 
 from wrom.job import schema
-from wrom.kkt.footprint import INEXACT, TYPICAL_TERMS, Size, replicated_bytes
+from wrom.kkt.footprint import INEXACT, TYPICAL_TERMS, SolveSize, replicated_bytes
 from wrom.mesh.mesh import Mesh
 
 USABLE = 0.8  # of the memory
@@ -14,7 +14,7 @@ _MOST_FACTORISATIONS = 100  # on several ranks, each takes communicators
 
 
 @dataclass(frozen=True)
-class Choice:
+class SolverChoice:
     name: str
     blocks: str  # a value of `solver.blocks`, or "direct"
     on_trial: bool = False  # it gives way to the next wherever its steps are poor
@@ -27,9 +27,9 @@ class Choice:
         return self.name == "sweep" or self.blocks in INEXACT
 
 
-def choices(size: Size, settings: schema.Solver, memory: float) -> list[Choice]:
+def choices(size: SolveSize, settings: schema.Solver, memory: float) -> list[SolverChoice]:
     """The first, then the fallbacks that fit in `memory` a rank."""
-    direct = Choice("direct", "direct")
+    direct = SolverChoice("direct", "direct")
     if settings.method == "direct":
         return [direct]
     room, steady = USABLE * memory * size.ranks, size.steps == 1
@@ -42,9 +42,11 @@ def choices(size: Size, settings: schema.Solver, memory: float) -> list[Choice]:
             blocks = "iterative"
     restart = int(min(150, room / 4 / size.trajectory_bytes))
 
-    def stepping(name: str, kind: str, *, on_trial: bool = False) -> Choice:
+    def stepping(name: str, kind: str, *, on_trial: bool = False) -> SolverChoice:
         spare = (room - size.solver_bytes(kind)) / 2 / size.step_bytes(kind)
-        return Choice(name, kind, on_trial, restart, int(min(max(1, spare), _MOST_FACTORISATIONS)))
+        return SolverChoice(
+            name, kind, on_trial, restart, int(min(max(1, spare), _MOST_FACTORISATIONS))
+        )
 
     first = stepping("sweep" if blocks not in INEXACT and not steady else blocks, blocks)
     # In 2D, exact factors are the better ones unless the flow or the short steps dominate.
@@ -55,24 +57,28 @@ def choices(size: Size, settings: schema.Solver, memory: float) -> list[Choice]:
     return [*trial, first, *(each for each in fallbacks if size.solver_bytes(each.blocks) < room)]
 
 
-def main_blocks(size: Size, settings: schema.Solver, memory: float) -> str:
+def main_blocks(size: SolveSize, settings: schema.Solver, memory: float) -> str:
     """Those of the first choice that is not on trial."""
     return next(each.blocks for each in choices(size, settings, memory) if not each.on_trial)
 
 
 def rank_bytes(
-    mesh: Mesh, size: Size, settings: schema.Solver, memory: float = inf, terms: int = TYPICAL_TERMS
+    mesh: Mesh,
+    size: SolveSize,
+    settings: schema.Solver,
+    memory: float = inf,
+    terms: int = TYPICAL_TERMS,
 ) -> float:
     """What each rank needs for one solve by the first choice."""
     solver = size.solver_bytes(main_blocks(size, settings, memory))
     return replicated_bytes(mesh, size.degree) + (size.assembly_bytes(terms) + solver) / size.ranks
 
 
-def _is_large(size: Size) -> bool:
+def _is_large(size: SolveSize) -> bool:
     return size.factor_bytes > _INEXACT_ABOVE[size.dimension]
 
 
-def _fastest(size: Size) -> str:
+def _fastest(size: SolveSize) -> str:
     if not _is_large(size):
         return "lu"
     if size.dimension == 3:

@@ -8,7 +8,7 @@ from wrom.base.arrays import Floats
 from wrom.base.stack import MPI, Comm
 
 
-class Exchange:
+class VectorExchange:
     """`team` must carry no other messages. Only `close` is collective."""
 
     def __init__(self, team: Comm, length: int) -> None:

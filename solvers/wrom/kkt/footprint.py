@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from wrom.mesh.mesh import Mesh
-from wrom.operators.system import BLOCKS, System
+from wrom.operators.system import BLOCKS, OptimalitySystem
 
 #: The values of `solver.blocks` that only approximate a step: incomplete factors, and Schwarz's
 #: method with whole ones.
@@ -17,7 +17,7 @@ _BLOCK = 36.0  # four numbers and an index
 
 
 @dataclass(frozen=True)
-class Size:
+class SolveSize:
     nodes: int
     dimension: int
     degree: int
@@ -26,15 +26,20 @@ class Size:
     varies: bool = False  # whether each step has a matrix of its own
 
     @classmethod
-    def of(cls, system: System) -> "Size":
-        layout = system.layout
-        degree, steps = layout.nodes.degree, system.time.steps
+    def of(cls, system: OptimalitySystem) -> "SolveSize":
+        index_map = system.index_map
+        degree, steps = index_map.dofmap.degree, system.time.steps
         return cls(
-            layout.size, layout.dimension, degree, steps, layout.comm.size, bool(system.pointwise)
+            index_map.size,
+            index_map.dimension,
+            degree,
+            steps,
+            index_map.comm.size,
+            bool(system.nonaffine),
         )
 
     @classmethod
-    def on(cls, mesh: Mesh, degree: int, steps: int, ranks: int) -> "Size":
+    def on(cls, mesh: Mesh, degree: int, steps: int, ranks: int) -> "SolveSize":
         """Before there are any nodes. Their number is a little high."""
         d = mesh.dimension
         nodes = min(len(mesh.points) * degree**d, len(mesh.cells) * math.comb(d + degree, d))
@@ -109,7 +114,7 @@ def replicated_bytes(mesh: Mesh, degree: int) -> float:
     return 200e6 + len(mesh.cells) * (250 + 25 * math.comb(mesh.dimension + degree, degree))
 
 
-def count_terms(system: System) -> int:
+def count_terms(system: OptimalitySystem) -> int:
     """Its matrices, and its loads by their share of a matrix's size."""
     held = [getattr(system, name) for name in BLOCKS]
     loads = len(system.state_load) + len(system.adjoint_load)

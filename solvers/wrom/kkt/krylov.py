@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 from wrom.base.stack import PETSc
 from wrom.errors import SolveError
-from wrom.kkt.choice import Choice
-from wrom.kkt.footprint import Size
-from wrom.kkt.operator import Operator, Trajectory
+from wrom.kkt.choice import SolverChoice
+from wrom.kkt.footprint import SolveSize
+from wrom.kkt.operator import KKTOperator, SpaceTimeVector
 from wrom.kkt.stability import growth
 from wrom.kkt.sweep import DEEPEST, Sweep
 
@@ -25,20 +25,24 @@ class UnsuitedError(SolveError):
 class KrylovSolver:
     """The Krylov method has the options prefix `kkt_`. All methods are collective."""
 
-    def __init__(self, operator: Operator, choice: Choice, max_iterations: int) -> None:
+    def __init__(self, operator: KKTOperator, choice: SolverChoice, max_iterations: int) -> None:
         blocks, self._on_trial = choice.blocks, choice.on_trial
-        system, layout, steps = operator.system, operator.system.layout, operator.system.time.steps
+        system, index_map, steps = (
+            operator.system,
+            operator.system.index_map,
+            operator.system.time.steps,
+        )
         self.blocks, self._operator = blocks, operator
         self._sweep = Sweep(operator, blocks, shifted=steps > 1, most=choice.factorisations)
         self._prepared = False
-        self._result, self._restart = Trajectory(system), Size.of(system).first_restart
+        self._result, self._restart = SpaceTimeVector(system), SolveSize.of(system).first_restart
         self._longest = max(self._restart, choice.restart)
 
-        sizes = (self._result.array.size, 2 * steps * layout.size)
+        sizes = (self._result.array.size, 2 * steps * index_map.size)
         context = SimpleNamespace(mult=self._multiply)
-        self._shell = PETSc.Mat().createPython((sizes, sizes), context, comm=layout.comm)
+        self._shell = PETSc.Mat().createPython((sizes, sizes), context, comm=index_map.comm)
         self._shell.setUp()
-        self._ksp = ksp = PETSc.KSP().create(layout.comm)
+        self._ksp = ksp = PETSc.KSP().create(index_map.comm)
         ksp.setOptionsPrefix("kkt_")
         ksp.setOperators(self._shell)
         ksp.setType("gmres" if self._sweep.plain.is_linear else "fgmres")
@@ -68,9 +72,9 @@ class KrylovSolver:
             growth(self._operator, self._sweep.plain.solve) if len(self._result.array) > 1 else 1.0
         )
 
-    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+    def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
         """Drops the shift for good if GMRES fails with it."""
-        comm = self._operator.system.layout.comm
+        comm = self._operator.system.index_map.comm
         load, solution = (
             PETSc.Vec().createWithArray(each.array.ravel(), self._shell.getSizes()[0], comm=comm)
             for each in (residual, result)

@@ -5,18 +5,18 @@ from typing import Protocol
 from wrom.base.stack import PETSc
 from wrom.errors import InputError, SolveError
 from wrom.job import schema
-from wrom.kkt.choice import Choice
-from wrom.kkt.footprint import INEXACT, Size
+from wrom.kkt.choice import SolverChoice
+from wrom.kkt.exact_sweep import ExactSweepSolver
+from wrom.kkt.footprint import INEXACT, SolveSize
 from wrom.kkt.krylov import KrylovSolver
 from wrom.kkt.monolithic import MonolithicSolver
-from wrom.kkt.operator import Operator, Trajectory
-from wrom.kkt.shortcut import ShortcutSolver
+from wrom.kkt.operator import KKTOperator, SpaceTimeVector
 from wrom.kkt.steady import SteadySolver
 
 _PATIENCE = 3  # points
 
 
-class Method(Protocol):
+class LinearSolver(Protocol):
     """An approximate inverse of the operator."""
 
     blocks: str  # how it solves a step
@@ -27,19 +27,21 @@ class Method(Protocol):
     def growth(self) -> float:
         """As `stability.growth`, by the cheapest means at hand."""
 
-    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+    def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
         """Solve A result = residual, to the absolute `tolerance`. Returns the iterations."""
 
     def destroy(self) -> None: ...
 
 
-class Methods:
+class SolverChain:
     """All methods are collective."""
 
-    def __init__(self, operator: Operator, settings: schema.Solver, tried: list[Choice]) -> None:
+    def __init__(
+        self, operator: KKTOperator, settings: schema.Solver, tried: list[SolverChoice]
+    ) -> None:
         self._operator, self._settings = operator, settings
         self._choices = {each.name: each for each in tried}
-        self._built: dict[str, Method] = {}
+        self._built: dict[str, LinearSolver] = {}
         self._ready: dict[str, bytes] = {}  # the operator's version that each is prepared for
         self._replaced = 0
         self.names = list(self._choices)
@@ -52,10 +54,12 @@ class Methods:
             self._replaced = 0
 
     def describe(self, name: str) -> str:
-        gigabytes = Size.of(self._operator.system).solver_bytes(self._choices[name].blocks) / 1e9
+        gigabytes = (
+            SolveSize.of(self._operator.system).solver_bytes(self._choices[name].blocks) / 1e9
+        )
         return f"the {name} method, which takes about {gigabytes:.2g} GB and may be far slower"
 
-    def prepared(self, name: str) -> Method:
+    def prepared(self, name: str) -> LinearSolver:
         try:
             if name not in self._built:
                 self._built[name] = _build(self._operator, self._settings, self._choices[name])
@@ -80,13 +84,13 @@ class Methods:
             self.forget(name)
 
 
-def _build(operator: Operator, settings: schema.Solver, choice: Choice) -> Method:
+def _build(operator: KKTOperator, settings: schema.Solver, choice: SolverChoice) -> LinearSolver:
     blocks = choice.blocks
     if blocks == "direct":
         return MonolithicSolver(operator)
     system = operator.system
-    if blocks in INEXACT or not system.is_local or (system.pointwise and system.time.steps > 1):
+    if blocks in INEXACT or not system.is_local or (system.nonaffine and system.time.steps > 1):
         return KrylovSolver(operator, choice, settings.max_iterations)
     if system.time.steps == 1:
         return SteadySolver(operator, blocks, reuse=settings.warm_start)
-    return ShortcutSolver(operator, blocks, settings.max_iterations)
+    return ExactSweepSolver(operator, blocks, settings.max_iterations)

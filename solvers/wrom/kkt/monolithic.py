@@ -9,7 +9,7 @@ from wrom.base.parallel import concatenated
 from wrom.base.stack import PETSc
 from wrom.errors import SolveError
 from wrom.kkt.mumps import Mumps
-from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory, banded_form, banded_rows
+from wrom.kkt.operator import ADJOINT, STATE, KKTOperator, SpaceTimeVector, banded_form, banded_rows
 from wrom.kkt.stability import growth_at
 
 
@@ -22,35 +22,35 @@ class MonolithicSolver:
 
     blocks = "lu"
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: KKTOperator) -> None:
         self._operator = operator
         self._owned: list[PETSc.Object] = []
 
     def prepare(self) -> None:
         self.destroy()
         system = self._operator.system
-        layout, steps = system.layout, system.time.steps
+        index_map, steps = system.index_map, system.time.steps
         places = banded_form(system.time.rule)
         if (
-            len(places) * steps * layout.comm.allreduce(len(layout.rows))
+            len(places) * steps * index_map.comm.allreduce(len(index_map.rows))
             > np.iinfo(PETSc.IntType).max
         ):
             raise SolveError("the monolithic matrix is too large for PETSc's integers")
-        whole = sparse.csr_array((2 * steps * len(layout.owned), 2 * steps * layout.size))
+        whole = sparse.csr_array((2 * steps * len(index_map.owned), 2 * steps * index_map.size))
         for name, row, column, offset, factor in places:
-            pattern = (self._operator.entries[name], layout.columns, layout.offsets)
-            in_space = sparse.csr_array(pattern, (len(layout.owned), layout.size))
+            pattern = (self._operator.entries[name], index_map.columns, index_map.offsets)
+            in_space = sparse.csr_array(pattern, (len(index_map.owned), index_map.size))
             field = sparse.coo_array(([factor], ([row], [column])), shape=(2, 2))
             in_time = sparse.kron(sparse.eye_array(steps, k=offset), field, "coo")
             whole = whole + sparse.kron(in_space, in_time, "csr")
-        whole = self._with_remote(self._with_tangents(whole))
+        whole = self._with_nonlocal_terms(self._with_tangents(whole))
         whole.sort_indices()
         sizes, block = whole.shape, 1 if system.actuators else 2
         indices = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType))
         matrix = PETSc.Mat().createAIJ(
-            (sizes, sizes), block, csr=(*indices, whole.data), comm=layout.comm
+            (sizes, sizes), block, csr=(*indices, whole.data), comm=index_map.comm
         )
-        self._ksp = ksp = PETSc.KSP().create(layout.comm)
+        self._ksp = ksp = PETSc.KSP().create(index_map.comm)
         self._solution, self._load = matrix.createVecs()
         self._owned = [ksp, self._solution, self._load, matrix]
         ksp.setOptionsPrefix("direct_")
@@ -59,7 +59,7 @@ class MonolithicSolver:
         controls = {14: 50}  # room for pivoting
         if PETSc.Sys.hasExternalPackage("metis"):
             controls[7] = 5
-        if layout.comm.size == 1 and block == 2:
+        if index_map.comm.size == 1 and block == 2:
             controls[15] = -2  # order the pairs (y, p), which halves the graph
         mumps = Mumps(ksp, controls)
         ksp.setFromOptions()
@@ -73,7 +73,7 @@ class MonolithicSolver:
             else 1.0
         )
 
-    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+    def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
         by_node = banded_rows(self._operator.system.time.rule, residual.array).transpose(1, 0, 2)
         self._load.array[: by_node.size] = by_node.ravel()
         self._ksp.solve(self._load, self._solution)
@@ -84,41 +84,43 @@ class MonolithicSolver:
 
     def _with_tangents(self, whole: Any) -> Any:
         system, varying = self._operator.system, self._operator.varying
-        layout, steps = system.layout, system.time.steps
+        index_map, steps = system.index_map, system.time.steps
         for name, row, column, offset, factor in banded_form(system.time.rule):
             if name in varying:
                 own = np.arange(max(0, -offset), steps - max(0, offset))
-                rows = 2 * ((layout.rows - layout.owned.start)[:, None] * steps + own) + row
-                columns = 2 * (layout.columns[:, None] * steps + own + offset) + column
+                rows = 2 * ((index_map.rows - index_map.owned.start)[:, None] * steps + own) + row
+                columns = 2 * (index_map.columns[:, None] * steps + own + offset) + column
                 entries = factor * varying[name][:, own + offset].ravel()
                 whole = whole + sparse.csr_array(
                     (entries, (rows.ravel(), columns.ravel())), whole.shape
                 )
         return whole
 
-    def _with_remote(self, whole: Any) -> Any:
-        system, remote = self._operator.system, self._operator.remote
-        layout, steps, rule = system.layout, system.time.steps, system.time.rule
-        unit, shape = np.eye(2), (len(layout.owned), layout.size)
+    def _with_nonlocal_terms(self, whole: Any) -> Any:
+        system, nonlocal_terms = self._operator.system, self._operator.nonlocal_terms
+        index_map, steps, rule = system.index_map, system.time.steps, system.time.rule
+        unit, shape = np.eye(2), (len(index_map.owned), index_map.size)
         if len(system.terminal):
             # In the banded form, only the last step's adjoint equation keeps this term.
             in_time = np.zeros((steps, steps))
             in_time[-1] = system.time.final_weights / rule.stage
-            in_space = sparse.csr_array((remote.terminal, layout.columns, layout.offsets), shape)
+            in_space = sparse.csr_array(
+                (nonlocal_terms.terminal, index_map.columns, index_map.offsets), shape
+            )
             by_field = sparse.coo_array(np.kron(in_time, np.outer(unit[ADJOINT], unit[STATE])))
             whole = whole + sparse.kron(in_space, by_field, "csr")
         if not system.actuators:
             return whole
         banded = sparse.eye_array(steps) - rule.carry * sparse.eye_array(steps, k=-1)
         acting = sparse.kron(
-            sparse.coo_array(remote.actuators.T),
+            sparse.coo_array(nonlocal_terms.actuators.T),
             sparse.kron(banded, unit[:, [STATE]], "coo"),
             "csr",
         )
-        rows = [[whole, acting @ sparse.diags_array(remote.gains.T.ravel())]]
-        last = layout.comm.size - 1
-        sensors = concatenated(layout.comm, remote.sensors, axis=1, root=last)
-        if layout.comm.rank == last:
+        rows = [[whole, acting @ sparse.diags_array(nonlocal_terms.gains.T.ravel())]]
+        last = index_map.comm.size - 1
+        sensors = concatenated(index_map.comm, nonlocal_terms.sensors, axis=1, root=last)
+        if index_map.comm.rank == last:
             each_step = sparse.kron(sparse.eye_array(steps), unit[[ADJOINT]], "coo")
             sensing = sparse.kron(sparse.coo_array(sensors), each_step, "csr")
             rows.append([sensing, -sparse.eye_array(acting.shape[1])])

@@ -6,9 +6,9 @@ import numpy as np
 
 from wrom.base.parallel import total
 from wrom.errors import SolveError
-from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
+from wrom.kkt.operator import ADJOINT, STATE, KKTOperator, SpaceTimeVector
 from wrom.kkt.stability import UnstableError
-from wrom.operators.pointwise import Pair
+from wrom.operators.nonaffine import StateAdjoint
 
 _MOST_STEPS, _STEPS_OF_A_STAGE, _MOST_STAGES = 40, 20, 40
 _STAGE_TOLERANCE = 1e-8
@@ -21,29 +21,31 @@ _SETTLED = 3e-2  # a step this small, relative to the solution, leaves the old f
 _ROUND_OFF_STEP, _WORST_ROUND_OFF = 1e-11, 1e-6
 
 #: Solves with the operator's load, to a relative tolerance: the result, and its iterations.
-type Linear = Callable[[float], tuple[Trajectory, int]]
+type Linear = Callable[[float], tuple[SpaceTimeVector, int]]
 
 
 class Newton:
     """`solution` holds the start of `run`, and then its result. All methods are collective."""
 
-    def __init__(self, operator: Operator, linear: Linear) -> None:
+    def __init__(self, operator: KKTOperator, linear: Linear) -> None:
         self._operator, self._linear = operator, linear
-        self._pointwise = operator.system.pointwise
-        self.solution, self._trial, self.residual = (Trajectory(operator.system) for _ in range(3))
+        self._nonaffine = operator.system.nonaffine
+        self.solution, self._trial, self.residual = (
+            SpaceTimeVector(operator.system) for _ in range(3)
+        )
         self.steps = self.iterations = 0
         self._overflowed = False
 
     def cold_start(self) -> None:
         self.solution.array[:] = 0
-        self.solution.array[..., STATE] = self._pointwise.start
+        self.solution.array[..., STATE] = self._nonaffine.start
 
-    def measure(self, at: Trajectory, ease: float = 0.0) -> float:
+    def measure(self, at: SpaceTimeVector, ease: float = 0.0) -> float:
         """Puts what the equations leave of their loads into `residual`, and returns its norm."""
         operator, system = self._operator, self._operator.system
-        free = system.free[system.layout.slice, None]
+        free = system.free[system.index_map.slice, None]
         with np.errstate(all="ignore"):
-            state, adjoint = self._pointwise.residual(operator.point, operator.unpack(at), ease)
+            state, adjoint = self._nonaffine.residual(operator.point, operator.unpack(at), ease)
             operator.multiply(at, self.residual, affine=True)
             left = operator.load.array - self.residual.array
             operator.pack((state * free, adjoint * free), self.residual)
@@ -70,11 +72,11 @@ class Newton:
         except UnstableError:
             raise
         except SolveError as error:
-            if self._pointwise.is_linear:
+            if self._nonaffine.is_linear:
                 raise
             return self._continued(tolerance, str(error))
 
-    def fields(self) -> Pair:
+    def fields(self) -> StateAdjoint:
         return self._operator.unpack(self.solution)
 
     def destroy(self) -> None:
@@ -100,7 +102,7 @@ class Newton:
             else:
                 reached, stride, kept = ease, 1.5 * stride, self.solution.array.copy()
             ease = max(0.0, reached - stride)
-        keys = ", ".join(self._pointwise.keys)
+        keys = ", ".join(self._nonaffine.keys)
         if self._overflowed:
             cause = f"{keys} overflows or is undefined at the states that it tried"
         raise SolveError(
@@ -122,7 +124,7 @@ class Newton:
                 break
             operator.linearize(self.fields(), ease, settled=change < _SETTLED)
             # The forcing term: as small as the residual, for convergence of order 2.
-            wanted = 0 if self._pointwise.is_linear else min(_LOOSEST, size / load)
+            wanted = 0 if self._nonaffine.is_linear else min(_LOOSEST, size / load)
             step = self._step(float(np.clip(max(wanted, 0.3 * goal / size), _DEEPEST, _LOOSEST)))
             found = self._dual_search(step, ease)
             size, length = found or self._search(step, ease, max(history[-_MEMORY:]))
@@ -130,7 +132,7 @@ class Newton:
             history.append(size)
         raise SolveError(f"relative residual {size / (load or 1):.1e} after {self.steps} steps")
 
-    def _step(self, forcing: float) -> Trajectory:
+    def _step(self, forcing: float) -> SpaceTimeVector:
         load = self._operator.load.array
         kept, load[:] = load.copy(), self.residual.array
         self.steps += 1
@@ -141,7 +143,7 @@ class Newton:
         self.iterations += iterations
         return step
 
-    def _search(self, step: Trajectory, ease: float, bound: float) -> tuple[float, float]:
+    def _search(self, step: SpaceTimeVector, ease: float, bound: float) -> tuple[float, float]:
         """Moves the solution. Returns its residual, and the share of the step that it took."""
         length = 1.0
         while length > _SHORTEST_STEP:
@@ -152,15 +154,15 @@ class Newton:
             length /= 3
         raise SolveError(f"no step lowers the residual after {self.steps} steps")
 
-    def _dual_search(self, step: Trajectory, ease: float) -> tuple[float, float] | None:
+    def _dual_search(self, step: SpaceTimeVector, ease: float) -> tuple[float, float] | None:
         """As `_search`, for a limited control while the adjoint's equation holds; else None.
 
         The state's residual is then the gradient of a convex function of the adjoint, the dual
         cost. Its least value along the step is progress, however the active set jumps.
         """
-        comm, rows = self._operator.system.layout.comm, self.residual.array
+        comm, rows = self._operator.system.index_map.comm, self.residual.array
         squares = total(comm, np.einsum("snf,snf->f", rows, rows))
-        if not self._pointwise.drives or squares[ADJOINT] > 0.1 * squares[STATE]:
+        if not self._nonaffine.drives or squares[ADJOINT] > 0.1 * squares[STATE]:
             return None
 
         def slope() -> float:

@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from wrom.errors import SolveError
-from wrom.kkt.methods import Methods
-from wrom.kkt.operator import Operator, Trajectory
+from wrom.kkt.methods import SolverChain
+from wrom.kkt.operator import KKTOperator, SpaceTimeVector
 from wrom.kkt.stability import StabilityTest
 from wrom.kkt.sweep import DEEPEST
 
@@ -21,37 +21,37 @@ _WORST_ROUND_OFF = 1e-6  # the most that is put down to rounding
 
 
 class WarmStart(Protocol):
-    def guess(self, result: Trajectory) -> None: ...
+    def guess(self, result: SpaceTimeVector) -> None: ...
 
-    def learn(self, correction: Trajectory) -> None:
+    def learn(self, correction: SpaceTimeVector) -> None:
         """Take note of what the guess lacked."""
 
 
-class Refinement:
+class IterativeRefinement:
     """`solution` holds the result of `run`. All methods are collective."""
 
     def __init__(
         self,
-        operator: Operator,
-        methods: Methods,
+        operator: KKTOperator,
+        methods: SolverChain,
         stability: StabilityTest,
         max_iterations: int,
     ) -> None:
         self._operator, self._methods = operator, methods
         self._stability, self._max_iterations = stability, max_iterations
         self.solution, self.residual, self._correction = (
-            Trajectory(operator.system) for _ in range(3)
+            SpaceTimeVector(operator.system) for _ in range(3)
         )
 
-    def run(self, name: str, tolerance: float, guesser: WarmStart | None) -> tuple[int, float]:
+    def run(self, name: str, tolerance: float, warm_start: WarmStart | None) -> tuple[int, float]:
         """The iterations that the method of this name took, and the relative residual."""
         load = self._operator.load.norm()
-        goal, size = tolerance * load, self._start(guesser, load)
+        goal, size = tolerance * load, self._start(warm_start, load)
         wanted = max(goal / self._operator.amplification(), min(goal, _LEAST_RESIDUAL * load))
         if size <= wanted:
             return 0, size / load if load else 0.0
         method, iterations = self._methods.prepared(name), 0
-        aim = wanted * (_AIM_WHEN_LEARNING if guesser else _AIM)
+        aim = wanted * (_AIM_WHEN_LEARNING if warm_start else _AIM)
         if tested := size > _FAMILIAR * load:
             self._stability.check(method.growth, method.blocks)
         for count in range(_MOST_CORRECTIONS):
@@ -59,8 +59,8 @@ class Refinement:
             iterations += taken
             if count == 0 and not tested and not self._correction_is_small():
                 self._stability.check(method.growth, method.blocks)
-            if count == 0 and guesser and taken >= _WORTH_LEARNING:
-                guesser.learn(self._correction)
+            if count == 0 and warm_start and taken >= _WORTH_LEARNING:
+                warm_start.learn(self._correction)
             before, size = size, self._apply_correction()
             unfinished = size > goal or (taken > 1 and before * DEEPEST > aim)
             if not (unfinished and size < before / 2) or taken > self._max_iterations:
@@ -73,10 +73,10 @@ class Refinement:
         for each in (self.solution, self.residual, self._correction):
             each.destroy()
 
-    def _start(self, guesser: WarmStart | None, load: float) -> float:
+    def _start(self, warm_start: WarmStart | None, load: float) -> float:
         """From the guess if it beats zero. Returns the residual's norm."""
-        if guesser:
-            guesser.guess(self.solution)
+        if warm_start:
+            warm_start.guess(self.solution)
             if (size := self._operator.residual(self.solution, self.residual)) < load:
                 return size
         self.solution.array[:] = 0

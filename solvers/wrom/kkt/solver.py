@@ -15,17 +15,17 @@ from wrom.base.stack import Comm, PETSc, petsc_options
 from wrom.errors import SolveError
 from wrom.job import schema
 from wrom.kkt.choice import choices
-from wrom.kkt.footprint import Size
-from wrom.kkt.guess import Guesser
+from wrom.kkt.footprint import SolveSize
+from wrom.kkt.initial_guess import InitialGuess
 from wrom.kkt.krylov import UnsuitedError
-from wrom.kkt.methods import Methods
-from wrom.kkt.neighbours import Neighbours
+from wrom.kkt.methods import SolverChain
 from wrom.kkt.newton import Newton
-from wrom.kkt.operator import STATE, Operator, Trajectory
-from wrom.kkt.refinement import Refinement, WarmStart
+from wrom.kkt.newton_guess import NewtonGuess
+from wrom.kkt.operator import STATE, KKTOperator, SpaceTimeVector
+from wrom.kkt.refinement import IterativeRefinement, WarmStart
 from wrom.kkt.stability import StabilityTest, UnstableError
-from wrom.operators.pointwise import Pair
-from wrom.operators.system import System
+from wrom.operators.nonaffine import StateAdjoint
+from wrom.operators.system import OptimalitySystem
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class Solution:
 class _Given:
     """A warm start from the caller."""
 
-    operator: Operator
-    fields: Pair
+    operator: KKTOperator
+    fields: StateAdjoint
 
-    def guess(self, result: Trajectory) -> None:
+    def guess(self, result: SpaceTimeVector) -> None:
         self.operator.pack(self.fields, result)
 
-    def learn(self, correction: Trajectory) -> None:
+    def learn(self, correction: SpaceTimeVector) -> None:
         pass
 
 
@@ -67,7 +67,7 @@ class KKTSolver:
 
     def __init__(
         self,
-        system: System,
+        system: OptimalitySystem,
         settings: schema.Solver,
         *,
         memory: float | None = None,
@@ -75,31 +75,33 @@ class KKTSolver:
         announce: Callable[[str], None] = warnings.warn,
         remembered: int = 0,
         team: Comm | None = None,
-        unstabilized: Callable[[], System] | None = None,
+        unstabilized: Callable[[], OptimalitySystem] | None = None,
     ) -> None:
         self._system, self._settings, self._team = system, settings, team
-        self._operator, self._options = Operator(system), ExitStack()
-        tried = choices(Size.of(system), settings, memory or memory_per_rank(system.layout.comm))
+        self._operator, self._options = KKTOperator(system), ExitStack()
+        tried = choices(
+            SolveSize.of(system), settings, memory or memory_per_rank(system.index_map.comm)
+        )
         tried = tried if fallbacks else tried[: 1 + tried[0].on_trial]
-        self._methods = Methods(self._operator, settings, tried)
+        self._methods = SolverChain(self._operator, settings, tried)
         self._announce, self._announced = announce, set[str]()
         stability = StabilityTest(self._operator, unstabilized)
-        self._refinement = Refinement(
+        self._refinement = IterativeRefinement(
             self._operator, self._methods, stability, settings.max_iterations
         )
-        self._newton = Newton(self._operator, self._newton_step) if system.pointwise else None
-        self._neighbours = Neighbours(system.space, remembered * settings.warm_start)
+        self._newton = Newton(self._operator, self._newton_step) if system.nonaffine else None
+        self._newton_guess = NewtonGuess(system.space, remembered * settings.warm_start)
         self._last, self._used = self._refinement.solution, tried[0].name
         warm = remembered and tried[0].learns and system.is_local and settings.warm_start
-        warm = warm and not system.pointwise
-        self._guesser = Guesser(self._operator, remembered, team) if warm else None
+        warm = warm and not system.nonaffine
+        self._initial_guess = InitialGuess(self._operator, remembered, team) if warm else None
 
     def solve(
         self,
         point: Floats,
         *,
-        start: Pair | None = None,
-        loads: Pair | None = None,
+        start: StateAdjoint | None = None,
+        loads: StateAdjoint | None = None,
         tolerance: float | None = None,
         forcing: Floats | None = None,
     ) -> Solution:
@@ -124,7 +126,7 @@ class KKTSolver:
                     operator.linearize(newton.fields(), 0.0, settled=True)
                 if loads is not None:
                     operator.pack(loads, operator.load)
-                guess = self._guesser if start is None else _Given(operator, start)
+                guess = self._initial_guess if start is None else _Given(operator, start)
                 iterations, residual = self._linear(tolerance, guess)
                 found, steps = self._refinement.solution, 0
         except UnstableError:
@@ -142,7 +144,7 @@ class KKTSolver:
             steps,
         )
 
-    def residual(self, point: Floats, fields: Pair) -> Pair:
+    def residual(self, point: Floats, fields: StateAdjoint) -> StateAdjoint:
         """What the two equations leave of their loads."""
         operator, refinement = self._operator, self._refinement
         self._move_to(point)
@@ -153,7 +155,7 @@ class KKTSolver:
         operator.residual(refinement.solution, refinement.residual)
         return operator.unpack(refinement.residual)
 
-    def relative_residual(self, point: Floats, fields: Pair) -> float:
+    def relative_residual(self, point: Floats, fields: StateAdjoint) -> float:
         """Measure any fields as a solve measures its own result."""
         self.residual(point, fields)
         if newton := self._newton:
@@ -175,13 +177,19 @@ class KKTSolver:
         self._options.close()
         # Destroying is collective. All ranks get a `SolveError`; after others some may never come.
         shared = error[1] is None or (isinstance(error[1], SolveError) and not self._team)
-        if not shared and (self._team or self._system.layout.comm.size > 1):
+        if not shared and (self._team or self._system.index_map.comm.size > 1):
             return
-        for each in (self._guesser, self._newton, self._methods, self._refinement, self._operator):
+        for each in (
+            self._initial_guess,
+            self._newton,
+            self._methods,
+            self._refinement,
+            self._operator,
+        ):
             if each:
                 each.destroy()
         # On several ranks, petsc4py only sets aside the handles that Python drops.
-        PETSc.garbage_cleanup(self._system.layout.comm)
+        PETSc.garbage_cleanup(self._system.index_map.comm)
 
     def _linear(self, tolerance: float, guess: WarmStart | None) -> tuple[int, float]:
         """Tries each method in turn. Returns the iterations and the relative residual."""
@@ -206,11 +214,11 @@ class KKTSolver:
                 return found
         raise SolveError("; ".join(failures))
 
-    def _newton_step(self, tolerance: float) -> tuple[Trajectory, int]:
+    def _newton_step(self, tolerance: float) -> tuple[SpaceTimeVector, int]:
         return self._refinement.solution, self._linear(tolerance, None)[0]
 
     def _nonlinear(
-        self, newton: Newton, point: Floats, start: Pair | None, tolerance: float
+        self, newton: Newton, point: Floats, start: StateAdjoint | None, tolerance: float
     ) -> float:
         """From `start`, or else from the guess with the least residual."""
         solution = newton.solution
@@ -219,13 +227,13 @@ class KKTSolver:
         else:
             newton.cold_start()
             best, least = solution.array.copy(), np.inf
-            for guess in self._neighbours.guesses(point):
+            for guess in self._newton_guess.guesses(point):
                 solution.array[:] = guess
                 if (size := newton.measure(solution)) < least:
                     best, least = guess, size
             solution.array[:] = best
         residual = newton.run(tolerance)
-        self._neighbours.learn(point, solution.array)
+        self._newton_guess.learn(point, solution.array)
         return residual
 
     def _move_to(self, point: Floats) -> None:

@@ -12,10 +12,10 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.stack import MPI, PETSc
 from wrom.errors import SolveError
-from wrom.kkt.operator import ADJOINT, STATE, Operator
+from wrom.kkt.operator import ADJOINT, STATE, KKTOperator
 from wrom.kkt.steps import StepSolver
-from wrom.operators.system import System
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
+from wrom.operators.system import OptimalitySystem
 
 _HARMLESS_GROWTH = 10.0
 _DIED_OUT, _BLOWN_UP = 1e-3, 1e100
@@ -32,13 +32,13 @@ class UnstableError(SolveError):
         return f"{self.finding}; lower stabilization.delta, or take longer steps"
 
 
-def growth(operator: Operator, solve: Callable[[PETSc.Vec, PETSc.Vec], object]) -> float:
+def growth(operator: KKTOperator, solve: Callable[[PETSc.Vec, PETSc.Vec], object]) -> float:
     """The largest value that noise of size 1 reaches, stepped forward or backward. Collective.
 
     An inexact `solve` shows the unstable modes too, since they lie on a few cells.
     """
-    layout = operator.system.layout
-    noise = np.random.default_rng(0).choice([-1.0, 1.0], layout.size)[layout.slice]
+    index_map = operator.system.index_map
+    noise = np.random.default_rng(0).choice([-1.0, 1.0], index_map.size)[index_map.slice]
     values, load = operator.step.createVecs()
     largest, carry = 1.0, operator.system.time.rule.carry
     for field, coupling in ((STATE, operator.from_previous), (ADJOINT, operator.from_next)):
@@ -50,7 +50,7 @@ def growth(operator: Operator, solve: Callable[[PETSc.Vec, PETSc.Vec], object]) 
             values.array[field::2] += carried
             values.array[1 - field :: 2] = 0
             own = np.nan_to_num(np.abs(values.array_r).max(initial=0), nan=np.inf)
-            size = layout.comm.allreduce(own, op=MPI.MAX)  # PETSc's norm may not share a NaN
+            size = index_map.comm.allreduce(own, op=MPI.MAX)  # PETSc's norm may not share a NaN
             largest = max(largest, size)
             if not _DIED_OUT < size < _BLOWN_UP:
                 break
@@ -59,13 +59,13 @@ def growth(operator: Operator, solve: Callable[[PETSc.Vec, PETSc.Vec], object]) 
     return float(largest)
 
 
-def growth_at(system: System, point: Floats, blocks: str) -> float:
+def growth_at(system: OptimalitySystem, point: Floats, blocks: str) -> float:
     """The same, with matrices and factors of its own. Collective."""
     if system.time.rule.carry:
         # One step's control sees no further than that step. If the rule damps nothing, that
         # feedback can make errors grow which the whole system does not have.
-        system = replace(system, control=Terms(), observation=Terms())
-    operator = Operator(replace(system, pointwise=replace(system.pointwise, parts=())))
+        system = replace(system, control=AffineSum(), observation=AffineSum())
+    operator = KKTOperator(replace(system, nonaffine=replace(system.nonaffine, parts=())))
     operator.move_to(point)
     solver = StepSolver(operator, blocks)
     solver.refresh()
@@ -79,8 +79,8 @@ def growth_at(system: System, point: Floats, blocks: str) -> float:
 class StabilityTest:
     """Growth that is there without SUPG too is the problem's own. No `unstabilized`, no test."""
 
-    operator: Operator
-    unstabilized: Callable[[], System] | None
+    operator: KKTOperator
+    unstabilized: Callable[[], OptimalitySystem] | None
     _passed: bytes | None = None  # Newton's steps stay at one point
 
     def check(self, cheap_growth: Callable[[], float], blocks: str) -> None:
@@ -92,7 +92,9 @@ class StabilityTest:
             self._compare(system, self.unstabilized(), point, blocks)
         self._passed = point.tobytes()
 
-    def _compare(self, system: System, plain: System, point: Floats, blocks: str) -> None:
+    def _compare(
+        self, system: OptimalitySystem, plain: OptimalitySystem, point: Floats, blocks: str
+    ) -> None:
         # Nor is a lack of pivoting SUPG's fault.
         blocks = "mumps" if blocks in ("lu", "schwarz") else blocks
         found = growth_at(system, point, blocks)

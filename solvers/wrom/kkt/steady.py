@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 from wrom.base.stack import PETSc
-from wrom.kkt.operator import Operator, Trajectory
+from wrom.kkt.operator import KKTOperator, SpaceTimeVector
 from wrom.kkt.steps import StepSolver
 
 _REFACTOR_AFTER, _GIVE_UP_AFTER = 10, 20  # iterations; a factorisation costs about 40
@@ -16,13 +16,13 @@ class SteadySolver:
     The Krylov method has the options prefix `kkt_`. All methods are collective.
     """
 
-    def __init__(self, operator: Operator, blocks: str, *, reuse: bool) -> None:
+    def __init__(self, operator: KKTOperator, blocks: str, *, reuse: bool) -> None:
         self._operator = operator
-        self._step = StepSolver(operator, blocks, apart=bool(operator.system.pointwise))
+        self._step = StepSolver(operator, blocks, apart=bool(operator.system.nonaffine))
         self.blocks, self._reuse = blocks, reuse
         self._fresh = False  # whether the factors are this point's
         self._wait, self._penalty = 1, 1  # direct solves before the next try, and after a failure
-        self._ksp = ksp = PETSc.KSP().create(operator.system.layout.comm)
+        self._ksp = ksp = PETSc.KSP().create(operator.system.index_map.comm)
         ksp.setOptionsPrefix("kkt_")
         ksp.setOperators(operator.steps[0])
         ksp.setType("fgmres")
@@ -37,7 +37,7 @@ class SteadySolver:
     def growth(self) -> float:
         return 1.0
 
-    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+    def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
         [load], [solution], iterations = residual.steps(), result.steps(), 0
         if self._reuse and not self._fresh and not self._wait:
             self._ksp.setTolerances(atol=tolerance / 10)

@@ -11,9 +11,9 @@ from wrom.base.arrays import Floats
 from wrom.base.signals import signals_held
 from wrom.base.stack import Comm, PETSc, petsc_options
 from wrom.errors import SolveError
-from wrom.kkt.footprint import INEXACT, Size
+from wrom.kkt.footprint import INEXACT, SolveSize
 from wrom.kkt.mumps import Mumps
-from wrom.kkt.operator import Operator
+from wrom.kkt.operator import KKTOperator
 from wrom.kkt.step_matrix import StepMatrix
 
 _ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
@@ -50,21 +50,21 @@ class StepSolver:
     and does not pivot between nodes. All methods are collective.
     """
 
-    def __init__(self, operator: Operator, kind: str, *, apart: bool = False) -> None:
+    def __init__(self, operator: KKTOperator, kind: str, *, apart: bool = False) -> None:
         """If `apart`, it may be given other entries than the operator's."""
-        system, layout = operator.system, operator.system.layout
-        self._operator, self._comm, self._kind = operator, layout.comm, kind
+        system, index_map = operator.system, operator.system.index_map
+        self._operator, self._comm, self._kind = operator, index_map.comm, kind
         # Incomplete factors are best with the nodes in the flow's order.
         self._order = system.downwind if kind == "iterative" else None
         self._own = StepMatrix(system, self._order) if apart or kind == "iterative" else None
         matrix, defaults = (
             (self._own or operator.step_matrix).matrix,
-            _options(Size.of(system), kind),
+            _options(SolveSize.of(system), kind),
         )
-        self._scalar_copy = _Scalar(matrix, layout.comm) if kind == "superlu_dist" else None
+        self._scalar_copy = _Scalar(matrix, index_map.comm) if kind == "superlu_dist" else None
         self._load, self._solution = matrix.createVecs()
         self._matrix = self._scalar_copy.matrix if self._scalar_copy else matrix
-        self.ksp = ksp = PETSc.KSP().create(layout.comm)
+        self.ksp = ksp = PETSc.KSP().create(index_map.comm)
         ksp.setOptionsPrefix("step_")
         ksp.setOperators(self._matrix)
         ksp.setType("preonly")
@@ -138,7 +138,7 @@ class StepSolver:
         return in_order
 
 
-def _options(size: Size, kind: str) -> dict[str, object]:
+def _options(size: SolveSize, kind: str) -> dict[str, object]:
     """PETSc's, without their prefix. MUMPS has none here."""
     factors: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_ordering_type": _ORDERING}
     if kind == "iterative":

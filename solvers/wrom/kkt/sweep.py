@@ -2,15 +2,15 @@
 
 Write the system as D + L + U: the step matrix, and the couplings to earlier and to later
 steps. The preconditioner is the incomplete factorisation (S + U) S⁻¹ (S + L), where S is D
-with a `Shift`. The last step has no later ones to stand in for, so there S = D. So it is
+with a `RiccatiShift`. The last step has no later ones to stand in for, so there S = D. So it is
 everywhere under a rule that damps nothing: the shift's errors would ring through all steps.
 """
 
 from collections.abc import Callable
 
 from wrom.base.stack import PETSc
-from wrom.kkt.operator import Operator, Trajectory
-from wrom.kkt.shift import Shift
+from wrom.kkt.operator import KKTOperator, SpaceTimeVector
+from wrom.kkt.riccati_shift import RiccatiShift
 from wrom.kkt.steps import StepSolver
 
 DEEPEST = 1e-13  # the most that one Krylov solve reduces the residual by
@@ -19,17 +19,17 @@ DEEPEST = 1e-13  # the most that one Krylov solve reduces the residual by
 class Sweep:
     """It takes `right` to a result. All methods are collective."""
 
-    def __init__(self, operator: Operator, blocks: str, *, shifted: bool, most: int = 1) -> None:
+    def __init__(self, operator: KKTOperator, blocks: str, *, shifted: bool, most: int = 1) -> None:
         """Where the steps differ, it keeps up to `most` factorisations, each for a run of them."""
         system = operator.system
-        self._operator, self._rule, self.right = operator, system.time.rule, Trajectory(system)
-        varies, steps = bool(system.pointwise), system.time.steps
+        self._operator, self._rule, self.right = operator, system.time.rule, SpaceTimeVector(system)
+        varies, steps = bool(system.nonaffine), system.time.steps
         count = min(most, steps) if varies else 1
         self._runs = [slice(steps * k // count, steps * (k + 1) // count) for k in range(count)]
         self._plains = [StepSolver(operator, blocks, apart=varies) for _ in self._runs]
         self.plain = self._plains[-1]
         self.shift = (
-            Shift(operator, blocks) if shifted and not (self._rule.carry or varies) else None
+            RiccatiShift(operator, blocks) if shifted and not (self._rule.carry or varies) else None
         )
         self._has_adjoint = bool(len(system.adjoint_mass))
         self._work, self._sum = operator.step.createVecs()
@@ -50,7 +50,7 @@ class Sweep:
         runs = zip(self._plains, self._runs, strict=True)
         return [solver for solver, run in runs for _ in range(run.start, run.stop)]
 
-    def apply(self, result: Trajectory) -> None:
+    def apply(self, result: SpaceTimeVector) -> None:
         """With exact steps, `right` is left holding (S + L) result."""
         right, z, work = self.right.steps(), result.steps(), self._work
         add_next = self._operator.from_next.matrix.multAdd

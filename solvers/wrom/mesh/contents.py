@@ -13,7 +13,7 @@ from wrom.mesh.dimension import check_lies_in_plane, too_few_dimensions
 from wrom.mesh.mesh import Mesh, build_mesh
 from wrom.mesh.shapes import QUADRILATERAL, SIMPLICES, Shape
 from wrom.mesh.splitting import Splitter
-from wrom.mesh.tags import Standing, Tag, keyed
+from wrom.mesh.tags import LabelScope, Tag, keyed
 
 MOST_TAGS = 10_000  # whole numbers with more values than this are data, such as each cell's own
 _MOST_CORNERS = 24  # of a polygon that tags facets
@@ -24,7 +24,7 @@ _FILTER = "ParaView's Tetrahedralize filter"
 class Elements:
     """Elements of one shape, by default simplices. Of a higher order, only the corners count."""
 
-    vertices: Indices  # (elements, nodes), as rows of `Contents.points`
+    vertices: Indices  # (elements, nodes), as rows of `MeshFileContents.points`
     tags: list[Tag] = field(default_factory=list)  # that all of them carry
     shape: Shape | None = None
     data: dict[str, Floats] = field(default_factory=dict)  # (elements, ...)
@@ -43,7 +43,11 @@ class Elements:
         return self.vertices[:, : self.kind.corners]
 
     def tagged_by(
-        self, name: str, values: Floats, standing: Standing = Standing.BARE, most: float = MOST_TAGS
+        self,
+        name: str,
+        values: Floats,
+        standing: LabelScope = LabelScope.BARE,
+        most: float = MOST_TAGS,
     ) -> Iterator["Elements"]:
         """A group for each of the values, if they are whole numbers. NaN is no value."""
         if not are_tags(values, most):
@@ -56,7 +60,7 @@ class Elements:
 
 
 @dataclass
-class Contents:
+class MeshFileContents:
     points: Floats  # (points, 2 or 3), in single precision if the file has them so
     elements: list[Elements] = field(default_factory=list)
     fields: dict[str, Floats] = field(default_factory=dict)  # NaN where the file gives none
@@ -90,7 +94,7 @@ def are_tags(values: Floats, most: float = MOST_TAGS) -> bool:
     return whole and len(np.unique(known)) <= most
 
 
-def to_mesh(contents: Contents) -> Mesh:
+def to_mesh(contents: MeshFileContents) -> Mesh:
     """The elements of the highest dimension become cells; those one lower only lend their tags."""
     groups = [group for group in contents.elements if len(group.vertices)]
     d = max((group.kind.dimension for group in groups), default=0)
@@ -124,7 +128,7 @@ def to_mesh(contents: Contents) -> Mesh:
     )
 
 
-def _check(contents: Contents, groups: list[Elements], d: int) -> None:
+def _check(contents: MeshFileContents, groups: list[Elements], d: int) -> None:
     if d < 2:
         raise too_few_dimensions(d == 1, contents.lost_cells_advice)
     if contents.points.ndim != 2 or contents.points.shape[1] not in (d, 3):

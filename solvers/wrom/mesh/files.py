@@ -7,7 +7,7 @@ from pathlib import Path
 from wrom.base import limits
 from wrom.base.files import read_unpacked
 from wrom.errors import InputError
-from wrom.mesh.contents import Contents, to_mesh
+from wrom.mesh.contents import MeshFileContents, to_mesh
 from wrom.mesh.formats import dolfin, exodus
 from wrom.mesh.formats.abaqus import read_abaqus
 from wrom.mesh.formats.failures import reading
@@ -49,7 +49,7 @@ def read_mesh(path: Path, tags_path: Path | None = None) -> Mesh:
         return replace(mesh, remarks=tuple(remarks), double_precision=doubles)
 
 
-def _read(path: Path) -> Contents:
+def _read(path: Path) -> MeshFileContents:
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # some file systems have no locks
     suffix = _suffix(path)
     if suffix in (".xdmf", ".xmf"):

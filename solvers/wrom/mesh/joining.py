@@ -7,20 +7,20 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError
-from wrom.mesh.contents import Contents
+from wrom.mesh.contents import MeshFileContents
 
 _SAME_POINT = 1e-8  # of the range of all coordinates
 _SAME_POINT_AT_MOST = 1e-5  # of the mesh's extent, which far from the origin is much smaller
 
 
-def joined(parts: Sequence[Contents]) -> Contents:
+def joined(parts: Sequence[MeshFileContents]) -> MeshFileContents:
     """Unite the parts. A point that an earlier part has too becomes that one, with new values."""
     if len(parts) == 1:
         return parts[0]
     width = max(each.points.shape[1] for each in parts)
     padded = [np.pad(each.points, ((0, 0), (0, width - each.points.shape[1]))) for each in parts]
     points, places = _united(padded)
-    whole = Contents(points)
+    whole = MeshFileContents(points)
     for part, rows in zip(parts, places, strict=True):
         for name, values in part.fields.items():
             if name not in whole.fields:
@@ -31,7 +31,9 @@ def joined(parts: Sequence[Contents]) -> Contents:
     return whole
 
 
-def welded(contents: Contents, loose: Mask, trusted: Mask) -> tuple[Contents, Indices]:
+def welded(
+    contents: MeshFileContents, loose: Mask, trusted: Mask
+) -> tuple[MeshFileContents, Indices]:
     """Make one point of those at each place where a `loose` point lies.
 
     Its values are the mean of the `trusted` points' values there, if there are any. The second
@@ -59,7 +61,7 @@ def welded(contents: Contents, loose: Mask, trusted: Mask) -> tuple[Contents, In
     return replace(contents, points=contents.points[kept], elements=elements, fields=fields), rows
 
 
-def add_tags(contents: Contents, tagged: Contents, source: str) -> None:
+def add_tags(contents: MeshFileContents, tagged: MeshFileContents, source: str) -> None:
     """Add the tags of a second file, named `source`, on the same vertices, as sets of their own."""
     d = min(contents.points.shape[1], tagged.points.shape[1])
     known = contents.points[:, :d]

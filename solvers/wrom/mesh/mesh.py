@@ -168,7 +168,7 @@ def build_mesh(
     """Check the arrays, drop unused vertices and renumber the rest by recursive bisection.
 
     The numbering does not depend on the rank count, and an even split of it is a partition.
-    `Nodes` inherit that, so solvers, the POD and the store all work on contiguous runs.
+    `DofMap` inherit that, so solvers, the POD and the store all work on contiguous runs.
     """
     used = np.unique(cells)
     if not np.isfinite(points[used]).all():

@@ -13,7 +13,7 @@ from wrom.errors import InputError
 NUMBERS, NAMES = "tag", "name"  # the two sets of a format that has physical groups
 
 
-class Standing(Enum):
+class LabelScope(Enum):
     """What a tag's label means on its own."""
 
     BARE = auto()  # this tag, unless another bare one has that label too
@@ -26,7 +26,7 @@ class Standing(Enum):
 class Tag:
     label: str
     set: str = ""
-    standing: Standing = Standing.BARE
+    standing: LabelScope = LabelScope.BARE
 
     @property
     def qualified(self) -> str:
@@ -44,19 +44,19 @@ def keyed(
     for tag, members in tagged:
         parts[tag].append(members)
     whole = {tag: np.concatenate(each) for tag, each in parts.items()}
-    spare = {tag: whole.pop(tag) for tag in list(whole) if tag.standing == Standing.SPARE}
+    spare = {tag: whole.pop(tag) for tag in list(whole) if tag.standing == LabelScope.SPARE}
     found, clashing, extra = dict[str, Indices](), set[str](), set[str]()
-    for tag in (each for each in whole if each.standing == Standing.BARE):
+    for tag in (each for each in whole if each.standing == LabelScope.BARE):
         first = found.setdefault(tag.label, whole[tag])
         if first is not whole[tag] and not np.array_equal(canonical(first), canonical(whole[tag])):
             clashing.add(tag.label)
     for label in clashing:
         del found[label]
     for tag, members in whole.items():
-        plain = tag.standing == Standing.BARE and tag.label not in clashing
+        plain = tag.standing == LabelScope.BARE and tag.label not in clashing
         if not plain or tag.set not in ("", NUMBERS, NAMES):
             found[tag.qualified] = members
-            if plain or tag.standing == Standing.FROM_DATA:
+            if plain or tag.standing == LabelScope.FROM_DATA:
                 extra.add(tag.qualified)
     taken = {key.rpartition(":")[2] for key in found} | set(found)
     for tag, members in spare.items():

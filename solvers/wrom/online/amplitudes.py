@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
-from wrom.online.limiter import Limiter
+from wrom.online.proximal_map import ProximalMap
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Amplitudes:
     rows: Floats  # (terms, instants, unknowns)
     owners: Floats  # (terms, actuators): 1 where a term belongs to one
     instants: Floats  # the steps' ends; a steady problem has the one instant 0
-    limiter: Limiter | None = None
+    proximal_map: ProximalMap | None = None
 
     def restricted(self, restrict: Callable[[Floats], Floats]) -> "Amplitudes":
         return replace(self, rows=restrict(self.rows))
@@ -70,4 +70,4 @@ class Amplitudes:
         return np.asarray(by_term @ self.owners).swapaxes(1, 2)
 
     def _limited(self, values: Floats, times: Floats, points: Floats) -> Floats:
-        return self.limiter(values, times, points) if self.limiter else values
+        return self.proximal_map(values, times, points) if self.proximal_map else values

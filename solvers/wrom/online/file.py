@@ -20,10 +20,10 @@ from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError, located
 from wrom.online.accuracy import Accuracy
 from wrom.online.amplitudes import Amplitudes, Schedule
-from wrom.online.limiter import Limiter
 from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
-from wrom.online.quadrature import Part, Quadrature
+from wrom.online.proximal_map import ProximalMap
+from wrom.online.quadrature import EmpiricalQuadrature, ReducedTerm
 from wrom.online.quantities import Quantities
 from wrom.online.system import ReducedSystem
 from wrom.sampling.distributions import LAWS
@@ -76,7 +76,9 @@ def _described(system: ReducedSystem) -> dict[str, Any]:
         "condensable": system.condensable,
         "optimizes": system.quantities.optimizes,
         "amplitude_thetas": amplitudes and asdict(amplitudes.thetas),
-        "amplitude_limiter": amplitudes and amplitudes.limiter and asdict(amplitudes.limiter.tape),
+        "amplitude_limiter": amplitudes
+        and amplitudes.proximal_map
+        and asdict(amplitudes.proximal_map.tape),
         "thetas": asdict(system.thetas),
         "quantity_thetas": asdict(system.quantities.thetas),
         "parts": quadrature and [asdict(part.tape) for part in quadrature.parts],
@@ -182,15 +184,15 @@ def _system(described: dict[str, Any], arrays: Any, k: int, space: ParameterSpac
     amplitudes = quadrature = None
     if thetas := described["amplitude_thetas"]:
         limits = described["amplitude_limiter"]
-        limiter = limits and Limiter(read_tape(limits), np.empty((0, 1)))
+        proximal_map = limits and ProximalMap(read_tape(limits), np.empty((0, 1)))
         own = named(_AMPLITUDE_ARRAYS, "amplitude_")
-        amplitudes = Amplitudes(read_tape(thetas), **own, limiter=limiter)
+        amplitudes = Amplitudes(read_tape(thetas), **own, proximal_map=proximal_map)
     if described["parts"] is not None:
         parts = [
-            Part(read_tape(tape), **named(_PART_ARRAYS, f"part_{index}_"))
+            ReducedTerm(read_tape(tape), **named(_PART_ARRAYS, f"part_{index}_"))
             for index, tape in enumerate(described["parts"])
         ]
-        quadrature = Quadrature(space, parts, **named(("points", "starts")))
+        quadrature = EmpiricalQuadrature(space, parts, **named(("points", "starts")))
     return ReducedSystem(
         **{key: described[key] for key in ("method", "spaces", "bases", "condensable")},
         amplitudes=amplitudes,

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.tape import Slopes
+from wrom.algebra.tape import TapeDerivatives
 from wrom.base.arrays import Floats
-from wrom.online.system import Truncated
+from wrom.online.system import TruncatedSystem
 
 _NUMBERS = 2_000_000  # in the matrices of a batch
 
 
 def linearized(
-    solver: Truncated, points: Floats, unknowns: Floats, by_unknowns: Floats, by_sums: Floats
+    solver: TruncatedSystem, points: Floats, unknowns: Floats, by_unknowns: Floats, by_sums: Floats
 ) -> Floats:
     """The duals (points, quantities, unknowns) of quantities with these partial derivatives."""
     _, terms, size = solver.matrices.shape
@@ -31,7 +31,7 @@ def linearized(
 
 
 class Gradient:
-    def __init__(self, solver: Truncated) -> None:
+    def __init__(self, solver: TruncatedSystem) -> None:
         self._solver, self._parameters = solver, len(solver.system.thetas.inputs)
 
     def __call__(self, points: Floats) -> Floats:
@@ -41,7 +41,7 @@ class Gradient:
             return np.concatenate([*map(self._of_batch, np.array_split(points, batches))])
 
     @cached_property
-    def _slopes(self) -> list[Slopes]:
+    def _slopes(self) -> list[TapeDerivatives]:
         tapes = (self._solver.system.thetas, self._solver.quantities.thetas)
         return [each.slopes(range(self._parameters)) for each in tapes]
 

@@ -15,8 +15,8 @@ from wrom.online.accuracy import Accuracy
 from wrom.online.amplitudes import Schedule
 from wrom.online.gradient import Gradient
 from wrom.online.names import COST_ERROR, ESTIMATE, QUANTITIES
-from wrom.online.single_point import Shortcut, shortcut
-from wrom.online.system import Answers, ReducedSystem, Truncated
+from wrom.online.single_point import SinglePointEvaluator, single_point
+from wrom.online.system import Answers, ReducedSystem, TruncatedSystem
 from wrom.sampling.space import ParameterSpace
 
 _KEPT_VARIANTS = 8
@@ -69,7 +69,7 @@ class TrainedModel:
     ) -> dict[str, Any]:
         """As `ReducedModel.evaluate`."""
         variant = self._variant(modes, spaces, method)
-        if found := variant.shortcut(parameters):
+        if found := variant.single_point(parameters):
             return found
         points, solver = self.checked(parameters, stacklevel=4), variant.solver
         if points.ndim == 1:
@@ -105,7 +105,7 @@ class TrainedModel:
         columns = found[0] if points.ndim == 1 else found.transpose(1, 0, 2)
         return dict(zip(self.quantities, columns, strict=True))
 
-    def warn_of_failures(self, solver: Truncated, points: Floats, costs: Floats) -> None:
+    def warn_of_failures(self, solver: TruncatedSystem, points: Floats, costs: Floats) -> None:
         if solver.newton and (failed := np.isnan(costs)).any():
             more = f" and {failed.sum() - 1:,} more point(s)" * int(failed.sum() > 1)
             warnings.warn(
@@ -114,13 +114,13 @@ class TrainedModel:
                 stacklevel=4,
             )
 
-    def amplitudes(self, points: Floats, solver: Truncated) -> Floats:
+    def amplitudes(self, points: Floats, solver: TruncatedSystem) -> Floats:
         """Give the actuators' values at the steps' ends, for `checked` points."""
         if solver.amplitudes is None:
             raise InputError("this model's control has no actuators")
         return _in_batches(solver.amplitudes, points, solver)
 
-    def schedule(self, points: Floats, solver: Truncated) -> Schedule:
+    def schedule(self, points: Floats, solver: TruncatedSystem) -> Schedule:
         """Give the actuators' values that are applied, for `checked` points."""
         if given := self.given_schedule:
             return Schedule(given.times.copy(), np.tile(given.values, (*points.shape[:-1], 1, 1)))
@@ -151,7 +151,7 @@ class TrainedModel:
 
     def truncated(
         self, modes: int | None = None, spaces: str | None = None, method: str | None = None
-    ) -> Truncated:
+    ) -> TruncatedSystem:
         return self._variant(modes, spaces, method).solver
 
     @cached_property
@@ -172,13 +172,13 @@ class TrainedModel:
                 )
             if len(self._variants) >= _KEPT_VARIANTS:
                 self._variants.clear()
-            solver = Truncated(self.system(spaces, method), int(count))
+            solver = TruncatedSystem(self.system(spaces, method), int(count))
             found = self._variants[key] = _Variant(self, solver)
         return found
 
 
 def _in_batches(
-    of_unknowns: Callable[[Floats, Floats], Floats], points: Floats, solver: Truncated
+    of_unknowns: Callable[[Floats, Floats], Floats], points: Floats, solver: TruncatedSystem
 ) -> Floats:
     table = np.atleast_2d(points)
     if not len(table):
@@ -191,10 +191,10 @@ def _in_batches(
 class _Variant:
     """One system at one N, with what is prepared for it when first asked."""
 
-    def __init__(self, model: TrainedModel, solver: Truncated) -> None:
+    def __init__(self, model: TrainedModel, solver: TruncatedSystem) -> None:
         self.solver, self.gradient = solver, Gradient(solver)
         self._answering = (model.space, model.keys, model.accuracy.of_cost)
 
     @cached_property
-    def shortcut(self) -> Shortcut:
-        return shortcut(self.solver, *self._answering)
+    def single_point(self) -> SinglePointEvaluator:
+        return single_point(self.solver, *self._answering)

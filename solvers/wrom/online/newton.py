@@ -9,13 +9,13 @@ from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.native import _kernel
 from wrom.online.dense import encoded
-from wrom.online.quadrature import Part, Places, Quadrature
+from wrom.online.quadrature import EmpiricalQuadrature, FieldSlices, ReducedTerm
 
 _CHUNK, _TILE = 32, 8  # the kernel's, of sites and of modes
 
 
 @dataclass(frozen=True)
-class Iterated:
+class NewtonResult:
     """One row a point. A point at which the method fails has NaN."""
 
     solved: Floats  # as `solve_affine` gives it; the further rows lack the pointwise terms
@@ -24,10 +24,12 @@ class Iterated:
     coarse_sums: Floats
 
 
-class Newton:
+class ReducedNewton:
     """For the `used` unknowns of a system."""
 
-    def __init__(self, quadrature: Quadrature, used: Indices, places: Places, columns: int) -> None:
+    def __init__(
+        self, quadrature: EmpiricalQuadrature, used: Indices, places: FieldSlices, columns: int
+    ) -> None:
         self.parts, self.places, self._columns = quadrature.parts, places, columns
         self._space, self._starts = quadrature.space, quadrature.starts[:, used]
         self._known = self._space.scaled(quadrature.points)
@@ -35,7 +37,9 @@ class Newton:
         for place in places:
             self._scales[place] = 1 / (np.linalg.norm(self._starts[:, place]) or 1)
 
-    def solve(self, matrices: Floats, thetas: Floats, loads: Floats, points: Floats) -> Iterated:
+    def solve(
+        self, matrices: Floats, thetas: Floats, loads: Floats, points: Floats
+    ) -> NewtonResult:
         """The first three are those of `solve_affine`."""
         distances = (
             np.vecdot(self._known, self._known) - 2 * self._space.scaled(points) @ self._known.T
@@ -46,7 +50,7 @@ class Newton:
         _kernel.solve_nonlinear(
             matrices, thetas, loads, solved, points, self._scales, coarse, sums, *self._native
         )
-        return Iterated(solved, sums[:, 0], coarse, sums[:, 1])
+        return NewtonResult(solved, sums[:, 0], coarse, sums[:, 1])
 
     def tangents(self, point: Floats, unknowns: Floats) -> tuple[Floats, Floats]:
         """The pointwise terms' derivatives by the unknowns: in the equations, and in the sums."""
@@ -60,7 +64,7 @@ class Newton:
         return [_for_the_kernel(part, self.places) for part in self.parts]
 
 
-def _for_the_kernel(part: Part, places: Places) -> object:
+def _for_the_kernel(part: ReducedTerm, places: FieldSlices) -> object:
     """Its last site is repeated, with weight 0, up to a whole chunk."""
     slopes = part.by_reads
     kept = np.flatnonzero(slopes.of < len(part.tests))

@@ -12,7 +12,7 @@ from wrom.online.names import SQUARES
 
 
 @dataclass(frozen=True)
-class Values:
+class QuantityValues:
     """One row a point."""
 
     answers: Floats  # `names.QUANTITIES`, then the outputs
@@ -22,7 +22,7 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Partials:
+class QuantityDerivatives:
     """The answers' derivatives, (points, answers, ...), each with the other two held."""
 
     by_unknowns: Floats
@@ -49,7 +49,9 @@ class Quantities:
         squares = np.ascontiguousarray(restrict(restrict(self.squares).transpose(0, 2, 1)))
         return replace(self, squares=squares, rows=restrict(self.rows))
 
-    def __call__(self, points: Floats, unknowns: Floats, sums: Floats | None = None) -> Values:
+    def __call__(
+        self, points: Floats, unknowns: Floats, sums: Floats | None = None
+    ) -> QuantityValues:
         """`sums` are what pointwise terms add: to the squares, and then to the outputs."""
         z, of_squares, of_rows, alpha = self.factors(points, unknowns)
         squares = np.zeros((len(z), len(SQUARES)))
@@ -70,9 +72,9 @@ class Quantities:
         if sums is not None:
             answers[:, 3:] += sums[:, len(SQUARES) :]
         answers[np.isnan(unknowns).any(axis=1)] = np.nan  # even those that involve no unknown
-        return Values(answers, norms[:, 2:], alpha, z[:, unknowns.shape[1] :])
+        return QuantityValues(answers, norms[:, 2:], alpha, z[:, unknowns.shape[1] :])
 
-    def partials(self, points: Floats, unknowns: Floats, answers: Floats) -> Partials:
+    def partials(self, points: Floats, unknowns: Floats, answers: Floats) -> QuantityDerivatives:
         """Where a norm is zero, its derivatives are taken as zero."""
         z, of_squares, of_rows, alpha = self.factors(points, unknowns)
         outputs, state, control = self.row_owners.shape[1], answers[:, 1], answers[:, 2]
@@ -91,7 +93,9 @@ class Quantities:
             by_square * np.vecdot(halves, z[:, None])[:, None],
             by_row * (z @ self.rows.T)[:, None],
         )
-        return Partials(by_unknowns, np.concatenate([by_data, *terms, by_alpha], axis=2), by_sums)
+        return QuantityDerivatives(
+            by_unknowns, np.concatenate([by_data, *terms, by_alpha], axis=2), by_sums
+        )
 
     def factors(self, points: Floats, unknowns: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """z, the factors of the squares and of the rows, and α."""

@@ -7,16 +7,16 @@ import numpy as np
 
 from wrom.native import _kernel
 from wrom.online.dense import LARGEST_NATIVE, encoded
-from wrom.online.system import Truncated
+from wrom.online.system import TruncatedSystem
 from wrom.sampling.space import ParameterSpace
 
 #: The answers by key. None leaves the parameters to the general path, which has the messages.
-type Shortcut = Callable[[object], dict[str, float] | None]
+type SinglePointEvaluator = Callable[[object], dict[str, float] | None]
 
 
-def shortcut(
-    solver: Truncated, space: ParameterSpace, keys: tuple[str, ...], mesh_error: float
-) -> Shortcut:
+def single_point(
+    solver: TruncatedSystem, space: ParameterSpace, keys: tuple[str, ...], mesh_error: float
+) -> SinglePointEvaluator:
     if solver.newton or len(solver.used) > LARGEST_NATIVE:  # the solve outweighs all else
         return lambda _: None
     quantities = solver.quantities

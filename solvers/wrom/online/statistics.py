@@ -10,8 +10,8 @@ from wrom.base.arrays import FIELDS, Floats
 from wrom.errors import InputError, WromError, unknown
 from wrom.online.model import TrainedModel
 from wrom.online.names import DOUBTFUL, ESTIMATE
-from wrom.online.system import Truncated
-from wrom.online.tallies import SobolTally, Tally, VectorTally
+from wrom.online.running_sums import RunningCovariance, RunningStatistics, SobolSums
+from wrom.online.system import TruncatedSystem
 from wrom.sampling.rules import STATISTICS_STREAM
 
 DEFAULT_SAMPLES = 100_000
@@ -41,7 +41,7 @@ class _Alone:
 
 
 @dataclass(frozen=True)
-class Request:
+class StatisticsRequest:
     samples: int = DEFAULT_SAMPLES
     seed: int = 0
     sobol_samples: int | None = None
@@ -51,13 +51,15 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SampleStatistics:
     quantities: dict[str, dict[str, Any]]
     moments: dict[str, tuple[Floats, Floats]]  # by field: mean and covariance of its coefficients
     first_points: Floats  # the first chunk of the sample
 
 
-def survey(model: TrainedModel, solver: Truncated, request: Request, comm: Ranks | None) -> Survey:
+def monte_carlo(
+    model: TrainedModel, solver: TruncatedSystem, request: StatisticsRequest, comm: Ranks | None
+) -> SampleStatistics:
     _check(model, request)
     ranks, keys = comm or _Alone(), _keys(model)
 
@@ -77,10 +79,12 @@ def survey(model: TrainedModel, solver: Truncated, request: Request, comm: Ranks
     first = pilot, pilot_coefficients = solve(first_points)
     thresholds = {ESTIMATE: DOUBTFUL, **request.exceed}
     tallies = [
-        Tally(column, np.atleast_1d(thresholds.get(key, [])).tolist())
+        RunningStatistics(column, np.atleast_1d(thresholds.get(key, [])).tolist())
         for key, column in zip(keys, pilot.T, strict=True)
     ]
-    vectors = {name: VectorTally(pilot_coefficients[name]) for name in FIELDS if request.fields}
+    vectors = {
+        name: RunningCovariance(pilot_coefficients[name]) for name in FIELDS if request.fields
+    }
     for chunk, count in _my_chunks(request.samples, ranks):
         values, coefficients = solve(draw(0, chunk, count)) if chunk else first
         for tally, column in zip(tallies, values.T, strict=True):
@@ -95,7 +99,7 @@ def survey(model: TrainedModel, solver: Truncated, request: Request, comm: Ranks
     pairs = (
         max(min(request.samples, _CHUNK), request.samples // (d + 2)) if pairs is None else pairs
     )
-    sobol = SobolTally(pilot, d)
+    sobol = SobolSums(pilot, d)
     for chunk, count in _my_chunks(pairs, ranks, reverse=True):
         a, b = draw(1, chunk, count), draw(2, chunk, count)
         at_a, at_b = solve(a)[0], solve(b)[0]
@@ -112,7 +116,7 @@ def survey(model: TrainedModel, solver: Truncated, request: Request, comm: Ranks
                 )
             }
     moments = {name: tally.summary(ranks.allreduce) for name, tally in vectors.items()}
-    return Survey(dict(zip(keys, summaries, strict=True)), moments, first_points)
+    return SampleStatistics(dict(zip(keys, summaries, strict=True)), moments, first_points)
 
 
 def _keys(model: TrainedModel) -> tuple[str, ...]:
@@ -127,7 +131,7 @@ def _my_chunks(samples: int, ranks: Ranks, *, reverse: bool = False) -> Iterator
         yield chunk, min(_CHUNK, samples - chunk * _CHUNK)
 
 
-def _check(model: TrainedModel, request: Request) -> None:
+def _check(model: TrainedModel, request: StatisticsRequest) -> None:
     if not 2 <= request.samples <= _MOST_SAMPLES:
         raise InputError(
             f"samples must lie between 2 and {_MOST_SAMPLES:.0e}, not {request.samples}"

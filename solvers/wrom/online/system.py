@@ -10,9 +10,9 @@ from wrom.base.arrays import Floats, Indices
 from wrom.online.amplitudes import Amplitudes
 from wrom.online.dense import solve_affine
 from wrom.online.names import SQUARES
-from wrom.online.newton import Newton
-from wrom.online.quadrature import Quadrature
-from wrom.online.quantities import Quantities, Values
+from wrom.online.newton import ReducedNewton
+from wrom.online.quadrature import EmpiricalQuadrature
+from wrom.online.quantities import Quantities, QuantityValues
 
 SKETCH_ROWS = 12  # for each of the gradient, state and adjoint equations
 _BATCH_NUMBERS = 400_000  # a batch's largest temporary stays in cache
@@ -40,7 +40,7 @@ class ReducedSystem:
     quantities: Quantities
     amplitudes: Amplitudes | None
     calibration: Floats  # (N, 3): the estimate's factor and its floor, and the cost error's factor
-    quadrature: Quadrature | None = None  # of the terms that are not affine
+    quadrature: EmpiricalQuadrature | None = None  # of the terms that are not affine
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Answers:
     cost_error: Floats  # relative to the full-order cost
 
 
-class Truncated:
+class TruncatedSystem:
     """The system of `modes` modes, laid out for the kernel. Its unknowns are the `used` ones."""
 
     def __init__(self, system: ReducedSystem, modes: int) -> None:
@@ -84,7 +84,9 @@ class Truncated:
             len(SQUARES) + self.quantities.row_owners.shape[1],
         )
         self.places = (slice(middle - self._counts[1], middle), slice(middle, len(used)))
-        self.newton = system.quadrature and Newton(system.quadrature, used, self.places, sums)
+        self.newton = system.quadrature and ReducedNewton(
+            system.quadrature, used, self.places, sums
+        )
         self.calibration = system.calibration[modes - 1]
         widest = max(len(system.thetas.outputs), self.quantities.squares[:, 0].size)
         self.batch = max(64, _BATCH_NUMBERS // widest // 8 * 8)
@@ -117,7 +119,7 @@ class Truncated:
 
     def _solved(
         self, points: Floats, solved: Floats | None = None
-    ) -> tuple[Floats, Values, Floats, Floats]:
+    ) -> tuple[Floats, QuantityValues, Floats, Floats]:
         """The unknowns, their quantities, the relative gap of the control, and `residuals`."""
         _, terms, size = self.matrices.shape
         thetas = self.system.thetas.table(points)
@@ -133,8 +135,8 @@ class Truncated:
         return solved[:, :size], values, np.sqrt(np.vecdot(sketch[:, 0], sketch[:, 0])), symptoms
 
     def _iterated(
-        self, newton: Newton, affine: tuple[Floats, Floats, Floats], points: Floats
-    ) -> tuple[Floats, Values, Floats, Floats]:
+        self, newton: ReducedNewton, affine: tuple[Floats, Floats, Floats], points: Floats
+    ) -> tuple[Floats, QuantityValues, Floats, Floats]:
         """A few sites cannot sum a rough sketch: the last modes and a coarser rule stand in."""
         found, size = newton.solve(*affine, points), len(self.used)
         unknowns, sketch = found.solved[:, :size], found.solved[:, size : size + SKETCH_ROWS]

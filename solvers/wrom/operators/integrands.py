@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from wrom.algebra.derivative import AXIS_MARK, partial
-from wrom.algebra.tree import ADJOINT, STATE, ZERO, Node
+from wrom.algebra.expression import ADJOINT, STATE, ZERO, Expr
 
 #: At 0 the problem is the job's, and at 1 an easy one. Continuation leads from one to the other.
 EASE = "#ease"
@@ -22,7 +22,7 @@ def field_of(channel: str) -> int:
     return UNKNOWNS.index(channel.partition(AXIS_MARK)[0])
 
 
-def channels_in(nodes: Sequence[Node]) -> list[str]:
+def channels_in(nodes: Sequence[Expr]) -> list[str]:
     return sorted({name for node in nodes for name in node.symbols if name.startswith(UNKNOWNS)})
 
 
@@ -34,11 +34,11 @@ class Integrand:
     """
 
     keys: Sequence[str]  # of the job's values that it holds
-    tests: Mapping[str, Node]
-    sums: Mapping[int, Node]
+    tests: Mapping[str, Expr]
+    sums: Mapping[int, Expr]
 
     @property
-    def nodes(self) -> list[Node]:
+    def nodes(self) -> list[Expr]:
         return [*self.tests.values(), *self.sums.values()]
 
     @cached_property
@@ -46,7 +46,7 @@ class Integrand:
         return channels_in(self.nodes)
 
     @cached_property
-    def slopes(self) -> dict[tuple[str, str], Node]:
+    def slopes(self) -> dict[tuple[str, str], Expr]:
         """Of each test's factor, by each channel that it reads."""
         pairs = ((test, read) for test in self.tests for read in self.reads)
         slopes = {(test, read): partial(self.tests[test], read) for test, read in pairs}

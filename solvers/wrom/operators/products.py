@@ -5,39 +5,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wrom.algebra.expression import Expr
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import Node
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
-from wrom.operators.layout import Layout
-from wrom.operators.terms import Evaluator, Terms
+from wrom.operators.affine import AffineSum, LoadEvaluator
+from wrom.operators.index_map import IndexMap
 from wrom.problem.problem import Problem
 
 #: From (vectors, owned nodes, steps) to the same. It is collective.
 type Linear = Callable[[Floats], Floats]
-type AffineMap = Sequence[tuple[Node, Linear]]
+type AffineMap = Sequence[tuple[Expr, Linear]]
 
 
 @dataclass(frozen=True)
 class _Outer:
     """left.T @ right, for both (rank, owned nodes). It is dense, and so never formed."""
 
-    layout: Layout
+    index_map: IndexMap
     left: Floats
     right: Floats
 
     def __call__(self, vectors: Floats) -> Floats:
-        return self.left.T @ total(self.layout.comm, self.right @ vectors)
+        return self.left.T @ total(self.index_map.comm, self.right @ vectors)
 
 
-def outer_products(layout: Layout, lefts: Sequence[Terms], rights: Sequence[Terms]) -> AffineMap:
+def outer_products(
+    index_map: IndexMap, lefts: Sequence[AffineSum], rights: Sequence[AffineSum]
+) -> AffineMap:
     """Σ_i left_i right_iᵀ"""
-    pairs: dict[Node, list[tuple[Floats, Floats]]] = {}
+    pairs: dict[Expr, list[tuple[Floats, Floats]]] = {}
     for left, right in zip(lefts, rights, strict=True):
         for a, column in left:
             for b, row in right:
                 pairs.setdefault(a * b, []).append((column, row))
-    return [(theta, _Outer(layout, *np.swapaxes(each, 0, 1))) for theta, each in pairs.items()]
+    return [(theta, _Outer(index_map, *np.swapaxes(each, 0, 1))) for theta, each in pairs.items()]
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class NodalControl:
 
     problem: Problem
     of_adjoint: AffineMap
-    given: Terms
+    given: AffineSum
 
     def __call__(self, points: Floats, adjoints: Floats) -> Floats:
         """For a point and an adjoint each. Collective."""
@@ -55,7 +57,7 @@ class NodalControl:
         controls = np.zeros_like(adjoints)
         for (_, linear), factors in zip(self.of_adjoint, thetas.table(points).T, strict=True):
             controls += linear(adjoints) * factors[:, None, None]
-        given = Evaluator(self.given, adjoints.shape[1], names, problem.time.times)
+        given = LoadEvaluator(self.given, adjoints.shape[1], names, problem.time.times)
         for control, point in zip(controls, points, strict=True) if len(self.given) else ():
             control += given(point).T
         return controls

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wrom.algebra.tree import Node
+from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.parallel import total
-from wrom.online.limiter import Limiter
-from wrom.operators.layout import Layout, flat
-from wrom.operators.pointwise import Pointwise
+from wrom.online.proximal_map import ProximalMap
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap, flat
+from wrom.operators.nonaffine import NonAffineTerms
 from wrom.operators.products import Linear, NodalControl
-from wrom.operators.terms import Terms
 from wrom.problem.time import TimeGrid
 from wrom.sampling.space import ParameterSpace
 
-#: Those of a `System`'s fields that are sums of matrices or of loads.
+#: Those of a `OptimalitySystem`'s fields that are sums of matrices or of loads.
 BLOCKS = (
     *("state_mass", "state_operator", "control", "state_load"),
     *("adjoint_mass", "adjoint_operator", "observation", "adjoint_load", "terminal"),
@@ -24,7 +24,7 @@ BLOCKS = (
 
 
 @dataclass(frozen=True)
-class System:
+class OptimalitySystem:
     """For each step j, with Y the stage of the state less its lifting, and P the adjoint's:
 
         state_mass ∂t Y_j + state_operator Y_j - control P_j/α = state_load_j
@@ -35,27 +35,27 @@ class System:
     the lifting and the initial state.
     """
 
-    layout: Layout
+    index_map: IndexMap
     space: ParameterSpace
     time: TimeGrid
     free: Mask  # all nodes, not only the owned ones
     downwind: Indices  # the owned nodes, from 0, sorted along the flow's main axis
-    alpha: Node
-    state_mass: Terms
-    state_operator: Terms
-    control: Terms
-    state_load: Terms
-    adjoint_mass: Terms
-    adjoint_operator: Terms
-    observation: Terms
-    adjoint_load: Terms
+    alpha: Expr
+    state_mass: AffineSum
+    state_operator: AffineSum
+    control: AffineSum
+    state_load: AffineSum
+    adjoint_mass: AffineSum
+    adjoint_operator: AffineSum
+    observation: AffineSum
+    adjoint_load: AffineSum
     #: These reach beyond a node's neighbours, or beyond the next step.
-    terminal: Terms  # it adds ω_j/Δt terminal Σ ω_i Y_i to the adjoint's, for `final_weights` ω
-    actuators: Sequence[Terms]  # they add -Σ_i actuator_i (sensor_i · P_j)/α to the state's
-    sensors: Sequence[Terms]
+    terminal: AffineSum  # it adds ω_j/Δt terminal Σ ω_i Y_i to the adjoint's, for `final_weights` ω
+    actuators: Sequence[AffineSum]  # they add -Σ_i actuator_i (sensor_i · P_j)/α to the state's
+    sensors: Sequence[AffineSum]
     #: All that is not affine. A limited control is part of it, in place of its terms above.
-    pointwise: Pointwise
-    limiter: Limiter | None  # of the actuators' amplitudes
+    nonaffine: NonAffineTerms
+    proximal_map: ProximalMap | None  # of the actuators' amplitudes
 
     @property
     def is_local(self) -> bool:
@@ -66,53 +66,53 @@ class System:
 class InnerProduct:
     """Δt Σ_j u_jᵀ X v_j. `entries` holds Δt X. The methods are collective."""
 
-    layout: Layout
+    index_map: IndexMap
     entries: Floats
 
     def apply(self, vectors: Floats) -> Floats:
-        return self.layout.multiply(self.entries, vectors)
+        return self.index_map.multiply(self.entries, vectors)
 
     def __call__(self, left: Floats, right: Floats) -> Floats:
-        return self.layout.dots(left, self.apply(right))
+        return self.index_map.dots(left, self.apply(right))
 
     def norms(self, vectors: Floats) -> Floats:
         squares = np.vecdot(flat(vectors), flat(self.apply(vectors)))
-        return np.sqrt(total(self.layout.comm, squares).clip(min=0))
+        return np.sqrt(total(self.index_map.comm, squares).clip(min=0))
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class SquaredNorm:
     """θ Δt Σ_j ‖v_j + Σ_k c_k(μ, t_j) d_k‖² for a field v and given functions d_k.
 
     If `final`, the last state stands for that sum over time.
     """
 
     field: str
-    theta: Node
+    theta: Expr
     matrix: Linear  # the norm's
-    data: Sequence[Node]  # the c_k
+    data: Sequence[Expr]  # the c_k
     cross: Floats  # (data, owned nodes): products of the d_k with the shape functions
     gram: Floats  # (data, data): products of the d_k with each other
     final: bool = False
 
 
 @dataclass(frozen=True)
-class Functional:
+class OutputFunctional:
     """Σ_j step_weights_j · (weights · v_j + given) for a field v. The control's v is α u."""
 
     field: str
-    weights: Terms
-    given: Terms  # of numbers
+    weights: AffineSum
+    given: AffineSum  # of numbers
     step_weights: Floats
 
 
 @dataclass(frozen=True)
-class Measures:
+class Functionals:
     """What is asked of a solution. `squares` has the keys of `online.names.SQUARES`."""
 
-    lifting: Terms  # the Dirichlet values at their nodes, and zero elsewhere
+    lifting: AffineSum  # the Dirichlet values at their nodes, and zero elsewhere
     control: NodalControl
-    control_mass: Terms  # on the physical domain
+    control_mass: AffineSum  # on the physical domain
     products: Mapping[str, InnerProduct]  # by field, on the mesh as given
-    squares: Mapping[str, Sequence[Quadratic]]
-    outputs: Mapping[str, Functional]
+    squares: Mapping[str, Sequence[SquaredNorm]]
+    outputs: Mapping[str, OutputFunctional]

@@ -6,7 +6,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.eigen import eigenpairs, own_rows
-from wrom.operators.layout import combine, subtract_combinations
+from wrom.operators.index_map import combine, subtract_combinations
 from wrom.operators.system import InnerProduct
 from wrom.pod.orthonormal import orthonormalize
 from wrom.pod.snapshots import Snapshots
@@ -45,7 +45,7 @@ def weighted_pod(
     if not len(basis):
         return Modes(basis, np.empty(0))
     coordinates = np.vstack([product(snapshots.read(run), basis) for run in snapshots.runs()])
-    comm = product.layout.comm
+    comm = product.index_map.comm
     rows = (coordinates.T * weights)[own_rows(len(basis), comm)] @ coordinates
     values, vectors = eigenpairs(comm, rows, truncation.modes, prefix="pod_")
     values = values[values > 1e-16 * np.abs(values).max()]
@@ -54,7 +54,7 @@ def weighted_pod(
 
 
 def _deflating_pod(remainder: "_Remainder", truncation: Truncation) -> Modes:
-    comm = remainder.product.layout.comm
+    comm = remainder.product.index_map.comm
     found: list[float] = []
     energy = floor = 0.0
     while True:
@@ -93,8 +93,8 @@ class _Remainder:
 
     def correlation(self) -> Floats:
         """This rank's rows of W^½ D W^½, block by block."""
-        layout, count = self.product.layout, self.snapshots.count
-        mine = own_rows(count, layout.comm)
+        index_map, count = self.product.index_map, self.snapshots.count
+        mine = own_rows(count, index_map.comm)
         rows = np.empty((len(mine), count))
 
         def keep(block: Floats, row_run: range, column_run: range) -> None:
@@ -106,11 +106,11 @@ class _Remainder:
         for index, run in enumerate(self._runs):
             vectors = self._block(run)
             weighted = self.product.apply(vectors)
-            diagonal = layout.dots(vectors, weighted)
+            diagonal = index_map.dots(vectors, weighted)
             keep((diagonal + diagonal.T) / 2, run, run)
             del vectors
             for earlier in self._runs[:index]:
-                block = layout.dots(self._block(earlier), weighted)
+                block = index_map.dots(self._block(earlier), weighted)
                 keep(block, earlier, run)
                 keep(block.T, run, earlier)
         return rows
@@ -130,7 +130,7 @@ class _Remainder:
         if removed < len(self.modes):
             if len(self._weighted_modes) < len(self.modes):
                 self._weighted_modes = self.product.apply(self.modes)
-            along = self.product.layout.dots(vectors, self._weighted_modes[removed:])
+            along = self.product.index_map.dots(vectors, self._weighted_modes[removed:])
             subtract_combinations(vectors, along, self.modes[removed:])
         if len(self._runs) == 1:
             self._held, self._held_without = vectors, len(self.modes)

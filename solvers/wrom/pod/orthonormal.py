@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf
 
 from wrom.base.arrays import Floats, Indices
-from wrom.operators.layout import combine
+from wrom.operators.index_map import combine
 from wrom.operators.system import InnerProduct
 
 _DEPENDENT = 1e-13  # the share of a vector's length that is left of it, below which it is dropped

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from wrom.algebra.expression import STATE, TIME, Expr, substitute
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import STATE, TIME, Node, substitute
 from wrom.base.arrays import Floats
 from wrom.errors import InputError
+from wrom.mesh.cell_points import CellPoints, probing
 from wrom.mesh.mesh import format_point
-from wrom.mesh.sites import Sites, probing
 from wrom.mesh.soundness import pieces_of
-from wrom.problem.fields import Sampler
+from wrom.problem.fields import FieldEvaluator
 from wrom.problem.geometry import check_folds, determinant
 from wrom.problem.problem import Problem
 from wrom.problem.time import TimeGrid
@@ -21,9 +21,11 @@ _ROUND_OFF = 1e-14
 _SLACK = 0.05  # of a given control, which follows a curved bound only at its nodes
 
 
-def check_finite(node: Node, sampler: Sampler, space: ParameterSpace, time: TimeGrid) -> None:
+def check_finite(
+    node: Expr, evaluator: FieldEvaluator, space: ParameterSpace, time: TimeGrid
+) -> None:
     count = 64 if node.in_space else 1024
-    points = space.survey(count)
+    points = space.box_sample(count)
     times = time.times[np.linspace(0, time.steps - 1, count).astype(int)]
     if not node.in_space:
         values = Tape.record([node], [*space.names, TIME]).table(
@@ -34,20 +36,20 @@ def check_finite(node: Node, sampler: Sampler, space: ParameterSpace, time: Time
         suspects = list(range(count if node.parameters or node.in_time else 1))
     for k in suspects:
         point = points[k % len(points)]
-        values = sampler(node, dict(zip(space.names, point, strict=True)) | {TIME: times[k]})
+        values = evaluator(node, dict(zip(space.names, point, strict=True)) | {TIME: times[k]})
         if not np.isfinite(values).all():
-            where = _where(node, sampler.points[np.isfinite(values).argmin()], space, point)
+            where = _where(node, evaluator.points[np.isfinite(values).argmin()], space, point)
             when = f", t = {times[k]:g}" if node.in_time else ""
             raise InputError(f"the value is not finite{where}{when}")
 
 
 def check_problem(problem: Problem) -> None:
     """Refuses a problem that is ill-posed anywhere in the parameter range."""
-    _check_signs(problem, problem.space.survey(64), search=True)
-    _check_bounds(problem, problem.space.survey(16), search=True)
+    _check_signs(problem, problem.space.box_sample(64), search=True)
+    _check_bounds(problem, problem.space.box_sample(16), search=True)
     _check_given(problem)
     if problem.control.shared_level is not None and problem.is_nonlinear:
-        keys = [each.key for each, _ in problem.data() if STATE in each.rest.symbols]
+        keys = [each.key for each, _ in problem.data() if STATE in each.remainder.symbols]
         raise InputError(
             f"control.shared: this needs a linear equation, and {keys[0]} is nonlinear, or "
             "multiplies the state by a function of time"
@@ -63,33 +65,35 @@ def check_point(problem: Problem, point: Floats) -> None:
     _check_bounds(problem, point[None], search=False)
 
 
-def _where(node: Node, site: Floats, space: ParameterSpace, point: Floats) -> str:
+def _where(node: Expr, cell_point: Floats, space: ParameterSpace, point: Floats) -> str:
     used = [(n, value) for n, value in zip(space.names, point, strict=True) if n in node.symbols]
-    parts = [format_point(site)] * node.in_space + [f"{n} = {value:.6g}" for n, value in used]
+    parts = [format_point(cell_point)] * node.in_space + [f"{n} = {value:.6g}" for n, value in used]
     return " at " + ", ".join(parts) if parts else ""
 
 
 def _check_signs(problem: Problem, points: Floats, *, search: bool) -> None:
     mesh, space = problem.mesh, problem.space
-    sites = probing(np.arange(len(mesh.cells)), mesh.cells)
+    cell_points = probing(np.arange(len(mesh.cells)), mesh.cells)
     control, minors = problem.control, _leading_minors(problem.diffusion)
     kind = "positive" if len(minors) == 1 else "positive definite: a leading minor must be positive"
-    checked = [("equation.diffusion", each, sites, kind) for each in minors]
-    checked.append(("objective.alpha", problem.alpha, sites, "positive"))
-    checked.append(("objective.alpha", control.price, sites, "at least 0"))
-    checked.append(("objective.sparsity", control.sparsity, sites, "at least 0"))
+    checked = [("equation.diffusion", each, cell_points, kind) for each in minors]
+    checked.append(("objective.alpha", problem.alpha, cell_points, "positive"))
+    checked.append(("objective.alpha", control.price, cell_points, "at least 0"))
+    checked.append(("objective.sparsity", control.sparsity, cell_points, "at least 0"))
     for value, where in (
         *((each.weight, each.where) for each in problem.observations),
         *((each.transfer, each.facets) for each in problem.fluxes if each.transfer and each.facets),
     ):
         checked.append((value.key, value.expression, probes_of(where, mesh), "at least 0"))
     for key, node, probes, wanted in checked:
-        sampler = problem.fields.at(probes.thinned(100_000 if node.in_space else 1))
-        least, worst = _minimum(node, sampler, space, points, search=search)
-        site = int(least.argmin())
-        if not (0 < least[site] < np.inf or (least[site], wanted) == (0, "at least 0")):
-            place = _where(node, sampler.points[site], space, worst[:, site])
-            raise InputError(f"{key}: the value must be {wanted}, but is {least[site]:.6g}{place}")
+        evaluator = problem.fields.at(probes.thinned(100_000 if node.in_space else 1))
+        least, worst = _minimum(node, evaluator, space, points, search=search)
+        cell_point = int(least.argmin())
+        if not (0 < least[cell_point] < np.inf or (least[cell_point], wanted) == (0, "at least 0")):
+            place = _where(node, evaluator.points[cell_point], space, worst[:, cell_point])
+            raise InputError(
+                f"{key}: the value must be {wanted}, but is {least[cell_point]:.6g}{place}"
+            )
 
 
 def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
@@ -97,16 +101,16 @@ def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
     if not (control.lower and control.upper):
         return
     gap = control.upper.expression - control.lower.expression
-    sites = probes_of(control.where, problem.mesh).thinned(5000 if gap.in_space else 1)
-    sampler, times = problem.fields.at(sites), np.union1d(time.times, time.instants)
+    cell_points = probes_of(control.where, problem.mesh).thinned(5000 if gap.in_space else 1)
+    evaluator, times = problem.fields.at(cell_points), np.union1d(time.times, time.instants)
     for instant in times[:: -(-len(times) // _TIMES)] if gap.in_time else times[:1]:
         now = substitute(gap, {TIME: instant})
-        least, worst = _minimum(now, sampler, space, points, search=search)
-        if not least[site := int(least.argmin())] >= -_ROUND_OFF:
-            place = _where(gap, sampler.points[site], space, worst[:, site])
+        least, worst = _minimum(now, evaluator, space, points, search=search)
+        if not least[cell_point := int(least.argmin())] >= -_ROUND_OFF:
+            place = _where(gap, evaluator.points[cell_point], space, worst[:, cell_point])
             when = f"{',' if place else ' at'} t = {instant:g}" * gap.in_time
             raise InputError(
-                f"control: the bounds cross: lower exceeds upper by {-least[site]:.6g}{place}{when}"
+                f"control: the bounds cross: lower exceeds upper by {-least[cell_point]:.6g}{place}{when}"
             )
 
 
@@ -115,38 +119,38 @@ def _check_given(problem: Problem) -> None:
     control, time = problem.control, problem.time
     if not control.given or not (control.lower or control.upper):
         return
-    sampler = problem.fields.at(probes_of(control.where, problem.mesh).thinned(1000))
-    given = dict(zip(problem.space.names, problem.space.survey(1)[0], strict=True))
+    evaluator = problem.fields.at(probes_of(control.where, problem.mesh).thinned(1000))
+    given = dict(zip(problem.space.names, problem.space.box_sample(1)[0], strict=True))
     table = control.amplitudes
     steps = len(control.given.terms) if table is None else table.shape[1]
     given[TIME] = (time.end * (np.arange(steps) + 0.5) / steps)[:, None]
-    values = sampler(control.given.expression, given) if table is None else table.T
+    values = evaluator(control.given.expression, given) if table is None else table.T
     for bound, sign in ((control.lower, -1), (control.upper, 1)):
-        limits = sampler(bound.expression, given)[:, : values.shape[1]] if bound else values
+        limits = evaluator(bound.expression, given)[:, : values.shape[1]] if bound else values
         limits = limits if table is None else limits[:, :1]
         if bound and (excess := (sign * (values - limits)).max()) > _SLACK * np.abs(values).max():
             raise InputError(f"{bound.key}: the given control passes this bound by {excess:.3g}")
 
 
-def _leading_minors(diffusion: Diffusion) -> list[Node]:
+def _leading_minors(diffusion: Diffusion) -> list[Expr]:
     matrix = [[each.expression for each in row] for row in diffusion.rows]
     orders = range(1, 2 if diffusion.is_isotropic else len(matrix) + 1)
     return [determinant([row[:k] for row in matrix[:k]]) for k in orders]
 
 
 def _minimum(
-    node: Node, sampler: Sampler, space: ParameterSpace, points: Floats, *, search: bool
+    node: Expr, evaluator: FieldEvaluator, space: ParameterSpace, points: Floats, *, search: bool
 ) -> tuple[Floats, Floats]:
     """At each site, the least value found and its parameters (parameters, sites).
 
     The search moves one parameter at a time, each site on its own. For a sum of terms in
     one parameter each, as a random field is, that finds the true worst corner.
     """
-    least = np.full(len(sampler.sites), np.inf)
+    least = np.full(len(evaluator.cell_points), np.inf)
     worst = np.repeat(points[0][:, None], len(least), axis=1)
 
     def consider(trial: list[Floats | float], moved: list[int]) -> None:
-        values = sampler(node, dict(zip(space.names, trial, strict=True)))
+        values = evaluator(node, dict(zip(space.names, trial, strict=True)))
         lower = ~(values >= least) & ~np.isnan(least)
         least[lower] = values[lower]
         for k in moved:
@@ -170,13 +174,13 @@ def _check_anchored(problem: Problem) -> None:
     mesh = problem.mesh
     count, piece = pieces_of(mesh)
 
-    def touched(*places: Support | Sites) -> np.ndarray:
+    def touched(*places: Support | CellPoints) -> np.ndarray:
         cells = [probes_of(each, mesh).holders for each in places]
         return np.unique(piece[mesh.cells[np.concatenate([np.empty(0, int), *cells]), 0]])
 
     exchanges = [each.facets for each in problem.fluxes if each.transfer and each.transfer.terms]
-    exchanges += [each.facets for each in problem.fluxes if STATE in each.value.rest.symbols]
-    if any(STATE in each.rest.symbols for each in (problem.reaction, problem.source)):
+    exchanges += [each.facets for each in problem.fluxes if STATE in each.value.remainder.symbols]
+    if any(STATE in each.remainder.symbols for each in (problem.reaction, problem.source)):
         return
     anchored = touched(*(each.facets for each in problem.dirichlet), *exchanges)
     if problem.control.given is None and problem.control.shared_level is None:
@@ -184,12 +188,14 @@ def _check_anchored(problem: Problem) -> None:
         anchored = np.union1d(anchored, np.intersect1d(touched(problem.control.where), observed))
     for loose in np.setdiff1d(np.arange(count), anchored):
         cells = np.flatnonzero(piece[mesh.cells[:, 0]] == loose)
-        sampler = problem.fields.at(probing(cells, mesh.cells[cells]).thinned(20_000))
-        for point in problem.space.survey(64):
+        evaluator = problem.fields.at(probing(cells, mesh.cells[cells]).thinned(20_000))
+        for point in problem.space.box_sample(64):
             given = dict(zip(problem.space.names, point, strict=True))
-            if not sampler(problem.reaction.expression, given).any():
-                part = f"the piece of the mesh at {format_point(sampler.points[0])}"
-                where = _where(problem.reaction.expression, sampler.points[0], problem.space, point)
+            if not evaluator(problem.reaction.expression, given).any():
+                part = f"the piece of the mesh at {format_point(evaluator.points[0])}"
+                where = _where(
+                    problem.reaction.expression, evaluator.points[0], problem.space, point
+                )
                 raise InputError(
                     f"dirichlet: the problem is singular: {part if count > 1 else 'the domain'} "
                     f"has no Dirichlet boundary and no reaction{where}, nor both a control and an "

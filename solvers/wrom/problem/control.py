@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from wrom.algebra.tree import ONE, ZERO, Node, apply
+from wrom.algebra.expression import ONE, ZERO, Expr, apply
 from wrom.base.arrays import Floats
-from wrom.mesh.sites import Sites
+from wrom.mesh.cell_points import CellPoints
 from wrom.problem.values import Coefficient, Support
 
 
@@ -21,10 +21,10 @@ class Control:
     at_inlet: bool = False  # whether it is a flux that the scheme tests with more than q itself
     actuators: Sequence[Coefficient] = ()
     given: Coefficient | None = None
-    price: Node = ONE  # the job's α, if it is given; the problem's own then plays no part
+    price: Expr = ONE  # the job's α, if it is given; the problem's own then plays no part
     lower: Coefficient | None = None  # of the control, or of each actuator's amplitude
     upper: Coefficient | None = None
-    sparsity: Node = ZERO  # the cost gains it times ∫ |u|
+    sparsity: Expr = ZERO  # the cost gains it times ∫ |u|
     #: Of a given control that is made of actuators: (actuators, steps). They make its price.
     amplitudes: Floats | None = None
     #: Whether it is an optimum's schedule. SUPG's τ then holds α, as it did for the optimum.
@@ -47,7 +47,7 @@ class Control:
         """Whether it is a nonlinear function of the adjoint."""
         return self.given is None and bool(self.lower or self.upper or self.sparsity != ZERO)
 
-    def limited(self, unlimited: Node, alpha: Node) -> Node:
+    def limited(self, unlimited: Expr, alpha: Expr) -> Expr:
         """The optimal control, from what it would be without bounds and sparsity."""
         control, threshold = unlimited, self.sparsity / alpha
         if threshold != ZERO and self.given is None:
@@ -61,7 +61,7 @@ class Control:
 class Observation:
     """It adds ½ weight (state - target)² to the cost: over all time or, if `final`, at the end."""
 
-    where: Support | Sites
+    where: Support | CellPoints
     target: Coefficient
     weight: Coefficient
     final: bool = False

@@ -13,7 +13,7 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError
-from wrom.mesh.nodes import lattice, shape_values
+from wrom.mesh.dofmap import lattice, shape_values
 
 _FORMAT, _LARGEST = 1, 4_000_000_000
 _NEAREST = (4, 40, 400)  # simplices tried for a point, in turn

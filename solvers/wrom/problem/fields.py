@@ -7,95 +7,95 @@ from typing import Any
 import numpy as np
 
 from wrom.algebra.derivative import AXIS_MARK, derivative
+from wrom.algebra.expression import COORDINATES, FIELD_MARK, Expr, symbol
 from wrom.algebra.operations import JUMPING
 from wrom.algebra.tape import evaluate
-from wrom.algebra.tree import COORDINATES, FIELD_MARK, Node, symbol
 from wrom.base.arrays import Floats, Mask
 from wrom.errors import InputError
+from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Mesh
-from wrom.mesh.sites import Sites
 from wrom.problem.control_file import ControlTable
 
 _CELLWISE_MARK = f"{FIELD_MARK}cells "  # starts the symbol of a field that is constant in each cell
 
 
-def jumps_in_space(node: Node) -> bool:
+def jumps_in_space(node: Expr) -> bool:
     """Tell whether a value may differ on the two sides of a facet."""
     own = node.name.startswith(_CELLWISE_MARK) or node.op in JUMPING
     return node.in_space and (own or any(map(jumps_in_space, node.args)))
 
 
-def jumps_in_time(node: Node) -> bool:
+def jumps_in_time(node: Expr) -> bool:
     """Tell whether a value may be switched at some instant."""
     return node.in_time and (node.op in JUMPING or any(map(jumps_in_time, node.args)))
 
 
 @dataclass(frozen=True)
-class Cardinals:
+class InterpolationBasis:
     """The functions s_i of an interpolant f(x; μ) ≈ Σ f(x_i; μ) s_i(x).
 
     They solve `matrix` s(x) = f(x; μ_k), where matrix[k, i] = f(x_i; μ_k).
     """
 
-    function: Node
+    function: Expr
     chosen: Mapping[str, Floats]  # the μ_k, by name
     matrix: Floats
 
 
 @dataclass
-class Fields:
+class FieldTable:
     """The symbols that start with `FIELD_MARK`. It grows only while a problem is being built."""
 
     mesh: Mesh
     nodal: dict[str, Floats] = field(default_factory=dict)
     cellwise: dict[str, Floats] = field(default_factory=dict)
-    cardinals: dict[str, tuple[Cardinals, int]] = field(default_factory=dict)
+    bases: dict[str, tuple[InterpolationBasis, int]] = field(default_factory=dict)
     tabled: dict[str, tuple[ControlTable, Mask, int]] = field(default_factory=dict)
 
-    def add_nodal(self, name: str, values: Floats) -> Node:
+    def add_nodal(self, name: str, values: Floats) -> Expr:
         self.nodal[FIELD_MARK + name] = values
         return symbol(FIELD_MARK + name)
 
-    def add_cellwise(self, name: str, values: Floats) -> Node:
+    def add_cellwise(self, name: str, values: Floats) -> Expr:
         self.cellwise[_CELLWISE_MARK + name] = values
         return symbol(_CELLWISE_MARK + name)
 
-    def add_indicator(self, cells: Mask) -> Node:
+    def add_indicator(self, cells: Mask) -> Expr:
         return self.add_cellwise(str(len(self.cellwise)), cells.astype(float))
 
-    def add_cardinals(self, cardinals: Cardinals) -> list[Node]:
-        count = len(cardinals.matrix)
-        names = [f"{FIELD_MARK}cardinal {len(self.cardinals) + k}" for k in range(count)]
-        self.cardinals |= {name: (cardinals, k) for k, name in enumerate(names)}
+    def add_interpolation_basis(self, basis: InterpolationBasis) -> list[Expr]:
+        count = len(basis.matrix)
+        names = [f"{FIELD_MARK}cardinal {len(self.bases) + k}" for k in range(count)]
+        self.bases |= {name: (basis, k) for k, name in enumerate(names)}
         return [symbol(name) for name in names]
 
-    def add_table(self, table: ControlTable, cells: Mask) -> list[Node]:
+    def add_table(self, table: ControlTable, cells: Mask) -> list[Expr]:
         """One for each step. They are zero outside the `cells`."""
         names = [f"{FIELD_MARK}step {len(self.tabled) + k}" for k in range(table.values.shape[1])]
         self.tabled |= {name: (table, cells, k) for k, name in enumerate(names)}
         return [symbol(name) for name in names]
 
-    def at(self, sites: Sites) -> "Sampler":
-        return Sampler(self, sites)
+    def at(self, cell_points: CellPoints) -> "FieldEvaluator":
+        return FieldEvaluator(self, cell_points)
 
 
-class Sampler:
+class FieldEvaluator:
     """Evaluates trees at a fixed set of sites, and remembers each field's values there."""
 
-    def __init__(self, fields: Fields, sites: Sites) -> None:
-        self.fields, self.sites = fields, sites
+    def __init__(self, fields: FieldTable, cell_points: CellPoints) -> None:
+        self.fields, self.cell_points = fields, cell_points
         self._known: dict[Any, Floats] = {}
 
     @property
     def points(self) -> Floats:
         return np.column_stack([*map(self.field, COORDINATES[: self.fields.mesh.dimension])])
 
-    def __call__(self, node: Node, others: Mapping[str, Any] | None = None) -> Floats:
+    def __call__(self, node: Expr, others: Mapping[str, Any] | None = None) -> Floats:
         """Values (..., sites). `others` gives the parameters and the time, and broadcasts."""
         given = others or {}
         values = evaluate(node, lambda name: given[name] if name in given else self.field(name))
         shapes = [np.shape(each) for each in given.values()]
-        return np.broadcast_to(values, np.broadcast_shapes((len(self.sites),), *shapes))
+        return np.broadcast_to(values, np.broadcast_shapes((len(self.cell_points),), *shapes))
 
     def field(self, name: str) -> Floats:
         if name not in self._known:
@@ -106,20 +106,20 @@ class Sampler:
     def _compute(self, name: str, axis: int | None) -> Floats:
         fields, mesh = self.fields, self.fields.mesh
         if name in COORDINATES:
-            return self.sites.interpolate(mesh.points[:, COORDINATES.index(name)])
+            return self.cell_points.interpolate(mesh.points[:, COORDINATES.index(name)])
         if name in fields.cellwise:
             return (
-                fields.cellwise[name][self.sites.cells]
+                fields.cellwise[name][self.cell_points.cells]
                 if axis is None
-                else np.zeros(len(self.sites))
+                else np.zeros(len(self.cell_points))
             )
-        if name in fields.cardinals:
-            cardinals, index = fields.cardinals[name]
-            return self._cardinal_values(cardinals, axis)[index]  # type: ignore[no-any-return]
+        if name in fields.bases:
+            basis, index = fields.bases[name]
+            return self._basis_values(basis, axis)[index]  # type: ignore[no-any-return]
         if name in fields.tabled:
             table, cells, step = fields.tabled[name]
             if id(table) not in self._known:
-                inside = cells[self.sites.cells]
+                inside = cells[self.cell_points.cells]
                 self._known[id(table)] = np.zeros((table.values.shape[1], len(inside)))
                 self._known[id(table)][:, inside] = table.at(self.points[inside])
             return np.asarray(self._known[id(table)][step])
@@ -127,15 +127,15 @@ class Sampler:
         if not np.isfinite(nodal).all():
             raise InputError(f"the mesh's field {name[1:]!r} lacks a finite value at some vertex")
         if axis is None:
-            return self.sites.interpolate(nodal)
-        distinct, position = np.unique(self.sites.cells, return_inverse=True)
+            return self.cell_points.interpolate(nodal)
+        distinct, position = np.unique(self.cell_points.cells, return_inverse=True)
         slopes = (mesh.hat_gradients(distinct)[..., axis] * nodal[mesh.cells[distinct]]).sum(axis=1)
         return np.asarray(slopes[position])
 
-    def _cardinal_values(self, cardinals: Cardinals, axis: int | None) -> Floats:
-        key = (id(cardinals), axis)
+    def _basis_values(self, basis: InterpolationBasis, axis: int | None) -> Floats:
+        key = (id(basis), axis)
         if key not in self._known:
-            node = cardinals.function if axis is None else derivative(cardinals.function, axis)
-            chosen = {name: values[:, None] for name, values in cardinals.chosen.items()}
-            self._known[key] = np.linalg.solve(cardinals.matrix, self(node, chosen))
+            node = basis.function if axis is None else derivative(basis.function, axis)
+            chosen = {name: values[:, None] for name, values in basis.chosen.items()}
+            self._known[key] = np.linalg.solve(basis.matrix, self(node, chosen))
         return self._known[key]

@@ -2,53 +2,53 @@
 
 import numpy as np
 
-from wrom.algebra.tree import STATE
+from wrom.algebra.expression import STATE
 from wrom.base.arrays import Floats, Indices
+from wrom.mesh.cell_points import centres
 from wrom.mesh.mesh import Facets, facet_normals
-from wrom.mesh.sites import centres
-from wrom.problem.fields import Sampler
+from wrom.problem.fields import FieldEvaluator
 from wrom.problem.problem import Problem
 
 
 def peclet_numbers(problem: Problem, points: Floats) -> Floats:
     """For each point, the largest cell Péclet number |η| h / (2 γ), on the mesh as given."""
-    sampler, widths = _some_cells(problem)
+    evaluator, widths = _some_cells(problem)
     numbers = np.empty(len(points))
     for start in range(0, len(points), 64):
         given = _columns(problem, points[start : start + 64])
-        diffusion = sampler(problem.diffusion.mean, given)
-        cellwise = _speeds(problem, sampler, given) * widths / (2 * diffusion)
+        diffusion = evaluator(problem.diffusion.mean, given)
+        cellwise = _speeds(problem, evaluator, given) * widths / (2 * diffusion)
         numbers[start : start + 64] = cellwise.max(axis=-1)
     return numbers
 
 
 def cell_speeds(problem: Problem, points: Floats) -> tuple[Floats, Floats]:
     """The speed (points, cells) at the centres of some cells, and those cells' diameters."""
-    sampler, widths = _some_cells(problem)
-    return np.atleast_2d(_speeds(problem, sampler, _columns(problem, points))), widths
+    evaluator, widths = _some_cells(problem)
+    return np.atleast_2d(_speeds(problem, evaluator, _columns(problem, points))), widths
 
 
 def axes_by_flow(problem: Problem) -> Indices:
     """The axes, from that of the least flow to that of the most. Ties go by the mesh's extent."""
-    sampler, given = _some_cells(problem)[0], _columns(problem, problem.space.survey(8))
-    speeds = [np.abs(sampler(each.expression, given)).mean() for each in problem.velocity]
+    evaluator, given = _some_cells(problem)[0], _columns(problem, problem.space.box_sample(8))
+    speeds = [np.abs(evaluator(each.expression, given)).mean() for each in problem.velocity]
     return np.lexsort(np.array([np.ptp(problem.mesh.points, axis=0), speeds]))
 
 
-def _some_cells(problem: Problem) -> tuple[Sampler, Floats]:
+def _some_cells(problem: Problem) -> tuple[FieldEvaluator, Floats]:
     """A sampler at their centres, and their diameters."""
     mesh = problem.mesh
-    sampler = problem.fields.at(centres(np.arange(len(mesh.cells)), mesh.cells).thinned(4000))
-    return sampler, mesh.diameters[sampler.sites.cells]
+    evaluator = problem.fields.at(centres(np.arange(len(mesh.cells)), mesh.cells).thinned(4000))
+    return evaluator, mesh.diameters[evaluator.cell_points.cells]
 
 
 def _columns(problem: Problem, points: Floats) -> dict[str, Floats]:
     return dict(zip(problem.space.names, points.T[:, :, None], strict=True))
 
 
-def _speeds(problem: Problem, sampler: Sampler, given: dict[str, Floats]) -> Floats:
+def _speeds(problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats]) -> Floats:
     return np.asarray(
-        np.sqrt(sum(sampler(each.expression, given) ** 2 for each in problem.velocity))
+        np.sqrt(sum(evaluator(each.expression, given) ** 2 for each in problem.velocity))
     )
 
 
@@ -57,20 +57,20 @@ def open_inflow(problem: Problem, among: Facets | None = None) -> Floats | None:
 
     The flow is that at the centre of the parameter box. The point lies `among` any given facets.
     """
-    mesh, [point] = problem.mesh, problem.space.survey(1)
+    mesh, [point] = problem.mesh, problem.space.box_sample(1)
     facets = mesh.facets[0][mesh.exterior]
     moved = problem.geometry.placement(mesh, problem.space.names)(point)
     corners = moved[facets.vertices]
     normals = facet_normals(corners)
     inward = moved[mesh.cells[facets.cells]].mean(axis=1) - corners[:, 0]
     normals *= np.sign(np.vecdot(normals, inward))[:, None]
-    sampler = problem.fields.at(centres(facets.cells, facets.vertices))
+    evaluator = problem.fields.at(centres(facets.cells, facets.vertices))
     given = dict(zip(problem.space.names, point, strict=True))
-    flow = np.column_stack([sampler(each.expression, given) for each in problem.velocity])
+    flow = np.column_stack([evaluator(each.expression, given) for each in problem.velocity])
     entering = np.vecdot(flow, normals) * ~problem.on_dirichlet()[facets.vertices].any(axis=1)
-    for part in (k for k in problem.fluxes if k.transfer or STATE in k.value.rest.symbols):
+    for part in (k for k in problem.fluxes if k.transfer or STATE in k.value.remainder.symbols):
         entering[np.isin(mesh.exterior, mesh.find_facets(part.facets.vertices))] = 0
     if among is not None:
         entering *= np.isin(mesh.exterior, mesh.find_facets(among.vertices))
     clearly = entering.max() > 0.3 * np.linalg.norm(flow, axis=1).max()
-    return sampler.points[entering.argmax()] if clearly else None
+    return evaluator.points[entering.argmax()] if clearly else None

@@ -7,21 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from wrom.algebra.derivative import derivative
+from wrom.algebra.expression import COORDINATES, ONE, Expr, add, apply, symbol
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import COORDINATES, ONE, Node, add, apply, symbol
 from wrom.base.arrays import Floats, Indices, distinct
 from wrom.errors import InputError, located
 from wrom.mesh.mesh import Mesh, format_point
 from wrom.sampling.space import ParameterSpace
 
-type Matrix = list[list[Node]]
+type Matrix = list[list[Expr]]
 
 
 @dataclass(frozen=True)
 class AffineMap:
     """x -> J(μ) x + c(μ). `orientation` is the sign of det J, which is the same for every μ."""
 
-    components: tuple[Node, ...]
+    components: tuple[Expr, ...]
     orientation: float = 1.0
 
     @cached_property
@@ -35,7 +35,7 @@ class AffineMap:
         return rows
 
     @cached_property
-    def volume_ratio(self) -> Node:
+    def volume_ratio(self) -> Expr:
         """|det J|"""
         return determinant(self.jacobian) * self.orientation
 
@@ -44,7 +44,7 @@ class AffineMap:
         axes, jacobian = range(len(self.components)), self.jacobian
         return [[_cofactor(jacobian, j, i) / determinant(jacobian) for j in axes] for i in axes]
 
-    def area_ratio(self, normal: Floats) -> Node:
+    def area_ratio(self, normal: Floats) -> Expr:
         """|det J| |J⁻ᵀ n|: how a facet with the unit normal n is stretched."""
         axes = range(len(normal))
         image = [add(_cofactor(self.jacobian, i, j) * normal[j] for j in axes) for i in axes]
@@ -82,20 +82,20 @@ class Placement:
 
 
 def build_geometry(
-    mesh: Mesh, components: Sequence[Sequence[Node]], map_of_cell: Indices, space: ParameterSpace
+    mesh: Mesh, components: Sequence[Sequence[Expr]], map_of_cell: Indices, space: ParameterSpace
 ) -> Geometry:
     """Refuses maps that fold or tear the mesh anywhere in the parameter range."""
     identity = tuple(symbol(name) for name in COORDINATES[: mesh.dimension])
-    maps, survey = [AffineMap(identity)], space.survey(512)
+    maps, box_sample = [AffineMap(identity)], space.box_sample(512)
     for index, each in enumerate(components):
         with located(f"geometry[{index}].map"):
             signed = AffineMap(tuple(each)).volume_ratio
-            centre = Tape.record([signed], space.names).table(survey[:1]).item()
+            centre = Tape.record([signed], space.names).table(box_sample[:1]).item()
             maps.append(AffineMap(tuple(each), -1.0 if centre < 0 else 1.0))
     geometry = Geometry(maps, map_of_cell)
     if components:
-        check_folds(geometry, space, survey)
-        _check_tears(geometry, mesh, space, survey[::16])
+        check_folds(geometry, space, box_sample)
+        _check_tears(geometry, mesh, space, box_sample[::16])
     return geometry
 
 
@@ -135,19 +135,19 @@ def _check_tears(geometry: Geometry, mesh: Mesh, space: ParameterSpace, points: 
             )
 
 
-def _jumps(node: Node) -> bool:
+def _jumps(node: Expr) -> bool:
     """Whether the coordinates pass through a function whose derivative does not show it."""
     if not node.in_space or not node.args:
         return False
     return node.op not in ("+", "*", "^", "where") or any(map(_jumps, node.args))
 
 
-def determinant(matrix: Matrix) -> Node:
+def determinant(matrix: Matrix) -> Expr:
     if not matrix:
         return ONE
     return add(matrix[0][j] * _cofactor(matrix, 0, j) for j in range(len(matrix)))
 
 
-def _cofactor(matrix: Matrix, row: int, column: int) -> Node:
+def _cofactor(matrix: Matrix, row: int, column: int) -> Expr:
     minor = [each[:column] + each[column + 1 :] for i, each in enumerate(matrix) if i != row]
     return determinant(minor) * (-1 if (row + column) % 2 else 1)

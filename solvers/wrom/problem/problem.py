@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wrom.algebra.expression import STATE, Expr
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import STATE, Node
 from wrom.base.arrays import Floats, Indices, Mask
+from wrom.mesh.cell_points import CellPoints
+from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Facets, Mesh
-from wrom.mesh.nodes import Nodes
-from wrom.mesh.sites import Sites
 from wrom.online.amplitudes import Schedule
 from wrom.problem.control import Control, Observation
-from wrom.problem.fields import Fields
+from wrom.problem.fields import FieldTable
 from wrom.problem.geometry import Geometry
 from wrom.problem.interpolation import Approximation
 from wrom.problem.time import TimeGrid
@@ -38,7 +38,7 @@ class Output:
     """The mean of `weight` times `field` over a place, and then over the steps."""
 
     field: str
-    where: Support | Sites
+    where: Support | CellPoints
     weight: Coefficient
     step_weights: Floats
     misplaced: Callable[[], Floats]  # as the problem's
@@ -48,7 +48,7 @@ class Output:
 class Problem:
     mesh: Mesh
     space: ParameterSpace
-    fields: Fields
+    fields: FieldTable
     geometry: Geometry
     time: TimeGrid
     diffusion: Diffusion
@@ -60,7 +60,7 @@ class Problem:
     fluxes: Sequence[Boundary]
     control: Control
     observations: Sequence[Observation]
-    alpha: Node
+    alpha: Expr
     typical_state: float  # Newton starts from it, and SUPG takes the velocity at it
     outputs: Mapping[str, Output]
     approximations: Sequence[Approximation]
@@ -74,7 +74,7 @@ class Problem:
     def alphas(self, points: Floats) -> Floats:
         return Tape.record([self.alpha], self.space.names).table(points)[:, 0]
 
-    def data(self) -> Iterator[tuple[Coefficient, Support | Sites]]:
+    def data(self) -> Iterator[tuple[Coefficient, Support | CellPoints]]:
         """Each value but the outputs' weights, with the place where it is used."""
         everywhere, control = np.ones(len(self.mesh.cells), dtype=bool), self.control
         for each in (
@@ -95,12 +95,12 @@ class Problem:
     @property
     def is_nonlinear(self) -> bool:
         """Of the state's equation."""
-        return any(STATE in value.rest.symbols for value, _ in self.data())
+        return any(STATE in value.remainder.symbols for value, _ in self.data())
 
     @property
     def has_nonlinear_flow(self) -> bool:
         """Whether the velocity depends on the state."""
-        return any(STATE in each.rest.symbols for each in self.velocity)
+        return any(STATE in each.remainder.symbols for each in self.velocity)
 
     @property
     def given_schedule(self) -> Schedule | None:
@@ -139,7 +139,7 @@ class Problem:
         vertices = np.vstack([np.empty((0, mesh.dimension), int), *(k.vertices for k in parts)])
         return mesh.facets[0][combine(mesh.exterior, mesh.find_facets(vertices))]
 
-    def controlled(self, nodes: Nodes) -> Mask:
+    def controlled(self, nodes: DofMap) -> Mask:
         """The nodes at which the control exists."""
         return np.isin(
             np.arange(len(nodes)), nodes.of(simplices_of(self.control.where, self.mesh)[1])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wrom.algebra.tree import TIME, Node, apply, number, symbol
+from wrom.algebra.expression import TIME, Expr, apply, number, symbol
 from wrom.base.arrays import Floats
 
 FILTERED_STAGES = 5
@@ -119,12 +119,12 @@ class TimeGrid:
         return self.end * np.arange(1, self.steps + 1) / self.steps
 
     @property
-    def index(self) -> Node:
+    def index(self) -> Expr:
         """How many steps come before the one whose stage lies at t."""
         return apply("floor", symbol(TIME) / self.weight + (0.5 - self.rule.stage))
 
     @property
-    def initial_share(self) -> Node:
+    def initial_share(self) -> Expr:
         """How much of the initial state is in y_{j-1}, at the time of the stage j."""
         return number(self.rule.carry) ** self.index
 
@@ -139,7 +139,7 @@ class TimeGrid:
         return self.rule.carry ** np.arange(self.steps)[::-1] / self.rule.stage
 
     @property
-    def final_weight(self) -> Node:
+    def final_weight(self) -> Expr:
         """The same, at the time of a stage."""
         return number(self.rule.carry) ** (-self.index + (self.steps - 1)) / self.rule.stage
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wrom.algebra.split import Split
-from wrom.algebra.tree import ZERO, Node, add
+from wrom.algebra.decomposition import AffineDecomposition
+from wrom.algebra.expression import ZERO, Expr, add
 from wrom.base.arrays import Indices, Mask
+from wrom.mesh.cell_points import CellPoints, in_simplices, probing
+from wrom.mesh.dofmap import DofMap, lattice
 from wrom.mesh.mesh import Facets, Mesh
-from wrom.mesh.nodes import Nodes, lattice
-from wrom.mesh.sites import Sites, in_simplices, probing
 
 type Support = Mask | Facets  # cells, or a part of the boundary
 
@@ -24,9 +24,9 @@ class Coefficient:
     """
 
     key: str
-    expression: Node
-    terms: Split
-    rest: Node = ZERO
+    expression: Expr
+    terms: AffineDecomposition
+    remainder: Expr = ZERO
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Diffusion:
         return self.rows[0][0] is self.rows[1][1]
 
     @property
-    def mean(self) -> Node:
+    def mean(self) -> Expr:
         """Over all directions."""
         diagonal = [row[k].expression for k, row in enumerate(self.rows)]
         return diagonal[0] if self.is_isotropic else add(diagonal) / len(diagonal)
@@ -67,11 +67,11 @@ def simplices_of(support: Support, mesh: Mesh) -> tuple[Indices, Indices]:
     return np.flatnonzero(support), mesh.cells if support.all() else mesh.cells[support]
 
 
-def probes_of(where: Support | Sites, mesh: Mesh) -> Sites:
-    return where if isinstance(where, Sites) else probing(*simplices_of(where, mesh))
+def probes_of(where: Support | CellPoints, mesh: Mesh) -> CellPoints:
+    return where if isinstance(where, CellPoints) else probing(*simplices_of(where, mesh))
 
 
-def node_sites(support: Support, mesh: Mesh, nodes: Nodes) -> Sites:
+def at_nodes_of(support: Support, mesh: Mesh, nodes: DofMap) -> CellPoints:
     """Its nodes, in rising order. They lie a little inside: a value need not be defined beyond."""
     cells, simplices = simplices_of(support, mesh)
     corners, degree = simplices.shape[1], nodes.degree

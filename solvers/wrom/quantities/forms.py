@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wrom.algebra.expression import ONE
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import ONE
 from wrom.base.arrays import FIELDS, Floats
 from wrom.base.parallel import total
 from wrom.online.amplitudes import Amplitudes, Schedule
 from wrom.online.names import SQUARES
 from wrom.online.quantities import Quantities
-from wrom.operators.system import Functional, Measures, Quadratic, System
-from wrom.operators.terms import Terms
-from wrom.quantities.slots import Slots
+from wrom.operators.affine import AffineSum
+from wrom.operators.system import Functionals, OptimalitySystem, OutputFunctional, SquaredNorm
+from wrom.quantities.separation import TimeSeparation
 
 
 @dataclass(frozen=True)
-class Expansion:
+class TrialSpaces:
     """Each field's basis, and its place among the unknowns. The control's unknown is α u."""
 
     bases: Mapping[str, Floats]
@@ -30,49 +30,60 @@ class Expansion:
 
 
 def project_quantities(
-    system: System, measures: Measures, expansion: Expansion, slots: Slots
+    system: OptimalitySystem,
+    functionals: Functionals,
+    expansion: TrialSpaces,
+    separation: TimeSeparation,
 ) -> Quantities:
     """Collective."""
-    squares = [(k, part) for k, name in enumerate(SQUARES) for part in measures.squares[name]]
-    forms = [_square(part, system, expansion, slots.profiles(part.data)) for _, part in squares]
+    squares = [(k, part) for k, name in enumerate(SQUARES) for part in functionals.squares[name]]
+    forms = [
+        _square(part, system, expansion, separation.profiles(part.data)) for _, part in squares
+    ]
     rows = [
         (k, theta, row)
-        for k, output in enumerate(measures.outputs.values())
-        for theta, row in _rows(output, system, measures.lifting, expansion, slots)
+        for k, output in enumerate(functionals.outputs.values())
+        for theta, row in _rows(output, system, functionals.lifting, expansion, separation)
     ]
-    nodes = [*slots.data, *(part.theta for _, part in squares), *(theta for _, theta, _ in rows)]
+    nodes = [
+        *separation.data,
+        *(part.theta for _, part in squares),
+        *(theta for _, theta, _ in rows),
+    ]
     return Quantities(
         Tape.record([*nodes, system.alpha], system.space.names),
         np.array(forms),
         np.eye(len(SQUARES))[[k for k, _ in squares]],
-        np.array([row for _, _, row in rows]).reshape(len(rows), expansion.size + len(slots.data)),
-        np.eye(len(measures.outputs))[[k for k, _, _ in rows]],
-        optimizes=measures.control.problem.control.given is None,
+        np.array([row for _, _, row in rows]).reshape(
+            len(rows), expansion.size + len(separation.data)
+        ),
+        np.eye(len(functionals.outputs))[[k for k, _, _ in rows]],
+        optimizes=functionals.control.problem.control.given is None,
     )
 
 
-def project_amplitudes(system: System, expansion: Expansion) -> Amplitudes | None:
+def project_amplitudes(system: OptimalitySystem, expansion: TrialSpaces) -> Amplitudes | None:
     """None without actuators. Collective."""
     if not system.sensors:
         return None
     terms = [(k, *term) for k, sensor in enumerate(system.sensors) for term in sensor]
     rows, time = np.zeros((len(terms), system.time.steps, expansion.size)), system.time
     for row, (_, _, sensor) in zip(rows, terms, strict=True):
-        by_stage = total(system.layout.comm, sensor @ expansion.bases["adjoint"])
+        by_stage = total(system.index_map.comm, sensor @ expansion.bases["adjoint"])
         row[:, expansion.places["adjoint"]] = time.rule.at_instants(by_stage).T
     thetas = Tape.record([theta / system.alpha for _, theta, _ in terms], system.space.names)
     owners = np.eye(len(system.sensors))[[k for k, _, _ in terms]]
-    return Amplitudes(thetas, rows, owners, time.instants, system.limiter)
+    return Amplitudes(thetas, rows, owners, time.instants, system.proximal_map)
 
 
-def amplitudes_of(system: System, point: Floats, adjoint: Floats) -> Floats | None:
+def amplitudes_of(system: OptimalitySystem, point: Floats, adjoint: Floats) -> Floats | None:
     """As `Amplitudes` gives them for one point; None without actuators."""
     expansion, unknowns = as_expansion(adjoint[None], adjoint[None])
     amplitudes = project_amplitudes(system, expansion)
     return amplitudes(point[None], unknowns)[0] if amplitudes else None
 
 
-def schedule_of(system: System, point: Floats, adjoint: Floats) -> Schedule | None:
+def schedule_of(system: OptimalitySystem, point: Floats, adjoint: Floats) -> Schedule | None:
     """Give the amplitudes that a solution applies, or None without actuators. Collective."""
     expansion, unknowns = as_expansion(adjoint[None], adjoint[None])
     if not (amplitudes := project_amplitudes(system, expansion)):
@@ -80,21 +91,23 @@ def schedule_of(system: System, point: Floats, adjoint: Floats) -> Schedule | No
     return Schedule.of_equal_steps(system.time.end, amplitudes.applied(point[None], unknowns)[0])
 
 
-def as_expansion(states: Floats, adjoints: Floats) -> tuple[Expansion, Floats]:
+def as_expansion(states: Floats, adjoints: Floats) -> tuple[TrialSpaces, Floats]:
     """With each solution's unknowns in it."""
     count, bases = len(states), {"state": states, "control": adjoints, "adjoint": adjoints}
     places = {name: slice(k * count, (k + 1) * count) for k, name in enumerate(FIELDS)}
-    return Expansion(bases, places), np.tile(np.eye(count), len(FIELDS))
+    return TrialSpaces(bases, places), np.tile(np.eye(count), len(FIELDS))
 
 
-def _square(part: Quadratic, system: System, expansion: Expansion, profiles: Floats) -> Floats:
-    layout, basis, weight = system.layout, expansion.bases[part.field], system.time.weight
+def _square(
+    part: SquaredNorm, system: OptimalitySystem, expansion: TrialSpaces, profiles: Floats
+) -> Floats:
+    index_map, basis, weight = system.index_map, expansion.bases[part.field], system.time.weight
     if part.final:
         basis, profiles, weight = basis @ system.time.final_weights[:, None], profiles[:, :1], 1.0
     own, data = expansion.places[part.field], slice(expansion.size, None)
     form = np.zeros((expansion.size + profiles.shape[2],) * 2)
-    form[own, own] = layout.dots(basis, part.matrix(basis))
-    form[own, data] = np.tensordot(total(layout.comm, part.cross @ basis), profiles)
+    form[own, own] = index_map.dots(basis, part.matrix(basis))
+    form[own, data] = np.tensordot(total(index_map.comm, part.cross @ basis), profiles)
     form[data, own] = form[own, data].T
     form[data, data] = np.tensordot(
         profiles, np.tensordot(part.gram, profiles, 1), ([0, 1], [0, 1])
@@ -103,19 +116,26 @@ def _square(part: Quadratic, system: System, expansion: Expansion, profiles: Flo
 
 
 def _rows(
-    output: Functional, system: System, lifting: Terms, expansion: Expansion, slots: Slots
-) -> Terms:
-    comm, rows, size = system.layout.comm, [], expansion.size
-    lifting = lifting if output.field == "state" else Terms()
-    profiles, lifted = slots.profiles(lifting.thetas), lifting.stacked(len(system.layout.owned))
+    output: OutputFunctional,
+    system: OptimalitySystem,
+    lifting: AffineSum,
+    expansion: TrialSpaces,
+    separation: TimeSeparation,
+) -> AffineSum:
+    comm, rows, size = system.index_map.comm, [], expansion.size
+    lifting = lifting if output.field == "state" else AffineSum()
+    profiles, lifted = (
+        separation.profiles(lifting.thetas),
+        lifting.stacked(len(system.index_map.owned)),
+    )
     for theta, weights in output.weights:
-        by_step = np.zeros((size + len(slots.data), system.time.steps))
+        by_step = np.zeros((size + len(separation.data), system.time.steps))
         by_step[expansion.places[output.field]] = total(
             comm, weights @ expansion.bases[output.field]
         )
         by_step[size:] = np.tensordot(total(comm, lifted @ weights), profiles, 1).T
-        rows += [(a, by_step @ (output.step_weights * profile)) for a, profile in slots(theta)]
+        rows += [(a, by_step @ (output.step_weights * profile)) for a, profile in separation(theta)]
     for theta, value in output.given:
-        [profile] = slots.profiles([theta])
+        [profile] = separation.profiles([theta])
         rows.append((ONE, np.append(np.zeros(size), value * output.step_weights @ profile)))
-    return Terms(rows)
+    return AffineSum(rows)

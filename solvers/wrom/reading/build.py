@@ -7,15 +7,15 @@ from typing import cast
 
 import numpy as np
 
-from wrom.algebra.tree import COORDINATES, ZERO, Node
+from wrom.algebra.expression import COORDINATES, ZERO, Expr
 from wrom.errors import InputError, located
 from wrom.fem.scheme import DirichletMethod
 from wrom.job import schema
 from wrom.job.file import Job
 from wrom.mesh.box import box_mesh
+from wrom.mesh.cell_points import CellPoints, probing
 from wrom.mesh.files import read_mesh
 from wrom.mesh.mesh import Facets, Mesh
-from wrom.mesh.sites import Sites, probing
 from wrom.problem.checks import check_problem
 from wrom.problem.geometry import Geometry, build_geometry
 from wrom.problem.problem import Boundary, Problem
@@ -62,14 +62,14 @@ def _build(job: Job, given: Mesh | None) -> Problem:
     geometry = _geometry(tables, values, space)
     initial = values.read("time.initial", tables.time.initial if tables.time else 0, inside)
     observations = read_observations(tables, values)
-    data: list[tuple[Coefficient, Support | Sites]] = [(k.value, k.facets) for k in dirichlet]
+    data: list[tuple[Coefficient, Support | CellPoints]] = [(k.value, k.facets) for k in dirichlet]
     data += [(initial, inside)] * (not time.is_steady)
     low, high = range_of(data or [(k.target, k.where) for k in observations], values, space, time)
     # Without walls, a steady nonlinear term must fix the state's level, and at 0 it may not.
     reader = EquationReader(values, inside, *((low, high) if data or low or high else (1, 1)))
     diffusion, velocity = reader.diffusion(equation), reader.velocity(equation)
     reaction, source = reader.reaction_and_source(equation)
-    if control.sets_value and any(each.rest != ZERO for each in diffusion.entries):
+    if control.sets_value and any(each.remainder != ZERO for each in diffusion.entries):
         raise InputError("control.kind: a Dirichlet control needs a diffusion with an affine split")
     problem = Problem(
         mesh=mesh,
@@ -123,7 +123,7 @@ def _mesh(job: Job) -> Mesh:
 def _geometry(tables: schema.Tables, values: ValueReader, space: ParameterSpace) -> Geometry:
     mesh = values.fields.mesh
     map_of_cell = np.zeros(len(mesh.cells), dtype=np.int64)
-    components: list[list[Node]] = []
+    components: list[list[Expr]] = []
     for index, part in enumerate(tables.geometry):
         with located(f"geometry[{index}].region"):
             cells = values.places.cells(part.region)
@@ -143,9 +143,11 @@ def _dirichlet(
     mesh = values.fields.mesh
     parts = _parts("dirichlet", tables.dirichlet, values, exterior_only=False)
     return [
-        Boundary(facets, values.read(f"dirichlet[{index}].value", table.value, sites, timed=True))
-        for index, (table, facets, sites) in enumerate(
-            zip(tables.dirichlet, parts, method.sites(mesh, parts), strict=True)
+        Boundary(
+            facets, values.read(f"dirichlet[{index}].value", table.value, cell_points, timed=True)
+        )
+        for index, (table, facets, cell_points) in enumerate(
+            zip(tables.dirichlet, parts, method.cell_points(mesh, parts), strict=True)
         )
     ]
 
@@ -163,8 +165,8 @@ def _fluxes(
     left_of: Callable[[Support], Support],
 ) -> Iterator[Boundary]:
     for index, facets in enumerate(_parts(kind, tables, reader.values, exterior_only=True)):
-        sites, left = probing(facets.cells, facets.vertices), cast(Facets, left_of(facets))
-        yield from reader.fluxes(f"{kind}[{index}]", tables[index], sites, left)
+        cell_points, left = probing(facets.cells, facets.vertices), cast(Facets, left_of(facets))
+        yield from reader.fluxes(f"{kind}[{index}]", tables[index], cell_points, left)
 
 
 def _parts(

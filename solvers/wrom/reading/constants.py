@@ -2,16 +2,16 @@
 
 from collections.abc import Collection
 
+from wrom.algebra.expression import Expr
 from wrom.algebra.parser import parse
-from wrom.algebra.tree import Node
 from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.reading.parameters import check_name
 
 
-def read_constants(tables: schema.Tables, taken: Collection[str]) -> dict[str, Node]:
+def read_constants(tables: schema.Tables, taken: Collection[str]) -> dict[str, Expr]:
     """Each may use those before it. `taken` are the names of parameters and fields."""
-    constants: dict[str, Node] = {}
+    constants: dict[str, Expr] = {}
     for name, value in tables.constants.items():
         with located(f"constants.{name}"):
             check_name(name)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from wrom.algebra.tree import ONE, ZERO, Node
+from wrom.algebra.expression import ONE, ZERO, Expr
 from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.job.file import Job
-from wrom.mesh.sites import Sites
+from wrom.mesh.cell_points import CellPoints
 from wrom.problem.control import Control, Observation
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient, Support, probes_of
@@ -19,7 +19,7 @@ from wrom.reading.values import ValueReader
 
 def read_control(
     job: Job, values: ValueReader, time: TimeGrid, left_of: Callable[[Support], Support]
-) -> tuple[Control, Node]:
+) -> tuple[Control, Expr]:
     """With the α of the optimality system. `left_of` takes the Dirichlet parts out of a place."""
     tables, table, stated = job.tables, job.tables.control, job.tables.objective.alpha
     if table.states("kind") and table.on is None:
@@ -39,12 +39,12 @@ def read_control(
     where = where if sets_value else left_of(where)
     if not len(where):
         raise InputError("control: its place lies on a Dirichlet boundary, where it has no effect")
-    sites = probes_of(where, values.fields.mesh)
+    cell_points = probes_of(where, values.fields.mesh)
     shapes = [
-        values.read(f"control.actuators[{k}]", each, sites)
+        values.read(f"control.actuators[{k}]", each, cell_points)
         for k, each in enumerate(table.actuators or ())
     ]
-    control = Control(where, sets_value, actuators=shapes, **_limits(tables, values, sites))
+    control = Control(where, sets_value, actuators=shapes, **_limits(tables, values, cell_points))
     control = replace(control, shared_level=_shared_level(tables, control))
     if table.given is None:
         return control, alpha
@@ -52,7 +52,7 @@ def read_control(
         control = given_by_file(job.file(table.given.file), control, values, time)
     else:
         control = replace(
-            control, given=values.read("control.given", table.given, sites, timed=True)
+            control, given=values.read("control.given", table.given, cell_points, timed=True)
         )
     return replace(control, price=alpha), ONE
 
@@ -75,7 +75,7 @@ def _shared_level(tables: schema.Tables, control: Control) -> float | None:
     return risk.cvar if isinstance(risk, schema.Risk) else 0.0
 
 
-def _limits(tables: schema.Tables, values: ValueReader, sites: Sites) -> dict[str, Any]:
+def _limits(tables: schema.Tables, values: ValueReader, cell_points: CellPoints) -> dict[str, Any]:
     """The bounds and the sparsity, as `Control` takes them."""
     table, limits = tables.control, dict[str, Any]()
     for name, value in (("lower", table.lower), ("upper", table.upper)):
@@ -84,7 +84,7 @@ def _limits(tables: schema.Tables, values: ValueReader, sites: Sites) -> dict[st
         key = f"control.{name}"
         if _is_written_out(table):
             raise InputError(f"{key}: a given control takes no bounds; use min and max in it")
-        limits[name] = Coefficient(key, values.parsed(key, value, sites, timed=True), {})
+        limits[name] = Coefficient(key, values.parsed(key, value, cell_points, timed=True), {})
         if table.actuators and limits[name].expression.in_space:
             raise InputError(f"{key}: it bounds the actuators' amplitudes, so cannot vary in space")
     with located("objective.sparsity"):
@@ -110,7 +110,7 @@ def _observation(
 ) -> Observation:
     mesh = values.fields.mesh
     where = read_place(key, table, read_support(key, table, values), mesh)
-    sites, end = probes_of(where, mesh), time.end if time and table.time == "final" else None
-    target = values.read(f"{key}.target", table.target, sites, timed=True, instant=end)
-    weight = values.read(f"{key}.weight", table.weight, sites)
+    cell_points, end = probes_of(where, mesh), time.end if time and table.time == "final" else None
+    target = values.read(f"{key}.target", table.target, cell_points, timed=True, instant=end)
+    weight = values.read(f"{key}.weight", table.weight, cell_points)
     return Observation(where, target, weight, final=end is not None)

@@ -7,12 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from wrom.algebra.expression import COORDINATES, STATE, TIME, ZERO, Expr, substitute, symbol
 from wrom.algebra.linear import linear_part
-from wrom.algebra.tree import COORDINATES, STATE, TIME, ZERO, Node, substitute, symbol
 from wrom.errors import InputError, located, unknown
 from wrom.job import schema
+from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets
-from wrom.mesh.sites import Sites
 from wrom.problem.problem import Boundary
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient, Diffusion, Support, probes_of
@@ -23,21 +23,21 @@ _SLIGHT = 0.2  # of the largest value: the data's other sign counts from there o
 
 
 def range_of(
-    data: Iterable[tuple[Coefficient, Support | Sites]],
+    data: Iterable[tuple[Coefficient, Support | CellPoints]],
     values: ValueReader,
     space: ParameterSpace,
     time: TimeGrid,
 ) -> tuple[float, float]:
     """The least and the greatest of some values, on a sample. Both are 0 if there are none."""
-    points = np.resize(space.survey(16), (16, len(space)))
+    points = np.resize(space.box_sample(16), (16, len(space)))
     given = dict(zip(space.names, points.T[:, :, None], strict=True))
     given[TIME] = np.linspace(time.times[0], time.times[-1], 16)[:, None]
-    samplers = (
+    evaluators = (
         (value, values.fields.at(probes_of(where, values.fields.mesh).thinned(500)))
         for value, where in data
         if len(where)
     )
-    found = [sampler(value.expression, given) for value, sampler in samplers]
+    found = [evaluator(value.expression, given) for value, evaluator in evaluators]
     return (
         float(min((each.min() for each in found), default=0)),
         float(max((each.max() for each in found), default=0)),
@@ -49,7 +49,7 @@ class EquationReader:
     """`low` and `high` are what the data lead one to expect of the state."""
 
     values: ValueReader
-    inside: Sites
+    inside: CellPoints
     low: float
     high: float
 
@@ -63,11 +63,11 @@ class EquationReader:
         key, d = "equation.diffusion", self.values.fields.mesh.dimension
         rows = cast(Any, equation.diffusion)
 
-        def parsed(place: str, value: schema.Value) -> Node:
+        def parsed(place: str, value: schema.Value) -> Expr:
             return self.values.parsed(key + place, value, self.inside)
 
         if not equation.has_tensor:
-            return Diffusion.isotropic(self._split(key, parsed("", rows)), d)
+            return Diffusion.isotropic(self._decomposed(key, parsed("", rows)), d)
         if [len(row) for row in rows] != [d] * d:
             raise InputError(f"{key}: a {d}D mesh needs a matrix of {d} rows of {d}")
         upper = {}
@@ -77,7 +77,7 @@ class EquationReader:
                 raise InputError(
                     f"{key}: the matrix must be symmetric; write [{j}][{i}] as [{i}][{j}]"
                 )
-            upper[i, j] = self._split(f"{key}[{i}][{j}]", entry)
+            upper[i, j] = self._decomposed(f"{key}[{i}][{j}]", entry)
         return Diffusion([[upper[min(i, j), max(i, j)] for j in range(d)] for i in range(d)])
 
     def velocity(self, equation: schema.Equation) -> list[Coefficient]:
@@ -102,29 +102,38 @@ class EquationReader:
         offset, slope, rest = linear_part(source, STATE)
         return (
             self._frozen("equation.reaction", reaction - slope),
-            self._split("equation.source", offset, rest),
+            self._decomposed("equation.source", offset, rest),
         )
 
     def fluxes(
-        self, key: str, table: schema.Boundary, sites: Sites, facets: Facets
+        self, key: str, table: schema.Boundary, cell_points: CellPoints, facets: Facets
     ) -> list[Boundary]:
         """What of a flux is linear in the state becomes a Robin condition."""
-        flux = value = self._parsed(f"{key}.value", table.value, sites, timed=True)
+        flux = value = self._parsed(f"{key}.value", table.value, cell_points, timed=True)
         if isinstance(table, schema.Robin):
-            transfer = self._parsed(f"{key}.coefficient", table.coefficient, sites, timed=True)
+            transfer = self._parsed(
+                f"{key}.coefficient", table.coefficient, cell_points, timed=True
+            )
             if STATE not in value.symbols | transfer.symbols and not transfer.in_time:
-                own = self.values.split(f"{key}.value", value, sites)
+                own = self.values.decompose(f"{key}.value", value, cell_points)
                 return [
-                    Boundary(facets, own, self.values.split(f"{key}.coefficient", transfer, sites))
+                    Boundary(
+                        facets,
+                        own,
+                        self.values.decompose(f"{key}.coefficient", transfer, cell_points),
+                    )
                 ]
             flux = transfer * (value - symbol(STATE))
         offset, slope, rest = linear_part(flux, STATE)
         parts = [
-            Boundary(facets, replace(self.values.split(f"{key}.value", offset, sites), rest=rest))
+            Boundary(
+                facets,
+                replace(self.values.decompose(f"{key}.value", offset, cell_points), remainder=rest),
+            )
         ]
         if slope != ZERO:
-            loss = self.values.split(
-                f"{key}: what the flux loses for a unit of state", -slope, sites
+            loss = self.values.decompose(
+                f"{key}: what the flux loses for a unit of state", -slope, cell_points
             )
             parts.append(Boundary(facets, Coefficient(f"{key}.value", ZERO, {}), loss))
         return parts
@@ -153,20 +162,20 @@ class EquationReader:
     def _parsed(
         self,
         key: str,
-        value: schema.Value | Node,
-        sites: Sites | None = None,
+        value: schema.Value | Expr,
+        cell_points: CellPoints | None = None,
         *,
         timed: bool = False,
-    ) -> Node:
-        sites = self.inside if sites is None else sites
+    ) -> Expr:
+        cell_points = self.inside if cell_points is None else cell_points
         # Some data lie on the edge of a term's domain, as 0 does for a logarithm.
         states = [self.typical_state, (self.typical_state + max(self.low, self.high, key=abs)) / 2]
-        return self.values.parsed(key, value, sites, timed=timed, states=states)
+        return self.values.parsed(key, value, cell_points, timed=timed, states=states)
 
-    def _frozen(self, key: str, expression: Node) -> Coefficient:
+    def _frozen(self, key: str, expression: Expr) -> Coefficient:
         frozen = substitute(expression, {STATE: self.typical_state})
-        return self._split(key, frozen, expression - frozen if frozen != expression else ZERO)
+        return self._decomposed(key, frozen, expression - frozen if frozen != expression else ZERO)
 
-    def _split(self, key: str, expression: Node, rest: Node = ZERO) -> Coefficient:
-        found = self.values.split(key, expression, self.inside, may_leave=True)
-        return replace(found, rest=found.rest + rest)
+    def _decomposed(self, key: str, expression: Expr, rest: Expr = ZERO) -> Coefficient:
+        found = self.values.decompose(key, expression, self.inside, may_leave=True)
+        return replace(found, remainder=found.remainder + rest)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from wrom.algebra.split import check_term_count, joined
-from wrom.algebra.tree import TIME, ZERO, Node, add, apply, symbol
+from wrom.algebra.decomposition import check_term_count, joined
+from wrom.algebra.expression import TIME, ZERO, Expr, add, apply, symbol
 from wrom.errors import InputError, located
+from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets, simplex_measures
-from wrom.mesh.sites import probing
 from wrom.online.amplitudes import Schedule, amplitude_names
 from wrom.problem.control import Control
 from wrom.problem.control_file import ControlTable, read_control_table
@@ -91,13 +91,13 @@ def _schedule(path: Path, actuators: int) -> ControlTable:
     )
 
 
-def _of_actuators(table: ControlTable, during: list[Node], control: Control) -> Control:
+def _of_actuators(table: ControlTable, during: list[Expr], control: Control) -> Control:
     if len(table.values) != len(control.actuators):
         raise InputError(
             f"it holds the amplitudes of {len(table.values)} actuator(s), and the job has "
             f"{len(control.actuators)}"
         )
-    terms: dict[Node, Node] = {}
+    terms: dict[Expr, Expr] = {}
     for row, actuator in zip(table.values.tolist(), control.actuators, strict=True):
         amplitude = add(each * value for each, value in zip(during, row, strict=True))
         for theta, shape in actuator.terms.items():

@@ -5,8 +5,8 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.errors import InputError, located
 from wrom.job import schema
+from wrom.mesh.cell_points import CellPoints, locate
 from wrom.mesh.mesh import Facets, Mesh
-from wrom.mesh.sites import Sites, locate
 from wrom.online.names import AMPLITUDES, COLUMNS
 from wrom.problem.control import Control
 from wrom.problem.problem import Output
@@ -26,7 +26,9 @@ def read_support(key: str, table: schema.Control | schema.Located, values: Value
         return values.fields.mesh.facets[0][values.places.facets(table.on)]
 
 
-def read_place(key: str, table: schema.Located, support: Support, mesh: Mesh) -> Support | Sites:
+def read_place(
+    key: str, table: schema.Located, support: Support, mesh: Mesh
+) -> Support | CellPoints:
     """The support itself, or the table's point in it."""
     if table.at is None:
         return support

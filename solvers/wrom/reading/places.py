@@ -7,18 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
+from wrom.algebra.expression import Expr
 from wrom.algebra.operations import COMPARISONS, LOGIC
 from wrom.algebra.parser import parse
-from wrom.algebra.tree import Node
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError, unknown
 from wrom.job.schema import Place
+from wrom.mesh.cell_points import in_simplices, net_shares
+from wrom.mesh.dofmap import lattice
 from wrom.mesh.mesh import simplex_measures
-from wrom.mesh.nodes import lattice
 from wrom.mesh.rounding import Rounding
-from wrom.mesh.sites import in_simplices, net_shares
 from wrom.mesh.tags import find_key
-from wrom.problem.fields import Fields
+from wrom.problem.fields import FieldTable
 
 # Two values are equal on a facet if they differ by this fraction of the change across its cell,
 # which allows for coordinates saved with six digits.
@@ -33,11 +33,11 @@ _NO_ZERO = (
 _FEW = 8  # inner facets, which one wall of a coarse mesh may well hold
 
 
-class Places:
-    def __init__(self, fields: Fields, names: Mapping[str, Node]) -> None:
+class PlaceResolver:
+    def __init__(self, fields: FieldTable, names: Mapping[str, Expr]) -> None:
         self._fields, self._mesh, self._names = fields, fields.mesh, names
         self.used_tags: set[str] = set()
-        self._conditions: list[tuple[Node, Indices, Indices, Mask]] = []
+        self._conditions: list[tuple[Expr, Indices, Indices, Mask]] = []
 
     def cells(self, place: Place) -> Mask:
         """A condition picks the cells whose centres meet it."""
@@ -100,7 +100,7 @@ class Places:
         return by_cell
 
     def _share_meeting(
-        self, condition: Node, cells: Indices, vertices: Indices, chosen: Mask
+        self, condition: Expr, cells: Indices, vertices: Indices, chosen: Mask
     ) -> Floats:
         corners, shares = vertices.shape[1], chosen * 1.0
 
@@ -140,7 +140,7 @@ class Places:
             )
         return np.asarray(chosen)
 
-    def _holds(self, condition: Node, cells: Indices, vertices: Indices, at: Floats) -> Mask:
+    def _holds(self, condition: Expr, cells: Indices, vertices: Indices, at: Floats) -> Mask:
         """(simplices, points), for the points whose barycentric coordinates are `at`."""
         if condition.op in LOGIC:
             parts = [self._holds(part, cells, vertices, at) for part in condition.args]
@@ -154,8 +154,8 @@ class Places:
             raise InputError("a place cannot depend on the parameters or on time")
 
         def at_corners(corners: Indices) -> Floats:
-            sites = in_simplices(cells, corners, np.eye(corners.shape[1]))
-            return self._fields.at(sites)(gap).reshape(corners.shape)
+            cell_points = in_simplices(cells, corners, np.eye(corners.shape[1]))
+            return self._fields.at(cell_points)(gap).reshape(corners.shape)
 
         inside = self._fields.at(in_simplices(cells, vertices, at))(gap).reshape(
             len(cells), len(at)

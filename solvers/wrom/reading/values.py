@@ -6,36 +6,36 @@ from hashlib import sha256
 
 import numpy as np
 
-from wrom.algebra.parser import NAME, RESERVED, parse
-from wrom.algebra.split import Split, exact_split, joined, split
-from wrom.algebra.tape import Tape
-from wrom.algebra.tree import (
+from wrom.algebra.decomposition import AffineDecomposition, decompose, exact_decomposition, joined
+from wrom.algebra.expression import (
     COORDINATES,
     ONE,
     STATE,
     TIME,
     ZERO,
-    Node,
+    Expr,
     add,
     apply,
     number,
     substitute,
     symbol,
 )
+from wrom.algebra.parser import NAME, RESERVED, parse
+from wrom.algebra.tape import Tape
 from wrom.errors import InputError, located
 from wrom.job import schema
+from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Mesh, format_point
-from wrom.mesh.sites import Sites
 from wrom.problem.checks import check_finite
-from wrom.problem.fields import Fields
-from wrom.problem.interpolation import Approximation, Interpolator, NoSplitError
+from wrom.problem.fields import FieldTable
+from wrom.problem.interpolation import Approximation, Interpolator, NotAffineError
 from wrom.problem.random_fields import karhunen_loeve, variance_kept
 from wrom.problem.state_name import OF_THE_MESH, STATE_NAME, state_name
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient
 from wrom.reading.constants import read_constants
 from wrom.reading.parameters import coefficient_names
-from wrom.reading.places import Places
+from wrom.reading.places import PlaceResolver
 from wrom.sampling.space import ParameterSpace
 
 
@@ -43,12 +43,12 @@ class ValueReader:
     def __init__(
         self, mesh: Mesh, space: ParameterSpace, time: TimeGrid, tables: schema.Tables
     ) -> None:
-        self.fields = Fields(mesh)
+        self.fields = FieldTable(mesh)
         self.mesh_fields = dict(mesh.fields)
         self.approximations: list[Approximation] = []
         self._space, self._time = space, time
         self._interpolate = Interpolator(self.fields, space, time.times, tables.interpolation)
-        self.vectors: dict[str, list[Node]] = {}
+        self.vectors: dict[str, list[Expr]] = {}
         self.names = self._mesh_fields()
         self.names |= {name: symbol(name) for name in COORDINATES[: mesh.dimension]}
         self.names |= {name: symbol(name) for name in space.names}
@@ -57,9 +57,9 @@ class ValueReader:
         state = state_name(tables, mesh)
         self._unknown = dict.fromkeys(state.names, symbol(STATE))
         self.remarks = [state.remark] if state.remark else []
-        self.places = Places(self.fields, self.names)
+        self.places = PlaceResolver(self.fields, self.names)
 
-    def of_parameters(self, value: schema.Scalar, *coordinates: str) -> Node:
+    def of_parameters(self, value: schema.Scalar, *coordinates: str) -> Expr:
         """A value that may use no field."""
         symbols = {name: symbol(name) for name in (*coordinates, *self._space.names)}
         return parse(value, self.constants | symbols)
@@ -85,14 +85,14 @@ class ValueReader:
     def parsed(
         self,
         key: str,
-        value: schema.Value | Node,
-        sites: Sites,
+        value: schema.Value | Expr,
+        cell_points: CellPoints,
         *,
         timed: bool = False,
         instant: float | None = None,
         states: Sequence[float] = (),
-    ) -> Node:
-        """`sites` probe the place where the value is used; `timed` lets it use `t`.
+    ) -> Expr:
+        """`cell_points` probe the place where the value is used; `timed` lets it use `t`.
 
         An `instant` fixes that. With `states` it may use `state`, and must be finite at those.
         """
@@ -101,71 +101,73 @@ class ValueReader:
             if timed and not self._time.is_steady:
                 names[TIME] = symbol(TIME) if instant is None else number(instant)
             if isinstance(value, list):
-                expression = self._by_region(value, names, sites)
+                expression = self._by_region(value, names, cell_points)
             else:
-                expression = value if isinstance(value, Node) else parse(value, names)
-            sampler = self.fields.at(sites.thinned(20_000))
+                expression = value if isinstance(value, Expr) else parse(value, names)
+            evaluator = self.fields.at(cell_points.thinned(20_000))
             if STATE not in expression.symbols:
-                check_finite(expression, sampler, self._space, self._time)
+                check_finite(expression, evaluator, self._space, self._time)
             for state in states if STATE in expression.symbols else ():
                 with located(f"for state = {state:g}"):
                     fixed = substitute(expression, {STATE: state})
-                    check_finite(fixed, sampler, self._space, self._time)
+                    check_finite(fixed, evaluator, self._space, self._time)
             return expression
 
     def read(
         self,
         key: str,
-        value: schema.Value | Node,
-        sites: Sites,
+        value: schema.Value | Expr,
+        cell_points: CellPoints,
         *,
         timed: bool = False,
         instant: float | None = None,
     ) -> Coefficient:
         """The arguments are those of `parsed`."""
-        return self.split(key, self.parsed(key, value, sites, timed=timed, instant=instant), sites)
+        return self.decompose(
+            key, self.parsed(key, value, cell_points, timed=timed, instant=instant), cell_points
+        )
 
-    def split(
-        self, key: str, expression: Node, sites: Sites, *, may_leave: bool = False
+    def decompose(
+        self, key: str, expression: Expr, cell_points: CellPoints, *, may_leave: bool = False
     ) -> Coefficient:
         """If it `may_leave` a rest, a part that defies interpolation is taken at mid-range."""
-        left: list[Node] = []
+        left: list[Expr] = []
 
-        def approximate(part: Node) -> Split:
+        def approximate(part: Expr) -> AffineDecomposition:
             try:
-                terms, error = self._interpolate(part, sites)
-            except NoSplitError:
+                terms, error = self._interpolate(part, cell_points)
+            except NotAffineError:
                 if not may_leave:
                     raise
                 left.append(part)
-                middle = dict(zip(self._space.names, self._space.survey(1)[0], strict=True))
+                middle = dict(zip(self._space.names, self._space.box_sample(1)[0], strict=True))
                 return {ONE: substitute(part, middle | {TIME: self._time.times[0]})}
             self.approximations.append(Approximation(key, len(terms), error))
             return terms
 
         with located(key):
-            terms = exact_split(expression) if len(sites) else {}
+            terms = exact_decomposition(expression) if len(cell_points) else {}
             if terms is None:
-                terms = split(expression, approximate)
-            elif not self._keeps_its_digits(terms, sites):
+                terms = decompose(expression, approximate)
+            elif not self._keeps_its_digits(terms, cell_points):
                 terms = approximate(expression)
         return Coefficient(key, expression, terms, expression - joined(terms) if left else ZERO)
 
-    def _keeps_its_digits(self, terms: Split, sites: Sites) -> bool:
+    def _keeps_its_digits(self, terms: AffineDecomposition, cell_points: CellPoints) -> bool:
         """Exact splits can overflow, as exp((x - a)/w) does, or cancel, as (x - a)^2 far from 0."""
         if set(terms) <= {ONE} or all(shape.is_number for shape in terms.values()):
             return True
-        points, sampler = self._space.survey(32), self.fields.at(sites.thinned(2000))
+        points, evaluator = self._space.box_sample(32), self.fields.at(cell_points.thinned(2000))
         times = np.linspace(self._time.times[0], self._time.end, 32)
         samples = np.column_stack([np.resize(points, (32, len(self._space))), times])
         thetas = Tape.record(list(terms), [*self._space.names, TIME]).table(samples)
-        shapes = np.array([sampler(shape) for shape in terms.values()])
+        shapes = np.array([evaluator(shape) for shape in terms.values()])
         if not all(np.abs(each).max(initial=0) < 1e60 for each in (thetas, shapes)):
             return False
         gross, net = np.abs(thetas) @ np.abs(shapes), np.abs(thetas @ shapes)
         return bool(gross.max(initial=0) <= 1e5 * net.max(initial=0))
 
-    def _mesh_fields(self) -> dict[str, Node]:
+    def _mesh_fields(self) -> dict[str, Expr]:
         """Of two with one name, that on the vertices wins."""
         mesh, names = self.fields.mesh, {}
         kinds = ((mesh.cell_fields, self.fields.add_cellwise), (mesh.fields, self.fields.add_nodal))
@@ -182,13 +184,15 @@ class ValueReader:
                     self.vectors[name] = [names[part] for part in parts]
         return ({OF_THE_MESH: names[STATE_NAME]} if STATE_NAME in names else {}) | names
 
-    def _by_region(self, pieces: list[schema.Piece], names: dict[str, Node], sites: Sites) -> Node:
+    def _by_region(
+        self, pieces: list[schema.Piece], names: dict[str, Expr], cell_points: CellPoints
+    ) -> Expr:
         """Where regions overlap, the later one wins."""
         mesh = self.fields.mesh
         piece_of_cell = np.full(len(mesh.cells), -1)
         for index, piece in enumerate(pieces):
             piece_of_cell[self.places.cells(piece.region)] = index
-        if len(bare := sites.holders[piece_of_cell[sites.holders] < 0]):
+        if len(bare := cell_points.holders[piece_of_cell[cell_points.holders] < 0]):
             centre = format_point(mesh.points[mesh.cells[bare[0]]].mean(axis=0))
             raise InputError(f'no region holds the cell at {centre}; begin with region = "all"')
         inside = [self.fields.add_indicator(piece_of_cell == k) for k in range(len(pieces))]

@@ -7,41 +7,44 @@ import numpy as np
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import concatenated, total
-from wrom.online import quadrature
+from wrom.online.quadrature import ReducedTerm
 from wrom.operators.integrands import EASE, field_of
-from wrom.operators.pointwise import Pair, Part, Pointwise
+from wrom.operators.nonaffine import NonAffineTerm, NonAffineTerms, StateAdjoint
 
 _CANDIDATES = 7000  # of each part
 _EVEN = 0.3  # the share of them that is spread evenly
 
 
 def candidates(
-    pointwise: Pointwise, part: Part, modes: Pair, solutions: Sequence[tuple[Floats, Pair]]
-) -> quadrature.Part:
+    nonaffine: NonAffineTerms,
+    part: NonAffineTerm,
+    modes: StateAdjoint,
+    solutions: Sequence[tuple[Floats, StateAdjoint]],
+) -> ReducedTerm:
     """With unbiased weights. `modes` and `solutions` have their ghosts. Collective."""
-    stations, integrand, comm = part.stations, part.integrand, pointwise.layout.comm
+    quadrature, integrand, comm = part.quadrature, part.integrand, nonaffine.index_map.comm
     names = sorted({*integrand.reads, *integrand.tests})
-    shape = (*stations.weights.shape, modes[0].shape[2])
-    chances = np.broadcast_to(_chances(pointwise, part, solutions)[:, None], shape)
+    shape = (*quadrature.weights.shape, modes[0].shape[2])
+    chances = np.broadcast_to(_chances(nonaffine, part, solutions)[:, None], shape)
     # Every rank reads a shared site, and the first one speaks for it.
-    where = np.nonzero(np.ones(shape)) if stations.shared else _drawn(stations.labels, chances)
+    where = np.nonzero(np.ones(shape)) if quadrature.shared else _drawn(quadrature.labels, chances)
     simplex, site, step = where
     channels = np.zeros((len(names), len(site), max(map(len, modes))))
     for row, name in zip(channels, names, strict=True):
         own = modes[field_of(name)]
-        row[:, : len(own)] = stations.pick(name, own, where)
-    data = [each[simplex, site] for each in stations.data.values()]
+        row[:, : len(own)] = quadrature.pick(name, own, where)
+    data = [each[simplex, site] for each in quadrature.data.values()]
     data += [each[step] for each in part.by_step.values()]
-    weights = stations.weights[simplex, site] / (1 if stations.shared else chances[where])
+    weights = quadrature.weights[simplex, site] / (1 if quadrature.shared else chances[where])
     arrays = [channels, np.array(data), np.array([weights, weights])]
-    if stations.shared:
+    if quadrature.shared:
         arrays[0] = total(comm, channels)
     else:
-        keys = concatenated(comm, np.array([step, site, stations.labels[simplex]]), axis=1)
+        keys = concatenated(comm, np.array([step, site, quadrature.labels[simplex]]), axis=1)
         order = np.lexsort(keys)
         arrays = [concatenated(comm, each, axis=1)[:, order] for each in arrays]
-    inputs = [*pointwise.parameters, EASE, *part.data_names, *integrand.reads]
-    return quadrature.Part(
+    inputs = [*nonaffine.parameters, EASE, *part.data_names, *integrand.reads]
+    return ReducedTerm(
         Tape.record(integrand.nodes, inputs),
         np.array([*map(field_of, names)], dtype=np.int64),
         np.array([*map(names.index, integrand.reads)], dtype=np.int64),
@@ -51,29 +54,31 @@ def candidates(
     )
 
 
-def site_count(pointwise: Pointwise, part: Part, steps: int) -> int:
+def site_count(nonaffine: NonAffineTerms, part: NonAffineTerm, steps: int) -> int:
     """Over all ranks and steps. Collective."""
-    own = int(part.stations.counted.sum()) * part.stations.weights.shape[1] * steps
-    return int(pointwise.layout.comm.allreduce(own))
+    own = int(part.quadrature.counted.sum()) * part.quadrature.weights.shape[1] * steps
+    return int(nonaffine.index_map.comm.allreduce(own))
 
 
-def _chances(pointwise: Pointwise, part: Part, solutions: Sequence[tuple[Floats, Pair]]) -> Floats:
+def _chances(
+    nonaffine: NonAffineTerms, part: NonAffineTerm, solutions: Sequence[tuple[Floats, StateAdjoint]]
+) -> Floats:
     """(simplices, steps): of each site there. It is 0 where another rank counts it."""
-    stations, nodes, comm = part.stations, part.integrand.nodes, pointwise.layout.comm
-    steps, counted = solutions[0][1][0].shape[1], stations.counted[:, None]
-    if (count := site_count(pointwise, part, steps)) <= _CANDIDATES:
+    quadrature, nodes, comm = part.quadrature, part.integrand.nodes, nonaffine.index_map.comm
+    steps, counted = solutions[0][1][0].shape[1], quadrature.counted[:, None]
+    if (count := site_count(nonaffine, part, steps)) <= _CANDIDATES:
         return counted * np.ones(steps)
     squares = np.zeros((len(nodes), len(counted), steps))
     for point, fields in solutions:
-        for chunk, values in pointwise.values(part, nodes, point, fields):
+        for chunk, values in nonaffine.values(part, nodes, point, fields):
             for row, each in zip(squares, values, strict=True):
                 row[chunk] += np.nan_to_num(each**2, posinf=0).sum(axis=1)
-    sizes = np.sqrt(squares) * counted * stations.weights.sum(axis=1, keepdims=True)
+    sizes = np.sqrt(squares) * counted * quadrature.weights.sum(axis=1, keepdims=True)
     sums = total(comm, sizes.sum(axis=(1, 2)))
     shares = np.tensordot(1 / np.where(sums > 0, sums, np.inf), sizes, 1) / max(
         1, int((sums > 0).sum())
     )
-    sites = stations.weights.shape[1]
+    sites = quadrature.weights.shape[1]
     chances = (_EVEN / count + (1 - _EVEN) * shares / sites) * counted
     for _ in range(4):  # what a chance would have above 1 goes to the others
         chances = np.minimum(chances * _CANDIDATES / total(comm, sites * chances.sum()), 1)

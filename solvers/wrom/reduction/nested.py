@@ -12,7 +12,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices
 from wrom.online.dense import solve_with_lapack
-from wrom.online.system import Answers, ReducedSystem, Truncated
+from wrom.online.system import Answers, ReducedSystem, TruncatedSystem
 
 SOLVED_APART = 24  # up to this N, the kernel's solves are quicker
 _BLOCK = 96  # unknowns eliminated at a time
@@ -24,7 +24,7 @@ _BACKWARD_ERROR = 1e-12
 class Solutions:
     """Each row of the `answers` has its own N and point. Modes past its N have coefficient 0."""
 
-    solver: Truncated
+    solver: TruncatedSystem
     modes: Indices
     points: Indices
     answers: Answers
@@ -34,11 +34,11 @@ def for_every_n(system: ReducedSystem, points: Floats) -> Iterator[Solutions]:
     most, numbers = len(system.sizes), np.arange(len(points))
     apart = most if system.quadrature else min(most, SOLVED_APART)
     for modes in range(1, 1 + apart) if len(points) else ():
-        solver = Truncated(system, modes)
+        solver = TruncatedSystem(system, modes)
         yield Solutions(solver, np.full(len(points), modes), numbers, solver.solve(points))
     if apart == most or not len(points):
         return
-    solver = Truncated(replace(system, condensable=False), most)
+    solver = TruncatedSystem(replace(system, condensable=False), most)
     first_use = np.concatenate(
         [np.searchsorted(each, np.arange(each[-1]), side="right") for each in system.sizes.T]
     )

@@ -6,34 +6,34 @@ from itertools import accumulate
 
 import numpy as np
 
+from wrom.algebra.expression import ONE
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import ONE
 from wrom.base.arrays import FIELDS, Floats
 from wrom.base.parallel import total
 from wrom.online.system import SKETCH_ROWS, ReducedSystem
+from wrom.operators.affine import AffineSum
 from wrom.operators.products import AffineMap, NodalControl, outer_products
-from wrom.operators.system import Measures, System
-from wrom.operators.terms import Terms
-from wrom.quantities.forms import Expansion, project_amplitudes, project_quantities
-from wrom.quantities.slots import Slots
+from wrom.operators.system import Functionals, OptimalitySystem
+from wrom.quantities.forms import TrialSpaces, project_amplitudes, project_quantities
+from wrom.quantities.separation import TimeSeparation
 from wrom.reduction.spaces import Bases, basis_names
 
 UNKNOWNS = ("control", "state", "adjoint")  # this order lets LU go without pivoting
 
 
 def project(
-    truth: System,
-    systems: Mapping[str, System],
-    measures: Measures,
+    truth: OptimalitySystem,
+    systems: Mapping[str, OptimalitySystem],
+    functionals: Functionals,
     bases: Bases,
     spaces: str,
-    slots: Slots,
+    separation: TimeSeparation,
 ) -> list[ReducedSystem]:
     """One reduced system for each method in `systems`. All sketch the residual of `truth`.
 
     Rows are the gradient, state and adjoint equations, then a sketch of each. Collective.
     """
-    control = measures.control.problem.control
+    control = functionals.control.problem.control
     names = basis_names(spaces, control)
     trial, apart = (
         {f: bases.vectors[name] for f, name in names.items()},
@@ -43,13 +43,15 @@ def project(
     sizes[:, 0] *= apart  # or α u is p itself
     ends = [0, *accumulate(sizes[-1])]
     places = {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(UNKNOWNS)}
-    expansion = Expansion(trial, places if apart else places | {"control": places["adjoint"]})
-    size, sketches = expansion.size, _sketches(truth, measures)
+    expansion = TrialSpaces(trial, places if apart else places | {"control": places["adjoint"]})
+    size, sketches = expansion.size, _sketches(truth, functionals)
     sketched = {
         name: np.arange(SKETCH_ROWS) + size + k * SKETCH_ROWS for k, name in enumerate(UNKNOWNS)
     }
     galerkin = {name: np.arange(size)[places[name]] for name in FIELDS}
-    assembly = _Assembly(expansion, size + len(FIELDS) * SKETCH_ROWS, slots, measures.control)
+    assembly = _Assembly(
+        expansion, size + len(FIELDS) * SKETCH_ROWS, separation, functionals.control
+    )
 
     both = {
         name: (
@@ -62,20 +64,20 @@ def project(
     del both
     stiffness = {theta: np.diag(array)[ends[1] :].mean() for theta, array in matrix}
     is_sketch = np.arange(assembly.rows) >= size
-    gap = Terms.fixed((truth.layout.rows == truth.layout.columns) * 1.0)
+    gap = AffineSum.fixed((truth.index_map.rows == truth.index_map.columns) * 1.0)
     gradient, given = assembly.gradient(truth, gap, sketches["control"], sketched["control"])
     mass = (
-        measures.control_mass
+        functionals.control_mass
         if control.is_adjoint
-        else Terms.fixed(measures.products["control"].entries)
+        else AffineSum.fixed(functionals.products["control"].entries)
     )
-    fixed = not control.given and all(theta == ONE for theta, _ in measures.control.of_adjoint)
+    fixed = not control.given and all(theta == ONE for theta, _ in functionals.control.of_adjoint)
     condensable = apart and fixed and len(mass) == 1
     if apart:
-        mass = Terms((ONE, entries) for _, entries in mass) if condensable else mass
+        mass = AffineSum((ONE, entries) for _, entries in mass) if condensable else mass
         galerkin_rows = assembly.gradient(truth, mass, trial["control"], galerkin["control"])
         gradient, given = gradient + galerkin_rows[0], given + galerkin_rows[1]
-    quantities = project_quantities(truth, measures, expansion, slots)
+    quantities = project_quantities(truth, functionals, expansion, separation)
 
     reduced = []
     for method, system in systems.items():
@@ -83,7 +85,7 @@ def project(
         if system is not truth:
             tests = {name: (trial[name], galerkin[name]) for name in ("state", "adjoint")}
             own_matrix, own_load = assembly.equations(system, tests)
-            own_matrix += matrix * Terms.fixed(is_sketch[:, None])
+            own_matrix += matrix * AffineSum.fixed(is_sketch[:, None])
             own_load += load.map(lambda array: array * is_sketch)
         own_matrix, own_load = own_matrix + gradient, own_load + given
         reduced.append(
@@ -109,22 +111,27 @@ class _Assembly:
     """Makes terms of the reduced matrix's full size, block by block."""
 
     def __init__(
-        self, expansion: Expansion, rows: int, slots: Slots, control: NodalControl
+        self, expansion: TrialSpaces, rows: int, separation: TimeSeparation, control: NodalControl
     ) -> None:
-        self._expansion, self.rows, self._slots, self._control = expansion, rows, slots, control
+        self._expansion, self.rows, self._separation, self._control = (
+            expansion,
+            rows,
+            separation,
+            control,
+        )
         self._is_adjoint = control.problem.control.is_adjoint
 
     def equations(
-        self, system: System, tests: Mapping[str, tuple[Floats, np.ndarray]]
-    ) -> tuple[Terms, Terms]:
+        self, system: OptimalitySystem, tests: Mapping[str, tuple[Floats, np.ndarray]]
+    ) -> tuple[AffineSum, AffineSum]:
         """The state and adjoint equations. `tests` has each one's test vectors, and their rows."""
         state, adjoint = tests["state"], tests["adjoint"]
         # Any other control's unknowns only follow the adjoint's, to give its field.
         driver = "control" if self._is_adjoint else "adjoint"
-        actuation = outer_products(system.layout, system.actuators, system.sensors)
-        actuation = [] if system.limiter else actuation  # it is then a pointwise term
+        actuation = outer_products(system.index_map, system.actuators, system.sensors)
+        actuation = [] if system.proximal_map else actuation  # it is then a pointwise term
         terminal = [(theta, partial(_at_the_end, system, each)) for theta, each in system.terminal]
-        matrix = Terms.sum([
+        matrix = AffineSum.sum([
             self._block(system, system.state_operator, *state, "state", system.state_mass),
             self._block(system, system.control * -(system.alpha**-1), *state, driver),
             self._mapped(system, actuation, *state, "adjoint") * -(system.alpha**-1),
@@ -138,23 +145,23 @@ class _Assembly:
         return matrix, load + self._load(system, system.adjoint_load, *adjoint)
 
     def gradient(
-        self, system: System, mass: Terms, tests: Floats, rows: np.ndarray
-    ) -> tuple[Terms, Terms]:
+        self, system: OptimalitySystem, mass: AffineSum, tests: Floats, rows: np.ndarray
+    ) -> tuple[AffineSum, AffineSum]:
         """mass (α u - p), or the like for another form of control: the matrix and the load."""
         matrix, control = self._block(system, mass, tests, rows, "control"), self._control
         if self._is_adjoint:
-            return matrix - self._block(system, mass, tests, rows, "adjoint"), Terms()
+            return matrix - self._block(system, mass, tests, rows, "adjoint"), AffineSum()
         [(_, entries)] = mass
-        weighted = system.layout.multiply(entries, tests)
+        weighted = system.index_map.multiply(entries, tests)
         matrix -= self._mapped(system, control.of_adjoint, weighted, rows, "adjoint")
         return matrix, self._load(system, control.given, weighted, rows)
 
     def _mapped(
-        self, system: System, maps: AffineMap, tests: Floats, rows: np.ndarray, field: str
-    ) -> Terms:
+        self, system: OptimalitySystem, maps: AffineMap, tests: Floats, rows: np.ndarray, field: str
+    ) -> AffineSum:
         trial = self._expansion.bases[field]
-        return Terms(
-            (theta, self._placed(system.layout.dots(tests, linear(trial)), rows, field))
+        return AffineSum(
+            (theta, self._placed(system.index_map.dots(tests, linear(trial)), rows, field))
             for theta, linear in maps
         )
 
@@ -165,59 +172,63 @@ class _Assembly:
 
     def _block(
         self,
-        system: System,
-        operator: Terms,
+        system: OptimalitySystem,
+        operator: AffineSum,
         tests: Floats,
         rows: np.ndarray,
         field: str,
-        mass: Terms | None = None,
-    ) -> Terms:
+        mass: AffineSum | None = None,
+    ) -> AffineSum:
         """`mass` multiplies the time derivative: forward for the state, else backward."""
-        layout, time, mass = system.layout, system.time, mass or Terms()
+        index_map, time, mass = system.index_map, system.time, mass or AffineSum()
         trial, direction = self._expansion.bases[field], 1 if field == "state" else -1
-        ghosts, couplings = layout.ghosts(trial), dict(mass * time.coupling)
+        ghosts, couplings = index_map.ghosts(trial), dict(mass * time.coupling)
         if couplings:
             before = np.zeros(trial.shape)  # the running sums up to the step before
             before.T[::direction][1:] = time.rule.sums(trial.T[::direction])[:-1]
-            ghosts_before = layout.ghosts(before)
+            ghosts_before = index_map.ghosts(before)
         terms = []
         for theta, entries in operator + mass * time.rate:
-            action = layout.multiply(entries, trial, ghosts)
+            action = index_map.multiply(entries, trial, ghosts)
             if theta in couplings:
-                action -= layout.multiply(couplings[theta], before, ghosts_before)
-            terms.append((theta, self._placed(layout.dots(tests, action), rows, field)))
-        return Terms(terms)
+                action -= index_map.multiply(couplings[theta], before, ghosts_before)
+            terms.append((theta, self._placed(index_map.dots(tests, action), rows, field)))
+        return AffineSum(terms)
 
-    def _load(self, system: System, load: Terms, tests: Floats, rows: np.ndarray) -> Terms:
-        layout = system.layout
+    def _load(
+        self, system: OptimalitySystem, load: AffineSum, tests: Floats, rows: np.ndarray
+    ) -> AffineSum:
+        index_map = system.index_map
         by_step = np.zeros((len(load), self.rows, system.time.steps))
-        products = total(layout.comm, load.stacked(len(layout.owned)) @ tests)
+        products = total(index_map.comm, load.stacked(len(index_map.owned)) @ tests)
         by_step[:, rows] = products.transpose(1, 0, 2)
-        return Terms(
+        return AffineSum(
             (a, array @ profile)
             for theta, array in zip(load.thetas, by_step, strict=True)
-            for a, profile in self._slots(theta)
+            for a, profile in self._separation(theta)
         )
 
 
-def _at_the_end(system: System, entries: Floats, states: Floats) -> Floats:
+def _at_the_end(system: OptimalitySystem, entries: Floats, states: Floats) -> Floats:
     weights = system.time.final_weights
-    return system.layout.multiply(entries, states @ weights[:, None]) * weights / system.time.weight
+    return (
+        system.index_map.multiply(entries, states @ weights[:, None]) * weights / system.time.weight
+    )
 
 
-def _sketches(system: System, measures: Measures) -> dict[str, Floats]:
+def _sketches(system: OptimalitySystem, functionals: Functionals) -> dict[str, Floats]:
     """Random test vectors, the same on any rank count. Their products estimate a norm.
 
     The control's give the L² norm of a field; the others the dual H¹ norm of a residual's
     finest scales, where the error of a reduced solution lies.
     """
-    layout, random = system.layout, np.random.default_rng(0)
-    diagonal, sketches = layout.rows == layout.columns, {}
+    index_map, random = system.index_map, np.random.default_rng(0)
+    diagonal, sketches = index_map.rows == index_map.columns, {}
     for field in FIELDS:
-        weights = measures.products[field].entries[diagonal]
+        weights = functionals.products[field].entries[diagonal]
         scale = np.sqrt(weights) if field == "control" else weights**-0.5
-        scale = scale * system.free[layout.slice] / np.sqrt(SKETCH_ROWS)
-        in_space = random.choice([-1.0, 1.0], (SKETCH_ROWS, layout.size))[:, layout.slice]
+        scale = scale * system.free[index_map.slice] / np.sqrt(SKETCH_ROWS)
+        in_space = random.choice([-1.0, 1.0], (SKETCH_ROWS, index_map.size))[:, index_map.slice]
         in_time = random.choice([-1.0, 1.0], (SKETCH_ROWS, system.time.steps))
         sketches[field] = (in_space * scale)[:, :, None] * in_time[:, None, :]
     return sketches

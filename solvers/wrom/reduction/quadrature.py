@@ -14,10 +14,10 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.parallel import on_root, total
 from wrom.online.gradient import linearized
-from wrom.online.quadrature import Part, Quadrature
-from wrom.online.system import ReducedSystem, Truncated
-from wrom.operators.layout import combine
-from wrom.operators.pointwise import Pair, Pointwise
+from wrom.online.quadrature import EmpiricalQuadrature, ReducedTerm
+from wrom.online.system import ReducedSystem, TruncatedSystem
+from wrom.operators.index_map import combine
+from wrom.operators.nonaffine import NonAffineTerms, StateAdjoint
 from wrom.reduction.candidates import candidates, site_count
 from wrom.reduction.weights import sparse_weights
 from wrom.sampling.rules import QUADRATURE_STREAM
@@ -47,48 +47,48 @@ class Samples:
         return Samples(*map(np.concatenate, pairs))
 
 
-def kept_whole(pointwise: Pointwise, steps: int) -> list[bool]:
+def kept_whole(nonaffine: NonAffineTerms, steps: int) -> list[bool]:
     """By part, whether it has so few sites that none need be chosen. Collective."""
-    return [site_count(pointwise, part, steps) <= _KEPT_WHOLE for part in pointwise.parts]
+    return [site_count(nonaffine, part, steps) <= _KEPT_WHOLE for part in nonaffine.parts]
 
 
 def with_quadrature(
     system: ReducedSystem,
-    pointwise: Pointwise,
-    modes: Pair,
+    nonaffine: NonAffineTerms,
+    modes: StateAdjoint,
     space: ParameterSpace,
     snapshots: tuple[Floats, Floats],
     tolerance: float,
 ) -> tuple[ReducedSystem, float]:
     """Also the rule's root-mean-square error. `snapshots` are points and unknowns. Collective."""
-    comm, (points, starts) = pointwise.layout.comm, snapshots
-    plain = Truncated(system, len(system.sizes))
-    measure = _Measure(pointwise, modes, plain)
+    comm, (points, starts) = nonaffine.index_map.comm, snapshots
+    plain = TruncatedSystem(system, len(system.sizes))
+    measure = _Measure(nonaffine, modes, plain)
     spread = np.unique(np.linspace(0, len(points) - 1, _FIRST_SAMPLES).astype(int))
     samples = measure(points[spread], starts[spread][:, plain.used])
-    offered, signs = _offered(pointwise, measure, samples), measure.signs()
-    whole = kept_whole(pointwise, modes[0].shape[2])
+    offered, signs = _offered(nonaffine, measure, samples), measure.signs()
+    whole = kept_whole(nonaffine, modes[0].shape[2])
 
-    def using(parts: Sequence[Part], known: Samples) -> ReducedSystem:
+    def using(parts: Sequence[ReducedTerm], known: Samples) -> ReducedSystem:
         unknowns = np.zeros((len(known.points), starts.shape[1]))
         unknowns[:, plain.used] = known.unknowns
         held = [each for each in parts if each.weights.size]
-        return replace(system, quadrature=Quadrature(space, held, known.points, unknowns))
+        return replace(system, quadrature=EmpiricalQuadrature(space, held, known.points, unknowns))
 
     def fitted(
-        solver: Truncated, known: Samples, allowed: float
+        solver: TruncatedSystem, known: Samples, allowed: float
     ) -> tuple[ReducedSystem, float, bool]:
         parts, error, capped = _fit(solver, offered, whole, known, signs, allowed)
         return using(parts, known), error, capped
 
     if all(whole):
         return using(offered, samples), 0.0
-    solver = Truncated(using(offered, samples), len(system.sizes))
+    solver = TruncatedSystem(using(offered, samples), len(system.sizes))
     found, error, _ = on_root(comm, partial(fitted, solver, samples, _ROUGHLY * tolerance))
     # A rule must hold where the model is used, and not only at its snapshots.
     fresh, done = space.tempered().draw(_SAMPLES[-1], 0, QUADRATURE_STREAM), 0
     for count in _SAMPLES:
-        solver, more = Truncated(found, len(system.sizes)), fresh[done:count]
+        solver, more = TruncatedSystem(found, len(system.sizes)), fresh[done:count]
         unknowns = on_root(comm, partial(solver.solve, more)).unknowns
         samples, done = samples + measure(more, unknowns), count
         found, error, capped = on_root(comm, partial(fitted, solver, samples, tolerance))
@@ -99,61 +99,61 @@ def with_quadrature(
 
 @dataclass(frozen=True)
 class _Measure:
-    pointwise: Pointwise
-    modes: Pair
-    solver: Truncated
+    nonaffine: NonAffineTerms
+    modes: StateAdjoint
+    solver: TruncatedSystem
 
-    def fields(self, unknowns: Floats) -> list[Pair]:
+    def fields(self, unknowns: Floats) -> list[StateAdjoint]:
         pairs = zip(self.solver.places, self.modes, strict=True)
         states, adjoints = (combine(unknowns[:, place], modes) for place, modes in pairs)
         return list(zip(states, adjoints, strict=True))
 
-    def signs(self) -> Pair:
+    def signs(self) -> StateAdjoint:
         """Of the modes, which rounding decides: times its sign, each is the same in every run.
 
         The samples cannot tell them, as some modes' coefficients are zero in all. Collective.
         """
-        layout, random = self.pointwise.layout, np.random.default_rng(0)
-        by_node = random.standard_normal(layout.size)[layout.slice]
+        index_map, random = self.nonaffine.index_map, np.random.default_rng(0)
+        by_node = random.standard_normal(index_map.size)[index_map.slice]
         by_step = random.standard_normal(self.modes[0].shape[2])
-        state, adjoint = (total(layout.comm, each @ by_step @ by_node) for each in self.modes)
+        state, adjoint = (total(index_map.comm, each @ by_step @ by_node) for each in self.modes)
         return np.sign(state), np.sign(adjoint)
 
     def __call__(self, points: Floats, unknowns: Floats) -> Samples:
         """It leaves out those that are not finite. Collective."""
-        pointwise, loads = self.pointwise, np.zeros(unknowns.shape)
-        sums = np.zeros((len(points), pointwise.columns))
+        nonaffine, loads = self.nonaffine, np.zeros(unknowns.shape)
+        sums = np.zeros((len(points), nonaffine.columns))
         for start in range(0, len(points), _BATCH):
             run = slice(start, start + _BATCH)
             solutions = list(zip(points[run], self.fields(unknowns[run]), strict=True))
             with np.errstate(all="ignore"):
-                residuals = np.array([pointwise.residual(*each) for each in solutions])
-                sums[run] = [pointwise.sums(*each) for each in solutions]
+                residuals = np.array([nonaffine.residual(*each) for each in solutions])
+                sums[run] = [nonaffine.sums(*each) for each in solutions]
                 for k, place in enumerate(self.solver.places):
-                    loads[run, place] = pointwise.layout.dots(residuals[:, k], self.modes[k])
+                    loads[run, place] = nonaffine.index_map.dots(residuals[:, k], self.modes[k])
         kept = np.isfinite(np.hstack([unknowns, loads, sums])).all(axis=1)
         return Samples(points[kept], unknowns[kept], loads[kept], sums[kept])
 
 
-def _offered(pointwise: Pointwise, measure: _Measure, samples: Samples) -> list[Part]:
+def _offered(nonaffine: NonAffineTerms, measure: _Measure, samples: Samples) -> list[ReducedTerm]:
     some = slice(None, None, -(-len(samples.points) // _SCORED))
-    fields = map(pointwise.with_ghosts, measure.fields(samples.unknowns[some]))
+    fields = map(nonaffine.with_ghosts, measure.fields(samples.unknowns[some]))
     solutions = list(zip(samples.points[some], fields, strict=True))
-    state, adjoint = map(pointwise.layout.with_ghosts, measure.modes)
+    state, adjoint = map(nonaffine.index_map.with_ghosts, measure.modes)
     with np.errstate(all="ignore"):
         return [
-            candidates(pointwise, each, (state, adjoint), solutions) for each in pointwise.parts
+            candidates(nonaffine, each, (state, adjoint), solutions) for each in nonaffine.parts
         ]
 
 
 def _fit(
-    solver: Truncated,
-    parts: Sequence[Part],
+    solver: TruncatedSystem,
+    parts: Sequence[ReducedTerm],
     whole: Sequence[bool],
     samples: Samples,
-    signs: Pair,
+    signs: StateAdjoint,
     allowed: float,
-) -> tuple[list[Part], float, bool]:
+) -> tuple[list[ReducedTerm], float, bool]:
     """Also whether more samples would allow more sites. `solver` has an earlier rule."""
     with np.errstate(all="ignore"):
         duals, by_sums = _duals(solver, samples, signs)
@@ -174,7 +174,7 @@ def _fit(
     return found, error / root, capped
 
 
-def _duals(solver: Truncated, samples: Samples, signs: Pair) -> tuple[Floats, Floats]:
+def _duals(solver: TruncatedSystem, samples: Samples, signs: StateAdjoint) -> tuple[Floats, Floats]:
     """Of each sample's rows, with their derivatives by the sums: (samples, rows, ...)."""
     points, unknowns, random = samples.points, samples.unknowns, np.random.default_rng(0)
     values = solver.quantities(points, unknowns, samples.sums)
@@ -198,7 +198,7 @@ def _duals(solver: Truncated, samples: Samples, signs: Pair) -> tuple[Floats, Fl
 
 
 def _columns(
-    part: Part, solver: Truncated, samples: Samples, duals: Floats, by_sums: Floats
+    part: ReducedTerm, solver: TruncatedSystem, samples: Samples, duals: Floats, by_sums: Floats
 ) -> Floats:
     """(sites, all samples' rows)"""
     found = np.empty((part.weights.shape[1], *duals.shape[:2]))

@@ -69,7 +69,7 @@ class ParameterSpace:
         """Random points. A larger count extends a smaller one, so stored solves stay useful."""
         return self.quantile(np.random.default_rng(seed).random((count, len(self))))
 
-    def survey(self, count: int, seed: int = 0) -> Floats:
+    def box_sample(self, count: int, seed: int = 0) -> Floats:
         """Points that probe the whole box: its centre, corners, faces and every decade.
 
         They depend on the ranges alone, so the discrete problem does not change with the laws.

@@ -13,20 +13,20 @@ from functools import cached_property
 
 import numpy as np
 
+from wrom.algebra.expression import ZERO, Expr, add
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import ZERO, Node, add
 from wrom.base.arrays import Floats, Indices, Mask
-from wrom.fem.patch import Calculus, Patch, along, dot
+from wrom.fem.batch import Calculus, CellBatch, along, dot
+from wrom.mesh.cell_points import CellPoints, centres, probing
 from wrom.mesh.mesh import Mesh
-from wrom.mesh.sites import Sites, centres, probing
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
 from wrom.problem.geometry import AffineMap
 from wrom.problem.problem import Problem
 
 _SLACK = np.log(1.5)
 _MOST_MODELS = 5  # each multiplies the terms that a reduced solve sums
 _FLOW_DOMINATES = 0.8  # its share of 1/τ²
-_SURVEYED, _CANDIDATES, _SAMPLED = 48, 64, 512
+_BOX_POINTS, _CANDIDATES, _SAMPLED = 48, 64, 512
 #: Σ|a_i| over the root of Σ a_i², to within a fifth if Σ a_i = 0. The root is smooth in μ.
 _SUM_OVER_ROOT = {2: 1.5, 3: 1.7}
 
@@ -59,25 +59,25 @@ class BoundedTau:
 
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
-        self._survey = problem.space.survey(_SURVEYED)
-        self._models_of_map: dict[int, list[Node]] = {}
+        self._box_sample = problem.space.box_sample(_BOX_POINTS)
+        self._models_of_map: dict[int, list[Expr]] = {}
 
-    def __call__(self, patch: Patch) -> Terms:
+    def __call__(self, batch: CellBatch) -> AffineSum:
         geometry = self._problem.geometry
-        index = next(k for k, each in enumerate(geometry.maps) if each is patch.map)
+        index = next(k for k, each in enumerate(geometry.maps) if each is batch.map)
         if index not in self._models_of_map:
             moved = np.flatnonzero(geometry.map_of_cell == index)
-            self._models_of_map[index] = self._models(moved, patch.map)
+            self._models_of_map[index] = self._models(moved, batch.map)
         models = self._models_of_map[index]
         logarithms = np.log(self._evaluated(models))
-        cells, position = np.unique(patch.sampler.sites.cells, return_inverse=True)
-        table = self._table(cells, patch.map)
+        cells, position = np.unique(batch.evaluator.cell_points.cells, return_inverse=True)
+        table = self._table(cells, batch.map)
         multiple, shortfall = np.swapaxes([table.fit(each) for each in logarithms.T], 0, 1)
         best = np.argmax(shortfall < shortfall.min(axis=0) + 1e-9, axis=0)
         multiples = np.exp(multiple) * (best == np.arange(len(models))[:, None])
-        return Terms(zip(models, multiples[:, position], strict=True))
+        return AffineSum(zip(models, multiples[:, position], strict=True))
 
-    def _models(self, cells: Indices, mapping: AffineMap) -> list[Node]:
+    def _models(self, cells: Indices, mapping: AffineMap) -> list[Expr]:
         """Each is the candidate that suits the most cells which those before it do not."""
         mesh = self._problem.mesh
         table = self._table(_of_all_sizes(mesh, cells, _SAMPLED), mapping)
@@ -95,30 +95,30 @@ class BoundedTau:
                 break
             chosen.append(best)
             left &= ~suits[best]
-        return [_tau_at(rates, site, len(candidates)) for site in chosen]
+        return [_tau_at(rates, cell_point, len(candidates)) for cell_point in chosen]
 
     def _table(self, cells: Indices, mapping: AffineMap) -> _Table:
         """The squared rates are means over each cell, so a stagnation point leaves τ bounded."""
-        sites = probing(cells, self._problem.mesh.cells[cells])
+        cell_points = probing(cells, self._problem.mesh.cells[cells])
         flow, *others = (
-            sum(self._squared(each, len(sites)) for each in group)
-            for group in self._rates(sites, mapping)
+            sum(self._squared(each, len(cell_points)) for each in group)
+            for group in self._rates(cell_points, mapping)
         )
-        by_cell = (len(cells), self._problem.mesh.dimension + 2, len(self._survey))
+        by_cell = (len(cells), self._problem.mesh.dimension + 2, len(self._box_sample))
         flow, whole = (
             np.reshape(each, by_cell).mean(axis=1).T.copy() for each in (flow, sum(others, flow))
         )
         return _Table(-np.log(whole) / 2, flow > _FLOW_DOMINATES * whole)
 
-    def _rates(self, sites: Sites, mapping: AffineMap) -> list[list[Terms]]:
+    def _rates(self, cell_points: CellPoints, mapping: AffineMap) -> list[list[AffineSum]]:
         """1/τ² is the sum of their squares. Those of the flow come first."""
         problem, k, d = self._problem, self._degree, self._problem.mesh.dimension
-        calculus = Calculus(problem.fields.at(sites), mapping)
+        calculus = Calculus(problem.fields.at(cell_points), mapping)
         slopes = calculus.hat_gradients
         velocity = [calculus.sample(each) for each in problem.velocity]
         # G holds d of the d + 1 slopes. The mean over that choice is free of the corners' order.
         gamma = calculus.sample_matrix(problem.diffusion)
-        diffusion = Terms.sum(along(gamma, each) for each in slopes) * (d / (d + 1))
+        diffusion = AffineSum.sum(along(gamma, each) for each in slopes) * (d / (d + 1))
         price = problem.control.price if problem.control.replays else problem.alpha
         acts = not problem.control.given or (problem.control.replays and price != ZERO)
         control = price**-0.5 if acts else ZERO
@@ -126,23 +126,26 @@ class BoundedTau:
             [dot(velocity, each) * (k * _SUM_OVER_ROOT[d]) for each in slopes],
             [diffusion * (6 * k**2)],
             [calculus.sample(problem.reaction)],
-            [Terms([(control, np.ones(len(sites)))])],
+            [AffineSum([(control, np.ones(len(cell_points)))])],
         ]
 
-    def _squared(self, rate: Terms, sites: int) -> Floats:
+    def _squared(self, rate: AffineSum, cell_points: int) -> Floats:
         """(sites, surveyed points)"""
-        return np.asarray((rate.stacked(sites).T @ self._evaluated(rate.thetas).T) ** 2)
+        return np.asarray((rate.stacked(cell_points).T @ self._evaluated(rate.thetas).T) ** 2)
 
-    def _evaluated(self, thetas: list[Node]) -> Floats:
-        return Tape.record(thetas, self._problem.space.names).table(self._survey)
+    def _evaluated(self, thetas: list[Expr]) -> Floats:
+        return Tape.record(thetas, self._problem.space.names).table(self._box_sample)
 
 
-def _tau_at(rates: list[list[Terms]], site: int, sites: int) -> Node:
+def _tau_at(rates: list[list[AffineSum]], cell_point: int, cell_points: int) -> Expr:
     """A QR factorisation leaves no more squares than θ."""
     squares = []
     for group in rates:
-        thetas = Terms.sum(group).thetas
-        rows = [dict(zip(each.thetas, each.stacked(sites)[:, site], strict=True)) for each in group]
+        thetas = AffineSum.sum(group).thetas
+        rows = [
+            dict(zip(each.thetas, each.stacked(cell_points)[:, cell_point], strict=True))
+            for each in group
+        ]
         matrix = np.array([[row.get(theta, 0.0) for theta in thetas] for row in rows])
         for row in np.linalg.qr(matrix, mode="r") if thetas else ():
             kept = np.where(np.abs(row) > 1e-13 * np.abs(matrix).max(axis=0), row, 0)

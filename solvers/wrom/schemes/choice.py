@@ -1,6 +1,6 @@
 """Which scheme a job gets."""
 
-from wrom.algebra.tree import TIME
+from wrom.algebra.expression import TIME
 from wrom.errors import InputError
 from wrom.fem.scheme import Scheme
 from wrom.job import schema

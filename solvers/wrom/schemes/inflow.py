@@ -9,14 +9,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from wrom.algebra.expression import add, apply
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import add, apply
 from wrom.base.arrays import Floats, Mask
-from wrom.fem.patch import Calculus, Patch, Region, dot
+from wrom.fem.batch import Calculus, CellBatch, Region, dot
+from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets
-from wrom.mesh.sites import probing
-from wrom.operators.layout import Layout
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
 from wrom.problem.problem import Problem
 from wrom.sampling.space import ParameterSpace
 
@@ -25,9 +25,9 @@ _SMALL_REST = 0.15  # of the largest (w_q): no direction is added for less
 _ROUND_OFF = 1e-9
 
 
-def patches_with_inflow(
-    problem: Problem, layout: Layout, parts: Sequence[Facets]
-) -> Iterator[tuple[int, Patch, "InflowBound"]]:
+def batches_with_inflow(
+    problem: Problem, index_map: IndexMap, parts: Sequence[Facets]
+) -> Iterator[tuple[int, CellBatch, "InflowBound"]]:
     """By part and map: the part's position, a patch whose measure is |det J|, and the bound."""
     geometry = problem.geometry
     for index, mapping in enumerate(geometry.maps):
@@ -39,11 +39,11 @@ def patches_with_inflow(
         bound = InflowBound(outflow_of(problem, Calculus(probes, mapping)), problem.space)
         for position, facets in enumerate(moved):
             measure, cells = mapping.volume_ratio, facets.cells
-            for patch in Region(problem, layout, mapping, measure, cells, facets.vertices):
-                yield position, patch, bound
+            for batch in Region(problem, index_map, mapping, measure, cells, facets.vertices):
+                yield position, batch, bound
 
 
-def outflow_of(problem: Problem, calculus: Calculus) -> Terms:
+def outflow_of(problem: Problem, calculus: Calculus) -> AffineSum:
     """η·n dS, over |det J| times the area on the mesh as given."""
     return dot([calculus.sample(each) for each in problem.velocity], calculus.conormal)
 
@@ -51,8 +51,8 @@ def outflow_of(problem: Problem, calculus: Calculus) -> Terms:
 class InflowBound:
     """`sample` is w at some sites. It must be the same on every rank, for their terms to agree."""
 
-    def __init__(self, sample: Terms, space: ParameterSpace) -> None:
-        table = Tape.record(sample.thetas, space.names).table(space.survey(256))
+    def __init__(self, sample: AffineSum, space: ParameterSpace) -> None:
+        table = Tape.record(sample.thetas, space.names).table(space.box_sample(256))
         table = table[np.isfinite(table).all(axis=1)]
         sizes = np.sqrt((table**2).mean(axis=0))
         self._sizes = np.where(sizes > 0, sizes, 1)
@@ -62,7 +62,7 @@ class InflowBound:
         enters, leaves = self._signs(vectors)
         self._directions = _directions(vectors[:, enters & leaves])
 
-    def __call__(self, outflow: Terms) -> Terms:
+    def __call__(self, outflow: AffineSum) -> AffineSum:
         if not len(outflow):
             return outflow
         vectors = self._vectors(outflow)
@@ -74,12 +74,12 @@ class InflowBound:
         for k, direction in enumerate(self._directions):
             component = add(theta * each for theta, each in zip(thetas, direction, strict=True))
             bound.append((apply("abs", component), along * (nearest == k)))
-        return Terms(bound) * 0.5 - outflow * Terms.fixed(enters - 0.5 * mixed)
+        return AffineSum(bound) * 0.5 - outflow * AffineSum.fixed(enters - 0.5 * mixed)
 
-    def _vectors(self, outflow: Terms) -> Floats:
+    def _vectors(self, outflow: AffineSum) -> Floats:
         """(terms, sites), for θ of size 1."""
-        sites = max((len(array) for _, array in outflow), default=0)
-        return np.asarray(outflow.stacked(sites) * self._sizes[:, None])
+        cell_points = max((len(array) for _, array in outflow), default=0)
+        return np.asarray(outflow.stacked(cell_points) * self._sizes[:, None])
 
     def _signs(self, vectors: Floats) -> tuple[Mask, Mask]:
         """Whether the flow enters for some parameters, and whether it leaves for some."""

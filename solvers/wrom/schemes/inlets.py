@@ -21,13 +21,13 @@ from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.tree import ZERO, Node
+from wrom.algebra.expression import ZERO, Expr
 from wrom.base.arrays import Floats
-from wrom.fem.patch import Calculus, Patch, along, dot, patches_on
+from wrom.fem.batch import Calculus, CellBatch, along, batches_on, dot
 from wrom.fem.sampled import SampledCoefficients, fade_in, mean_speed
-from wrom.mesh.sites import Sites, probing
-from wrom.operators.layout import Layout
-from wrom.operators.terms import Terms
+from wrom.mesh.cell_points import CellPoints, probing
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
 from wrom.problem.problem import Problem
 
 _WIGGLES = 1 / 8  # twice their greatest growth while the flow passes one node
@@ -44,55 +44,57 @@ class Inlets:
         self._needed = self._weights(self._probes).any(axis=0)
         self.facets = facets[self._needed.reshape(len(facets), problem.mesh.dimension + 1).any(1)]
 
-    def matrices(self, layout: Layout) -> Iterator[tuple[Terms, Terms]]:
+    def matrices(self, index_map: IndexMap) -> Iterator[tuple[AffineSum, AffineSum]]:
         """Give the shares of the two equations' matrices, but for those of c φ."""
-        for patch in patches_on(self._problem, layout, self.facets):
-            flux, test = self._flux(patch), self.test(patch)
-            form = [(flux, test), *self._damping(patch)]
-            yield patch.matrix(form), patch.matrix([(b, a) for a, b in form])
+        for batch in batches_on(self._problem, index_map, self.facets):
+            flux, test = self._flux(batch), self.test(batch)
+            form = [(flux, test), *self._damping(batch)]
+            yield batch.matrix(form), batch.matrix([(b, a) for a, b in form])
 
-    def test(self, patch: Patch) -> Terms:
+    def test(self, batch: CellBatch) -> AffineSum:
         """Give what the test function of a flux gains: ω (γ ∂q/∂n + c q)."""
         if not len(self.facets):
-            return Terms()
-        sites = patch.sampler.sites
-        sampled = SampledCoefficients(self._problem, sites)
+            return AffineSum()
+        cell_points = batch.evaluator.cell_points
+        sampled = SampledCoefficients(self._problem, cell_points)
         weights = self._weights(sampled) * sampled.lie_on(self.facets)
         is_robin = sampled.transfer.any(axis=0)
-        omega = Terms(
+        omega = AffineSum(
             (theta, sampled.majorant(theta, weights) * (is_robin == kind))
             for kind, theta in self._models.items()
         )
-        return omega * (self._flux(patch) + self._transfer(patch, sampled) * patch.value)
+        return omega * (self._flux(batch) + self._transfer(batch, sampled) * batch.value)
 
-    def _damping(self, patch: Patch) -> Iterator[tuple[Terms, Terms]]:
+    def _damping(self, batch: CellBatch) -> Iterator[tuple[AffineSum, AffineSum]]:
         problem = self._problem
-        sampled = SampledCoefficients(problem, patch.sampler.sites)
+        sampled = SampledCoefficients(problem, batch.evaluator.cell_points)
         inflow, spacing, gamma, share = self._across(sampled)
         # No wiggle grows in a steady problem, where only the smoothest mode must be held.
         length = np.ptp(problem.mesh.points, axis=0).max() if problem.time.is_steady else spacing
         decay = sampled(problem.reaction.expression) + inflow * sampled.transfer / gamma
         sideways = np.sqrt((np.vecdot(sampled.velocity, sampled.velocity) - inflow**2).clip(min=0))
         lacking = _WIGGLES * inflow - length * decay.clip(min=0) - _SWEPT * sideways
-        weight = Terms([(self._speed, sampled.majorant(self._speed, share * lacking * spacing**2))])
-        across = dot(patch.normal, patch.reference_gradient)
-        for slope, normal in zip(patch.reference_gradient, patch.normal, strict=True):
+        weight = AffineSum(
+            [(self._speed, sampled.majorant(self._speed, share * lacking * spacing**2))]
+        )
+        across = dot(batch.normal, batch.reference_gradient)
+        for slope, normal in zip(batch.reference_gradient, batch.normal, strict=True):
             tangential = slope - normal * across
             yield weight * tangential, tangential
 
-    def _flux(self, patch: Patch) -> Terms:
-        across = [dot(row, patch.conormal) for row in patch.sample_matrix(self._problem.diffusion)]
-        return dot(across, patch.gradient) * patch.facet_scale
+    def _flux(self, batch: CellBatch) -> AffineSum:
+        across = [dot(row, batch.conormal) for row in batch.sample_matrix(self._problem.diffusion)]
+        return dot(across, batch.gradient) * batch.facet_scale
 
-    def _transfer(self, calculus: Calculus, sampled: SampledCoefficients) -> Terms:
+    def _transfer(self, calculus: Calculus, sampled: SampledCoefficients) -> AffineSum:
         """Give c. Of a flux that is not linear, it holds the slope at the typical state."""
         parts = [
             calculus.sample_where(each.transfer, sampled.lie_on(each.facets))
             for each in self._problem.fluxes
             if each.transfer
         ]
-        nonlinear = any(each.value.rest != ZERO for each in self._problem.fluxes)
-        return Terms.sum(parts + [Terms.fixed(sampled.nonlinear_transfer[0])] * nonlinear)
+        nonlinear = any(each.value.remainder != ZERO for each in self._problem.fluxes)
+        return AffineSum.sum(parts + [AffineSum.fixed(sampled.nonlinear_transfer[0])] * nonlinear)
 
     def _weights(self, sampled: SampledCoefficients) -> Floats:
         """Tabulate ω. It is not affine, but any larger weight is consistent too."""
@@ -108,29 +110,29 @@ class Inlets:
         return inflow, spacing, gamma, fade_in((inflow * spacing / gamma).max(axis=0))
 
     @cached_property
-    def _speed(self) -> Node:
+    def _speed(self) -> Expr:
         return mean_speed(self._problem)
 
     @cached_property
-    def _models(self) -> dict[bool, Node]:
+    def _models(self) -> dict[bool, Expr]:
         """Say how ω depends on the parameters at one site with a Robin term, and at one without."""
         is_robin = self._probes.transfer.any(axis=0)
         kinds = {kind: np.flatnonzero(self._needed & (is_robin == kind)) for kind in (False, True)}
         return {
-            kind: self._speed / self._stiffness(self._probes.sites[each[[len(each) // 2]]])
+            kind: self._speed / self._stiffness(self._probes.cell_points[each[[len(each) // 2]]])
             for kind, each in kinds.items()
             if len(each)
         }
 
-    def _stiffness(self, site: Sites) -> Node:
+    def _stiffness(self, cell_point: CellPoints) -> Expr:
         """Give 2 (γ/H)² + c² at one site, as a function of the parameters."""
         problem = self._problem
-        calculus = Calculus(problem.fields.at(site), problem.geometry.maps[0])
+        calculus = Calculus(problem.fields.at(cell_point), problem.geometry.maps[0])
         gamma, transfer = (
             each.map(lambda values: values[0]).as_node()
             for each in (
                 along(calculus.sample_matrix(problem.diffusion), calculus.normal),
-                self._transfer(calculus, SampledCoefficients(problem, site)),
+                self._transfer(calculus, SampledCoefficients(problem, cell_point)),
             )
         )
         return (gamma * (self._degree / float(calculus.heights[0]))) ** 2 * 2 + transfer**2

@@ -8,8 +8,8 @@ brings, and pass that on. So these nodes are fixed.
 import numpy as np
 
 from wrom.fem.sampled import SampledCoefficients
+from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets
-from wrom.mesh.sites import probing
 from wrom.problem.problem import Problem
 
 _HIGHEST_PECLET = 1.0  # across a cell; up to here the diffusion's penalty holds weak data

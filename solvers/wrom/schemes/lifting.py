@@ -4,16 +4,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from wrom.algebra.tree import TIME, ZERO, Node, apply, multiply, number, substitute
+from wrom.algebra.expression import TIME, ZERO, Expr, apply, multiply, number, substitute
 from wrom.base.arrays import Indices
 from wrom.errors import InputError
-from wrom.fem.patch import Patch, finite_values
+from wrom.fem.batch import CellBatch, finite_values
 from wrom.fem.scheme import DirichletMethod
+from wrom.mesh.cell_points import CellPoints, at_vertices
 from wrom.mesh.mesh import Facets, Mesh
-from wrom.mesh.sites import Sites, at_vertices
-from wrom.operators.layout import Layout
-from wrom.operators.pointwise import Part
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
+from wrom.operators.nonaffine import NonAffineTerm
 from wrom.problem.problem import Problem
 from wrom.problem.values import Support, simplices_of
 
@@ -24,41 +24,47 @@ class Lifting:
     The unknowns vanish at those nodes. `parts` has the facets, part by part.
     """
 
-    def __init__(self, problem: Problem, layout: Layout, parts: Sequence[Facets]) -> None:
-        self._time, self._layout, terms = problem.time, layout, []
-        part_of_node = _part_of_node(layout.size, (layout.nodes.of(k.vertices) for k in parts))
+    def __init__(self, problem: Problem, index_map: IndexMap, parts: Sequence[Facets]) -> None:
+        self._time, self._index_map, terms = problem.time, index_map, []
+        part_of_node = _part_of_node(
+            index_map.size, (index_map.dofmap.of(k.vertices) for k in parts)
+        )
         self.free = part_of_node < 0
         for index, part in enumerate(problem.dirichlet):
             if not len(fixed := np.flatnonzero(part_of_node == index)):
                 continue
-            sampler = problem.fields.at(_at_nodes(problem.mesh, layout.nodes.parents[fixed]))
+            evaluator = problem.fields.at(_at_nodes(problem.mesh, index_map.dofmap.parents[fixed]))
             for theta, shape in part.value.terms.items():
-                nodal = np.zeros(layout.size)
-                nodal[fixed] = finite_values(part.value.key, sampler, shape)
-                terms.append((theta, nodal[layout.slice].copy()))
-        self.lifting = Terms(terms)
+                nodal = np.zeros(index_map.size)
+                nodal[fixed] = finite_values(part.value.key, evaluator, shape)
+                terms.append((theta, nodal[index_map.slice].copy()))
+        self.lifting = AffineSum(terms)
 
-    def impose(self, blocks: Mapping[str, Terms]) -> dict[str, Terms]:
-        layout, lifting = self._layout, self.lifting
-        state = blocks["state_load"] - layout.multiply_terms(blocks["state_operator"], lifting)
-        adjoint = blocks["adjoint_load"] - layout.multiply_terms(blocks["observation"], lifting)
+    def impose(self, blocks: Mapping[str, AffineSum]) -> dict[str, AffineSum]:
+        index_map, lifting = self._index_map, self.lifting
+        state = blocks["state_load"] - index_map.multiply_terms(blocks["state_operator"], lifting)
+        adjoint = blocks["adjoint_load"] - index_map.multiply_terms(blocks["observation"], lifting)
         if not self._time.is_steady:
-            change = Terms((self._change(theta), values) for theta, values in lifting)
-            state -= layout.multiply_terms(blocks["state_mass"] * (1 / self._time.weight), change)
-        free = self.free[layout.slice]
+            change = AffineSum((self._change(theta), values) for theta, values in lifting)
+            state -= index_map.multiply_terms(
+                blocks["state_mass"] * (1 / self._time.weight), change
+            )
+        free = self.free[index_map.slice]
         loads = {name: terms for name, terms in blocks.items() if name.startswith("actuator")}
         loads |= {"state_load": state, "adjoint_load": adjoint}
         changed = {name: terms.map(lambda load: load * free) for name, terms in loads.items()}
-        return changed | {"terminal": blocks["terminal"] * Terms.fixed(self.free[layout.rows])}
+        return changed | {
+            "terminal": blocks["terminal"] * AffineSum.fixed(self.free[index_map.rows])
+        }
 
-    def _change(self, theta: Node) -> Node:
+    def _change(self, theta: Expr) -> Expr:
         """Give θ at a step's end less θ at its start, where the first step starts from 0.
 
         At t = 0 the initial state takes the lifting's place.
         """
         time, timed = self._time, multiply(factor for factor in theta.factors if factor.in_time)
 
-        def after(steps: Node) -> Node:
+        def after(steps: Expr) -> Expr:
             # The instant to the bit: t - Δt could fall across a switch.
             return substitute(timed, {TIME: apply("/", steps * time.end, number(time.steps))})
 
@@ -69,17 +75,17 @@ class Lifting:
 class _Strong(Lifting):
     """All Dirichlet data are strong, and the boundary has no terms of its own."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        super().__init__(problem, layout, [part.facets for part in problem.dirichlet])
+    def __init__(self, problem: Problem, index_map: IndexMap) -> None:
+        super().__init__(problem, index_map, [part.facets for part in problem.dirichlet])
 
-    def rests(self, *, adjoint: bool) -> Iterator[Part]:
+    def rests(self, *, adjoint: bool) -> Iterator[NonAffineTerm]:
         return iter(())
 
-    def data_test(self, patch: Patch) -> Terms:
+    def data_test(self, batch: CellBatch) -> AffineSum:
         raise InputError("control.kind: fixed vertices take no control")
 
-    def flux_test(self, patch: Patch) -> Terms:
-        return patch.value
+    def flux_test(self, batch: CellBatch) -> AffineSum:
+        return batch.value
 
 
 def _part_of_node(count: int, parts: Iterable[Indices]) -> Indices:
@@ -90,16 +96,16 @@ def _part_of_node(count: int, parts: Iterable[Indices]) -> Indices:
     return part_of_node
 
 
-def _at_nodes(mesh: Mesh, parents: Indices) -> Sites:
+def _at_nodes(mesh: Mesh, parents: Indices) -> CellPoints:
     means = np.full((1, 1, parents.shape[1]), 1 / parents.shape[1])
-    return Sites(at_vertices(mesh, parents[:, 0]).holders, parents, means)
+    return CellPoints(at_vertices(mesh, parents[:, 0]).holders, parents, means)
 
 
 def _part_of_vertex(mesh: Mesh, parts: Sequence[Facets]) -> Indices:
     return _part_of_node(len(mesh.points), (each.vertices for each in parts))
 
 
-def _sites(mesh: Mesh, parts: Sequence[Facets]) -> list[Sites]:
+def _sites(mesh: Mesh, parts: Sequence[Facets]) -> list[CellPoints]:
     part_of_vertex = _part_of_vertex(mesh, parts)
     if (part_of_vertex >= 0).all():
         raise InputError("dirichlet: every vertex is fixed, so nothing is left to solve for")

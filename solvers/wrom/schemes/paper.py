@@ -33,9 +33,9 @@ def paper_scheme(tables: schema.Tables) -> Scheme:
 
 def _advice(problem: Problem, scheme: Scheme, points: Floats) -> list[str]:
     remarks, delta = [], scheme.delta
-    if delta and (site := open_inflow(problem)) is not None:
+    if delta and (cell_point := open_inflow(problem)) is not None:
         remarks.append(
-            f"the flow enters at {format_point(site)}, where there is no Dirichlet condition; "
+            f"the flow enters at {format_point(cell_point)}, where there is no Dirichlet condition; "
             "SUPG is then only first-order accurate, with a large constant"
         )
     if (ratio := delta * _tau_over_root_alpha(problem, points)) > _RESOLVED_TAU:

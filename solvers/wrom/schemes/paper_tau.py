@@ -6,12 +6,12 @@ that of |η|/m over the parameter box. Where |η| is such a product, this change
 
 import numpy as np
 
+from wrom.algebra.expression import ZERO
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import ZERO
 from wrom.base.arrays import Floats
-from wrom.fem.patch import Patch
+from wrom.fem.batch import CellBatch
 from wrom.fem.sampled import mean_speed
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
 from wrom.problem.problem import Problem
 
 _TINY = 1e-100  # keeps 0/0 out where the flow stops; τ always multiplies the velocity
@@ -20,25 +20,25 @@ _TINY = 1e-100  # keeps 0/0 out where the flow stops; τ always multiplies the v
 class PaperTau:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        survey = problem.space.survey(256)
+        box_sample = problem.space.box_sample(256)
         self._speed = mean_speed(problem)
-        speeds = Tape.record([self._speed], problem.space.names).table(survey)[:, 0]
-        self._survey = survey[speeds > 1e-8 * speeds.max()]
+        speeds = Tape.record([self._speed], problem.space.names).table(box_sample)[:, 0]
+        self._box_sample = box_sample[speeds > 1e-8 * speeds.max()]
 
-    def __call__(self, patch: Patch) -> Terms:
+    def __call__(self, batch: CellBatch) -> AffineSum:
         if self._speed == ZERO:
-            return Terms()
+            return AffineSum()
         mesh, components = self._problem.mesh, self._problem.velocity
-        velocity, divergence = map(patch.sample, components), patch.divergence_of(components)
-        h = mesh.diameters[patch.sampler.sites.cells]
+        velocity, divergence = map(batch.sample, components), batch.divergence_of(components)
+        h = mesh.diameters[batch.evaluator.cell_points.cells]
         speed = np.sqrt(sum(self._mean_square(each, len(h)) for each in velocity))
         # At a stagnation point this floor keeps τ div η, and so the test function, bounded.
         floor = h * np.sqrt(self._mean_square(divergence, len(h)))
-        stretch = patch.map.volume_ratio ** (1 / mesh.dimension)
-        return Terms([(stretch / self._speed, h / np.maximum(speed, floor + _TINY))])
+        stretch = batch.map.volume_ratio ** (1 / mesh.dimension)
+        return AffineSum([(stretch / self._speed, h / np.maximum(speed, floor + _TINY))])
 
-    def _mean_square(self, terms: Terms, sites: int) -> Floats:
+    def _mean_square(self, terms: AffineSum, cell_points: int) -> Floats:
         scaled = [theta / self._speed for theta in terms.thetas]
-        table = Tape.record(scaled, self._problem.space.names).table(self._survey)
+        table = Tape.record(scaled, self._problem.space.names).table(self._box_sample)
         factor = np.linalg.qr(table, mode="r")
-        return np.asarray(((factor @ terms.stacked(sites)) ** 2).sum(axis=0) / len(table))
+        return np.asarray(((factor @ terms.stacked(cell_points)) ** 2).sum(axis=0) / len(table))

@@ -8,10 +8,10 @@ from enum import Enum, auto
 
 import numpy as np
 
-from wrom.algebra.tree import TIME, substitute
+from wrom.algebra.expression import TIME, substitute
 from wrom.base.arrays import Floats, Indices
 from wrom.fem.sampled import CHUNK, SampledCoefficients, at_some_centres
-from wrom.mesh.sites import probing
+from wrom.mesh.cell_points import probing
 from wrom.problem.fields import jumps_in_space, jumps_in_time
 from wrom.problem.problem import Boundary, Problem
 from wrom.problem.time import FILTERED_STAGES
@@ -66,7 +66,9 @@ def _excited_cells(problem: Problem, wall: Boundary, inside: Floats) -> Indices:
         holds = sampled.transfer * np.linalg.norm(slopes, axis=2) > sampled.diffusion_along(slopes)
     else:
         holds = np.ones_like(misfit)
-    return np.asarray(sampled.sites.cells[((misfit | jumps_in_time(value)) & holds).any(axis=0)])
+    return np.asarray(
+        sampled.cell_points.cells[((misfit | jumps_in_time(value)) & holds).any(axis=0)]
+    )
 
 
 def _range(inside: Floats, on_wall: Floats) -> Floats:

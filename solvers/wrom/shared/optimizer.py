@@ -9,7 +9,7 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.parallel import broadcast, on_root
 from wrom.base.stack import Comm
-from wrom.shared.controls import Controls
+from wrom.shared.admissible import AdmissibleControls
 from wrom.shared.risk import Risk
 
 #: From a control's values to each point's misfit, and to the gradient of any weighted sum of
@@ -24,12 +24,12 @@ _MOST_ITERATIONS = 1000
 class Optimizer:
     """All methods are collective."""
 
-    controls: Controls
+    controls: AdmissibleControls
     risk: Risk
     comm: Comm
 
     def costs(self, misfits: Floats, coefficients: Floats) -> Floats:
-        return misfits + self.controls.prices(coefficients, np.abs(coefficients))
+        return misfits + self.controls.control_costs(coefficients, np.abs(coefficients))
 
     def smoothed(self, costs: Floats) -> tuple[float, Floats]:
         """As the last stage sees them."""
@@ -66,9 +66,9 @@ class Optimizer:
             parts = flat.reshape(len(signs), *controls.shape) / scale
             coefficients = (signs * parts).sum(axis=0)
             found, gradient = misfits(controls.to_values @ coefficients)
-            costs = found + controls.prices(coefficients, parts.sum(axis=0))
+            costs = found + controls.control_costs(coefficients, parts.sum(axis=0))
             value, weights = self.risk.smoothed(costs, width)
-            slope, of_sizes = controls.price_slopes(coefficients, weights)
+            slope, of_sizes = controls.control_cost_slopes(coefficients, weights)
             slope = slope + controls.to_values.T @ gradient(weights)
             return value / size, ((signs * slope + of_sizes) / scale / size).ravel()
 

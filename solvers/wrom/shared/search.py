@@ -8,14 +8,14 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import broadcast
-from wrom.operators.layout import subtract_combinations
-from wrom.operators.pointwise import Pair
+from wrom.operators.index_map import subtract_combinations
+from wrom.operators.nonaffine import StateAdjoint
 from wrom.pod.modes import Truncation, weighted_pod
 from wrom.pod.orthonormal import orthonormalize
 from wrom.pod.snapshots import Snapshots
-from wrom.shared.forward import Forward
+from wrom.shared.forward import ForwardProblem
 from wrom.shared.optimizer import Optimizer
-from wrom.shared.surrogate import Surrogate
+from wrom.shared.reduced_misfit import ReducedMisfit
 from wrom.solving.single import quantity_table
 
 _BATCH = 16  # full-order solves a round
@@ -25,7 +25,7 @@ _GAIN = 0.03  # of the tolerance: the control's own error goes as the root of it
 
 
 @dataclass(frozen=True)
-class Round:
+class SearchRound:
     """A control, and the points at which it is tried at full order."""
 
     coefficients: Floats
@@ -44,13 +44,13 @@ class Round:
 
 
 def search(
-    forward: Forward,
+    forward: ForwardProblem,
     optimizer: Optimizer,
     points: Floats,
     tolerance: float,
-    solve: Callable[[Floats, Floats], Pair],
-    known: list[Round],
-) -> Iterator[Round]:
+    solve: Callable[[Floats, Floats], StateAdjoint],
+    known: list[SearchRound],
+) -> Iterator[SearchRound]:
     """Yields the rounds that follow the `known` ones. Collective.
 
     `solve` takes points and a control's values to their states and adjoints.
@@ -58,9 +58,9 @@ def search(
     controls, comm, rounds = optimizer.controls, optimizer.comm, list(known)
     if not rounds:
         start = np.clip(0, controls.lower, controls.upper)
-        rounds.append(Round(start, *_picked(optimizer.risk.weights, 0)))
+        rounds.append(SearchRound(start, *_picked(optimizer.risk.weights, 0)))
         yield rounds[0]
-    basis, surrogate = np.empty((0, len(forward.layout.owned), controls.shape[1])), None
+    basis, reduced_misfit = np.empty((0, len(forward.index_map.owned), controls.shape[1])), None
     for k in count():
         if rounds[-1].last:
             return
@@ -73,20 +73,24 @@ def search(
         if k + 1 < len(rounds):
             continue
         if not len(basis):  # all data are zero
-            yield Round(tried.coefficients, tried.picked, tried.chances, 2, 0.0, 0.0, last=True)
+            yield SearchRound(
+                tried.coefficients, tried.picked, tried.chances, 2, 0.0, 0.0, last=True
+            )
             return
-        if surrogate is None and len(before):
-            surrogate = Surrogate(forward, before, points)
+        if reduced_misfit is None and len(before):
+            reduced_misfit = ReducedMisfit(forward, before, points)
         error = np.inf
-        if surrogate is not None:
+        if reduced_misfit is not None:
             exact = quantity_table(forward.idle, points[tried.picked], *solved)["cost"]
-            error = _error(optimizer, tried, surrogate(values)[0], exact)
-        if len(basis) > len(before) or surrogate is None:
-            surrogate = None  # it is large
-            surrogate = Surrogate(forward, basis, points)
-        best, evaluations = optimizer.minimize(surrogate, tried.coefficients, _GAIN * tolerance)
+            error = _error(optimizer, tried, reduced_misfit(values)[0], exact)
+        if len(basis) > len(before) or reduced_misfit is None:
+            reduced_misfit = None  # it is large
+            reduced_misfit = ReducedMisfit(forward, basis, points)
+        best, evaluations = optimizer.minimize(
+            reduced_misfit, tried.coefficients, _GAIN * tolerance
+        )
         old, new = (
-            optimizer.costs(surrogate(controls.to_values @ c)[0], c)
+            optimizer.costs(reduced_misfit(controls.to_values @ c)[0], c)
             for c in (tried.coefficients, best)
         )
         (value, weights), objective = optimizer.smoothed(new), optimizer.risk.exact(new)[0]
@@ -97,7 +101,7 @@ def search(
         last = quiet >= 2 or k + 1 >= _MOST_ROUNDS or len(basis) >= _MOST_VECTORS
         picked, chances = _picked((weights + optimizer.risk.weights) / 2, k + 1)
         figures = (quiet, objective, error, len(basis), tried.evaluations + evaluations, last)
-        rounds.append(broadcast(comm, Round(best, picked, chances, *figures)))
+        rounds.append(broadcast(comm, SearchRound(best, picked, chances, *figures)))
         yield rounds[-1]
 
 
@@ -112,16 +116,18 @@ def _picked(weights: Floats, seed: int) -> tuple[Indices, Floats]:
     return picked, chances[picked]
 
 
-def _error(optimizer: Optimizer, tried: Round, misfits: Floats, exact: Floats) -> float:
+def _error(optimizer: Optimizer, tried: SearchRound, misfits: Floats, exact: Floats) -> float:
     """Relative to the risk. No errors cancel in it."""
     value, weights = optimizer.smoothed(optimizer.costs(misfits, tried.coefficients))
     gaps = np.abs(exact - misfits[tried.picked]) / tried.chances
     return float(np.maximum(weights, optimizer.risk.weights)[tried.picked] @ gaps / (value or 1))
 
 
-def _enriched(forward: Forward, basis: Floats, solved: Pair, novelty: float) -> Floats:
+def _enriched(
+    forward: ForwardProblem, basis: Floats, solved: StateAdjoint, novelty: float
+) -> Floats:
     """By the modes of what the basis leaves of these solves."""
-    product, vectors = forward.idle.measures.products["state"], np.concatenate(solved)
+    product, vectors = forward.idle.functionals.products["state"], np.concatenate(solved)
     norms = product.norms(vectors)
     vectors /= np.where(norms > 0, norms, 1)[:, None, None]
     subtract_combinations(vectors, product(vectors, basis), basis)

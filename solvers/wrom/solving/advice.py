@@ -8,7 +8,7 @@ from wrom.problem.problem import Problem
 
 def warnings_for(problem: Problem, scheme: Scheme, point: Floats | None = None) -> list[str]:
     """For one `point`, or for the whole parameter box."""
-    points = problem.space.survey(64) if point is None else point[None]
+    points = problem.space.box_sample(64) if point is None else point[None]
     remarks = [*problem.mesh.remarks, *problem.remarks]
     if unused := _unused(problem):
         named = f"parameters {', '.join(unused)} are" if unused[1:] else f"parameter {unused[0]} is"
@@ -33,7 +33,7 @@ def _unused(problem: Problem) -> list[str]:
         problem.alpha,
         problem.control.price,
         problem.control.sparsity,
-        *(each for value, _ in problem.data() for each in (value.expression, value.rest)),
+        *(each for value, _ in problem.data() for each in (value.expression, value.remainder)),
     ]
     nodes += [output.weight.expression for output in problem.outputs.values()]
     nodes += [component for each in problem.geometry.maps for component in each.components]

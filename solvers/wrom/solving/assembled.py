@@ -70,7 +70,7 @@ class AssembledJob:
         assembled = cls.__new__(cls)
         assembled.job, assembled.discretization, assembled._reaching = job, discretization, None
         assembled.problem, assembled.scheme = discretization.problem, discretization.scheme
-        assembled.comm = discretization.layout.comm
+        assembled.comm = discretization.index_map.comm
         return assembled
 
     def with_steps(self, steps: int, mesh: Mesh | None = None) -> "AssembledJob":
@@ -93,7 +93,7 @@ class AssembledJob:
     def check_reducible(self) -> None:
         discretization = self.discretization
         with located(self.job.path):
-            _ = discretization.slots
+            _ = discretization.separation
 
     def covering(self, parameters: Any) -> "tuple[AssembledJob, Floats]":
         """The point, checked, and this job in a form that holds there."""
@@ -124,7 +124,7 @@ class AssembledJob:
             "seconds": solution.seconds,
             DELTA: delta,
         }
-        if discretization.system.pointwise:
+        if discretization.system.nonaffine:
             values[NEWTON_STEPS] = solution.newton_steps
         if (found := amplitudes_of(discretization.system, point, solution.adjoint)) is not None:
             values[AMPLITUDES] = found.tolist()

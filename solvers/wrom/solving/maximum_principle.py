@@ -9,12 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wrom.algebra.tree import STATE, TIME
+from wrom.algebra.expression import STATE, TIME
 from wrom.base.arrays import Floats
 from wrom.base.stack import MPI
 from wrom.fem.discretization import Discretization
+from wrom.mesh.cell_points import in_simplices
 from wrom.mesh.mesh import Facets
-from wrom.mesh.sites import in_simplices
 from wrom.problem.problem import Problem
 from wrom.problem.values import Coefficient, Support, simplices_of
 
@@ -27,9 +27,9 @@ def breach_of_maximum_principle(
     discretization: Discretization, point: Floats, state: Floats, adjoint: Floats
 ) -> str | None:
     """Describe a gross breach by these unknowns, if there is one. Collective."""
-    problem, comm = discretization.problem, discretization.layout.comm
+    problem, comm = discretization.problem, discretization.index_map.comm
     nonlinear = (problem.reaction, problem.source, *(each.value for each in problem.fluxes))
-    if any(STATE in each.rest.symbols for each in nonlinear):
+    if any(STATE in each.remainder.symbols for each in nonlinear):
         return None
     fields = (
         state + discretization.lifting_at(point),
@@ -106,6 +106,10 @@ class _Data:
         places = np.vstack(
             [np.full(corners, 1 / corners), 0.999 * np.eye(corners) + 0.001 / corners]
         )
-        sites = in_simplices(cells, simplices, places)
-        sites = sites.thinned(_MOST_VALUES // problem.time.steps if expression.in_space else 1)
-        return np.nan_to_num(problem.fields.at(sites)(expression, self._given | {TIME: times}))
+        cell_points = in_simplices(cells, simplices, places)
+        cell_points = cell_points.thinned(
+            _MOST_VALUES // problem.time.steps if expression.in_space else 1
+        )
+        return np.nan_to_num(
+            problem.fields.at(cell_points)(expression, self._given | {TIME: times})
+        )

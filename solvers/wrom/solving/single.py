@@ -12,7 +12,7 @@ from wrom.kkt.solver import KKTSolver, Solution
 from wrom.kkt.stability import UnstableError
 from wrom.online.names import QUANTITIES
 from wrom.quantities.forms import as_expansion, project_quantities
-from wrom.quantities.slots import Slots
+from wrom.quantities.separation import TimeSeparation
 
 
 def solve_stably(
@@ -58,10 +58,12 @@ def quantity_table(
     discretization: Discretization, points: Floats, states: Floats, adjoints: Floats
 ) -> dict[str, Floats]:
     """For several solutions. They are a basis, so the reduced model's formulas serve here too."""
-    system, measures = discretization.system, discretization.measures
+    system, functionals = discretization.system, discretization.functionals
     expansion, unknowns = as_expansion(states, adjoints)
-    quantities = project_quantities(system, measures, expansion, Slots(system, measures, points))
-    solutions = zip(points, states, adjoints, strict=True) if system.pointwise else ()
-    sums = [system.pointwise.sums(point, (state, adjoint)) for point, state, adjoint in solutions]
+    quantities = project_quantities(
+        system, functionals, expansion, TimeSeparation(system, functionals, points)
+    )
+    solutions = zip(points, states, adjoints, strict=True) if system.nonaffine else ()
+    sums = [system.nonaffine.sums(point, (state, adjoint)) for point, state, adjoint in solutions]
     answers = quantities(points, unknowns, np.array(sums) if sums else None).answers
     return dict(zip((*QUANTITIES, *discretization.problem.outputs), answers.T, strict=True))

@@ -15,7 +15,7 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom.base.memory import memory_per_rank
     from wrom.job.file import load_job
     from wrom.kkt.choice import main_blocks, rank_bytes
-    from wrom.kkt.footprint import Size, count_terms
+    from wrom.kkt.footprint import SolveSize, count_terms
     from wrom.problem.flow import peclet_numbers
     from wrom.solving.advice import warnings_for
     from wrom.solving.assembled import AssembledJob
@@ -30,7 +30,7 @@ def execute(arguments: Namespace) -> Outcome:
     goal = goal_of(job, problem)
     assembled.check_reducible()
     system = assembled.discretization.system
-    peclet = peclet_numbers(problem, problem.space.survey(256))
+    peclet = peclet_numbers(problem, problem.space.box_sample(256))
     blocks = (
         "state_operator",
         "adjoint_operator",
@@ -42,7 +42,7 @@ def execute(arguments: Namespace) -> Outcome:
     data: dict[str, Any] = {
         "scheme": assembled.scheme.name,
         "degree": assembled.scheme.degree,
-        "mesh_nodes": system.layout.size,
+        "mesh_nodes": system.index_map.size,
         "vertices": len(problem.mesh.points),
         "cells": len(problem.mesh.cells),
         "steps": problem.time.steps,
@@ -51,7 +51,7 @@ def execute(arguments: Namespace) -> Outcome:
         "peclet": [float(peclet.min()), float(peclet.max())],
         "affine_terms": {name: len(getattr(system, name)) for name in blocks},
         "approximations": [vars(each) for each in problem.approximations],
-        "pointwise": system.pointwise.keys,
+        "pointwise": system.nonaffine.keys,
         "variance_kept": dict(problem.variance_kept),
         "warnings": warnings_for(problem, assembled.scheme),
     }
@@ -63,14 +63,17 @@ def execute(arguments: Namespace) -> Outcome:
         ),
         ("scheme", assembled.scheme.summary),
         *[("control", "one for all parameters")] * job.tables.control.shared,
-        ("unknowns", f"{data['unknowns']:,} (three fields, {system.layout.size:,} nodes, {steps})"),
+        (
+            "unknowns",
+            f"{data['unknowns']:,} (three fields, {system.index_map.size:,} nodes, {steps})",
+        ),
         ("parameters", ", ".join(problem.space.names) or "none: only `wrom solve` applies"),
         ("cell Péclet number", f"{peclet.min():.3g} to {peclet.max():.3g}"),
         (
             "affine terms",
             ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in data["affine_terms"].items()),
         ),
-        *[("pointwise terms", ", ".join(system.pointwise.keys))] * bool(system.pointwise),
+        *[("pointwise terms", ", ".join(system.nonaffine.keys))] * bool(system.nonaffine),
         *(("approximated", str(each)) for each in problem.approximations),
         *(
             ("random field", f"{k} keeps {v:.1%} of its variance")
@@ -80,7 +83,7 @@ def execute(arguments: Namespace) -> Outcome:
     ranks = arguments.ranks or max(world.size, arguments.ranks_per_solve or 1)
     allowed = arguments.memory or memory_per_rank(world)
     per_solve = arguments.ranks_per_solve or smallest_group(job, problem.mesh, ranks, allowed)
-    size = replace(Size.of(system), ranks=per_solve)
+    size = replace(SolveSize.of(system), ranks=per_solve)
     blocks_used = main_blocks(size, job.tables.solver, allowed)
     one = rank_bytes(problem.mesh, size, job.tables.solver, allowed, count_terms(system))
     data |= {"ranks_per_solve": per_solve, "blocks": blocks_used, "solve_memory_bytes": round(one)}

@@ -38,11 +38,11 @@ def execute(arguments: Namespace) -> Outcome:
     console.say(f"solving with {assembled.scheme.summary}")
     assembled.warn(point)
     measured = answer_at(assembled, point, estimate=arguments.estimate)
-    solution, layout = measured.answer, measured.answer.discretization.layout
+    solution, index_map = measured.answer, measured.answer.discretization.index_map
     time = solution.discretization.problem.time
     if solution.discretization.problem is not problem:
         steps_text = "" if time.is_steady else f" and {time.steps} steps"
-        console.say(f"solved with {layout.size:,} nodes{steps_text}")
+        console.say(f"solved with {index_map.size:,} nodes{steps_text}")
     if assembled.scheme.reference and not arguments.estimate:
         console.say(f"this scheme can be far from the PDE: --estimate says how far; {ADVICE}")
     if arguments.schedule and (schedule := solution.schedule):
@@ -51,17 +51,17 @@ def execute(arguments: Namespace) -> Outcome:
         steps = (  # gathered one at a time, so that no rank holds a whole space-time field
             (
                 float(instant),
-                {name: layout.gather(each[:, step]) for name, each in solution.fields.items()},
+                {name: index_map.gather(each[:, step]) for name, each in solution.fields.items()},
             )
             for step, instant in enumerate(time.instants)
         )
-        limited = bool(solution.discretization.limiter)
+        limited = bool(solution.discretization.proximal_map)
         if world.rank:
             for _ in steps:
                 pass
         else:
             write_for_paraview(
-                arguments.fields, solution.moved, layout.nodes, steps, linear=limited
+                arguments.fields, solution.moved, index_map.dofmap, steps, linear=limited
             )
     peak = max(world.allgather(peak_memory()))
     return Outcome(

@@ -10,7 +10,7 @@ from wrom.errors import InputError
 from wrom.online.file import find_model, read_model
 from wrom.online.model import TrainedModel
 from wrom.online.names import COST_ERROR, ESTIMATE
-from wrom.online.statistics import DEFAULT_SAMPLES, Request, survey
+from wrom.online.statistics import DEFAULT_SAMPLES, StatisticsRequest, monte_carlo
 from wrom_hpc.cli.failure import connect, speaks
 from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.console import percent_text, table
@@ -42,7 +42,7 @@ def execute(arguments: Namespace) -> Outcome:
     for name, threshold in arguments.exceed:
         exceed.setdefault(name, []).append(threshold)
     samples = DEFAULT_SAMPLES if arguments.samples is None else arguments.samples
-    request = Request(
+    request = StatisticsRequest(
         samples,
         arguments.seed,
         arguments.sobol_samples,
@@ -52,7 +52,7 @@ def execute(arguments: Namespace) -> Outcome:
     )
     if model.accuracy.shortfall and speaks():
         warnings.warn(model.accuracy.shortfall, stacklevel=1)
-    found = survey(model, solver, request, world)
+    found = monte_carlo(model, solver, request, world)
     if source is not None:
         median = model.space.quantile(np.full((1, len(model.space)), 0.5))[0]
         steps = source.moments(solver, found)
@@ -69,7 +69,10 @@ def execute(arguments: Namespace) -> Outcome:
 
 
 def _text(
-    model: TrainedModel, quantities: dict[str, dict[str, Any]], request: Request, modes: int
+    model: TrainedModel,
+    quantities: dict[str, dict[str, Any]],
+    request: StatisticsRequest,
+    modes: int,
 ) -> str:
     estimate, tails = quantities[ESTIMATE], request.cvar
     shown = {name: quantities[name] for name in model.quantities}

@@ -1,1 +1,1 @@
-"""One reader for each kind of mesh file. Each gives `Contents`."""
+"""One reader for each kind of mesh file. Each gives `MeshFileContents`."""

@@ -10,11 +10,11 @@ from wrom.base.arrays import Floats, Indices
 from wrom.base.files import decode
 from wrom.errors import InputError
 from wrom.mesh import shapes
-from wrom.mesh.contents import Contents, Elements, unusable
+from wrom.mesh.contents import Elements, MeshFileContents, unusable
 from wrom.mesh.formats.abaqus_cards import Card, read_cards
 from wrom.mesh.formats.abaqus_sets import Sets
 from wrom.mesh.numbering import Numbering
-from wrom.mesh.tags import NAMES, Standing, Tag
+from wrom.mesh.tags import NAMES, LabelScope, Tag
 
 _FLAT = dict.fromkeys((3, 6), shapes.TRIANGLE) | dict.fromkeys((4, 8, 9), shapes.QUADRILATERAL)
 _SOLID = {4: shapes.TETRAHEDRON, 10: shapes.TETRAHEDRON, 5: shapes.PYRAMID, 6: shapes.PRISM}
@@ -40,14 +40,14 @@ _RESAVE = "save the mesh as one part, in place, with every node and element list
 type _Block = tuple[Indices, Elements]  # with the elements' numbers
 
 
-def read_abaqus(data: bytes) -> Contents:
+def read_abaqus(data: bytes) -> MeshFileContents:
     cards = read_cards(decode(data))
     _check_is_plain(cards)
     nodes = [card for card in cards if card.keyword == "node" and card.rows]
     if not nodes:
         raise InputError("there is no *Node card, so this is no Abaqus mesh")
     position = Numbering(np.array([int(row[0]) for card in nodes for row in card.rows]))
-    contents = Contents(np.vstack([_points(card) for card in nodes]))
+    contents = MeshFileContents(np.vstack([_points(card) for card in nodes]))
     listing = [card for card in cards if card.keyword == "element" and card.rows]
     # Beside a part, the assembly's own elements are springs and masses, numbered from 1 again.
     listing = [card for card in listing if card.in_part] or listing
@@ -139,7 +139,7 @@ def _sets(
 
 
 def _add_surfaces(
-    contents: Contents, cards: list[Card], blocks: list[_Block], elsets: Sets
+    contents: MeshFileContents, cards: list[Card], blocks: list[_Block], elsets: Sets
 ) -> None:
     """Add the surfaces, as sets whose members are an element's number and a side's in one."""
     surfaces = Sets(elsets.instance)
@@ -156,7 +156,7 @@ def _add_surfaces(
             surfaces.add(card, name, _MOST_SIDES * elsets.members(card, words) + number)
     for name, members in surfaces.named(contents.remarks.append):
         tags, (elements, sides) = (
-            [Tag(name, "surface", Standing.ONE_OF_SEVERAL)],
+            [Tag(name, "surface", LabelScope.ONE_OF_SEVERAL)],
             np.divmod(members, _MOST_SIDES),
         )
         for side, (numbers, group) in product(np.unique(sides), blocks):

@@ -8,7 +8,7 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
 from wrom.mesh.box import check_cell_count
-from wrom.mesh.contents import Contents, Elements
+from wrom.mesh.contents import Elements, MeshFileContents
 from wrom.mesh.dimension import too_few_dimensions
 from wrom.mesh.formats.markup import parse_xml
 
@@ -32,7 +32,7 @@ def regions_beside(path: Path) -> list[Path]:
     return found
 
 
-def read_dolfin(data: bytes) -> Contents:
+def read_dolfin(data: bytes) -> MeshFileContents:
     root = parse_xml(data)
     mesh = root.find("mesh")
     if mesh is None:
@@ -53,7 +53,7 @@ def read_dolfin(data: bytes) -> Contents:
         mesh.find("vertices"),
     )
     # DOLFIN sorts each cell's vertices as it reads, and numbers the cell's facets by that order.
-    contents = Contents(points, [Elements(np.sort(corners.astype(np.int64), axis=1))])
+    contents = MeshFileContents(points, [Elements(np.sort(corners.astype(np.int64), axis=1))])
     for collection in mesh.findall("domains/mesh_value_collection"):
         _add(contents, collection, "domains")
     for k, function in enumerate(root.findall("mesh_function")):
@@ -64,7 +64,7 @@ def read_dolfin(data: bytes) -> Contents:
     return contents
 
 
-def add_function(contents: Contents, data: bytes, name: str) -> None:
+def add_function(contents: MeshFileContents, data: bytes, name: str) -> None:
     """To the contents that `read_dolfin` gave."""
     root = parse_xml(data)
     paths = (".//mesh_value_collection", "mesh_function", "meshfunction")
@@ -74,7 +74,7 @@ def add_function(contents: Contents, data: bytes, name: str) -> None:
     _add(contents, function, name)
 
 
-def _add(contents: Contents, function: Element, name: str) -> None:
+def _add(contents: MeshFileContents, function: Element, name: str) -> None:
     cells, entries = contents.elements[0].vertices, list(function)
     d, dimension = cells.shape[1] - 1, int(function.get("dim", ""))
     if dimension < d - 1:

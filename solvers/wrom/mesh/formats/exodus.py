@@ -10,8 +10,8 @@ from wrom.base.arrays import Floats, Indices
 from wrom.base.files import check_size
 from wrom.errors import InputError
 from wrom.mesh import shapes
-from wrom.mesh.contents import Contents, Elements, as_coordinates, unusable
-from wrom.mesh.tags import NAMES, NUMBERS, Standing, Tag
+from wrom.mesh.contents import Elements, MeshFileContents, as_coordinates, unusable
+from wrom.mesh.tags import NAMES, NUMBERS, LabelScope, Tag
 
 SUFFIXES = (".e", ".exo", ".ex2", ".exoii", ".g", ".gen")
 #: By how an element type's name begins.
@@ -33,21 +33,21 @@ _SIDES = {
 }  # fmt: skip
 
 
-def read_exodus(path: Path) -> Contents:
+def read_exodus(path: Path) -> MeshFileContents:
     from netCDF4 import Dataset
 
     check_size(path, limits.MESH_BYTES)
     with Dataset(path) as file:
         file.set_auto_mask(False)
         axes = [file[name][:] for name in ("coordx", "coordy", "coordz") if name in file.variables]
-        contents = Contents(as_coordinates(np.array(axes or file["coord"][:])).T)
+        contents = MeshFileContents(as_coordinates(np.array(axes or file["coord"][:])).T)
         numbers = sorted(int(name[7:]) for name in file.variables if name.startswith("connect"))
         blocks = [(_block(file, k), _type_of(file, k)) for k in numbers]
         contents.elements = [block for block, _ in blocks]
         contents.fields = _nodal_variables(file)
         _add_side_sets(contents, file, blocks)
         contents.node_sets = [
-            (Tag(tag.label, "nodeset", Standing.ONE_OF_SEVERAL), file[f"node_ns{k + 1}"][:] - 1)
+            (Tag(tag.label, "nodeset", LabelScope.ONE_OF_SEVERAL), file[f"node_ns{k + 1}"][:] - 1)
             for k in range(len(file.dimensions.get("num_node_sets", ())))
             if f"node_ns{k + 1}" in file.variables
             for tag in _tags(file, "ns", k)
@@ -86,7 +86,9 @@ def _nodal_variables(file: Any) -> dict[str, Floats]:
     }
 
 
-def _add_side_sets(contents: Contents, file: Any, blocks: list[tuple[Elements, str]]) -> None:
+def _add_side_sets(
+    contents: MeshFileContents, file: Any, blocks: list[tuple[Elements, str]]
+) -> None:
     sets = {
         k: np.array([file[f"{name}_ss{k + 1}"][:] - 1 for name in ("elem", "side")])
         for k in range(len(file.dimensions.get("num_side_sets", ())))

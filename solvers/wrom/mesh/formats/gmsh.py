@@ -12,10 +12,10 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.files import decode, marked_encoding
 from wrom.errors import InputError
-from wrom.mesh.contents import Contents, Elements, are_tags
+from wrom.mesh.contents import Elements, MeshFileContents, are_tags
 from wrom.mesh.formats.gmsh_sections import Body, Numbers, read_version_2, read_version_4
 from wrom.mesh.numbering import Numbering
-from wrom.mesh.tags import NAMES, NUMBERS, Standing, Tag
+from wrom.mesh.tags import NAMES, NUMBERS, LabelScope, Tag
 
 _NO_GROUP = (
     ". If the model has more, give its domain a physical group too: once there is one, Gmsh saves "
@@ -27,7 +27,7 @@ _UNUSED = {
 }
 
 
-def read_gmsh(data: bytes) -> Contents:
+def read_gmsh(data: bytes) -> MeshFileContents:
     if marked_encoding(data) or b"\0" not in data[:200]:
         data = decode(data).encode()
     if re.match(rb"\s*\d+ +\d+ +\d+ *\n", data):
@@ -38,7 +38,9 @@ def read_gmsh(data: bytes) -> Contents:
         Numbering(body.node_numbers),
         _physical_names(dict(sections).get("PhysicalNames", b"")),
     )
-    contents = Contents(np.array(body.points), remarks=body.remarks, lost_cells_advice=_NO_GROUP)
+    contents = MeshFileContents(
+        np.array(body.points), remarks=body.remarks, lost_cells_advice=_NO_GROUP
+    )
     contents.remarks += [_UNUSED[name] for name, _ in sections if name in _UNUSED]
     contents.fields = _views(sections, "NodeData", binary, nodes, contents.remarks)
     listed = Numbering(
@@ -48,7 +50,7 @@ def read_gmsh(data: bytes) -> Contents:
     labels = [name for name, values in on_elements.items() if are_tags(values)]
     for group in body.groups:
         physical = group.tags or [0] * body.zero_is_group
-        standing = Standing.BARE if group.tags else Standing.SPARE
+        standing = LabelScope.BARE if group.tags else LabelScope.SPARE
         tags = [Tag(str(tag), NUMBERS, standing) for tag in physical]
         keys = [(group.shape.dimension, tag) for tag in physical]
         tags += [Tag(names[key], NAMES, standing) for key in keys if key in names]
@@ -56,7 +58,7 @@ def read_gmsh(data: bytes) -> Contents:
         elements = Elements(nodes(group.nodes), tags, group.shape, own)
         contents.elements.append(elements)
         for name in labels:
-            contents.elements += elements.tagged_by(name, own[name], Standing.FROM_DATA)
+            contents.elements += elements.tagged_by(name, own[name], LabelScope.FROM_DATA)
     return contents
 
 

@@ -13,7 +13,7 @@ from wrom.base.files import decode
 from wrom.errors import InputError
 from wrom.mesh import shapes
 from wrom.mesh.box import check_cell_count
-from wrom.mesh.contents import Contents, Elements, unusable
+from wrom.mesh.contents import Elements, MeshFileContents, unusable
 from wrom.mesh.dimension import too_few_dimensions
 
 _REFERENCES = "medit:ref"
@@ -44,9 +44,9 @@ _OTHER_CELLS = re.compile(
 type _Table = tuple[str, Floats]  # a keyword, and for vertices and elements their rows
 
 
-def read_medit(data: bytes) -> Contents:
+def read_medit(data: bytes) -> MeshFileContents:
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
-    contents, single = Contents(np.empty((0, 0))), False
+    contents, single = MeshFileContents(np.empty((0, 0))), False
     for keyword, rows in _binary(data, order) if order else _text(decode(data)):
         if keyword == "meshversionformatted":
             single = bool(rows[0] < 2)

@@ -10,13 +10,13 @@ import numpy as np
 from wrom.base import limits
 from wrom.base.files import check_size
 from wrom.errors import InputError
-from wrom.mesh.contents import Contents, Elements, as_coordinates, as_floats, unusable
+from wrom.mesh.contents import Elements, MeshFileContents, as_coordinates, as_floats, unusable
 from wrom.mesh.formats.failures import check_is_no_failed_import
 from wrom.mesh.shapes import polygon, shape_named
 from wrom.mesh.tags import NAMES, Tag
 
 
-def read_with_meshio(path: Path) -> Contents:
+def read_with_meshio(path: Path) -> MeshFileContents:
     import meshio
 
     known = meshio.extension_to_filetypes
@@ -44,8 +44,8 @@ def read_with_meshio(path: Path) -> Contents:
     return contents
 
 
-def _contents(mesh: Any) -> Contents:
-    contents = Contents(as_coordinates(np.asarray(mesh.points)))
+def _contents(mesh: Any) -> MeshFileContents:
+    contents = MeshFileContents(as_coordinates(np.asarray(mesh.points)))
     contents.fields = {
         name: as_floats(values) for name, values in mesh.point_data.items() if _numeric(values)
     }

@@ -9,16 +9,16 @@ from wrom.base.arrays import Floats
 from wrom.base.files import decode
 from wrom.errors import InputError
 from wrom.mesh.box import check_cell_count
-from wrom.mesh.contents import Contents, Elements, unusable
+from wrom.mesh.contents import Elements, MeshFileContents, unusable
 from wrom.mesh.dimension import too_few_dimensions
 from wrom.mesh.formats.vtk.cell_types import LINEAR
-from wrom.mesh.tags import NAMES, Standing, Tag
+from wrom.mesh.tags import NAMES, LabelScope, Tag
 
 _NUMBERS = "su2:tag"  # the set of the markers' numbers, in which the cells have 0
 _KEYWORD = re.compile(r"^[ \t]*(\w+)[ \t]*=(.*)$", re.MULTILINE)
 
 
-def read_su2(data: bytes) -> Contents:
+def read_su2(data: bytes) -> MeshFileContents:
     parts = _KEYWORD.split(re.sub(r"%.*", "", decode(data)))
     keywords, values = (
         [each.upper() for each in parts[1::3]],
@@ -35,7 +35,7 @@ def read_su2(data: bytes) -> Contents:
             raise InputError(f"there is no {keyword}= line, so this is no whole SU2 mesh")
     if (d := int(stated["NDIME"][0])) == 1:
         raise too_few_dimensions(has_lines=True)
-    contents = Contents(_points(_rows(*stated["NPOIN"]), d))
+    contents = MeshFileContents(_points(_rows(*stated["NPOIN"]), d))
     for group in _elements(_rows(*stated["NELEM"])):
         zeros = {_NUMBERS: np.zeros(len(group.vertices))}
         contents.elements.append(Elements(group.vertices, [Tag("0", _NUMBERS)], group.shape, zeros))
@@ -49,7 +49,7 @@ def read_su2(data: bytes) -> Contents:
         if name == "SEND_RECEIVE":
             contents.remarks.append("its periodic or halo points (SEND_RECEIVE) are not joined")
             continue
-        tags = [Tag(str(number), _NUMBERS), Tag(name, NAMES, Standing.SPARE)]
+        tags = [Tag(str(number), _NUMBERS), Tag(name, NAMES, LabelScope.SPARE)]
         contents.elements += [
             Elements(g.vertices, tags, g.shape) for g in _elements(_rows(count, body))
         ]

@@ -12,25 +12,25 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
-from wrom.mesh.contents import MOST_TAGS, Contents, Elements, are_tags, as_floats
+from wrom.mesh.contents import MOST_TAGS, Elements, MeshFileContents, are_tags, as_floats
 from wrom.mesh.formats.markup import parse_xml
 from wrom.mesh.formats.xdmf_items import Items
 from wrom.mesh.joining import joined
-from wrom.mesh.tags import Standing
+from wrom.mesh.tags import LabelScope
 
 type Blocks = list[tuple[Indices, Elements]]  # each with its elements' positions in the grid
 
 
 @dataclass
-class _Part(Contents):
+class _Part(MeshFileContents):
     """What the grids on one geometry hold. Its sets of tags go by their name and dimension."""
 
     sets: Counter[tuple[str, int]] = field(default_factory=Counter)  # how many grids gave each
-    timed: dict[tuple[str, int], tuple[str, Standing]] = field(default_factory=dict)
+    timed: dict[tuple[str, int], tuple[str, LabelScope]] = field(default_factory=dict)
 
     def place_for(
-        self, name: str, dimension: int, standing: Standing, *, timed: bool, is_block: bool
-    ) -> tuple[str, Standing]:
+        self, name: str, dimension: int, standing: LabelScope, *, timed: bool, is_block: bool
+    ) -> tuple[str, LabelScope]:
         """A later instant takes an earlier one's place. Any other namesake is a set of its own."""
         key = (name, dimension)
         if timed and key in self.timed:
@@ -48,7 +48,7 @@ class _Part(Contents):
         return place
 
 
-def read_xdmf(data: bytes, folder: Path) -> Contents:
+def read_xdmf(data: bytes, folder: Path) -> MeshFileContents:
     """Of several instants, the last one's data stay."""
     root = parse_xml(data)
     items, parts = Items(root, folder), dict[bytes, _Part]()
@@ -141,8 +141,8 @@ def _add_grid(part: _Part, grid: Element, blocks: Blocks, items: Items, *, is_bl
     borrows = grid.find("Topology") is None  # a function on another grid's mesh
     most = MOST_TAGS if borrows else inf
     labels = [k for k, v in on_cells.items() if are_tags(v, most) and k != "gmsh:geometrical"]
-    standing = Standing.BARE if len(labels) == 1 else Standing.ONE_OF_SEVERAL
-    standing = Standing.FROM_DATA if borrows else standing
+    standing = LabelScope.BARE if len(labels) == 1 else LabelScope.ONE_OF_SEVERAL
+    standing = LabelScope.FROM_DATA if borrows else standing
     d = max((group.kind.dimension for _, group in blocks), default=0)
     timed = grid.find("Time") is not None
     places = {k: part.place_for(k, d, standing, timed=timed, is_block=is_block) for k in labels}

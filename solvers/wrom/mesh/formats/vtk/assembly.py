@@ -9,7 +9,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError
-from wrom.mesh.contents import MOST_TAGS, Contents, Elements, are_tags
+from wrom.mesh.contents import MOST_TAGS, Elements, MeshFileContents, are_tags
 from wrom.mesh.formats.vtk.cell_types import elements_of
 from wrom.mesh.formats.vtk.ghosts import (
     GHOST_LEVELS,
@@ -27,17 +27,17 @@ _BOOKKEEPING = ("gmsh:geometrical", GHOST_TYPE, "vtkOriginalCellIds")  # these a
 
 @dataclass(frozen=True)
 class _Part:
-    contents: Contents
+    contents: MeshFileContents
     dimension: int
     owned: Mask  # the points whose values count before those of other parts
 
 
-def assemble(pieces: Sequence[Piece], tags: Sequence[list[Tag]]) -> Contents:
+def assemble(pieces: Sequence[Piece], tags: Sequence[list[Tag]]) -> MeshFileContents:
     """Join pieces at the points that they share. All the cells of each carry its `tags`."""
     (ghosts, unowned), hidden = ghost_cells(pieces), [*map(hidden_cells, pieces)]
     parts = [*map(_part, pieces, tags, ghosts, hidden)]
     d = max((part.dimension for part in parts), default=0)
-    ordered, named_patches = list[Contents](), list[Contents]()
+    ordered, named_patches = list[MeshFileContents](), list[MeshFileContents]()
     for part, names in zip(parts, tags, strict=True):
         # A boundary patch lends its tags and no values. A named one may lie on both sides of a
         # baffle, which it would close if it came before the cells.
@@ -50,7 +50,7 @@ def assemble(pieces: Sequence[Piece], tags: Sequence[list[Tag]]) -> Contents:
     ordered += named_patches
     if not ordered and unowned:
         raise InputError("all its cells are marked as ghosts; name the file that lists all pieces")
-    contents = joined(ordered or [Contents(np.empty((0, 3)))])
+    contents = joined(ordered or [MeshFileContents(np.empty((0, 3)))])
     if count := sum(int(each.sum()) for each in hidden):
         contents.remarks.append(f"its {count} hidden cell(s) are left out")
     if unowned:
@@ -63,7 +63,7 @@ def _part(piece: Piece, tags: list[Tag], ghost: Mask, hidden: Mask) -> _Part:
     groups = list(elements_of(cells, ~(ghost | hidden)))
     d = max((group.kind.dimension for group, rows in groups if len(rows)), default=0)
     elements = _with_data(piece, groups, tags, ~(ghost | hidden))
-    contents = Contents(piece.points, elements, piece.point_data, remarks=piece.remarks)
+    contents = MeshFileContents(piece.points, elements, piece.point_data, remarks=piece.remarks)
     uses = _uses([group for group, _ in groups if group.kind.dimension == d], count)
     owned = ~ghost_points(piece) & ((uses > 0) | (not ghost.any()))
     # Pieces that were appended into one keep their own copies of the points that they share.
@@ -97,11 +97,11 @@ def _with_data(
     return elements
 
 
-def _owned_values(part: _Part) -> Contents:
+def _owned_values(part: _Part) -> MeshFileContents:
     """Return a part's own points alone. Joined last, their values replace those of ghosts."""
     fields = part.contents.fields
     values = {k: v[part.owned] for k, v in fields.items() if k not in (GHOST_TYPE, GHOST_LEVELS)}
-    return Contents(part.contents.points[part.owned], fields=values)
+    return MeshFileContents(part.contents.points[part.owned], fields=values)
 
 
 def _uses(groups: list[Elements], count: int) -> Indices:

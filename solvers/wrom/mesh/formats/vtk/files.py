@@ -10,7 +10,7 @@ from wrom.base import limits
 from wrom.base.files import decode, read_unpacked
 from wrom.errors import InputError
 from wrom.mesh.box import check_cell_count
-from wrom.mesh.contents import Contents
+from wrom.mesh.contents import MeshFileContents
 from wrom.mesh.formats.failures import reading
 from wrom.mesh.formats.vtk.assembly import assemble
 from wrom.mesh.formats.vtk.hdf import read_hdf
@@ -34,7 +34,7 @@ _DEEPEST = 8  # files that list files
 type _Listed = tuple[str, tuple[str, ...]]  # a file, and the names of the blocks that hold it
 
 
-def read_vtk(path: Path) -> Contents:
+def read_vtk(path: Path) -> MeshFileContents:
     walk = _Walk()
     walk.visit(path, (), depth=0)
     return assemble(walk.pieces, walk.tags)

@@ -11,7 +11,7 @@ from wrom.sampling.space import ParameterSpace
 _NEAREST = 24
 
 
-class Neighbours:
+class NewtonGuess:
     """Each rank keeps its own rows. Nothing here is collective, and all ranks choose alike."""
 
     def __init__(self, space: ParameterSpace, capacity: int) -> None:

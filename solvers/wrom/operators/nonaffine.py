@@ -7,40 +7,40 @@ from functools import cached_property
 import numpy as np
 
 from wrom.algebra.derivative import partial
+from wrom.algebra.expression import Expr
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import Node
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import total
 from wrom.native import _kernel
+from wrom.operators.index_map import IndexMap
 from wrom.operators.integrands import EASE, Integrand, channels_in, field_of
-from wrom.operators.layout import Layout
-from wrom.operators.stations import Stations
+from wrom.operators.quadrature_points import QuadraturePoints
 
 #: Arrays (owned nodes, stages) for the state and the adjoint, or for their equations.
-type Pair = tuple[Floats, Floats]
+type StateAdjoint = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
-class Part:
+class NonAffineTerm:
     integrand: Integrand
-    stations: Stations
+    quadrature: QuadraturePoints
     by_step: Mapping[str, Floats]  # symbols such as t
 
     @property
     def data_names(self) -> list[str]:
-        return [*self.stations.data, *self.by_step]
+        return [*self.quadrature.data, *self.by_step]
 
 
 @dataclass(frozen=True)
-class Pointwise:
+class NonAffineTerms:
     """All of a system that is not affine. It is false if there is none. Methods are collective."""
 
-    layout: Layout
+    index_map: IndexMap
     parameters: Sequence[str]
-    parts: Sequence[Part]
+    parts: Sequence[NonAffineTerm]
     columns: int  # of the sums
     start: float  # a state at which its integrands are finite
-    _tapes: dict[tuple[Node, ...], Tape] = field(default_factory=dict, init=False, repr=False)
+    _tapes: dict[tuple[Expr, ...], Tape] = field(default_factory=dict, init=False, repr=False)
 
     def __bool__(self) -> bool:
         return bool(self.parts)
@@ -60,11 +60,11 @@ class Pointwise:
     def keys(self) -> list[str]:
         return list(dict.fromkeys(key for part in self.parts for key in part.integrand.keys))
 
-    def residual(self, point: Floats, fields: Pair, ease: float = 0.0) -> Pair:
+    def residual(self, point: Floats, fields: StateAdjoint, ease: float = 0.0) -> StateAdjoint:
         """What they add to the two equations."""
         return self._loads(point, fields, ease, [part.integrand.tests for part in self.parts])
 
-    def sum_slopes(self, point: Floats, fields: Pair, column: int) -> Pair:
+    def sum_slopes(self, point: Floats, fields: StateAdjoint, column: int) -> StateAdjoint:
         """The derivatives of one sum by the two fields."""
         slopes = [
             {read: partial(each.sums[column], read) for read in each.reads if column in each.sums}
@@ -72,13 +72,15 @@ class Pointwise:
         ]
         return self._loads(point, fields, 0.0, slopes)
 
-    def tangents(self, point: Floats, fields: Pair, ease: float) -> dict[tuple[int, int], Floats]:
+    def tangents(
+        self, point: Floats, fields: StateAdjoint, ease: float
+    ) -> dict[tuple[int, int], Floats]:
         """By equation and field, each step's matrix (entries, steps). Shared sites are left out."""
-        local, size = self.with_ghosts(fields), len(self.layout.rows)
+        local, size = self.with_ghosts(fields), len(self.index_map.rows)
         found: dict[tuple[int, int], Floats] = {}
         for part in self.parts:
-            slopes, stations = part.integrand.slopes, part.stations
-            if stations.entries is None or not slopes:
+            slopes, quadrature = part.integrand.slopes, part.quadrature
+            if quadrature.entries is None or not slopes:
                 continue
             blocks = {pair: (field_of(pair[0]), field_of(pair[1])) for pair in slopes}
             for block in set(blocks.values()) - set(found):
@@ -87,29 +89,36 @@ class Pointwise:
                 by_pair = dict(zip(slopes, values, strict=True))
                 for block in set(blocks.values()):
                     own = {pair: each for pair, each in by_pair.items() if blocks[pair] == block}
-                    _add_rows(found[block], stations.entries[chunk], stations.paired(own, chunk))
+                    _add_rows(
+                        found[block], quadrature.entries[chunk], quadrature.paired(own, chunk)
+                    )
         return {block: entries[:size] for block, entries in found.items()}
 
-    def sums(self, point: Floats, fields: Pair) -> Floats:
+    def sums(self, point: Floats, fields: StateAdjoint) -> Floats:
         """(columns,)"""
         local, found = self.with_ghosts(fields), np.zeros(self.columns)
         for part in self.parts:
-            sums, stations = part.integrand.sums, part.stations
+            sums, quadrature = part.integrand.sums, part.quadrature
             for chunk, values in self.values(part, [*sums.values()], point, local):
-                weights = stations.weights[chunk] * stations.counted[chunk, None]
+                weights = quadrature.weights[chunk] * quadrature.counted[chunk, None]
                 found[list(sums)] += [np.vdot(weights, each.sum(axis=2)) for each in values]
-        return total(self.layout.comm, found)
+        return total(self.index_map.comm, found)
 
-    def with_ghosts(self, fields: Pair) -> Pair:
-        state, adjoint = self.layout.with_ghosts(np.array(fields))
+    def with_ghosts(self, fields: StateAdjoint) -> StateAdjoint:
+        state, adjoint = self.index_map.with_ghosts(np.array(fields))
         return state, adjoint
 
-    def read(self, part: Part, channel: str, nodal: Floats, chunk: slice) -> Floats:
-        values = part.stations.read(channel, nodal, chunk)
-        return total(self.layout.comm, values) if part.stations.shared else values
+    def read(self, part: NonAffineTerm, channel: str, nodal: Floats, chunk: slice) -> Floats:
+        values = part.quadrature.read(channel, nodal, chunk)
+        return total(self.index_map.comm, values) if part.quadrature.shared else values
 
     def values(
-        self, part: Part, nodes: Sequence[Node], point: Floats, local: Pair, ease: float = 0.0
+        self,
+        part: NonAffineTerm,
+        nodes: Sequence[Expr],
+        point: Floats,
+        local: StateAdjoint,
+        ease: float = 0.0,
     ) -> Iterator[tuple[slice, list[Floats]]]:
         """Chunk by chunk, the nodes' values (simplices, sites, steps). `local` has its ghosts."""
         if not nodes:
@@ -117,24 +126,28 @@ class Pointwise:
         if (key := tuple(nodes)) not in self._tapes:
             used = sorted(frozenset[str]().union(*(node.symbols for node in nodes)))
             self._tapes[key] = Tape.record(nodes, used)
-        tape, stations, steps = self._tapes[key], part.stations, local[0].shape[1]
+        tape, quadrature, steps = self._tapes[key], part.quadrature, local[0].shape[1]
         fixed = {**dict(zip(self.parameters, point, strict=True)), **part.by_step}
         fixed[EASE] = np.float64(ease)
-        for chunk in stations.chunks(steps):
+        for chunk in quadrature.chunks(steps):
             inputs = [
                 fixed[name]
                 if name in fixed
-                else stations.data[name][chunk, :, None]
-                if name in stations.data
+                else quadrature.data[name][chunk, :, None]
+                if name in quadrature.data
                 else self.read(part, name, local[field_of(name)], chunk)
                 for name in tape.inputs
             ]
-            shape = (*stations.weights[chunk].shape, steps)
+            shape = (*quadrature.weights[chunk].shape, steps)
             yield chunk, [np.broadcast_to(each, shape) for each in tape.run(inputs)]
 
     def _loads(
-        self, point: Floats, fields: Pair, ease: float, factors: Sequence[Mapping[str, Node]]
-    ) -> Pair:
+        self,
+        point: Floats,
+        fields: StateAdjoint,
+        ease: float,
+        factors: Sequence[Mapping[str, Expr]],
+    ) -> StateAdjoint:
         """`factors` has each part's, by channel."""
         local = self.with_ghosts(fields)
         rows = np.zeros((2, *local[0].shape))
@@ -142,9 +155,9 @@ class Pointwise:
             for part, own in zip(self.parts, factors, strict=True):
                 for chunk, values in self.values(part, [*own.values()], point, local, ease):
                     for channel, each in zip(own, values, strict=True):
-                        loads = part.stations.tested(channel, each, chunk)
-                        _add_rows(rows[field_of(channel)], part.stations.nodes[chunk], loads)
-        state, adjoint = rows[:, : len(self.layout.owned)]
+                        loads = part.quadrature.tested(channel, each, chunk)
+                        _add_rows(rows[field_of(channel)], part.quadrature.nodes[chunk], loads)
+        state, adjoint = rows[:, : len(self.index_map.owned)]
         return state, adjoint
 
 

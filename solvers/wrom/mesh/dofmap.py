@@ -9,7 +9,7 @@ from wrom.base.arrays import Floats, Indices
 from wrom.mesh.mesh import row_keys
 
 
-class Nodes:
+class DofMap:
     """A node is the mean of `degree` vertices of a cell, which need not be distinct.
 
     Nodes are ordered by those vertices, the lowest first. So their order depends on the mesh

@@ -10,21 +10,21 @@ type Derivative = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Jet:
+class DifferentialOperator:
     """Σ factor · derivative, with each factor a number or an array (sites,)."""
 
     factors: dict[Derivative, Floats | float]
 
     __array_ufunc__ = None  # NumPy then leaves `array * jet` to `__rmul__`
 
-    def __add__(self, other: "Jet") -> "Jet":
+    def __add__(self, other: "DifferentialOperator") -> "DifferentialOperator":
         both = {
             key: self.factors[key] + f for key, f in other.factors.items() if key in self.factors
         }
-        return Jet(self.factors | other.factors | both)
+        return DifferentialOperator(self.factors | other.factors | both)
 
-    def __mul__(self, scale: Floats | float) -> "Jet":
-        return Jet({key: factor * scale for key, factor in self.factors.items()})
+    def __mul__(self, scale: Floats | float) -> "DifferentialOperator":
+        return DifferentialOperator({key: factor * scale for key, factor in self.factors.items()})
 
     __rmul__ = __mul__
 

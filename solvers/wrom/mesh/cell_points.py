@@ -14,7 +14,7 @@ _INSIDE = 1e-8  # in barycentric coordinates
 
 
 @dataclass(frozen=True)
-class Sites:
+class CellPoints:
     """The same points in each of some simplices, simplex by simplex; or one point in each.
 
     The arrays by site are made only when asked for, as those of a whole mesh are large.
@@ -27,10 +27,10 @@ class Sites:
     def __len__(self) -> int:
         return len(self.holders) * self._points
 
-    def __getitem__(self, chosen: Indices) -> "Sites":
+    def __getitem__(self, chosen: Indices) -> "CellPoints":
         simplex, point = np.divmod(chosen, self._points)
         weights = self.barycentric[simplex if len(self.barycentric) > 1 else 0, point]
-        return Sites(self.holders[simplex], self.simplices[simplex], weights[:, None])
+        return CellPoints(self.holders[simplex], self.simplices[simplex], weights[:, None])
 
     @cached_property
     def cells(self) -> Indices:
@@ -51,36 +51,36 @@ class Sites:
     def _points(self) -> int:
         return int(self.barycentric.shape[1])
 
-    def thinned(self, count: int, seed: int = 0) -> "Sites":
+    def thinned(self, count: int, seed: int = 0) -> "CellPoints":
         """At most `count` of the sites, the same ones on every rank."""
         if len(self) <= count:
             return self
         return self[np.sort(np.random.default_rng(seed).choice(len(self), count, replace=False))]
 
 
-def in_simplices(cells: Indices, vertices: Indices, barycentric: Floats) -> Sites:
+def in_simplices(cells: Indices, vertices: Indices, barycentric: Floats) -> CellPoints:
     """The points `barycentric` (points, corners) in each simplex, simplex by simplex."""
-    return Sites(cells, vertices, barycentric[None])
+    return CellPoints(cells, vertices, barycentric[None])
 
 
-def centres(cells: Indices, vertices: Indices) -> Sites:
+def centres(cells: Indices, vertices: Indices) -> CellPoints:
     return in_simplices(cells, vertices, np.full((1, vertices.shape[1]), 1 / vertices.shape[1]))
 
 
-def probing(cells: Indices, vertices: Indices) -> Sites:
+def probing(cells: Indices, vertices: Indices) -> CellPoints:
     """The centre of each simplex and a point near each corner."""
     corners = vertices.shape[1]
     near_corners = 0.9 * np.eye(corners) + 0.1 / corners
     return in_simplices(cells, vertices, np.vstack([np.full(corners, 1 / corners), near_corners]))
 
 
-def at_vertices(mesh: Mesh, vertices: Indices) -> Sites:
+def at_vertices(mesh: Mesh, vertices: Indices) -> CellPoints:
     holder = np.empty(len(mesh.points), dtype=np.int64)
     holder[mesh.cells] = np.arange(len(mesh.cells))[:, None]
-    return Sites(holder[vertices], vertices[:, None], np.ones((1, 1, 1)))
+    return CellPoints(holder[vertices], vertices[:, None], np.ones((1, 1, 1)))
 
 
-def locate(mesh: Mesh, point: Floats, cells: Indices) -> Sites:
+def locate(mesh: Mesh, point: Floats, cells: Indices) -> CellPoints:
     """Find the site of `point` in one of `cells`.
 
     A point that lies outside them by no more than the rounding of the mesh's coordinates is moved
@@ -91,7 +91,7 @@ def locate(mesh: Mesh, point: Floats, cells: Indices) -> Sites:
     weights[:, 0] += 1
     best = weights.min(axis=1).argmax(keepdims=True)
     if weights[best].min() >= -_INSIDE:
-        return Sites(cells[best], mesh.cells[cells[best]], weights[best][None])
+        return CellPoints(cells[best], mesh.cells[cells[best]], weights[best][None])
     corners = mesh.points[mesh.cells[cells]]
     errors = Rounding.of(mesh).errors(corners)
     near = (weights + np.einsum("ckd,cd->ck", np.abs(gradients), errors) >= -_INSIDE).all(axis=1)
@@ -106,7 +106,7 @@ def locate(mesh: Mesh, point: Floats, cells: Indices) -> Sites:
     around = corners[near] - point
     weights = np.array([_nearest_to_origin(each) for each in around])
     best = np.linalg.norm(np.einsum("ck,ckd->cd", weights, around), axis=1).argmin(keepdims=True)
-    return Sites(cells[near][best], mesh.cells[cells[near][best]], weights[best][None])
+    return CellPoints(cells[near][best], mesh.cells[cells[near][best]], weights[best][None])
 
 
 def _nearest_to_origin(corners: Floats) -> Floats:

@@ -13,16 +13,16 @@ from wrom.errors import InputError, SolveError
 from wrom.fem.kernels import compile_kernels
 from wrom.job import schema
 from wrom.kkt.choice import rank_bytes
-from wrom.kkt.footprint import Size
+from wrom.kkt.footprint import SolveSize
 from wrom.kkt.stability import UnstableError
+from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Mesh
-from wrom.mesh.nodes import Nodes
 from wrom.online.accuracy import sizes_of
 from wrom.solving.assembled import AssembledJob
 
 
 @dataclass(frozen=True)
-class Level:
+class ErrorLevel:
     """Errors are relative, by quantity, and the largest over the points."""
 
     vertices: int
@@ -36,7 +36,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Surveyor:
+class ErrorEstimator:
     """`memory` is each rank's, in bytes."""
 
     world: Comm
@@ -45,14 +45,14 @@ class Surveyor:
 
     def fits(self, mesh: Mesh, degree: int, steps: int) -> bool:
         """Whether a group has the memory for the solves of one degree more."""
-        size = Size.on(mesh, degree + 1, steps, self.world.size // self.group.count)
+        size = SolveSize.on(mesh, degree + 1, steps, self.world.size // self.group.count)
         return (
             rank_bytes(mesh, size, probe_settings(schema.Solver(), mesh.dimension, 1)) < self.memory
         )
 
-    def survey(
+    def measure(
         self, assembled: AssembledJob, points: Floats, goals: Sequence[str], tolerance: float
-    ) -> tuple[Level, Floats]:
+    ) -> tuple[ErrorLevel, Floats]:
         """Also each cell's share of the goals' errors. `assembled` is the group's. Collective."""
         problem, degree, group = assembled.problem, assembled.scheme.degree, self.group
         for each in (degree, degree + 1):
@@ -74,9 +74,9 @@ class Surveyor:
         )
         mesh = {name: [e.mesh[name] for e in found] / size for name, size in sizes.items()}
         steps = {name: [e.steps.get(name, 0) for e in found] / size for name, size in sizes.items()}
-        level = Level(
+        level = ErrorLevel(
             vertices=len(problem.mesh.points),
-            nodes=len(Nodes(problem.mesh.cells, degree)),
+            nodes=len(DofMap(problem.mesh.cells, degree)),
             steps=problem.time.steps,
             points=len(found),
             error={name: float((mesh[name] + steps[name]).max()) for name in sizes},

@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 
 from wrom.accuracy.adaptation import Adaptation
-from wrom.accuracy.survey import Level
+from wrom.accuracy.estimator import ErrorLevel
 from wrom.online.accuracy import Accuracy
 from wrom_hpc.run.results import RuleResult
-from wrom_hpc.run.sharing import Sharing
+from wrom_hpc.run.sharing import SharedOptimum
 from wrom_hpc.run.solving import Failure
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 
 
 @dataclass
-class Findings:
+class RunRecord:
     study: Study  # with the adapted mesh and the grown sets, once there are any
     store: SnapshotStore | None = None
     stored_before: frozenset[str] = frozenset()
     adaptation: Adaptation = field(default_factory=Adaptation)
-    level: Level | None = None  # the discretisation's error, as measured
+    level: ErrorLevel | None = None  # the discretisation's error, as measured
     failures: dict[str, Failure] = field(default_factory=dict)
     results: list[RuleResult] = field(default_factory=list)
-    sharing: Sharing | None = None
+    sharing: SharedOptimum | None = None
     fresh: dict[str, float] = field(default_factory=dict)  # a shared control, on fresh samples
 
     @property

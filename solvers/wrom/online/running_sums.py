@@ -15,7 +15,7 @@ _HISTOGRAM_BINS = 40
 _PARTS_PER_GAP = 8
 
 
-class Tally:
+class RunningStatistics:
     """One quantity's distribution. A pilot sample centres the sums and places the bins."""
 
     def __init__(self, pilot: Floats, thresholds: Sequence[float]) -> None:
@@ -98,7 +98,7 @@ class Tally:
         return float(self._centre + t + excess / (1 - level)), float(error)
 
 
-class SobolTally:
+class SobolSums:
     """Saltelli's estimator of first-order indices and Jansen's of total ones, for all quantities.
 
     Each is a ratio of two means, and its error follows by the delta method.
@@ -125,7 +125,7 @@ class SobolTally:
         return index, np.sqrt((ss - 2 * index * sv + index**2 * vv).clip(min=0)) / variance
 
 
-class VectorTally:
+class RunningCovariance:
     """The mean and covariance of a vector."""
 
     def __init__(self, pilot: Floats) -> None:

@@ -7,29 +7,29 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
-from wrom.operators.pointwise import Pair
-from wrom.operators.system import System
-from wrom.operators.terms import Evaluator, Terms
+from wrom.operators.affine import AffineSum, LoadEvaluator
+from wrom.operators.nonaffine import StateAdjoint
+from wrom.operators.system import OptimalitySystem
 
 
-class Remote:
+class NonlocalTerms:
     """In the scaled unknowns. `actuators` and `sensors` are (count, owned nodes)."""
 
-    def __init__(self, system: System) -> None:
-        self._system, layout, coupling = system, system.layout, system.alpha**-0.5
+    def __init__(self, system: OptimalitySystem) -> None:
+        self._system, index_map, coupling = system, system.index_map, system.alpha**-0.5
 
-        def evaluator(terms: Terms, size: int = len(layout.owned)) -> Evaluator:
-            return Evaluator(terms, size, system.space.names, np.zeros(1))
+        def evaluator(terms: AffineSum, size: int = len(index_map.owned)) -> LoadEvaluator:
+            return LoadEvaluator(terms, size, system.space.names, np.zeros(1))
 
         self._terminal = evaluator(
-            system.terminal * (coupling / system.time.weight), len(layout.rows)
+            system.terminal * (coupling / system.time.weight), len(index_map.rows)
         )
         self._actuators = [evaluator(each * -coupling) for each in system.actuators]
         self._sensors = [evaluator(each) for each in system.sensors]
         self.gains = np.ones((system.time.steps, len(system.actuators)))
 
     def move_to(self, point: Floats) -> None:
-        nothing = np.empty((0, len(self._system.layout.owned)))
+        nothing = np.empty((0, len(self._system.index_map.owned)))
         [self.terminal] = self._terminal(point)
         self.actuators, self.sensors = (
             np.vstack([nothing, *(each(point) for each in held)])
@@ -38,19 +38,19 @@ class Remote:
 
     def linearize(self, point: Floats, adjoint: Floats, alpha: float, ease: float) -> None:
         """An actuator that is held by its limits does not follow the adjoint. Collective."""
-        if limiter := self._system.limiter:
-            sensed = total(self._system.layout.comm, self.sensors @ adjoint)
-            self.gains = limiter.slopes(sensed / alpha, self._system.time.times, point, ease).T
+        if proximal_map := self._system.proximal_map:
+            sensed = total(self._system.index_map.comm, self.sensors @ adjoint)
+            self.gains = proximal_map.slopes(sensed / alpha, self._system.time.times, point, ease).T
 
     def add_product(
-        self, state: Floats, adjoint: Floats, rows: Pair, *, affine: bool = False
+        self, state: Floats, adjoint: Floats, rows: StateAdjoint, *, affine: bool = False
     ) -> None:
         """To the `rows` of the two equations. All are (steps, owned nodes). Collective."""
         system, (of_state, of_adjoint) = self._system, rows
-        if system.actuators and not (affine and system.limiter):
-            sensed = total(system.layout.comm, adjoint @ self.sensors.T)
+        if system.actuators and not (affine and system.proximal_map):
+            sensed = total(system.index_map.comm, adjoint @ self.sensors.T)
             of_state += sensed * self.gains @ self.actuators
         if len(system.terminal):
             weights = system.time.final_weights
-            observed = system.layout.multiply(self.terminal, (weights @ state)[None, :, None])
+            observed = system.index_map.multiply(self.terminal, (weights @ state)[None, :, None])
             of_adjoint += np.outer(weights, observed)

@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.online.accuracy import error_factor, quantity_errors
-from wrom.online.system import ReducedSystem, Truncated
+from wrom.online.system import ReducedSystem, TruncatedSystem
 from wrom.sampling.rules import PROBE_STREAM
 from wrom.sampling.space import ParameterSpace
 
@@ -19,7 +19,7 @@ _LADDER = 0.88  # from one number of modes that is tried to the next
 
 
 @dataclass(frozen=True)
-class Sufficiency:
+class TruncationCriterion:
     """`values` are the full-order quantities at the test `points`. `allowed` is relative."""
 
     space: ParameterSpace
@@ -36,14 +36,14 @@ class Sufficiency:
         """
         modes, errors = len(system.sizes), {}
         while modes:
-            errors[modes] = self.error(Truncated(system, modes))
+            errors[modes] = self.error(TruncatedSystem(system, modes))
             if errors[modes] > _AMPLE * self.allowed and len(errors) > 1:
                 break
             modes = int(_LADDER * modes)
         best = min(errors, key=lambda n: (max(errors[n], _AMPLE * self.allowed), n))
         return best, errors[best]
 
-    def error(self, solver: Truncated) -> float:
+    def error(self, solver: TruncatedSystem) -> float:
         """The largest at the test points, and as estimated at many more that need no solve."""
         tested = solver.solve(self.points)
         errors = quantity_errors(tested.values, self.values)

@@ -18,7 +18,7 @@ from wrom.mesh.mesh import Facets
 from wrom.online.amplitudes import Schedule
 from wrom.online.file import read_model
 from wrom.online.model import TrainedModel
-from wrom.online.statistics import Request, survey
+from wrom.online.statistics import StatisticsRequest, monte_carlo
 from wrom.problem.control import Control
 from wrom.quantities.forms import schedule_of
 from wrom_hpc.fields import Reconstruction
@@ -30,7 +30,7 @@ from wrom_hpc.run.study import Study
 from wrom_hpc.store.bases import StoredBases
 from wrom_hpc.store.snapshots import SnapshotStore
 
-_REQUEST = Request(samples=2048, sobol_samples=512, fields=True)
+_REQUEST = StatisticsRequest(samples=2048, sobol_samples=512, fields=True)
 _PICTURE_TOLERANCE, _AT_A_BOUND = 1e-4, 1e-6
 
 type Images = dict[tuple[str, int], Floats]  # by field and step
@@ -48,30 +48,38 @@ def held_control(
     discretization: Discretization, point: Floats, adjoint: Floats
 ) -> tuple[float | None, Floats | None]:
     """The share of a control that its limits hold, and 1 where they do. Collective."""
-    layout, time, system = discretization.layout, discretization.problem.time, discretization.system
-    if system.limiter:
-        unlimited = cast(Schedule, schedule_of(replace(system, limiter=None), point, adjoint))
-        return float(np.mean(system.limiter.slopes(unlimited.values, time.times, point) == 0)), None
-    if not discretization.limiter:
+    index_map, time, system = (
+        discretization.index_map,
+        discretization.problem.time,
+        discretization.system,
+    )
+    if system.proximal_map:
+        unlimited = cast(Schedule, schedule_of(replace(system, proximal_map=None), point, adjoint))
+        return float(
+            np.mean(system.proximal_map.slopes(unlimited.values, time.times, point) == 0)
+        ), None
+    if not discretization.proximal_map:
         return None, None
     [free] = time.rule.at_instants(discretization.control.nodal(point[None], adjoint[None]))
-    held = discretization.limiter.slopes(free, time.instants, point) == 0
+    held = discretization.proximal_map.slopes(free, time.instants, point) == 0
     if discretization.problem.control.given:  # it reaches its bounds, and never passes them
-        slack = _AT_A_BOUND * layout.comm.allreduce(np.abs(free).max(initial=0), op=MPI.MAX)
+        slack = _AT_A_BOUND * index_map.comm.allreduce(np.abs(free).max(initial=0), op=MPI.MAX)
         for nudged in (free - slack, free + slack):
-            held |= discretization.limiter.slopes(nudged, time.instants, point) == 0
-    masses = discretization.measures.products["control"].entries[layout.rows == layout.columns]
-    part, whole = total(layout.comm, np.array([masses @ held.mean(axis=1), masses.sum()]))
+            held |= discretization.proximal_map.slopes(nudged, time.instants, point) == 0
+    masses = discretization.functionals.products["control"].entries[
+        index_map.rows == index_map.columns
+    ]
+    part, whole = total(index_map.comm, np.array([masses @ held.mean(axis=1), masses.sum()]))
     return float(part / whole), 1.0 * held * discretization.control.controlled[:, None]
 
 
-class Showcase:
+class TypicalSolution:
     """It shows the test point whose error is the median one. Creation is collective."""
 
     def __init__(
         self, study: Study, result: RuleResult, store: SnapshotStore, progress: Progress
     ) -> None:
-        self._study, problem, rows = study, study.problem, study.compressing.layout.owned
+        self._study, problem, rows = study, study.problem, study.compressing.index_map.owned
         model = read_model(progress.folder.model(result.rule))
         self.point = np.array(result.tested)[
             np.argsort(result.test_errors)[len(result.tested) // 2]
@@ -79,7 +87,7 @@ class Showcase:
         # The adjoint all but vanishes at the last step, so the last picture comes a little before.
         self._steps = sorted({int(share * problem.time.steps) for share in (0.1, 0.5, 0.9)})
         moved = problem.geometry.placement(problem.mesh, problem.space.names)(self.point)
-        self.raster = Raster(moved, study.compressing.layout.nodes)
+        self.raster = Raster(moved, study.compressing.index_map.dofmap)
 
         [key] = study.plan.keys(self.point[None])
         state, adjoint = (store.read([key], name, rows)[0] for name in ("state", "adjoint"))
@@ -107,13 +115,13 @@ class Showcase:
         self.quantities: dict[str, dict[str, Any]] = {}
         self._moments: Images = {}
         try:
-            surveyed = survey(model, model.truncated(), _REQUEST, progress.world)
+            sampled = monte_carlo(model, model.truncated(), _REQUEST, progress.world)
         except WromError as error:
             progress.console.warn(f"the report has no statistics: {error}")
             return
-        self.quantities = {name: surveyed.quantities[name] for name in model.quantities}
+        self.quantities = {name: sampled.quantities[name] for name in model.quantities}
         self._middle = self._steps[len(self._steps) // 2]
-        [(_, moments)] = source.moments(model.truncated(), surveyed, [self._middle])
+        [(_, moments)] = source.moments(model.truncated(), sampled, [self._middle])
         self._moments = self._images({self._middle: moments})
 
     def without_supg(self) -> Images:
@@ -161,21 +169,24 @@ class Showcase:
     ) -> dict[str, Callable[[], Figure]]:
         """Drawings of the amplitudes, and of the control along its boundary, if it has such."""
         discretization, solver, drawings = self._study.compressing, model.truncated(), {}
-        problem, layout = discretization.problem, discretization.layout
+        problem, index_map = discretization.problem, discretization.index_map
         if full := schedule_of(discretization.system, self.point, adjoint):
             reduced = model.schedule(self.point, solver)
             drawings["amplitudes"] = partial(schedule_chart, full, reduced)
         elif given := problem.given_schedule:
             drawings["amplitudes"] = partial(schedule_chart, given)
         if isinstance(problem.control.where, Facets):
-            trace = Trace(source.points(self.point), layout.nodes, problem.control.where.vertices)
+            trace = Trace(
+                source.points(self.point), index_map.dofmap, problem.control.where.vertices
+            )
             along, series = (
-                trace.matrix[:, layout.slice],
+                trace.matrix[:, index_map.slice],
                 source.series(solver, self.point, self._steps),
             )
             lines = {
                 self._when(k).removeprefix(", "): tuple(
-                    total(layout.comm, along @ each) for each in (control[:, k], fields["control"])
+                    total(index_map.comm, along @ each)
+                    for each in (control[:, k], fields["control"])
                 )
                 for k, (_, fields) in zip(self._steps, series, strict=True)
             }
@@ -192,8 +203,8 @@ class Showcase:
         self, fields: dict[int, dict[str, Floats]], discretization: Discretization | None = None
     ) -> Images:
         discretization = discretization or self._study.compressing
-        comm, images = discretization.layout.comm, {}
-        pixels = self.raster.matrix[:, discretization.layout.slice]
+        comm, images = discretization.index_map.comm, {}
+        pixels = self.raster.matrix[:, discretization.index_map.slice]
         beyond = total(comm, abs(pixels) @ (1.0 - discretization.control.controlled)) > 0
         for step, named in fields.items():
             for name, values in named.items():

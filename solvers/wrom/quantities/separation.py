@@ -9,13 +9,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
+from wrom.algebra.expression import TIME, Expr, multiply, substitute, without_constant
 from wrom.algebra.operations import COMPARISONS
 from wrom.algebra.tape import Tape, evaluate
-from wrom.algebra.tree import TIME, Node, multiply, substitute, without_constant
 from wrom.base import limits
 from wrom.base.arrays import Floats
 from wrom.errors import InputError
-from wrom.operators.system import Measures, System
+from wrom.operators.system import Functionals, OptimalitySystem
 from wrom.sampling.space import ParameterSpace
 
 _FEW = 64  # slots, which are kept as they are
@@ -24,31 +24,33 @@ _MOST_VALUES = 3e7  # in a table of samples
 #: A sample can miss a piece of the parameter box that these mark off.
 _JUMPS = {*COMPARISONS, "where", "floor", "ceil", "sign", "abs", "min", "max", "atan2"}
 
-type Pairs = list[tuple[Node, Floats]]
+type Pairs = list[tuple[Expr, Floats]]
 
 
-class Slots:
+class TimeSeparation:
     """For each θ of a system and its measures, pairs (a, g) with θ(μ, t_j) = Σ a(μ) g_j.
 
     They hold over the parameter box or, if given, at the `points`. `data` are the a of the
     lifting and the targets. Every rank finds the same.
     """
 
-    def __init__(self, system: System, measures: Measures, points: Floats | None = None) -> None:
+    def __init__(
+        self, system: OptimalitySystem, functionals: Functionals, points: Floats | None = None
+    ) -> None:
         self._times, self._space = system.time.times, system.space
-        data = [theta for parts in measures.squares.values() for p in parts for theta in p.data]
-        data += [theta for each in measures.outputs.values() for theta in each.given.thetas]
-        others = [theta for each in measures.outputs.values() for theta in each.weights.thetas]
+        data = [theta for parts in functionals.squares.values() for p in parts for theta in p.data]
+        data += [theta for each in functionals.outputs.values() for theta in each.given.thetas]
+        others = [theta for each in functionals.outputs.values() for theta in each.weights.thetas]
         if points is None:
             others += system.state_load.thetas + system.adjoint_load.thetas
-            others += measures.control.given.thetas
+            others += functionals.control.given.thetas
         mixed = [each for each in dict.fromkeys(map(_timed, data + others)) if each.parameters]
         self._pairs = self._shared(mixed, points)
         self._check_size(others, limits.LOAD_TERMS)
         self._check_size(list(dict.fromkeys(data)), limits.AFFINE_TERMS)
         self.data = list(dict.fromkeys(a for theta in dict.fromkeys(data) for a, _ in self(theta)))
 
-    def __call__(self, theta: Node) -> Pairs:
+    def __call__(self, theta: Expr) -> Pairs:
         timed, times = _timed(theta), self._times
         if not timed.parameters:
             return [(theta / timed, np.broadcast_to(evaluate(timed, lambda _: times), times.shape))]
@@ -57,7 +59,7 @@ class Slots:
             self._pairs[timed] = [_slot(timed, t, row) for t, row in zip(times, steps, strict=True)]
         return [(a * (theta / timed), profile) for a, profile in self._pairs[timed]]
 
-    def profiles(self, thetas: Sequence[Node]) -> Floats:
+    def profiles(self, thetas: Sequence[Expr]) -> Floats:
         """(thetas, steps, data): how each θ_k(μ, t_j) is made of the data."""
         column = {a: k for k, a in enumerate(self.data)}
         result = np.zeros((len(thetas), len(self._times), len(self.data)))
@@ -66,7 +68,7 @@ class Slots:
                 row[:, column[a]] += profile
         return result
 
-    def _shared(self, mixed: list[Node], points: Floats | None) -> dict[Node, Pairs]:
+    def _shared(self, mixed: list[Expr], points: Floats | None) -> dict[Expr, Pairs]:
         """Those for which a few slots serve, which a pivoted QR factorisation picks."""
         mixed = [each for each in mixed if points is not None or not _jumps(each)]
         steps = len(self._times)
@@ -87,7 +89,7 @@ class Slots:
             for k, timed in enumerate(mixed)
         }
 
-    def _check_size(self, thetas: Iterable[Node], limit: int) -> None:
+    def _check_size(self, thetas: Iterable[Expr], limit: int) -> None:
         kinds = {
             (each / _timed(each), None if _timed(each) in self._pairs else each) for each in thetas
         }
@@ -104,7 +106,7 @@ class Slots:
 
 
 def _skeleton_over(
-    thetas: list[Node], space: ParameterSpace, times: Floats, points: Floats | None
+    thetas: list[Expr], space: ParameterSpace, times: Floats, points: Floats | None
 ) -> tuple[np.ndarray, Floats] | None:
     """Columns of the table of all θ at all times, and how each column is made of those."""
     tape = Tape.record(thetas, [*space.names, TIME])
@@ -115,7 +117,7 @@ def _skeleton_over(
 
     count = 128
     while points is not None or (count * len(thetas) * len(times) < _MOST_VALUES and count < 5000):
-        values = table(space.survey(count) if points is None else points)
+        values = table(space.box_sample(count) if points is None else points)
         if not np.isfinite(values).all():
             return None
         sizes = np.abs(values).reshape(len(values), len(thetas), -1).max(axis=(0, 2))
@@ -126,21 +128,21 @@ def _skeleton_over(
         picked, weights = order[:rank], weights * scales / scales[order[:rank], None]
         if points is not None:
             return picked, weights
-        fresh = table(space.survey(count, 1))
+        fresh = table(space.box_sample(count, 1))
         if (np.abs(fresh[:, picked] @ weights - fresh) <= _CHECKED * scales).all():
             return picked, weights
         count *= 3
     return None
 
 
-def _slot(timed: Node, time: float, profile: Floats) -> tuple[Node, Floats]:
+def _slot(timed: Expr, time: float, profile: Floats) -> tuple[Expr, Floats]:
     constant, rest = without_constant(substitute(timed, {TIME: time}))
     return rest, constant * profile
 
 
-def _timed(theta: Node) -> Node:
+def _timed(theta: Expr) -> Expr:
     return multiply(factor for factor in theta.factors if factor.in_time)
 
 
-def _jumps(node: Node) -> bool:
+def _jumps(node: Expr) -> bool:
     return bool(node.parameters) and (node.op in _JUMPS or any(map(_jumps, node.args)))

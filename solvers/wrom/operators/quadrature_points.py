@@ -11,13 +11,13 @@ _VALUES = 30_000  # of one array over a chunk's sites and steps: they then stay 
 
 
 @dataclass(frozen=True)
-class Stations:
+class QuadraturePoints:
     """The same number of sites in each of some simplices, which touch this rank's nodes.
 
     If they are `shared`, every rank holds the same sites, and its part of each channel.
     """
 
-    nodes: Indices  # (simplices, nodes), as `Layout.local` numbers them
+    nodes: Indices  # (simplices, nodes), as `IndexMap.local` numbers them
     shapes: Callable[[str, slice | Indices], Floats]  # a channel's (simplices, sites, nodes)
     weights: Floats  # (simplices, sites)
     counted: Mask  # by simplex: whether it counts on this rank, in sums over all

@@ -6,7 +6,7 @@ Riccati equation, to the step's observation block. The shift adds `next` times i
 
 import numpy as np
 
-from wrom.kkt.operator import ADJOINT, Operator
+from wrom.kkt.operator import ADJOINT, KKTOperator
 from wrom.kkt.steps import StepSolver
 
 # The row sums are the feedback of a constant state. Others get less, and too much costs more
@@ -14,12 +14,12 @@ from wrom.kkt.steps import StepSolver
 _SHARE = 0.9
 
 
-class Shift:
+class RiccatiShift:
     """`solver` inverts the step matrix shifted by `gain`. All methods are collective."""
 
-    def __init__(self, operator: Operator, blocks: str) -> None:
+    def __init__(self, operator: KKTOperator, blocks: str) -> None:
         self._operator, self.solver = operator, StepSolver(operator, blocks, apart=True)
-        self.gain = np.zeros(len(operator.system.layout.owned))
+        self.gain = np.zeros(len(operator.system.index_map.owned))
         self._load, self._answer = operator.step.createVecs()
         self._started = False
 
@@ -32,7 +32,7 @@ class Shift:
         for _ in range(rounds):
             feedback = np.nan_to_num(-self._answer.array_r[ADJOINT::2], posinf=0, neginf=0)
             self.gain = _SHARE * feedback.clip(min=0)
-            shift = operator.entries["next"] * operator.system.layout.at_columns(self.gain)
+            shift = operator.entries["next"] * operator.system.index_map.at_columns(self.gain)
             self.solver.refresh({"observation": operator.entries["observation"] + shift})
             self._probe(self.solver)
 

@@ -7,15 +7,15 @@ from scipy.sparse import csr_array
 
 from wrom.base.arrays import Floats, Indices
 from wrom.base.stack import Comm
-from wrom.kkt.exchange import Exchange
-from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory, banded_form, banded_rows
-from wrom.operators.layout import add_combination
+from wrom.kkt.exchange import VectorExchange
+from wrom.kkt.operator import ADJOINT, STATE, KKTOperator, SpaceTimeVector, banded_form, banded_rows
+from wrom.operators.index_map import add_combination
 
 _RANDOM_SITES = 300
 _SITES_PER_VECTOR = 4
 
 
-class Guesser:
+class InitialGuess:
     """Minimises the residual, on a sample of rows, over the span of earlier corrections.
 
     A correction is a solution less its guess, so the corrections are nearly orthogonal
@@ -25,31 +25,33 @@ class Guesser:
     The ranks of a `team` each solve alone, and learn from each other's corrections too.
     """
 
-    def __init__(self, operator: Operator, capacity: int, team: Comm | None) -> None:
-        self._operator, layout = operator, operator.system.layout
-        steps, owned = operator.system.time.steps, len(layout.owned)
+    def __init__(self, operator: KKTOperator, capacity: int, team: Comm | None) -> None:
+        self._operator, index_map = operator, operator.system.index_map
+        steps, owned = operator.system.time.steps, len(index_map.owned)
         self._vectors = np.empty((capacity, steps * owned * 2))
         self._count, self._places = 0, banded_form(operator.system.time.rule)
-        self._exchange = Exchange(team, self._vectors.shape[1]) if team else None
+        self._exchange = VectorExchange(team, self._vectors.shape[1]) if team else None
         # Rows that reach another rank's nodes are left out, which spares all communication.
-        self._usable = operator.system.free[layout.slice].copy()
-        self._usable[layout.rows[~layout.owns(layout.columns)] - layout.owned.start] = False
+        self._usable = operator.system.free[index_map.slice].copy()
+        self._usable[index_map.rows[~index_map.owns(index_map.columns)] - index_map.owned.start] = (
+            False
+        )
         self._candidates = np.flatnonzero(np.tile(self._usable, steps))
         self._rows = np.empty(0, dtype=np.int64)  # in a trajectory
         self._stencil = np.empty((4, 0), dtype=np.int64)  # sample row, entry, block, column
         self._gathered = np.empty((0, capacity))
-        random = np.random.default_rng(layout.comm.rank)
-        wanted = -(-_RANDOM_SITES // layout.comm.size)
+        random = np.random.default_rng(index_map.comm.rank)
+        wanted = -(-_RANDOM_SITES // index_map.comm.size)
         self._add_sites(random.permutation(self._candidates)[:wanted])
 
-    def guess(self, result: Trajectory) -> None:
+    def guess(self, result: SpaceTimeVector) -> None:
         for vector in self._exchange.arrivals() if self._exchange else ():
             self._keep(vector)
         result.array[:] = 0
         if self._count:
             add_combination(result.array, self._weights(), self._vectors)
 
-    def learn(self, correction: Trajectory) -> None:
+    def learn(self, correction: SpaceTimeVector) -> None:
         size = correction.norm()
         if 0 < size < np.inf and self._keep(correction.array.ravel() / size) and self._exchange:
             self._exchange.publish(self._vectors[self._count - 1])
@@ -70,7 +72,7 @@ class Guesser:
         products = (sampled @ self._gathered[: len(row)])[:, :count]
         load = banded_rows(operator.system.time.rule, operator.load.array)
         system = np.column_stack([products, load.ravel()[self._rows]])
-        system = np.vstack(operator.system.layout.comm.allgather(_triangle_of(system)))
+        system = np.vstack(operator.system.index_map.comm.allgather(_triangle_of(system)))
         if len(system) < count:
             return np.empty(0)
         return np.asarray(lstsq(system[:, :-1], system[:, -1], 1e-13, lapack_driver="gelsy")[0])
@@ -90,12 +92,12 @@ class Guesser:
 
     def _add_sites(self, sites: Indices) -> None:
         system = self._operator.system
-        layout, steps, owned = system.layout, system.time.steps, len(system.layout.owned)
+        index_map, steps, owned = system.index_map, system.time.steps, len(system.index_map.owned)
         rows: list[int] = []
         stencil = []
         for step, node in (divmod(int(site), owned) for site in sites):
-            entries = np.arange(layout.offsets[node], layout.offsets[node + 1])
-            neighbours = layout.columns[entries] - layout.owned.start
+            entries = np.arange(index_map.offsets[node], index_map.offsets[node + 1])
+            neighbours = index_map.columns[entries] - index_map.owned.start
             for field in (STATE, ADJOINT):
                 for block, (_, row_field, column_field, offset, _) in enumerate(self._places):
                     if row_field == field and 0 <= step + offset < steps:

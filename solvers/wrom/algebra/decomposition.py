@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable
 from functools import reduce
 
-from wrom.algebra.tree import ONE, ZERO, Node, add, apply, multiply, without_constant
+from wrom.algebra.expression import ONE, ZERO, Expr, add, apply, multiply, without_constant
 from wrom.base import limits
 from wrom.errors import InputError
 
 #: θ -> s. No θ holds a constant factor, so proportional ones share a term.
-type Split = dict[Node, Node]
+type AffineDecomposition = dict[Expr, Expr]
 
 # Expanding a higher power of a sum, such as (x - a)^20, would cancel away the digits.
 _HIGHEST_EXPANDED_POWER = 8
@@ -20,31 +20,33 @@ _ADDITION_RULES = {
 }
 
 
-def split(node: Node, approximate: Callable[[Node], Split]) -> Split:
+def decompose(
+    node: Expr, approximate: Callable[[Expr], AffineDecomposition]
+) -> AffineDecomposition:
     """Split `node`, handing each part that has no exact split to `approximate`."""
-    exact = exact_split(node)
+    exact = exact_decomposition(node)
     if exact is not None:
         return exact
     if node.op == "+":
-        return _sum(split(term, approximate) for term in node.args)
+        return _sum(decompose(term, approximate) for term in node.args)
     if node.op == "where" and _is_pure(node.args[0]):
-        return _choice(node.args[0], *(split(branch, approximate) for branch in node.args[1:]))
+        return _choice(node.args[0], *(decompose(branch, approximate) for branch in node.args[1:]))
     if node.op == "*":
-        parts = [(factor, exact_split(factor)) for factor in node.args]
+        parts = [(factor, exact_decomposition(factor)) for factor in node.args]
         rest = multiply(factor for factor, part in parts if part is None)
-        inexact = approximate(rest) if rest.op == "*" else split(rest, approximate)
+        inexact = approximate(rest) if rest.op == "*" else decompose(rest, approximate)
         return reduce(_product, (part for _, part in parts if part is not None), inexact)
     return approximate(node)
 
 
-def exact_split(node: Node) -> Split | None:
+def exact_decomposition(node: Expr) -> AffineDecomposition | None:
     if not node.in_space:
         return _term(node, ONE)
     if _is_pure(node):
         return _term(ONE, node)
     parts = []
     for arg in node.args:
-        if (part := exact_split(arg)) is None:
+        if (part := exact_decomposition(arg)) is None:
             return None
         parts.append(part)
     if node.op == "+":
@@ -68,18 +70,18 @@ def check_term_count(count: int) -> None:
         raise InputError(f"this needs over {limits.AFFINE_TERMS:,} affine terms, the limit")
 
 
-def _is_pure(node: Node) -> bool:
+def _is_pure(node: Expr) -> bool:
     return not (node.in_space and (node.in_time or node.parameters))
 
 
-def _term(theta: Node, shape: Node) -> Split:
+def _term(theta: Expr, shape: Expr) -> AffineDecomposition:
     constant, theta = without_constant(theta)
     shape = shape * constant
     return {} if shape == ZERO else {theta: shape}
 
 
-def _sum(parts: Iterable[Split]) -> Split:
-    shapes: dict[Node, list[Node]] = {}
+def _sum(parts: Iterable[AffineDecomposition]) -> AffineDecomposition:
+    shapes: dict[Expr, list[Expr]] = {}
     for part in parts:
         for theta, shape in part.items():
             shapes.setdefault(theta, []).append(shape)
@@ -87,11 +89,13 @@ def _sum(parts: Iterable[Split]) -> Split:
     return {theta: shape for theta, each in shapes.items() if (shape := add(each)) != ZERO}
 
 
-def _product(left: Split, right: Split) -> Split:
+def _product(left: AffineDecomposition, right: AffineDecomposition) -> AffineDecomposition:
     return _sum(_term(a * b, left[a] * right[b]) for a in left for b in right)
 
 
-def _choice(condition: Node, chosen: Split, otherwise: Split) -> Split:
+def _choice(
+    condition: Expr, chosen: AffineDecomposition, otherwise: AffineDecomposition
+) -> AffineDecomposition:
     """Keeps `where` rather than multiplying by 0: the unused branch may not be finite."""
     parts = []
     for branch, order in ((chosen, 1), (otherwise, -1)):
@@ -103,7 +107,7 @@ def _choice(condition: Node, chosen: Split, otherwise: Split) -> Split:
     return _sum(parts)
 
 
-def _of_sum(op: str, argument: Split) -> Split | None:
+def _of_sum(op: str, argument: AffineDecomposition) -> AffineDecomposition | None:
     rest = {theta: shape for theta, shape in argument.items() if theta != ONE}
     if not all(shape.is_number for shape in rest.values()):
         return None
@@ -111,7 +115,7 @@ def _of_sum(op: str, argument: Split) -> Split | None:
     return _sum(_term(apply(f, a), apply(g, b) * sign) for sign, f, g in _ADDITION_RULES[op])
 
 
-def _power(base: Split, exponent: Node) -> Split | None:
+def _power(base: AffineDecomposition, exponent: Expr) -> AffineDecomposition | None:
     if not exponent.is_integer:
         return None
     if len(base) == 1:
@@ -122,5 +126,5 @@ def _power(base: Split, exponent: Node) -> Split | None:
     return None
 
 
-def joined(terms: Split) -> Node:
+def joined(terms: AffineDecomposition) -> Expr:
     return add(theta * shape for theta, shape in terms.items())

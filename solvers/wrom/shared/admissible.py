@@ -8,26 +8,26 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import spsolve
 
+from wrom.algebra.expression import TIME
 from wrom.algebra.tape import Tape, evaluate
-from wrom.algebra.tree import TIME
 from wrom.base.arrays import Floats
-from wrom.mesh.nodes import Nodes
+from wrom.mesh.dofmap import DofMap
 from wrom.problem.control_file import ControlTable
-from wrom.problem.values import Coefficient, node_sites, simplices_of
-from wrom.shared.forward import Forward
+from wrom.problem.values import Coefficient, at_nodes_of, simplices_of
+from wrom.shared.forward import ForwardProblem
 
 
-class Controls:
+class AdmissibleControls:
     """Coefficients are (the control's nodes or actuators, steps). Creation is collective."""
 
-    def __init__(self, forward: Forward, points: Floats) -> None:
+    def __init__(self, forward: ForwardProblem, points: Floats) -> None:
         self._forward, problem = forward, forward.problem
         control, count = problem.control, len(problem.control.actuators)
         #: From coefficients to the values at the nodes.
         self.to_values = (
             eye_array(count, format="csr")
             if count
-            else _bernstein(forward.layout.nodes, forward.nodes)
+            else _bernstein(forward.index_map.dofmap, forward.nodes)
         )
         self.shape = (self.to_values.shape[0], problem.time.steps)
         masses = forward.masses * problem.time.weight
@@ -49,15 +49,15 @@ class Controls:
         """(coefficients, 1): the lumped mass matrix, times the mean α."""
         return np.asarray(weights @ self._of_squares @ self._integrals)[:, None]
 
-    def prices(self, coefficients: Floats, sizes: Floats) -> Floats:
+    def control_costs(self, coefficients: Floats, sizes: Floats) -> Floats:
         """At each point. `sizes` stand for the coefficients' absolute values."""
         squares = [np.vdot(coefficients, each @ coefficients) / 2 for each in self._masses]
         return np.asarray(
             self._of_squares @ squares + self._of_sizes @ self._integrals @ sizes.sum(axis=1)
         )
 
-    def price_slopes(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Of a weighted sum of the `prices`, by their two arguments."""
+    def control_cost_slopes(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Of a weighted sum of the `control_costs`, by their two arguments."""
         factors = zip(weights @ self._of_squares, self._masses, strict=True)
         by_sizes = (weights @ self._of_sizes @ self._integrals)[:, None]
         return np.asarray(sum(a * (each @ coefficients) for a, each in factors)), by_sizes
@@ -66,7 +66,7 @@ class Controls:
         return np.reshape(spsolve(self.to_values, values), self.shape)
 
     def table(self, coefficients: Floats) -> ControlTable:
-        problem, nodes = self._forward.problem, self._forward.layout.nodes
+        problem, nodes = self._forward.problem, self._forward.index_map.dofmap
         simplices = simplices_of(problem.control.where, problem.mesh)[1]
         simplices = simplices[:0] if problem.control.actuators else simplices
         own = np.searchsorted(self._forward.nodes, nodes.of(simplices))
@@ -74,16 +74,16 @@ class Controls:
         return ControlTable(problem.time.end, values, corners, own, nodes.degree)
 
     def _bound(self, bound: Coefficient | None, otherwise: float) -> Floats:
-        problem, nodes = self._forward.problem, self._forward.layout.nodes
+        problem, nodes = self._forward.problem, self._forward.index_map.dofmap
         if bound is None:
             return np.full(self.shape, otherwise)
         if not bound.expression.in_space:
             return evaluate(bound.expression, lambda _: problem.time.times) * np.ones(self.shape)
-        sampler = problem.fields.at(node_sites(problem.control.where, problem.mesh, nodes))
-        return self.from_values(sampler(bound.expression, {TIME: problem.time.times[:, None]}).T)
+        evaluator = problem.fields.at(at_nodes_of(problem.control.where, problem.mesh, nodes))
+        return self.from_values(evaluator(bound.expression, {TIME: problem.time.times[:, None]}).T)
 
 
-def _bernstein(nodes: Nodes, chosen: np.ndarray) -> csr_array:
+def _bernstein(nodes: DofMap, chosen: np.ndarray) -> csr_array:
     """An edge's value is half its own coefficient, and a quarter of each end's."""
     ends = np.searchsorted(chosen, nodes.of_vertices[nodes.parents[chosen][:, [0, -1]]])
     own = np.arange(len(chosen))

@@ -10,30 +10,30 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
 from wrom.online.names import SQUARES
-from wrom.operators.layout import combine
+from wrom.operators.index_map import combine
 from wrom.reduction.projection import project
 from wrom.reduction.spaces import Bases
-from wrom.shared.forward import Forward
+from wrom.shared.forward import ForwardProblem
 
 
-class Surrogate:
+class ReducedMisfit:
     """It is a `Misfits`. The points are spread over the ranks. All of it is collective."""
 
-    def __init__(self, forward: Forward, basis: Floats, points: Floats) -> None:
+    def __init__(self, forward: ForwardProblem, basis: Floats, points: Floats) -> None:
         self._forward, self._basis, self._count = forward, basis, len(points)
-        idle, comm = forward.idle, forward.layout.comm
+        idle, comm = forward.idle, forward.index_map.comm
         vectors = {"state": basis, "control": basis[:0], "adjoint": basis[:0]}
         bases = Bases(vectors, {name: np.array([len(each)]) for name, each in vectors.items()})
         [system] = project(
-            idle.system, {"": idle.system}, idle.measures, bases, "compact", idle.slots
+            idle.system, {"": idle.system}, idle.functionals, bases, "compact", idle.separation
         )
         self._mine = slice(*(len(points) * (comm.rank + k) // comm.size for k in (0, 1)))
         own, size, terms = points[self._mine], len(basis), len(system.matrices)
         thetas = system.thetas.table(own)
         matrices = np.tensordot(thetas[:, :terms], system.matrices[:, :size], 1)
         self._loads = thetas[:, terms:] @ system.loads[:, :size]
-        for k, point in enumerate(points) if idle.system.pointwise else ():
-            matrix, load = self._pointwise(point)
+        for k, point in enumerate(points) if idle.system.nonaffine else ():
+            matrix, load = self._nonaffine(point)
             if self._mine.start <= k < self._mine.stop:
                 matrices[k - self._mine.start] += matrix
                 self._loads[k - self._mine.start] -= load
@@ -50,9 +50,9 @@ class Surrogate:
         self._driven = np.ascontiguousarray(basis[:, self._rows])
 
     def __call__(self, control: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-        forward, size, comm = self._forward, len(self._basis), self._forward.layout.comm
+        forward, size, comm = self._forward, len(self._basis), self._forward.index_map.comm
         pushes = np.array([(each @ control)[self._rows] for each in forward.matrices])
-        loads = self._loads + self._of_control @ forward.layout.dots(pushes, self._driven)
+        loads = self._loads + self._of_control @ forward.index_map.dots(pushes, self._driven)
         z = np.hstack([(self._inverses @ loads[:, :, None])[:, :, 0], self._data])
         slopes = np.einsum("pt,tpz->pz", self._factors, z @ self._squares)
         misfits = np.zeros(self._count)
@@ -67,13 +67,13 @@ class Surrogate:
 
         return total(comm, misfits), gradient
 
-    def _pointwise(self, point: Floats) -> tuple[Floats, Floats]:
+    def _nonaffine(self, point: Floats) -> tuple[Floats, Floats]:
         """The matrix and the residual at zero of terms that have no split. They are linear."""
-        pointwise, layout = self._forward.idle.system.pointwise, self._forward.layout
+        nonaffine, index_map = self._forward.idle.system.nonaffine, self._forward.index_map
         zero, basis = np.zeros(self._basis.shape[1:]), self._basis
-        tangents = pointwise.tangents(point, (zero, zero), 0.0)
-        entries = tangents[0, 0][:, 0] if tangents else np.zeros(len(layout.rows))
-        left = pointwise.residual(point, (zero, zero))[0]
-        return layout.dots(basis, layout.multiply(entries, basis)), layout.dots(basis, left[None])[
-            :, 0
-        ]
+        tangents = nonaffine.tangents(point, (zero, zero), 0.0)
+        entries = tangents[0, 0][:, 0] if tangents else np.zeros(len(index_map.rows))
+        left = nonaffine.residual(point, (zero, zero))[0]
+        return index_map.dots(basis, index_map.multiply(entries, basis)), index_map.dots(
+            basis, left[None]
+        )[:, 0]

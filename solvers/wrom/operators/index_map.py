@@ -9,23 +9,23 @@ from scipy.sparse import csr_array
 from wrom.base.arrays import Floats, Indices, Mask, distinct
 from wrom.base.parallel import concatenated, total
 from wrom.base.stack import MPI, Comm
-from wrom.mesh.nodes import Nodes
+from wrom.mesh.dofmap import DofMap
 from wrom.native import _kernel
-from wrom.operators.terms import Terms
+from wrom.operators.affine import AffineSum
 
 _STREAMS = 4
 _PAIRS = 500_000  # held at a time
 
 
-class Layout:
+class IndexMap:
     """Each rank owns a run of nodes, and the matrix rows that go with them.
 
     A matrix is its array of `entries`, in the order of `rows` and `columns`. A set of
     space-time vectors is an array (vectors, owned nodes, steps). Creation is collective.
     """
 
-    def __init__(self, nodes: Nodes, comm: Comm) -> None:
-        self.comm, self.nodes, self.size, self.dimension = comm, nodes, len(nodes), nodes.dimension
+    def __init__(self, nodes: DofMap, comm: Comm) -> None:
+        self.comm, self.dofmap, self.size, self.dimension = comm, nodes, len(nodes), nodes.dimension
         self.owned = range(*(self.size * (comm.rank + k) // comm.size for k in (0, 1)))
         self.slice = slice(self.owned.start, self.owned.stop)
         self.touched: Mask = self.owns(nodes.of_cells).any(axis=1)  # by cell
@@ -66,7 +66,7 @@ class Layout:
     @cached_property
     def entries_of_touched(self) -> tuple[Indices, Indices]:
         """The touched cells, and their `entries_of`. Every pass of an assembly needs them."""
-        cells, of_cells = np.flatnonzero(self.touched), self.nodes.of_cells
+        cells, of_cells = np.flatnonzero(self.touched), self.dofmap.of_cells
         width, kind = of_cells.shape[1], np.min_scalar_type(len(self.rows))
         entries = np.empty((len(cells), width, width), dtype=kind)
         for start in range(0, len(cells), step := _PAIRS // width**2):
@@ -138,10 +138,10 @@ class Layout:
             product[:, self._border] += added.transpose(1, 0, 2)
         return product
 
-    def multiply_terms(self, matrices: Terms, vectors: Terms) -> Terms:
+    def multiply_terms(self, matrices: AffineSum, vectors: AffineSum) -> AffineSum:
         """The product of two affine sums, multiplied out. Collective."""
         stacked = vectors.stacked(len(self.owned))[:, :, None]
-        return Terms(
+        return AffineSum(
             (a * b, product[:, 0])
             for a, entries in matrices
             for b, product in zip(vectors.thetas, self.multiply(entries, stacked), strict=True)

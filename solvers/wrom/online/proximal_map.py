@@ -9,7 +9,7 @@ from wrom.base.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Limiter:
+class ProximalMap:
     """The tape takes the unlimited control, t, an ease, the parameters and `data`.
 
     It gives the control, and its derivative by the unlimited one. The true problem has ease 0.

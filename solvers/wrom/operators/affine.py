@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from wrom.algebra.split import check_term_count
+from wrom.algebra.decomposition import check_term_count
+from wrom.algebra.expression import ONE, TIME, Expr, add, number, without_constant
 from wrom.algebra.tape import Tape
-from wrom.algebra.tree import ONE, TIME, Node, add, number, without_constant
 from wrom.base.arrays import Floats
 
 
-class Terms:
+class AffineSum:
     """θ(μ, t) -> an array, or a jet. Terms whose θ differ by a constant are merged.
 
     Which terms there are depends on the θ alone, never on the arrays. So every rank holds
     the same terms in the same order, whatever part of the arrays it owns.
     """
 
-    def __init__(self, terms: Iterable[tuple[Node, Any]] = ()) -> None:
-        self._arrays: dict[Node, Floats] = {}
+    def __init__(self, terms: Iterable[tuple[Expr, Any]] = ()) -> None:
+        self._arrays: dict[Expr, Floats] = {}
         for scaled, array in terms:
             constant, theta = without_constant(scaled)
             if constant != 0:
@@ -29,45 +29,45 @@ class Terms:
                 self._arrays[theta] = self._arrays[theta] + part if theta in self._arrays else part
 
     @classmethod
-    def fixed(cls, array: Any) -> "Terms":
+    def fixed(cls, array: Any) -> "AffineSum":
         return cls([(ONE, array)])
 
     @classmethod
-    def sum(cls, parts: Iterable["Terms"]) -> "Terms":
+    def sum(cls, parts: Iterable["AffineSum"]) -> "AffineSum":
         return cls(term for part in parts for term in part)
 
-    def __iter__(self) -> Iterator[tuple[Node, Any]]:
+    def __iter__(self) -> Iterator[tuple[Expr, Any]]:
         return iter(self._arrays.items())
 
     def __len__(self) -> int:
         return len(self._arrays)
 
-    def __add__(self, other: "Terms") -> "Terms":
-        return Terms.sum([self, other])
+    def __add__(self, other: "AffineSum") -> "AffineSum":
+        return AffineSum.sum([self, other])
 
-    def __sub__(self, other: "Terms") -> "Terms":
+    def __sub__(self, other: "AffineSum") -> "AffineSum":
         return self + other * -1
 
-    def __mul__(self, other: "Terms | Node | float") -> "Terms":
-        if isinstance(other, Terms):
+    def __mul__(self, other: "AffineSum | Expr | float") -> "AffineSum":
+        if isinstance(other, AffineSum):
             return self.pair(other, operator.mul)
-        factor = other if isinstance(other, Node) else number(other)
-        return Terms((theta * factor, array) for theta, array in self)
+        factor = other if isinstance(other, Expr) else number(other)
+        return AffineSum((theta * factor, array) for theta, array in self)
 
-    def pair(self, other: "Terms", product: Callable[[Floats, Floats], Floats]) -> "Terms":
+    def pair(self, other: "AffineSum", product: Callable[[Floats, Floats], Floats]) -> "AffineSum":
         """A bilinear `product` of two sums, multiplied out."""
         check_term_count(len(self) * len(other))
-        return Terms((a * b, product(left, right)) for a, left in self for b, right in other)
+        return AffineSum((a * b, product(left, right)) for a, left in self for b, right in other)
 
-    def map(self, linear: Callable[[Any], Floats]) -> "Terms":
-        return Terms((theta, linear(array)) for theta, array in self)
+    def map(self, linear: Callable[[Any], Floats]) -> "AffineSum":
+        return AffineSum((theta, linear(array)) for theta, array in self)
 
-    def as_node(self) -> Node:
+    def as_node(self) -> Expr:
         """If the arrays are numbers."""
         return add(theta * float(each) for theta, each in self)
 
     @property
-    def thetas(self) -> list[Node]:
+    def thetas(self) -> list[Expr]:
         return list(self._arrays)
 
     def stacked(self, *shape: int) -> Floats:
@@ -76,10 +76,10 @@ class Terms:
         return np.array(arrays, dtype=float).reshape(len(self), *shape)
 
 
-class Evaluator:
+class LoadEvaluator:
     """Sums the terms at a parameter point, for each of `times`."""
 
-    def __init__(self, terms: Terms, size: int, names: Sequence[str], times: Floats) -> None:
+    def __init__(self, terms: AffineSum, size: int, names: Sequence[str], times: Floats) -> None:
         self._tape = Tape.record(terms.thetas, [*names, TIME])
         self._arrays, self._times = terms.stacked(size), times
 
@@ -92,11 +92,11 @@ class Evaluator:
             return thetas @ self._arrays
 
 
-class Combination:
+class MatrixEvaluator:
     """Sums multiples of steady terms at one point. It copies none, as matrices are large."""
 
     def __init__(
-        self, parts: Iterable[tuple[Terms, Node | float]], size: int, names: Sequence[str]
+        self, parts: Iterable[tuple[AffineSum, Expr | float]], size: int, names: Sequence[str]
     ) -> None:
         terms = [(theta * factor, array) for each, factor in parts for theta, array in each]
         self._tape = Tape.record([theta for theta, _ in terms], names)

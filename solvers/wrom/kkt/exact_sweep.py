@@ -9,36 +9,36 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.stack import PETSc
-from wrom.kkt.operator import ADJOINT, STATE, Operator, Trajectory
+from wrom.kkt.operator import ADJOINT, STATE, KKTOperator, SpaceTimeVector
 from wrom.kkt.stability import growth
 from wrom.kkt.sweep import DEEPEST, Sweep
-from wrom.operators.layout import add_combination
+from wrom.operators.index_map import add_combination
 
 _KEPT_SWEEPS = 8  # enough for most warm starts
 _RESTART = 100
 _TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 1e-4
 
 
-class ShortcutSolver:
+class ExactSweepSolver:
     """The Krylov method has the options prefix `kkt_`. All methods are collective."""
 
-    def __init__(self, operator: Operator, blocks: str, max_iterations: int) -> None:
+    def __init__(self, operator: KKTOperator, blocks: str, max_iterations: int) -> None:
         self._operator, system = operator, operator.system
-        layout, steps = system.layout, system.time.steps
+        index_map, steps = system.index_map, system.time.steps
         self.blocks, self._sweep = blocks, Sweep(operator, blocks, shifted=True)
         self._rule, self._right = system.time.rule, self._sweep.right
         # The Krylov method's first vectors, and their sweeps. Later ones share the last place.
-        self._inputs = np.empty((_KEPT_SWEEPS, steps * len(layout.owned)))
+        self._inputs = np.empty((_KEPT_SWEEPS, steps * len(index_map.owned)))
         self._outputs = np.empty((_KEPT_SWEEPS, *self._right.array.shape))
-        self._swept = [Trajectory(system, each) for each in self._outputs]
+        self._swept = [SpaceTimeVector(system, each) for each in self._outputs]
         self._products, self._first_residual = 0, 0.0
 
-        sizes = (steps * len(layout.owned), steps * layout.size)
+        sizes = (steps * len(index_map.owned), steps * index_map.size)
         context = SimpleNamespace(mult=self._multiply)
-        self._shell = PETSc.Mat().createPython((sizes, sizes), context, comm=layout.comm)
+        self._shell = PETSc.Mat().createPython((sizes, sizes), context, comm=index_map.comm)
         self._shell.setUp()
         self._unknown, self._remainder = self._shell.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(layout.comm)
+        self._ksp = ksp = PETSc.KSP().create(index_map.comm)
         ksp.setOptionsPrefix("kkt_")
         ksp.setOperators(self._shell)
         ksp.setType("gmres")
@@ -55,7 +55,7 @@ class ShortcutSolver:
     def growth(self) -> float:
         return growth(self._operator, self._sweep.plain.solve)
 
-    def correct(self, residual: Trajectory, result: Trajectory, tolerance: float) -> int:
+    def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
         """Drops the shift for good if it does harm, as it can at small α and Courant numbers."""
         sweeps, gave_up = self._iterate(residual, result, tolerance)
         if gave_up and self._sweep.drop_shift():
@@ -68,7 +68,7 @@ class ShortcutSolver:
             each.destroy()
 
     def _iterate(
-        self, residual: Trajectory, result: Trajectory, tolerance: float
+        self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float
     ) -> tuple[int, bool]:
         """The sweeps taken, and whether it gave up early."""
         np.copyto(self._right.array, residual.array)
@@ -94,8 +94,8 @@ class ShortcutSolver:
             self._sweep.apply(self._swept[0])
             return np.ones(1)
         # The answer lies in the span of the vectors just swept, which saves sweeping it.
-        layout, inputs = self._operator.system.layout, self._inputs[: self._products]
-        gram, along = layout.dots(inputs, inputs), layout.dots(inputs, answer[None])
+        index_map, inputs = self._operator.system.index_map, self._inputs[: self._products]
+        gram, along = index_map.dots(inputs, inputs), index_map.dots(inputs, answer[None])
         return np.asarray(np.linalg.lstsq(np.nan_to_num(gram), np.nan_to_num(along))[0][:, 0])
 
     def _multiply(self, _matrix: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
@@ -114,13 +114,13 @@ class ShortcutSolver:
         reasons = PETSc.KSP.ConvergedReason
         return int(reasons.DIVERGED_DTOL if slow and self._sweep.shift else reasons.ITERATING)
 
-    def _adjoint_rows_of(self, swept: Trajectory, product: PETSc.Vec) -> None:
+    def _adjoint_rows_of(self, swept: SpaceTimeVector, product: PETSc.Vec) -> None:
         """A swept, right after its sweep: `_right` + (D - S + U) swept, on the adjoint rows."""
         later = self._rule.sums(swept.array[:0:-1, :, ADJOINT])[::-1]
         if self._sweep.shift:
             later = later + self._sweep.shift.gain * swept.array[:-1, :, STATE]
         operator, right = self._operator, self._right.array[..., ADJOINT]
-        [coupled] = operator.system.layout.multiply(operator.entries["next"], later.T[None])
+        [coupled] = operator.system.index_map.multiply(operator.entries["next"], later.T[None])
         rows = self._by_step(product.array)
         np.subtract(right[:-1], coupled.T, out=rows[:-1])
         rows[-1] = right[-1]

@@ -18,13 +18,13 @@ FIELD_MARK = "@"  # starts the symbol of any function of space that is given by 
 STATE, ADJOINT = f"{FIELD_MARK}:state", f"{FIELD_MARK}:adjoint"
 
 
-class Node:
+class Expr:
     """A number, a symbol, or an operation on other nodes. Build them with the functions below."""
 
     __slots__ = ("args", "key", "name", "op", "symbols", "value")
 
     def __init__(
-        self, op: str, args: "tuple[Node, ...]" = (), name: str = "", value: float = 0.0
+        self, op: str, args: "tuple[Expr, ...]" = (), name: str = "", value: float = 0.0
     ) -> None:
         self.op, self.args, self.name, self.value = op, args, name, value
         content = f"{op}:{name}:{value!r}".encode() + b"".join(arg.key for arg in args)
@@ -36,29 +36,29 @@ class Node:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Node) and self.key == other.key
+        return isinstance(other, Expr) and self.key == other.key
 
     def __repr__(self) -> str:
         if self.args:
             return f"{self.op}({', '.join(map(repr, self.args))})"
         return self.name or repr(self.value)
 
-    def __add__(self, other: "Node | float") -> "Node":
+    def __add__(self, other: "Expr | float") -> "Expr":
         return add([self, _node(other)])
 
-    def __sub__(self, other: "Node | float") -> "Node":
+    def __sub__(self, other: "Expr | float") -> "Expr":
         return self + -_node(other)
 
-    def __neg__(self) -> "Node":
+    def __neg__(self) -> "Expr":
         return self * -1
 
-    def __mul__(self, other: "Node | float") -> "Node":
+    def __mul__(self, other: "Expr | float") -> "Expr":
         return multiply([self, _node(other)])
 
-    def __truediv__(self, other: "Node | float") -> "Node":
+    def __truediv__(self, other: "Expr | float") -> "Expr":
         return self * _node(other) ** -1
 
-    def __pow__(self, exponent: "Node | float") -> "Node":
+    def __pow__(self, exponent: "Expr | float") -> "Expr":
         return _power(self, _node(exponent))
 
     @property
@@ -82,7 +82,7 @@ class Node:
         return sorted(name for name in self.symbols if name != TIME and not is_spatial(name))
 
     @property
-    def factors(self) -> "tuple[Node, ...]":
+    def factors(self) -> "tuple[Expr, ...]":
         return self.args if self.op == "*" else (self,)
 
 
@@ -90,29 +90,29 @@ def is_spatial(name: str) -> bool:
     return name in COORDINATES or name.startswith(FIELD_MARK)
 
 
-def number(value: float) -> Node:
-    return Node("number", value=float(value) + 0.0)  # the sum turns -0.0 into 0.0
+def number(value: float) -> Expr:
+    return Expr("number", value=float(value) + 0.0)  # the sum turns -0.0 into 0.0
 
 
-def symbol(name: str) -> Node:
-    return Node("symbol", name=name)
+def symbol(name: str) -> Expr:
+    return Expr("symbol", name=name)
 
 
 ZERO, ONE = number(0), number(1)
 
 
-def add(terms: Iterable[Node]) -> Node:
+def add(terms: Iterable[Expr]) -> Expr:
     flat = [part for term in terms for part in (term.args if term.op == "+" else (term,))]
     constant = sum(part.value for part in flat if part.is_number)
     kept = sorted((part for part in flat if not part.is_number), key=lambda part: part.key)
     if constant != 0 or not kept:
         kept.append(number(constant))
-    return kept[0] if len(kept) == 1 else Node("+", tuple(kept))
+    return kept[0] if len(kept) == 1 else Expr("+", tuple(kept))
 
 
-def multiply(factors: Iterable[Node]) -> Node:
+def multiply(factors: Iterable[Expr]) -> Expr:
     constant = 1.0
-    exponents: dict[Node, float] = {}
+    exponents: dict[Expr, float] = {}
     for factor in (part for each in factors for part in each.factors):
         if factor.is_number:
             constant *= factor.value
@@ -121,7 +121,7 @@ def multiply(factors: Iterable[Node]) -> Node:
         base, exponent = (factor.args[0], factor.args[1].value) if whole else (factor, 1.0)
         exponents[base] = exponents.get(base, 0.0) + exponent
     kept = [
-        base if exponent == 1 else Node("^", (base, number(exponent)))
+        base if exponent == 1 else Expr("^", (base, number(exponent)))
         for base, exponent in sorted(exponents.items(), key=lambda item: item[0].key)
         if exponent != 0
     ]
@@ -129,10 +129,10 @@ def multiply(factors: Iterable[Node]) -> Node:
         return number(constant)
     if constant != 1:
         kept.insert(0, number(constant))
-    return kept[0] if len(kept) == 1 else Node("*", tuple(kept))
+    return kept[0] if len(kept) == 1 else Expr("*", tuple(kept))
 
 
-def apply(op: str, *args: Node) -> Node:
+def apply(op: str, *args: Expr) -> Expr:
     """Any operation of `OPERATIONS` on its arguments."""
     if op == "+":
         return add(args)
@@ -145,16 +145,16 @@ def apply(op: str, *args: Node) -> Node:
     return _folded(op, args)
 
 
-def without_constant(node: Node) -> tuple[float, Node]:
+def without_constant(node: Expr) -> tuple[float, Expr]:
     """(c, rest) with node = c · rest."""
     first = node.factors[0]
     return (first.value, multiply(node.factors[1:])) if first.is_number else (1.0, node)
 
 
-def substitute(node: Node, values: Mapping[str, Node | float]) -> Node:
-    done: dict[Node, Node] = {}
+def substitute(node: Expr, values: Mapping[str, Expr | float]) -> Expr:
+    done: dict[Expr, Expr] = {}
 
-    def visit(each: Node) -> Node:
+    def visit(each: Expr) -> Expr:
         if not any(name in values for name in each.symbols):
             return each
         if each not in done:
@@ -165,22 +165,22 @@ def substitute(node: Node, values: Mapping[str, Node | float]) -> Node:
     return visit(node)
 
 
-def _node(value: Node | float) -> Node:
-    return value if isinstance(value, Node) else number(value)
+def _node(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else number(value)
 
 
-def _power(base: Node, exponent: Node) -> Node:
+def _power(base: Expr, exponent: Expr) -> Expr:
     if base.is_number or not exponent.is_integer:
         return _folded("^", (base, exponent))
     if base.op == "*":
         return multiply(_power(factor, exponent) for factor in base.args)
     if base.op == "^" and base.args[1].is_integer:
         return _power(base.args[0], number(base.args[1].value * exponent.value))
-    return multiply([Node("^", (base, exponent))])
+    return multiply([Expr("^", (base, exponent))])
 
 
-def _folded(op: str, args: tuple[Node, ...]) -> Node:
+def _folded(op: str, args: tuple[Expr, ...]) -> Expr:
     if not all(arg.is_number for arg in args):
-        return Node(op, args)
+        return Expr(op, args)
     with np.errstate(all="ignore"):
         return number(OPERATIONS[op][0](*(np.float64(arg.value) for arg in args)))

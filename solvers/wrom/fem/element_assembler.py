@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from wrom.base.arrays import Floats, Indices
 from wrom.fem.kernels import Compiled, Kernel, kernel, serial_space
-from wrom.mesh.nodes import lattice
+from wrom.mesh.dofmap import lattice
 
 _SITES = 40_000  # of a chunk: its arrays then stay in the processor's cache
 _MOST_CELLS = 3000
@@ -22,7 +22,7 @@ _MOST_CELLS = 3000
 type Factors = Mapping[tuple[int, ...], Floats]
 
 
-class Workbench:
+class ElementAssembler:
     """`corners` are (cells, d + 1, d), for up to `capacity` cells. Nodes go as in `lattice`."""
 
     def __init__(self, rule: Kernel, dimension: int, degree: int) -> None:
@@ -82,5 +82,5 @@ class Workbench:
 
 
 @cache
-def workbench(dimension: int, degree: int, *, on_facet: bool) -> Workbench:
-    return Workbench(kernel(dimension, degree, on_facet=on_facet), dimension, degree)
+def element_assembler(dimension: int, degree: int, *, on_facet: bool) -> ElementAssembler:
+    return ElementAssembler(kernel(dimension, degree, on_facet=on_facet), dimension, degree)

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from wrom.base.arrays import Floats, Indices
-from wrom.operators.layout import subtract_combinations
+from wrom.operators.index_map import subtract_combinations
 from wrom.operators.system import InnerProduct
 from wrom.pod.snapshots import Snapshots
 
 
-class Gauge:
+class ReductionErrors:
     """Test solutions of one field, split into coordinates in an orthonormal frame and a rest.
 
     The rest is formed as a vector, not as a difference of squares, so that no digits are lost.
@@ -25,7 +25,7 @@ class Gauge:
         product: InnerProduct,
         offsets: Iterable[Floats] | None = None,
     ) -> None:
-        self._layout, self._weighted_frame = product.layout, product.apply(frame)
+        self._index_map, self._weighted_frame = product.index_map, product.apply(frame)
         coordinates, rests, norms = [], [], []
         shifts = iter(offsets or ())
         for run in truths.runs():
@@ -43,7 +43,7 @@ class Gauge:
         self._norms = np.where(sizes > 0, sizes, 1)  # a field that is zero gets absolute errors
 
     def coordinates_of(self, vectors: Floats) -> Floats:
-        return self._layout.dots(vectors, self._weighted_frame)
+        return self._index_map.dots(vectors, self._weighted_frame)
 
     def errors(self, approximations: Floats, tests: Indices | slice = slice(None)) -> Floats:
         """Relative errors of approximations, given as coordinates (tests, frame)."""
