@@ -14,7 +14,7 @@ from wrom.online.model import TrainedModel
 from wrom.online.statistics import SampleStatistics
 from wrom.online.system import ReducedSystem, TruncatedSystem
 from wrom.problem.geometry import Placement
-from wrom.problem.time import TIME_RULES
+from wrom.problem.time import TIME_RULES, TimeGrid
 from wrom_hpc.control_limits import read_limit
 from wrom_hpc.store.bases import StoredBases
 
@@ -29,14 +29,14 @@ class Reconstruction:
     ) -> None:
         self.stored, self.times = stored, stored.shared("times")
         rows = range(len(self.nodes)) if rows is None else rows
-        rule = TIME_RULES[stored.index["time_rule"]]
+        time = TimeGrid((0.0, *self.times.tolist()), 1, TIME_RULES[stored.index["time_rule"]])
         stages = {name: stored.vectors(name, rows) for name in set(bases.values())}
-        vectors = {name: rule.at_instants(each) for name, each in stages.items()}
+        vectors = {name: time.at_instants(each) for name, each in stages.items()}
         self._bases = {field: vectors[name] for field, name in bases.items()}
-        if rule.filtered:
-            self._bases["state"] = rule.state_at_instants(stages[bases["state"]])
+        if time.rule.filtered:
+            self._bases["state"] = time.state_at_instants(stages[bases["state"]])
         self._lifting = stored.vectors("lifting", rows)[:, :, 0]
-        self._profiles = rule.state_at_instants(stored.shared("lifting_profiles").swapaxes(1, 2))
+        self._profiles = time.state_at_instants(stored.shared("lifting_profiles").swapaxes(1, 2))
         self._controlled = stored.shared("controlled")[rows.start : rows.stop]
         self._limit = read_limit(stored, rows, self._controlled)
 

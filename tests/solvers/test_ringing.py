@@ -5,7 +5,7 @@ import pytest
 
 from support import advice, faulty, write_job
 from wrom import FullOrderModel
-from wrom.problem.time import filter_weights
+from wrom.problem.time import FILTERED_MIDPOINT, TimeGrid
 
 NUMBERS = np.pi * np.arange(1, 400)
 
@@ -47,7 +47,10 @@ def test_ringing_that_no_filter_can_take_out_is_told():
 
 @pytest.mark.parametrize("steps", [5, 7, 40, 5000])
 def test_the_filter_is_exact_for_a_line_and_amplifies_little(steps):
-    for elapsed in (1, steps / 2 + 0.3, steps):
-        weights = filter_weights(steps, elapsed)
-        assert weights @ (3 + 2 * (np.arange(steps) + 0.5)) == pytest.approx(3 + 2 * elapsed)
-        assert np.abs(weights).sum() < 5
+    graded = (3 * np.linspace(0, 1, steps + 1) ** 2).tolist()
+    for knots, substeps in (((0, 3), steps), (tuple(graded), 1)):
+        time = TimeGrid(knots, substeps, FILTERED_MIDPOINT)
+        for instant in (time.instants[0], 1.6, 3):
+            weights = time.state_weights_at(instant)
+            assert weights @ (3 + 2 * time.times) == pytest.approx(3 + 2 * instant)
+            assert np.abs(weights).sum() < 5

@@ -67,8 +67,7 @@ def _optimal(own: Discretization, point: Floats, adjoint: Floats) -> Floats:
     problem, system, comm = own.problem, own.system, own.index_map.comm
     if system.sensors:
         sensors = [
-            LoadEvaluator(each, len(adjoint), problem.space.names, np.zeros(1))(point)
-            for each in system.sensors
+            LoadEvaluator(each, len(adjoint), problem.space.names)(point) for each in system.sensors
         ]
         values = total(comm, np.vstack(sensors) @ adjoint) / problem.alphas(point[None])
         return (

@@ -60,7 +60,7 @@ def held_control(
         ), None
     if not discretization.proximal_map:
         return None, None
-    [free] = time.rule.at_instants(discretization.control.nodal(point[None], adjoint[None]))
+    [free] = time.at_instants(discretization.control.nodal(point[None], adjoint[None]))
     held = discretization.proximal_map.slopes(free, time.instants, point) == 0
     if discretization.problem.control.given:  # it reaches its bounds, and never passes them
         slack = _AT_A_BOUND * index_map.comm.allreduce(np.abs(free).max(initial=0), op=MPI.MAX)

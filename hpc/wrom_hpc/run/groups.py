@@ -31,7 +31,7 @@ def smallest_group(job: Job, mesh: Mesh, ranks: int, memory: float) -> int:
     tables = job.tables
     with located(job.path):
         degree = scheme_of(tables, mesh).degree + (tables.accuracy.tolerance is not None)
-    steps = tables.time.steps if tables.time else 1
+    steps = tables.time.step_count if tables.time else 1
     needs = {
         k: rank_bytes(mesh, SolveSize.on(mesh, degree, steps, k), tables.solver)
         for k in range(1, ranks + 1)

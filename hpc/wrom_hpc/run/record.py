@@ -32,7 +32,7 @@ class RunRecord:
         if not self.sharing:
             return None
         amplitudes = self.study.problem.control.amplitudes
-        more = {} if amplitudes is None else {"amplitudes": amplitudes.tolist()}
+        more = {} if amplitudes is None else {"amplitudes": amplitudes.values.tolist()}
         return self.sharing.record() | self.fresh | more
 
     @property

@@ -201,13 +201,16 @@ def _influence(points: Floats, system: OptimalitySystem) -> Floats:
     low, middle, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0)
     moved = np.eye(len(middle), dtype=bool)
     probes = np.vstack([np.where(moved, low, middle), np.where(moved, high, middle), middle])
-    probes = np.column_stack([probes, np.full(len(probes), system.time.end)])
+    last_step = {name: values[-1] for name, values in system.time.symbols.items()}
+    probes = np.column_stack([probes, np.tile([*last_step.values()], (len(probes), 1))])
     influence = np.full(len(middle), 1e-12)
     for terms in (system.state_operator, system.state_load, system.adjoint_load):
         sizes = np.sqrt(
             total(system.index_map.comm, np.array([array @ array for _, array in terms]))
         )
-        weighted = Tape.record(terms.thetas, [*system.space.names, "t"]).table(probes) * sizes
+        weighted = (
+            Tape.record(terms.thetas, [*system.space.names, *last_step]).table(probes) * sizes
+        )
         change = np.linalg.norm(weighted[: len(low)] - weighted[len(low) : -1], axis=1)
         influence += np.nan_to_num(change / (np.linalg.norm(weighted[-1]) or 1))
     return influence

@@ -51,16 +51,17 @@ def missed_in_space(problem: Problem, point: Floats, degree: int) -> Floats:
     return worst
 
 
-def missed_in_time(problem: Problem, point: Floats, steps: int) -> float:
-    """For the datum that the middles of so many steps miss most of."""
-    offsets, weights = np.polynomial.legendre.leggauss(max(4, _DENSE_TIMES // steps // 2 * 2))
-    times = (np.arange(steps)[:, None] + 0.5 + np.append(0, offsets) / 2) * problem.time.end / steps
+def missed_in_time(problem: Problem, point: Floats) -> float:
+    """Return the share that the steps' middles miss, of the datum of which they miss the most."""
+    time = problem.time
+    offsets, weights = np.polynomial.legendre.leggauss(max(4, _DENSE_TIMES // time.steps // 2 * 2))
+    times = time.edges[:-1, None] + np.outer(time.lengths, 0.5 + np.append(0, offsets) / 2)
     given = dict(zip(problem.space.names, point, strict=True)) | {TIME: times[:, :, None]}
     worst = 0.0
     for expression, cells, simplices in _data(problem):
         if expression.in_time:
             evaluator = problem.fields.at(probing(cells, simplices).thinned(_FEW_SITES))
-            squares = np.nan_to_num(evaluator(expression, given)) ** 2
+            squares = np.nan_to_num(evaluator(expression, given)) ** 2 * time.scales[:, None, None]
             middles, means = squares[:, 0], weights @ squares[:, 1:] / 2
             gaps = np.abs((means - middles).sum(axis=0)).sum()
             worst = max(worst, gaps / (max(means.sum(), middles.sum()) or 1))

@@ -34,7 +34,7 @@ def dual_loads(
 
     def at_point(terms: AffineSum, size: int) -> Floats:
         """(size, steps)"""
-        return LoadEvaluator(terms, size, problem.space.names, time.times)(point).T
+        return LoadEvaluator(terms, size, problem.space.names, time.symbols)(point).T
 
     loads, nonaffine = np.zeros((2, owned, time.steps)), discretization.system.nonaffine
     if nonaffine and name != "cost":
@@ -57,7 +57,7 @@ def dual_loads(
             AffineSum(zip(part.data, part.cross, strict=True)), owned
         )
         theta = at_point(AffineSum([(part.theta, 1.0)]), 1)
-        loads[int(is_state)] += slope * theta * (time.final_weights if part.final else time.weight)
+        loads[int(is_state)] += slope * theta * (time.final_weights if part.final else time.lengths)
     if name != "cost":
         loads /= (values[name] or 1) * (
             problem.alphas(point[None]) ** 2 if name == "control_l2" else 1

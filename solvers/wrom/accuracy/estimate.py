@@ -19,6 +19,7 @@ from wrom.kkt.footprint import INEXACT
 from wrom.kkt.solver import KKTSolver
 from wrom.mesh.dofmap import DofMap
 from wrom.operators.nonaffine import StateAdjoint
+from wrom.problem.time import TimeGrid
 from wrom.solving.assembled import AssembledJob
 from wrom.solving.single import quantities_of
 
@@ -66,7 +67,9 @@ def estimate(
         for k, point in enumerate(points):
             with noting_failure(k):
                 solution = solver.solve(point)
-                found[k] = Estimate(quantities_of(low, point, solution), solver.balance())
+                found[k] = Estimate(
+                    quantities_of(low, point, solution), solver.balance(point, solution)
+                )
                 state = solution.state + low.lifting_at(point)
                 solutions[k] = _whole(low, (state, solution.adjoint))
     left = list(found)
@@ -89,11 +92,14 @@ def estimate(
         with KKTSolver(finer.system, settings) as solver:
             for k, each in found.items():
                 with noting_failure(k):
-                    state, adjoint = (_halved(part[low.index_map.slice]) for part in solutions[k])
+                    state, adjoint = (
+                        _halved(part[low.index_map.slice], low.problem.time)
+                        for part in solutions[k]
+                    )
                     start = finer.unknowns_of(points[k], (state, adjoint))
                     better = solver.solve(points[k], start=start)
                     values = quantities_of(finer, points[k], better)
-                    missed = missed_in_time(low.problem, points[k], finer.problem.time.steps)
+                    missed = missed_in_time(finer.problem, points[k])
                     each.steps = {
                         name: float(np.hypot(gap, missed * each.values[name]))
                         for name, gap in _gaps(each.values, values, unseen).items()
@@ -150,12 +156,12 @@ class _Enriched:
         if not problem.control.given:
             optimum = (better.state + rich.lifting_at(point), better.adjoint)
             traces["cost"] = (
-                self._traced(residuals, _whole(rich, optimum)) * problem.time.weight / 2
+                self._traced(residuals, _whole(rich, optimum)) * problem.time.mean_step / 2
             )
         duals = {}
         for name in [each for each in goals if each not in traces]:
             loads = rich.at_free_nodes(dual_loads(rich, name, point, own, values))
-            solved = solver.solve(point, loads=loads, tolerance=_DUAL_TOLERANCE)
+            solved = solver.solve_linearized(point, own, loads, _DUAL_TOLERANCE)
             dual = _whole(rich, (solved.state, solved.adjoint))
             traces[name] = self._traced(residuals, dual)
             duals[name] = (self._down @ dual[0], self._down @ dual[1])
@@ -191,9 +197,11 @@ class _Enriched:
         )
 
 
-def _halved(stages: Floats) -> Floats:
+def _halved(stages: Floats, time: TimeGrid) -> Floats:
     """Values at the middles of each step's halves, on a line through the neighbouring stages."""
-    slopes = np.gradient(stages, axis=1) if stages.shape[1] > 1 else 0 * stages
+    slopes = (
+        np.gradient(stages, time.times, axis=1) * time.lengths if time.steps > 1 else 0 * stages
+    )
     halves = np.stack([stages - slopes / 4, stages + slopes / 4], axis=2)
     return halves.reshape(len(stages), 2 * stages.shape[1])
 

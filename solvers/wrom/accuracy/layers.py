@@ -42,6 +42,7 @@ def skipped_layers(
     rule = kernel(mesh.dimension, nodes.degree, on_facet=True)
     shapes, [alpha] = shape_values(rule.barycentric, nodes.degree), problem.alphas(point[None])
     given = dict(zip(problem.space.names, point, strict=True)) | {TIME: time.times[:, None]}
+    lengths = time.lengths[:, None]
     missed = {name: np.zeros(len(mesh.cells)) for name in values}
     for part in problem.dirichlet:
         facets = mesh.both_sides(part.facets)
@@ -80,18 +81,18 @@ def skipped_layers(
         misfit, observed = np.zeros((2, *state.shape))
         for each in problem.observations:
             if isinstance(each.where, np.ndarray):
-                steps = np.eye(time.steps)[-1, :, None] / time.weight if each.final else 1
+                steps = np.eye(time.steps)[-1, :, None] if each.final else lengths
                 weight = (
                     np.where(each.where[cell_points.cells], at_sites(each.weight.expression), 0)
                     * steps
                 )
                 gain = _gain(state - at_sites(each.target.expression), jumps["state"])
                 misfit += np.nan_to_num(gain) * weight
-                observed += jumps["state"] * weight
-        effort = _gain(control, -control) * time.weight
+                observed += jumps["state"] * weight / time.mean_step
+        effort = _gain(control, -control) * lengths
         gains = {
-            "cost": misfit * time.weight + alpha * effort,
-            "state_l2": _gain(state, jumps["state"]) * time.weight / (values["state_l2"] or 1),
+            "cost": misfit + alpha * effort,
+            "state_l2": _gain(state, jumps["state"]) * lengths / (values["state_l2"] or 1),
             "control_l2": effort / (values["control_l2"] or 1),
         }
         for name, output in problem.outputs.items():
@@ -102,7 +103,13 @@ def skipped_layers(
         parts = list(gains.items())
         for name, dual in duals.items():  # a dual has the same layer, which halves its part
             of_state, of_adjoint = (_on_facets(each, near, shapes) for each in dual)
-            parts.append((name, (jumps["control"] * of_adjoint - observed * of_state) / 2))
+            parts.append(
+                (
+                    name,
+                    (jumps["control"] * time.scales[:, None] * of_adjoint - observed * of_state)
+                    / 2,
+                )
+            )
         for name, gain in parts:
             by_site = np.abs((gain * volumes).sum(axis=0)) * (1 if name == "cost" else _WEAK_DATA)
             missed[name] += np.bincount(cell_points.cells, by_site, len(mesh.cells))

@@ -13,6 +13,10 @@ from wrom.algebra.operations import OPERATIONS
 
 COORDINATES = ("x", "y", "z")
 TIME = "t"
+#: These describe the time step whose stage lies at t: its number from 0, its two ends, and its
+#: length over the mean length. `TimeGrid.symbols` gives their values.
+STEP, STEP_START, STEP_END, STEP_SCALE = "#step", "#step start", "#step end", "#step scale"
+TIME_SYMBOLS = frozenset({TIME, STEP, STEP_START, STEP_END, STEP_SCALE})
 FIELD_MARK = "@"  # starts the symbol of any function of space that is given by its values
 #: The unknown fields. They are functions of space too, under names that no job can take.
 STATE, ADJOINT = f"{FIELD_MARK}:state", f"{FIELD_MARK}:adjoint"
@@ -75,11 +79,11 @@ class Expr:
 
     @property
     def in_time(self) -> bool:
-        return TIME in self.symbols
+        return not TIME_SYMBOLS.isdisjoint(self.symbols)
 
     @property
     def parameters(self) -> list[str]:
-        return sorted(name for name in self.symbols if name != TIME and not is_spatial(name))
+        return sorted(name for name in self.symbols - TIME_SYMBOLS if not is_spatial(name))
 
     @property
     def factors(self) -> "tuple[Expr, ...]":

@@ -128,7 +128,7 @@ class ControlTerms:
     def shapes_at(self, point: Floats) -> Floats:
         """(actuators, owned nodes)"""
         names, size = self._problem.space.names, len(self.controlled)
-        return np.vstack([LoadEvaluator(k, size, names, np.zeros(1))(point) for k in self.shapes])
+        return np.vstack([LoadEvaluator(k, size, names)(point) for k in self.shapes])
 
     def _spread(self, values: Floats) -> Floats:
         nodal = np.zeros(len(self.controlled))

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.expression import TIME, ZERO, substitute
+from wrom.algebra.expression import STEP, TIME, ZERO, substitute, symbol
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
 from wrom.base.stack import Comm
@@ -81,7 +81,7 @@ class Discretization:
     @cached_property
     def _lifting_evaluator(self) -> LoadEvaluator:
         problem, owned = self.problem, len(self.index_map.owned)
-        return LoadEvaluator(self.lifting, owned, problem.space.names, problem.time.times)
+        return LoadEvaluator(self.lifting, owned, problem.space.names, problem.time.symbols)
 
     def unknowns_of(self, point: Floats, fields: StateAdjoint) -> StateAdjoint:
         """Take the lifting out of a state and an adjoint that are given at the owned nodes."""
@@ -101,11 +101,11 @@ class Discretization:
         """A solution's three fields (owned nodes, instants), with the lifting. Collective."""
         problem = self.problem
         [control] = self.control.nodal(point[None], adjoint[None])
-        rule = problem.time.rule
+        time = problem.time
         fields = {
-            "state": rule.state_at_instants(state + self.lifting_at(point)),
-            "control": rule.at_instants(control),
-            "adjoint": rule.at_instants(adjoint),
+            "state": time.state_at_instants(state + self.lifting_at(point)),
+            "control": time.at_instants(control),
+            "adjoint": time.at_instants(adjoint),
         }
         if self.proximal_map:
             limited = self.proximal_map(fields["control"], problem.time.instants, point)
@@ -171,13 +171,22 @@ class Discretization:
         damping = self.damping.matrix(index_map) if self.is_damped else AffineSum()
         for name in ("state_operator", "adjoint_operator"):
             blocks[name] += damping * self.scheme.damping
+        for name in (
+            "state_operator",
+            "control",
+            "state_load",
+            "adjoint_operator",
+            "observation",
+            "adjoint_load",
+        ):
+            blocks[name] *= time.scale
         if not time.is_steady:
             blocks["state_load"] += index_map.multiply_terms(
                 blocks["state_mass"], self._initial_rate
             )
             known = index_map.multiply_terms(blocks["terminal"], self._known_at_the_end)
             at_end = blocks["terminal_load"] - known
-            blocks["adjoint_load"] += at_end * (time.final_weight / time.weight)
+            blocks["adjoint_load"] += at_end * (time.final_weight / time.mean_step)
         blocks |= self._dirichlet.impose(blocks)
         if not self._has_adjoint:
             blocks["adjoint_operator"] = AffineSum.fixed(
@@ -202,7 +211,9 @@ class Discretization:
             downwind=np.lexsort(places.T[axes_by_flow(problem)]),
             alpha=problem.alpha,
             actuators=actuators,
-            nonaffine=NonAffineTerms(index_map, problem.space.names, parts, sums, start),
+            nonaffine=NonAffineTerms(
+                index_map, problem.space.names, [each.on(time) for each in parts], sums, start
+            ),
             proximal_map=proximal_map_of(problem) if actuators else None,
             sensors=self.control.sensors,
             **{name: self._without_zeros(blocks[name]) for name in BLOCKS},
@@ -230,11 +241,11 @@ class Discretization:
         rate = carried * time.initial_share * time.rate
         if self.free.all():
             return rate
-        return rate + (self._initial - carried) * (ZERO**time.index / time.weight)
+        return rate + (self._initial - carried) * (ZERO ** symbol(STEP) / time.mean_step)
 
     @property
     def _known_at_the_end(self) -> AffineSum:
         """The part of the last state that is not made of the unknowns."""
         time = self.problem.time
         lifting = AffineSum((substitute(a, {TIME: time.end}), values) for a, values in self.lifting)
-        return self._carried * time.left_over + lifting
+        return self._carried * time.rule.carry**time.steps + lifting

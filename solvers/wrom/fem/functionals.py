@@ -51,7 +51,11 @@ def assemble_functionals(
         "state": _squares("state", AffineSum.fixed(h1), index_map, lifting),
         "adjoint": _squares("adjoint", AffineSum.fixed(h1), index_map, AffineSum()),
     }
-    sobolev, lebesgue = (InnerProduct(index_map, problem.time.weight * each) for each in (h1, l2))
+    time = problem.time
+    scales = time.scales if time.scale != ONE else None
+    sobolev, lebesgue = (
+        InnerProduct(index_map, time.mean_step * each, scales) for each in (h1, l2)
+    )
     return Functionals(
         lifting,
         control.nodal,
@@ -108,8 +112,9 @@ def _effort(
         return []
     if problem.control.is_adjoint:
         return _squares("control", mass, index_map, AffineSum())
-    if (amplitudes := problem.control.amplitudes) is not None:
-        return [_constant(ONE, ONE, (amplitudes**2).sum(axis=0).mean(), index_map)]
+    if schedule := problem.given_schedule:
+        mean = np.mean((schedule.values**2).sum(axis=0) * problem.time.scales)
+        return [_constant(ONE, ONE, mean, index_map)]
     if given := problem.control.given:
         one = Coefficient(given.key, ONE, {ONE: ONE})
         return [
@@ -130,8 +135,8 @@ def _sparsity_price(
     """Twice the sparsity times ∫ |u|, for a given u."""
     if problem.control.sparsity == ZERO or not given.terms:
         return []
-    if (amplitudes := problem.control.amplitudes) is not None:
-        mean = np.abs(amplitudes).sum(axis=0).mean()
+    if schedule := problem.given_schedule:
+        mean = np.mean(np.abs(schedule.values).sum(axis=0) * problem.time.scales)
         return [_constant(problem.control.sparsity * 2, ONE, mean, index_map)]
     thetas, size, times = list(given.terms), ONE, problem.time.times
     if any(theta.parameters for theta in thetas):
@@ -142,7 +147,7 @@ def _sparsity_price(
             )
         size, table = apply("sqrt", apply("abs", thetas[0])), np.ones((1, 1))
     else:
-        table = Tape.record(thetas, [TIME]).table(times[:, None])
+        table = Tape.record(thetas, [TIME]).table(times[:, None]) * problem.time.scales[:, None]
     integrals = AffineSum()
     for batch in control.batches():
         values = table @ batch.sample(given).stacked(len(batch.evaluator.cell_points))

@@ -138,7 +138,7 @@ def _limited(problem: Problem, response: Expr) -> Expr:
 
 def _price(problem: Problem, u: Expr, measure: Expr) -> dict[int, Expr]:
     """The cost is half of the misfit, and of ‖α u‖²/α."""
-    weight = measure * problem.time.weight
+    weight = measure * problem.time.scale * problem.time.mean_step
     return {
         SQUARES.index("misfit"): apply("abs", u) * problem.control.sparsity * weight * 2,
         SQUARES.index("control_l2"): (problem.alpha * u) ** 2 * weight,

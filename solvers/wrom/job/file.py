@@ -25,6 +25,8 @@ _REPLACES = {
     "reduction.modes": ["tolerance"],
     "mesh.file": ["box", "cells"],
     "mesh.box": ["file"],
+    "time.instants": ["end", "steps"],
+    "time.steps": ["instants", "substeps"],
     "control.on": ["region"],
     "control.region": ["on", "kind"],
     "control.given": ["actuators", "shared"],
@@ -56,8 +58,12 @@ class Job:
         return Job(self.path, document, to_tables(document))
 
     def with_steps(self, steps: int) -> "Job":
-        """A steady job stays steady."""
-        return self.with_keys({"time.steps": steps}) if self.tables.time else self
+        """Divide the time into so many steps, which keep any stated instants among their ends."""
+        if not (time := self.tables.time):
+            return self
+        if time.instants:
+            return self.with_keys({"time.substeps": steps // len(time.instants)})
+        return self.with_keys({"time.steps": steps})
 
     def as_toml(self, changes: Mapping[str, Any] | None = None) -> str:
         """The job as text that works from any folder. `changes` are as for `with_keys`."""

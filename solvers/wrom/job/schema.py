@@ -14,6 +14,7 @@ Fraction = Annotated[float, Field(gt=0, lt=1)]
 Seed = Annotated[int, Field(ge=0)]
 Samples = Annotated[int, Field(ge=1, le=limits.SAMPLES)]
 Modes = Annotated[int, Field(ge=1, le=limits.MODES)]
+Steps = Annotated[int, Field(ge=1, le=limits.TIME_STEPS)]
 Scalar = float | str
 Place = int | str | list[int | str]
 Method = Literal["offline-online", "offline-only"]
@@ -143,9 +144,15 @@ class Objective(Table):
 
 
 class Time(Table):
-    end: Positive
-    steps: Annotated[int, Field(ge=1, le=limits.TIME_STEPS)]
+    end: Positive | None = None
+    steps: Steps | None = None
+    instants: list[float] | None = None
+    substeps: Steps = 1
     initial: Value = 0.0
+
+    @property
+    def step_count(self) -> int:
+        return len(self.instants) * self.substeps if self.instants else self.steps or 1
 
 
 class Discretization(Table):

@@ -9,7 +9,9 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.stack import PETSc
-from wrom.kkt.operator import ADJOINT, STATE, KKTOperator, SpaceTimeVector
+from wrom.kkt.choice import SolverChoice
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector
 from wrom.kkt.stability import growth
 from wrom.kkt.sweep import DEEPEST, Sweep
 from wrom.operators.index_map import add_combination
@@ -22,10 +24,11 @@ _TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 1e-4
 class ExactSweepSolver:
     """The Krylov method has the options prefix `kkt_`. All methods are collective."""
 
-    def __init__(self, operator: KKTOperator, blocks: str, max_iterations: int) -> None:
+    def __init__(self, operator: KKTOperator, choice: SolverChoice, max_iterations: int) -> None:
         self._operator, system = operator, operator.system
         index_map, steps = system.index_map, system.time.steps
-        self.blocks, self._sweep = blocks, Sweep(operator, blocks, shifted=True)
+        self.blocks = choice.blocks
+        self._sweep = Sweep(operator, choice.blocks, shifted=True, most=choice.factorisations)
         self._rule, self._right = system.time.rule, self._sweep.right
         # The Krylov method's first vectors, and their sweeps. Later ones share the last place.
         self._inputs = np.empty((_KEPT_SWEEPS, steps * len(index_map.owned)))
@@ -49,11 +52,11 @@ class ExactSweepSolver:
         ksp.addConvergenceTest(self._judge_shift, prepend=True)
 
     def prepare(self) -> None:
-        self._sweep.refresh()
+        self._sweep.plain.refresh()
         self._sweep.refresh_shift()
 
     def growth(self) -> float:
-        return growth(self._operator, self._sweep.plain.solve)
+        return growth(self._operator, [each.solve for each in self._sweep.plain.by_step])
 
     def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
         """Drops the shift for good if it does harm, as it can at small α and Courant numbers."""
@@ -120,7 +123,7 @@ class ExactSweepSolver:
         if self._sweep.shift:
             later = later + self._sweep.shift.gain * swept.array[:-1, :, STATE]
         operator, right = self._operator, self._right.array[..., ADJOINT]
-        [coupled] = operator.system.index_map.multiply(operator.entries["next"], later.T[None])
+        [coupled] = operator.system.index_map.multiply(operator.block("next", 0), later.T[None])
         rows = self._by_step(product.array)
         np.subtract(right[:-1], coupled.T, out=rows[:-1])
         rows[-1] = right[-1]

@@ -23,20 +23,14 @@ class SolveSize:
     degree: int
     steps: int
     ranks: int
-    varies: bool = False  # whether each step has a matrix of its own
+    further_matrices: int = 0  # that steps have, where they differ
 
     @classmethod
     def of(cls, system: OptimalitySystem) -> "SolveSize":
         index_map = system.index_map
         degree, steps = index_map.dofmap.degree, system.time.steps
-        return cls(
-            index_map.size,
-            index_map.dimension,
-            degree,
-            steps,
-            index_map.comm.size,
-            bool(system.nonaffine),
-        )
+        further = int(system.distinct_steps.max()) + steps * bool(system.nonaffine)
+        return cls(index_map.size, index_map.dimension, degree, steps, index_map.comm.size, further)
 
     @classmethod
     def on(cls, mesh: Mesh, degree: int, steps: int, ranks: int) -> "SolveSize":
@@ -94,7 +88,7 @@ class SolveSize:
 
     def solver_bytes(self, blocks: str) -> float:
         """`blocks` may be "direct" too."""
-        operator = self.links * (200 + 130 * self.steps * self.varies)
+        operator = self.links * (200 + 130 * self.further_matrices)
         trajectory, factors = self.trajectory_bytes, self.factor_bytes
         if blocks == "direct":
             # Time adds a dimension to the separators, until the steps outnumber the mesh's width.

@@ -8,7 +8,15 @@ from scipy.sparse import csr_array
 from wrom.base.arrays import Floats, Indices
 from wrom.base.stack import Comm
 from wrom.kkt.exchange import VectorExchange
-from wrom.kkt.operator import ADJOINT, STATE, KKTOperator, SpaceTimeVector, banded_form, banded_rows
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import (
+    ADJOINT,
+    STATE,
+    SpaceTimeVector,
+    banded_form,
+    to_running_sums,
+    to_stages,
+)
 from wrom.operators.index_map import add_combination
 
 _RANDOM_SITES = 300
@@ -38,7 +46,7 @@ class InitialGuess:
         )
         self._candidates = np.flatnonzero(np.tile(self._usable, steps))
         self._rows = np.empty(0, dtype=np.int64)  # in a trajectory
-        self._stencil = np.empty((4, 0), dtype=np.int64)  # sample row, entry, block, column
+        self._stencil = np.empty((5, 0), dtype=np.int64)  # sample row, entry, block, column, matrix
         self._gathered = np.empty((0, capacity))
         random = np.random.default_rng(index_map.comm.rank)
         wanted = -(-_RANDOM_SITES // index_map.comm.size)
@@ -50,10 +58,14 @@ class InitialGuess:
         result.array[:] = 0
         if self._count:
             add_combination(result.array, self._weights(), self._vectors)
+            to_stages(self._operator.system.time.rule, result.array)
 
     def learn(self, correction: SpaceTimeVector) -> None:
-        size = correction.norm()
-        if 0 < size < np.inf and self._keep(correction.array.ravel() / size) and self._exchange:
+        if not 0 < (size := correction.norm()) < np.inf:
+            return
+        sums = correction.array / size
+        to_running_sums(self._operator.system.time.rule, sums)
+        if self._keep(sums.ravel()) and self._exchange:
             self._exchange.publish(self._vectors[self._count - 1])
 
     def destroy(self) -> None:
@@ -64,14 +76,16 @@ class InitialGuess:
     def _weights(self) -> Floats:
         """Empty while there are more vectors than sampled rows."""
         operator, count = self._operator, self._count
-        row, entry, block, _ = self._stencil
-        signed = np.array([each.factor * operator.entries[each.block] for each in self._places])
+        row, entry, block, _, matrix = self._stencil
+        values = np.empty(len(row))
+        for k, each in enumerate(self._places):
+            own = np.flatnonzero(block == k)
+            values[own] = each.factor * operator.entries[each.block][matrix[own], entry[own]]
         offsets = np.searchsorted(row, np.arange(len(self._rows) + 1))
         shape = (len(self._rows), len(row))
-        sampled = csr_array((signed[block, entry], np.arange(len(row)), offsets), shape)
+        sampled = csr_array((values, np.arange(len(row)), offsets), shape)
         products = (sampled @ self._gathered[: len(row)])[:, :count]
-        load = banded_rows(operator.system.time.rule, operator.load.array)
-        system = np.column_stack([products, load.ravel()[self._rows]])
+        system = np.column_stack([products, operator.load.array.ravel()[self._rows]])
         system = np.vstack(operator.system.index_map.comm.allgather(_triangle_of(system)))
         if len(system) < count:
             return np.empty(0)
@@ -98,12 +112,15 @@ class InitialGuess:
         for step, node in (divmod(int(site), owned) for site in sites):
             entries = np.arange(index_map.offsets[node], index_map.offsets[node + 1])
             neighbours = index_map.columns[entries] - index_map.owned.start
+            matrix = system.distinct_steps[step]
             for field in (STATE, ADJOINT):
                 for block, (_, row_field, column_field, offset, _) in enumerate(self._places):
                     if row_field == field and 0 <= step + offset < steps:
                         columns = 2 * ((step + offset) * owned + neighbours) + column_field
                         row = len(self._rows) + len(rows)
-                        stencil.append(np.array(np.broadcast_arrays(row, entries, block, columns)))
+                        stencil.append(
+                            np.array(np.broadcast_arrays(row, entries, block, columns, matrix))
+                        )
                 rows.append(2 * (step * owned + node) + field)
         known = self._stencil.shape[1]
         self._rows = np.concatenate([self._rows, np.array(rows, dtype=np.int64)])

@@ -5,11 +5,14 @@ A steady problem is the case of one step.
 
 from types import SimpleNamespace
 
+import numpy as np
+
 from wrom.base.stack import PETSc
 from wrom.errors import SolveError
 from wrom.kkt.choice import SolverChoice
 from wrom.kkt.footprint import SolveSize
-from wrom.kkt.operator import KKTOperator, SpaceTimeVector
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.stability import growth
 from wrom.kkt.sweep import DEEPEST, Sweep
 
@@ -45,7 +48,7 @@ class KrylovSolver:
         self._ksp = ksp = PETSc.KSP().create(index_map.comm)
         ksp.setOptionsPrefix("kkt_")
         ksp.setOperators(self._shell)
-        ksp.setType("gmres" if self._sweep.plain.is_linear else "fgmres")
+        ksp.setType("gmres" if self._sweep.plain.by_step[0].is_linear else "fgmres")
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
         preconditioner = ksp.getPC()
         preconditioner.setType("python")
@@ -62,15 +65,13 @@ class KrylovSolver:
         if self._operator.settled and self._prepared:
             return
         self._prepared = True
-        self._sweep.refresh()
+        self._sweep.plain.refresh()
         if self._on_trial and not self._steps_are_good():
             raise UnsuitedError("incomplete factors are poor here")
         self._sweep.refresh_shift()
 
     def growth(self) -> float:
-        return (
-            growth(self._operator, self._sweep.plain.solve) if len(self._result.array) > 1 else 1.0
-        )
+        return growth(self._operator, [each.solve for each in self._sweep.plain.by_step])
 
     def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
         """Drops the shift for good if GMRES fails with it."""
@@ -94,12 +95,14 @@ class KrylovSolver:
             each.destroy()
 
     def _steps_are_good(self) -> bool:
-        """Tried on the step that follows a state of 1: smooth errors are the hardest."""
+        """Try the longest step after a state of 1, since smooth errors are the hardest."""
+        lengths = self._operator.system.time.lengths
+        longest = int(np.flatnonzero(lengths == lengths.max())[-1])
         ones, load = self._result.steps()[0], self._sweep.right.steps()[0]
         ones.set(1.0)
-        self._operator.from_previous.matrix.mult(ones, load)
+        self._operator.from_previous.steps[longest].mult(ones, load)
         try:
-            return self._sweep.plain.solve_closely(load, ones) <= _GOOD_STEP
+            return bool(self._sweep.plain.by_step[longest].solve_closely(load, ones) <= _GOOD_STEP)
         except SolveError:
             return False
 

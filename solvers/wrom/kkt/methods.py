@@ -10,7 +10,8 @@ from wrom.kkt.exact_sweep import ExactSweepSolver
 from wrom.kkt.footprint import INEXACT, SolveSize
 from wrom.kkt.krylov import KrylovSolver
 from wrom.kkt.monolithic import MonolithicSolver
-from wrom.kkt.operator import KKTOperator, SpaceTimeVector
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.steady import SteadySolver
 
 _PATIENCE = 3  # points
@@ -89,8 +90,9 @@ def _build(operator: KKTOperator, settings: schema.Solver, choice: SolverChoice)
     if blocks == "direct":
         return MonolithicSolver(operator)
     system = operator.system
-    if blocks in INEXACT or not system.is_local or (system.nonaffine and system.time.steps > 1):
-        return KrylovSolver(operator, choice, settings.max_iterations)
-    if system.time.steps == 1:
+    if blocks not in INEXACT and system.is_local and system.time.steps == 1:
         return SteadySolver(operator, blocks, reuse=settings.warm_start)
-    return ExactSweepSolver(operator, blocks, settings.max_iterations)
+    is_exact = blocks not in INEXACT and len(operator.matrices) <= choice.factorisations
+    if not (is_exact and system.is_local and system.has_constant_mass) or system.nonaffine:
+        return KrylovSolver(operator, choice, settings.max_iterations)
+    return ExactSweepSolver(operator, choice, settings.max_iterations)

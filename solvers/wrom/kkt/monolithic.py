@@ -9,15 +9,16 @@ from wrom.base.parallel import concatenated
 from wrom.base.stack import PETSc
 from wrom.errors import SolveError
 from wrom.kkt.mumps import Mumps
-from wrom.kkt.operator import ADJOINT, STATE, KKTOperator, SpaceTimeVector, banded_form, banded_rows
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector, banded_form, to_stages
 from wrom.kkt.stability import growth_at
 
 
 class MonolithicSolver:
     """Its KSP has the options prefix `direct_`. All methods are collective.
 
-    Unknowns go by node, then step, then field, so that each rank's rows are one run. The
-    actuators' amplitudes follow, on the last rank.
+    Its unknowns are the running sums, by node, then step, then field, so that each rank's rows are
+    one run. The actuators' amplitudes follow, on the last rank.
     """
 
     blocks = "lu"
@@ -38,12 +39,14 @@ class MonolithicSolver:
             raise SolveError("the monolithic matrix is too large for PETSc's integers")
         whole = sparse.csr_array((2 * steps * len(index_map.owned), 2 * steps * index_map.size))
         for name, row, column, offset, factor in places:
-            pattern = (self._operator.entries[name], index_map.columns, index_map.offsets)
-            in_space = sparse.csr_array(pattern, (len(index_map.owned), index_map.size))
-            field = sparse.coo_array(([factor], ([row], [column])), shape=(2, 2))
-            in_time = sparse.kron(sparse.eye_array(steps, k=offset), field, "coo")
-            whole = whole + sparse.kron(in_space, in_time, "csr")
-        whole = self._with_nonlocal_terms(self._with_tangents(whole))
+            own = np.arange(max(0, -offset), steps - max(0, offset))[:, None]
+            rows = 2 * ((index_map.rows - index_map.owned.start) * steps + own) + row
+            columns = 2 * (index_map.columns * steps + own + offset) + column
+            entries = factor * self._operator.block(name, own[:, 0]).ravel()
+            whole = whole + sparse.csr_array(
+                (entries, (rows.ravel(), columns.ravel())), whole.shape
+            )
+        whole = self._with_nonlocal_terms(whole)
         whole.sort_indices()
         sizes, block = whole.shape, 1 if system.actuators else 2
         indices = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType))
@@ -66,44 +69,25 @@ class MonolithicSolver:
         mumps.factor()
 
     def growth(self) -> float:
-        operator = self._operator
-        return (
-            growth_at(operator.system, operator.point, "lu")
-            if operator.system.time.steps > 1
-            else 1.0
-        )
+        return growth_at(self._operator.system, self._operator.point, "lu")
 
     def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
-        by_node = banded_rows(self._operator.system.time.rule, residual.array).transpose(1, 0, 2)
+        by_node = residual.array.transpose(1, 0, 2)
         self._load.array[: by_node.size] = by_node.ravel()
         self._ksp.solve(self._load, self._solution)
-        result.array[:] = (
-            self._solution.array_r[: by_node.size].reshape(by_node.shape).transpose(1, 0, 2)
-        )
+        sums = self._solution.array_r[: by_node.size].reshape(by_node.shape)
+        result.array[:] = sums.transpose(1, 0, 2)
+        to_stages(self._operator.system.time.rule, result.array)
         return 1
-
-    def _with_tangents(self, whole: Any) -> Any:
-        system, varying = self._operator.system, self._operator.varying
-        index_map, steps = system.index_map, system.time.steps
-        for name, row, column, offset, factor in banded_form(system.time.rule):
-            if name in varying:
-                own = np.arange(max(0, -offset), steps - max(0, offset))
-                rows = 2 * ((index_map.rows - index_map.owned.start)[:, None] * steps + own) + row
-                columns = 2 * (index_map.columns[:, None] * steps + own + offset) + column
-                entries = factor * varying[name][:, own + offset].ravel()
-                whole = whole + sparse.csr_array(
-                    (entries, (rows.ravel(), columns.ravel())), whole.shape
-                )
-        return whole
 
     def _with_nonlocal_terms(self, whole: Any) -> Any:
         system, nonlocal_terms = self._operator.system, self._operator.nonlocal_terms
         index_map, steps, rule = system.index_map, system.time.steps, system.time.rule
         unit, shape = np.eye(2), (len(index_map.owned), index_map.size)
         if len(system.terminal):
-            # In the banded form, only the last step's adjoint equation keeps this term.
+            # The last state is the last running sum, over the stage's share.
             in_time = np.zeros((steps, steps))
-            in_time[-1] = system.time.final_weights / rule.stage
+            in_time[:, -1] = system.time.final_weights / rule.stage
             in_space = sparse.csr_array(
                 (nonlocal_terms.terminal, index_map.columns, index_map.offsets), shape
             )
@@ -111,17 +95,17 @@ class MonolithicSolver:
             whole = whole + sparse.kron(in_space, by_field, "csr")
         if not system.actuators:
             return whole
-        banded = sparse.eye_array(steps) - rule.carry * sparse.eye_array(steps, k=-1)
         acting = sparse.kron(
             sparse.coo_array(nonlocal_terms.actuators.T),
-            sparse.kron(banded, unit[:, [STATE]], "coo"),
+            sparse.kron(sparse.eye_array(steps), unit[:, [STATE]], "coo"),
             "csr",
         )
         rows = [[whole, acting @ sparse.diags_array(nonlocal_terms.gains.T.ravel())]]
         last = index_map.comm.size - 1
         sensors = concatenated(index_map.comm, nonlocal_terms.sensors, axis=1, root=last)
         if index_map.comm.rank == last:
-            each_step = sparse.kron(sparse.eye_array(steps), unit[[ADJOINT]], "coo")
+            stages = sparse.eye_array(steps) - rule.carry * sparse.eye_array(steps, k=1)
+            each_step = sparse.kron(stages, unit[[ADJOINT]], "coo")
             sensing = sparse.kron(sparse.coo_array(sensors), each_step, "csr")
             rows.append([sensing, -sparse.eye_array(acting.shape[1])])
         return sparse.block_array(rows, format="csr")

@@ -6,7 +6,8 @@ import numpy as np
 
 from wrom.base.parallel import total
 from wrom.errors import SolveError
-from wrom.kkt.operator import ADJOINT, STATE, KKTOperator, SpaceTimeVector
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector
 from wrom.kkt.stability import UnstableError
 from wrom.operators.nonaffine import StateAdjoint
 

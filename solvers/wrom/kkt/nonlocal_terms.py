@@ -19,28 +19,34 @@ class NonlocalTerms:
         self._system, index_map, coupling = system, system.index_map, system.alpha**-0.5
 
         def evaluator(terms: AffineSum, size: int = len(index_map.owned)) -> LoadEvaluator:
-            return LoadEvaluator(terms, size, system.space.names, np.zeros(1))
+            return LoadEvaluator(terms, size, system.space.names)
 
         self._terminal = evaluator(
-            system.terminal * (coupling / system.time.weight), len(index_map.rows)
+            system.terminal * (coupling / system.time.mean_step), len(index_map.rows)
         )
         self._actuators = [evaluator(each * -coupling) for each in system.actuators]
         self._sensors = [evaluator(each) for each in system.sensors]
-        self.gains = np.ones((system.time.steps, len(system.actuators)))
+        #: (steps, actuators): how each amplitude follows the adjoint, times the step's scale.
+        self.gains = np.outer(system.time.scales, np.ones(len(system.actuators)))
 
-    def move_to(self, point: Floats) -> None:
+    def move_to(self, point: Floats) -> tuple[Floats, Floats]:
+        """Sum the terms at a point, and return those that the caller should check."""
         nothing = np.empty((0, len(self._system.index_map.owned)))
         [self.terminal] = self._terminal(point)
         self.actuators, self.sensors = (
             np.vstack([nothing, *(each(point) for each in held)])
             for held in (self._actuators, self._sensors)
         )
+        return self.terminal, self.actuators
 
     def linearize(self, point: Floats, adjoint: Floats, alpha: float, ease: float) -> None:
         """An actuator that is held by its limits does not follow the adjoint. Collective."""
         if proximal_map := self._system.proximal_map:
             sensed = total(self._system.index_map.comm, self.sensors @ adjoint)
-            self.gains = proximal_map.slopes(sensed / alpha, self._system.time.times, point, ease).T
+            time = self._system.time
+            self.gains = (
+                proximal_map.slopes(sensed / alpha, time.times, point, ease) * time.scales
+            ).T
 
     def add_product(
         self, state: Floats, adjoint: Floats, rows: StateAdjoint, *, affine: bool = False

@@ -6,7 +6,8 @@ import numpy as np
 
 from wrom.errors import SolveError
 from wrom.kkt.methods import SolverChain
-from wrom.kkt.operator import KKTOperator, SpaceTimeVector
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.stability import StabilityTest
 from wrom.kkt.sweep import DEEPEST
 

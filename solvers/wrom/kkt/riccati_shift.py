@@ -6,7 +6,9 @@ Riccati equation, to the step's observation block. The shift adds `next` times i
 
 import numpy as np
 
-from wrom.kkt.operator import ADJOINT, KKTOperator
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import ADJOINT
+from wrom.kkt.step_matrix import STEP_BLOCKS
 from wrom.kkt.steps import StepSolver
 
 # The row sums are the feedback of a constant state. Others get less, and too much costs more
@@ -18,9 +20,9 @@ class RiccatiShift:
     """`solver` inverts the step matrix shifted by `gain`. All methods are collective."""
 
     def __init__(self, operator: KKTOperator, blocks: str) -> None:
-        self._operator, self.solver = operator, StepSolver(operator, blocks, apart=True)
+        self._operator, self.solver = operator, StepSolver(operator, blocks, shared=None)
         self.gain = np.zeros(len(operator.system.index_map.owned))
-        self._load, self._answer = operator.step.createVecs()
+        self._load, self._answer = operator.steps[0].createVecs()
         self._started = False
 
     def refresh(self, unshifted: StepSolver) -> None:
@@ -32,8 +34,10 @@ class RiccatiShift:
         for _ in range(rounds):
             feedback = np.nan_to_num(-self._answer.array_r[ADJOINT::2], posinf=0, neginf=0)
             self.gain = _SHARE * feedback.clip(min=0)
-            shift = operator.entries["next"] * operator.system.index_map.at_columns(self.gain)
-            self.solver.refresh({"observation": operator.entries["observation"] + shift})
+            shift = operator.block("next", 0) * operator.system.index_map.at_columns(self.gain)
+            blocks = {name: operator.block(name, 0) for name in STEP_BLOCKS}
+            blocks["observation"] = blocks["observation"] + shift
+            self.solver.refresh(blocks.__getitem__)
             self._probe(self.solver)
 
     def destroy(self) -> None:
@@ -43,5 +47,5 @@ class RiccatiShift:
     def _probe(self, solver: StepSolver) -> None:
         """Solve the step that follows a state of 1."""
         self._answer.set(1.0)
-        self._operator.from_previous.matrix.mult(self._answer, self._load)
+        self._operator.from_previous.steps[0].mult(self._answer, self._load)
         solver.solve(self._load, self._answer)

@@ -2,8 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,8 +21,9 @@ from wrom.kkt.krylov import UnsuitedError
 from wrom.kkt.methods import SolverChain
 from wrom.kkt.newton import Newton
 from wrom.kkt.newton_guess import NewtonGuess
-from wrom.kkt.operator import STATE, KKTOperator, SpaceTimeVector
+from wrom.kkt.operator import KKTOperator
 from wrom.kkt.refinement import IterativeRefinement, WarmStart
+from wrom.kkt.space_time import STATE, SpaceTimeVector
 from wrom.kkt.stability import StabilityTest, UnstableError
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.operators.system import OptimalitySystem
@@ -91,7 +92,7 @@ class KKTSolver:
         )
         self._newton = Newton(self._operator, self._newton_step) if system.nonaffine else None
         self._newton_guess = NewtonGuess(system.space, remembered * settings.warm_start)
-        self._last, self._used = self._refinement.solution, tried[0].name
+        self._used = tried[0].name
         warm = remembered and tried[0].learns and system.is_local and settings.warm_start
         warm = warm and not system.nonaffine
         self._initial_guess = InitialGuess(self._operator, remembered, team) if warm else None
@@ -101,54 +102,40 @@ class KKTSolver:
         point: Floats,
         *,
         start: StateAdjoint | None = None,
-        loads: StateAdjoint | None = None,
-        tolerance: float | None = None,
         forcing: Floats | None = None,
     ) -> Solution:
-        """Raises `SolveError` if no method reaches the tolerance.
+        """Solve at a parameter point, or raise `SolveError` if no method reaches the tolerance.
 
-        The keywords replace the warm start, the system's loads and the settings' tolerance. With
-        `loads`, pointwise terms are taken by their tangents at the last solution. `forcing`
-        adds to the state's load.
+        `start` replaces the warm start, and `forcing` adds to the load of the state's equation.
         """
-        began, operator, newton = time.perf_counter(), self._operator, self._newton
-        tolerance = tolerance or self._settings.tolerance
-        if loads is None or not newton:
-            self._move_to(point)
-        if forcing is not None:
-            operator.load.array[..., STATE] += forcing.T
-        try:
-            if newton and loads is None:
+        began, newton, tolerance = time.perf_counter(), self._newton, self._settings.tolerance
+        with self._at(point) as operator:
+            if forcing is not None:
+                operator.load.array[..., STATE] += forcing.T
+            if newton:
                 residual = self._nonlinear(newton, point, start, tolerance)
-                found, iterations, steps = newton.solution, newton.iterations, newton.steps
-            else:
-                if newton:
-                    operator.linearize(newton.fields(), 0.0, settled=True)
-                if loads is not None:
-                    operator.pack(loads, operator.load)
-                guess = self._initial_guess if start is None else _Given(operator, start)
-                iterations, residual = self._linear(tolerance, guess)
-                found, steps = self._refinement.solution, 0
-        except UnstableError:
-            raise
-        except SolveError as error:
-            raise self._failure(point, error) from None
-        self._last, seconds = found, time.perf_counter() - began
-        return Solution(
-            *operator.unpack(found),
-            operator.alpha,
-            iterations,
-            residual,
-            seconds,
-            self._used,
-            steps,
-        )
+                return self._result(
+                    newton.solution, newton.iterations, residual, began, newton.steps
+                )
+            guess = self._initial_guess if start is None else _Given(operator, start)
+            return self._result(self._refinement.solution, *self._linear(tolerance, guess), began)
+
+    def solve_linearized(
+        self, point: Floats, about: StateAdjoint, loads: StateAdjoint, tolerance: float
+    ) -> Solution:
+        """Solve with other `loads`, and with non-affine terms replaced by their tangents."""
+        began = time.perf_counter()
+        with self._at(point) as operator:
+            if self._newton:
+                operator.linearize(about, 0.0, settled=True)
+            operator.pack(loads, operator.load)
+            return self._result(self._refinement.solution, *self._linear(tolerance, None), began)
 
     def residual(self, point: Floats, fields: StateAdjoint) -> StateAdjoint:
         """What the two equations leave of their loads."""
-        operator, refinement = self._operator, self._refinement
-        self._move_to(point)
-        operator.pack(fields, refinement.solution)
+        refinement = self._refinement
+        with self._at(point) as operator:
+            operator.pack(fields, refinement.solution)
         if self._newton:
             self._newton.measure(refinement.solution)
             return operator.unpack(self._newton.residual)
@@ -162,12 +149,14 @@ class KKTSolver:
             return newton.measure(self._refinement.solution) / (newton.size_of_load() or 1)
         return self._refinement.residual.norm() / (self._operator.load.norm() or 1)
 
-    def balance(self) -> float:
-        """For the last solve, the misfit that drives the adjoint over the whole load, at most 1.
+    def balance(self, point: Floats, solution: Solution) -> float:
+        """Return the misfit that drives the adjoint over the whole load, or 1 if that is less.
 
         A relative residual says that much less of the adjoint.
         """
-        return self._operator.balance(self._last)
+        with self._at(point) as operator:
+            operator.pack((solution.state, solution.adjoint), self._refinement.solution)
+            return operator.balance(self._refinement.solution)
 
     def __enter__(self) -> Self:
         self._options.enter_context(petsc_options(self._settings.petsc, override=True))
@@ -236,12 +225,22 @@ class KKTSolver:
         self._newton_guess.learn(point, solution.array)
         return residual
 
-    def _move_to(self, point: Floats) -> None:
+    @contextmanager
+    def _at(self, point: Floats) -> Iterator[KKTOperator]:
+        """Move the operator to a point, and name that point in any failure."""
         try:
             self._operator.move_to(point)
-        except SolveError as error:
-            raise self._failure(point, error) from None
+            yield self._operator
+        except UnstableError:
+            raise
+        except SolveError as cause:
+            where = self._system.space.describe(point)
+            raise SolveError(f"the solve{f' at {where}' * bool(where)} failed ({cause})") from None
 
-    def _failure(self, point: Floats, cause: SolveError) -> SolveError:
-        where = self._system.space.describe(point)
-        return SolveError(f"the solve{f' at {where}' * bool(where)} failed ({cause})")
+    def _result(
+        self, found: SpaceTimeVector, iterations: int, residual: float, began: float, steps: int = 0
+    ) -> Solution:
+        fields, seconds = self._operator.unpack(found), time.perf_counter() - began
+        return Solution(
+            *fields, self._operator.alpha, iterations, residual, seconds, self._used, steps
+        )

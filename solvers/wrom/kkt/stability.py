@@ -4,7 +4,7 @@ Its mass and observation matrices are not positive. With short steps or a small 
 few cells can then grow from step to step, and the exact discrete solution is useless.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +12,14 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.stack import MPI, PETSc
 from wrom.errors import SolveError
-from wrom.kkt.operator import ADJOINT, STATE, KKTOperator
-from wrom.kkt.steps import StepSolver
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import ADJOINT, STATE
+from wrom.kkt.steps import StepSolvers
 from wrom.operators.affine import AffineSum
 from wrom.operators.system import OptimalitySystem
 
 _HARMLESS_GROWTH = 10.0
+_FACTORISATIONS = 8  # of unequal steps
 _DIED_OUT, _BLOWN_UP = 1e-3, 1e100
 
 
@@ -32,21 +34,25 @@ class UnstableError(SolveError):
         return f"{self.finding}; lower stabilization.delta, or take longer steps"
 
 
-def growth(operator: KKTOperator, solve: Callable[[PETSc.Vec, PETSc.Vec], object]) -> float:
+def growth(
+    operator: KKTOperator, solves: Sequence[Callable[[PETSc.Vec, PETSc.Vec], object]]
+) -> float:
     """The largest value that noise of size 1 reaches, stepped forward or backward. Collective.
 
-    An inexact `solve` shows the unstable modes too, since they lie on a few cells.
+    `solves` has one for each step. Inexact ones show unstable modes too, as those lie on few cells.
     """
+    if len(solves) == 1:
+        return 1.0
     index_map = operator.system.index_map
     noise = np.random.default_rng(0).choice([-1.0, 1.0], index_map.size)[index_map.slice]
-    values, load = operator.step.createVecs()
+    values, load = operator.steps[0].createVecs()
     largest, carry = 1.0, operator.system.time.rule.carry
     for field, coupling in ((STATE, operator.from_previous), (ADJOINT, operator.from_next)):
         values.array[field::2] = noise
-        for _ in range(operator.system.time.steps):
+        for step in range(len(solves))[:: 1 if field == STATE else -1]:
             carried = carry * values.array_r[field::2]
-            coupling.matrix.mult(values, load)
-            solve(load, values)
+            coupling.steps[step].mult(values, load)
+            solves[step](load, values)
             values.array[field::2] += carried
             values.array[1 - field :: 2] = 0
             own = np.nan_to_num(np.abs(values.array_r).max(initial=0), nan=np.inf)
@@ -61,15 +67,17 @@ def growth(operator: KKTOperator, solve: Callable[[PETSc.Vec, PETSc.Vec], object
 
 def growth_at(system: OptimalitySystem, point: Floats, blocks: str) -> float:
     """The same, with matrices and factors of its own. Collective."""
+    if system.time.steps == 1:
+        return 1.0
     if system.time.rule.carry:
         # One step's control sees no further than that step. If the rule damps nothing, that
         # feedback can make errors grow which the whole system does not have.
         system = replace(system, control=AffineSum(), observation=AffineSum())
     operator = KKTOperator(replace(system, nonaffine=replace(system.nonaffine, parts=())))
     operator.move_to(point)
-    solver = StepSolver(operator, blocks)
+    solver = StepSolvers(operator, blocks, _FACTORISATIONS)
     solver.refresh()
-    found = growth(operator, solver.solve_closely)
+    found = growth(operator, [each.solve_closely for each in solver.by_step])
     solver.destroy()
     operator.destroy()
     return found

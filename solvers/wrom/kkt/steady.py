@@ -3,7 +3,8 @@
 from types import SimpleNamespace
 
 from wrom.base.stack import PETSc
-from wrom.kkt.operator import KKTOperator, SpaceTimeVector
+from wrom.kkt.operator import KKTOperator
+from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.steps import StepSolver
 
 _REFACTOR_AFTER, _GIVE_UP_AFTER = 10, 20  # iterations; a factorisation costs about 40
@@ -18,7 +19,7 @@ class SteadySolver:
 
     def __init__(self, operator: KKTOperator, blocks: str, *, reuse: bool) -> None:
         self._operator = operator
-        self._step = StepSolver(operator, blocks, apart=bool(operator.system.nonaffine))
+        self._step = StepSolver(operator, blocks, shared=None if operator.system.nonaffine else 0)
         self.blocks, self._reuse = blocks, reuse
         self._fresh = False  # whether the factors are this point's
         self._wait, self._penalty = 1, 1  # direct solves before the next try, and after a failure
@@ -48,7 +49,7 @@ class SteadySolver:
                 return iterations
             self._wait, self._penalty = self._penalty, 2 * self._penalty
         if not self._fresh:
-            self._step.refresh(self._operator.mean_entries())
+            self._step.refresh(self._operator.mean_block)
             self._fresh, self._wait = True, max(0, self._wait - 1)
         self._step.solve(load, solution)
         return iterations + 1

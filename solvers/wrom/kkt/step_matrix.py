@@ -44,3 +44,32 @@ class StepMatrix:
 
     def destroy(self) -> None:
         self.matrix.destroy()
+
+
+class Coupling:
+    """A coupling is the mass matrix by which one field's running sum enters the next step."""
+
+    def __init__(self, system: OptimalitySystem, field: int) -> None:
+        index_map, distinct = (
+            system.index_map,
+            system.distinct_steps * (not system.has_constant_mass),
+        )
+        lengths = np.zeros((len(index_map.owned), 2), dtype=PETSc.IntType)
+        lengths[:, field] = np.diff(index_map.offsets)
+        offsets = np.cumulative_sum(lengths.ravel(), dtype=PETSc.IntType, include_initial=True)
+        self._pattern = (offsets, (2 * index_map.columns + field).astype(PETSc.IntType))
+        sizes = (lengths.size, 2 * index_map.size)
+        self._matrices = [
+            PETSc.Mat().createAIJ((sizes, sizes), csr=self._pattern, comm=index_map.comm)
+            for _ in range(distinct.max() + 1)
+        ]
+        self.steps = [self._matrices[k] for k in distinct]
+
+    def fill(self, entries: Floats) -> None:
+        for matrix, own in zip(self._matrices, entries, strict=False):
+            matrix.setValuesCSR(*self._pattern, own)
+            matrix.assemble()
+
+    def destroy(self) -> None:
+        for matrix in self._matrices:
+            matrix.destroy()

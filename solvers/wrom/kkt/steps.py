@@ -1,8 +1,9 @@
 """Solvers for the matrix of one time step, which is the whole system of a steady problem."""
 
 import signal
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from wrom.errors import SolveError
 from wrom.kkt.footprint import INEXACT, SolveSize
 from wrom.kkt.mumps import Mumps
 from wrom.kkt.operator import KKTOperator
-from wrom.kkt.step_matrix import StepMatrix
+from wrom.kkt.step_matrix import STEP_BLOCKS, StepMatrix
 
 _ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
 
@@ -50,17 +51,16 @@ class StepSolver:
     and does not pivot between nodes. All methods are collective.
     """
 
-    def __init__(self, operator: KKTOperator, kind: str, *, apart: bool = False) -> None:
-        """If `apart`, it may be given other entries than the operator's."""
+    def __init__(self, operator: KKTOperator, kind: str, *, shared: int | None = 0) -> None:
+        """It factors the operator's matrix number `shared`, or with None a matrix of its own."""
         system, index_map = operator.system, operator.system.index_map
         self._operator, self._comm, self._kind = operator, index_map.comm, kind
         # Incomplete factors are best with the nodes in the flow's order.
         self._order = system.downwind if kind == "iterative" else None
-        self._own = StepMatrix(system, self._order) if apart or kind == "iterative" else None
-        matrix, defaults = (
-            (self._own or operator.step_matrix).matrix,
-            _options(SolveSize.of(system), kind),
-        )
+        self._shared, own = shared or 0, shared is None or kind == "iterative"
+        self._own = StepMatrix(system, self._order) if own else None
+        matrix = (self._own or operator.matrices[self._shared]).matrix
+        defaults = _options(SolveSize.of(system), kind)
         self._scalar_copy = _Scalar(matrix, index_map.comm) if kind == "superlu_dist" else None
         self._load, self._solution = matrix.createVecs()
         self._matrix = self._scalar_copy.matrix if self._scalar_copy else matrix
@@ -80,10 +80,11 @@ class StepSolver:
         # On small factors, the KSP's own work would be a tenth of each solve.
         self.solve = self._reordered(self._preconditioner.apply if self.is_linear else ksp.solve)
 
-    def refresh(self, changed: Mapping[str, Floats] | None = None) -> None:
-        """Factor the operator's blocks, or the `changed` ones. The symbolic factors are kept."""
+    def refresh(self, block: Callable[[str], Floats] | None = None) -> None:
+        """Factor the shared matrix, or that of the given blocks. The symbolic factors are kept."""
         if self._own:
-            self._own.fill({**self._operator.entries, **(changed or {})})
+            block = block or (lambda name: self._operator.entries[name][self._shared])
+            self._own.fill({name: block(name) for name in STEP_BLOCKS})
         if self._scalar_copy:
             self._scalar_copy.refresh()
         self.ksp.setOperators(self._matrix)  # or it takes itself to be set up
@@ -136,6 +137,37 @@ class StepSolver:
             )
 
         return in_order
+
+
+class StepSolvers:
+    """These solve all the steps, with up to `most` factorisations. All methods are collective.
+
+    Steps that are alike share one. If that takes too many, neighbours in length or in time share
+    that of their mean matrix.
+    """
+
+    def __init__(self, operator: KKTOperator, kind: str, most: int) -> None:
+        system, self._operator = operator.system, operator
+        labels = np.arange(system.time.steps) if system.nonaffine else system.distinct_steps
+        count = min(most, distinct := int(labels.max()) + 1)
+        self._of_step, exact = (
+            labels * count // distinct,
+            count == distinct and not system.nonaffine,
+        )
+        self._solvers = [
+            StepSolver(operator, kind, shared=k if exact else None) for k in range(count)
+        ]
+        self.by_step = [self._solvers[k] for k in self._of_step]
+
+    def refresh(self) -> None:
+        for k, solver in enumerate(self._solvers):
+            solver.refresh(
+                partial(self._operator.mean_block, steps=np.flatnonzero(self._of_step == k))
+            )
+
+    def destroy(self) -> None:
+        for solver in self._solvers:
+            solver.destroy()
 
 
 def _options(size: SolveSize, kind: str) -> dict[str, object]:

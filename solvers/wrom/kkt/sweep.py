@@ -9,9 +9,10 @@ everywhere under a rule that damps nothing: the shift's errors would ring throug
 from collections.abc import Callable
 
 from wrom.base.stack import PETSc
-from wrom.kkt.operator import KKTOperator, SpaceTimeVector
+from wrom.kkt.operator import KKTOperator
 from wrom.kkt.riccati_shift import RiccatiShift
-from wrom.kkt.steps import StepSolver
+from wrom.kkt.space_time import SpaceTimeVector
+from wrom.kkt.steps import StepSolvers
 
 DEEPEST = 1e-13  # the most that one Krylov solve reduces the residual by
 
@@ -20,50 +21,38 @@ class Sweep:
     """It takes `right` to a result. All methods are collective."""
 
     def __init__(self, operator: KKTOperator, blocks: str, *, shifted: bool, most: int = 1) -> None:
-        """Where the steps differ, it keeps up to `most` factorisations, each for a run of them."""
+        """Where the steps differ, it keeps up to `most` factorisations."""
         system = operator.system
         self._operator, self._rule, self.right = operator, system.time.rule, SpaceTimeVector(system)
-        varies, steps = bool(system.nonaffine), system.time.steps
-        count = min(most, steps) if varies else 1
-        self._runs = [slice(steps * k // count, steps * (k + 1) // count) for k in range(count)]
-        self._plains = [StepSolver(operator, blocks, apart=varies) for _ in self._runs]
-        self.plain = self._plains[-1]
-        self.shift = (
-            RiccatiShift(operator, blocks) if shifted and not (self._rule.carry or varies) else None
-        )
+        self.plain = StepSolvers(operator, blocks, most)
+        shifted &= not (self._rule.carry or system.nonaffine or system.distinct_steps.any())
+        self.shift = RiccatiShift(operator, blocks) if shifted else None
         self._has_adjoint = bool(len(system.adjoint_mass))
-        self._work, self._sum = operator.step.createVecs()
-
-    def refresh(self) -> None:
-        for solver, run in zip(self._plains, self._runs, strict=True):
-            solver.refresh(self._operator.mean_entries(run))
+        self._work, self._sum = operator.steps[0].createVecs()
 
     def refresh_shift(self) -> None:
-        """After `refresh`."""
+        """Renew the shift, once the `plain` solvers are refreshed."""
         if self.shift:
-            self.shift.refresh(self.plain)
-
-    def solvers(self) -> list[StepSolver]:
-        """By step. Nothing else here takes the steps to be alike."""
-        if self.shift:
-            return [self.shift.solver] * (len(self.right.array) - 1) + [self.plain]
-        runs = zip(self._plains, self._runs, strict=True)
-        return [solver for solver, run in runs for _ in range(run.start, run.stop)]
+            self.shift.refresh(self.plain.by_step[-1])
 
     def apply(self, result: SpaceTimeVector) -> None:
         """With exact steps, `right` is left holding (S + L) result."""
         right, z, work = self.right.steps(), result.steps(), self._work
-        add_next = self._operator.from_next.matrix.multAdd
-        add_previous = self._operator.from_previous.matrix.multAdd
-        solves = [each.solve for each in self.solvers()]
+        from_next, from_previous = (
+            self._operator.from_next.steps,
+            self._operator.from_previous.steps,
+        )
+        solves = [each.solve for each in self.plain.by_step]
+        if self.shift:
+            solves[:-1] = [self.shift.solver.solve] * (len(z) - 1)
         summed = self._running_sum()
         for j in reversed(range(1, len(z))) if self._has_adjoint else ():
             solves[j](right[j], work)
-            add_next(summed(work), right[j - 1], right[j - 1])
+            from_next[j - 1].multAdd(summed(work), right[j - 1], right[j - 1])
         solves[0](right[0], z[0])
         summed = self._running_sum()
         for j in range(1, len(z)):
-            add_previous(summed(z[j - 1]), right[j], work)
+            from_previous[j].multAdd(summed(z[j - 1]), right[j], work)
             solves[j](work, z[j])
 
     def drop_shift(self) -> bool:
@@ -75,7 +64,7 @@ class Sweep:
 
     def destroy(self) -> None:
         self.drop_shift()
-        for each in (*self._plains, self._work, self._sum, self.right):
+        for each in (self.plain, self._work, self._sum, self.right):
             each.destroy()
 
     def _running_sum(self) -> Callable[[PETSc.Vec], PETSc.Vec]:

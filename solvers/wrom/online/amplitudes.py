@@ -20,10 +20,10 @@ class Schedule:
     times: Floats  # (steps + 1,)
     values: Floats  # (actuators, steps)
 
-    @classmethod
-    def of_equal_steps(cls, end: float, values: Floats) -> "Schedule":
-        steps = values.shape[-1]
-        return cls(end * np.arange(steps + 1) / steps, values)
+    def on(self, times: Floats) -> "Schedule":
+        """Return the same amplitudes on the steps between `times`, which divide these steps."""
+        held = np.searchsorted(self.times[1:-1], (times[:-1] + times[1:]) / 2)
+        return Schedule(times, self.values[..., held])
 
 
 def amplitude_names(actuators: int) -> list[str]:
@@ -55,14 +55,14 @@ class Amplitudes:
     def at_stages(self, points: Floats, unknowns: Floats) -> Floats:
         """Give those values before any limits.
 
-        Actuators come with the midpoint rule. Its instants hold the means of neighbouring stages,
-        and the last one continues the line through the last two. This undoes that.
+        Actuators come with the midpoint rule. Its values at the instants lie on the lines through
+        neighbouring stages, the last two on the same line. This undoes that.
         """
-        stages = self._unlimited(points, unknowns)
-        if (steps := len(self.instants)) > 1:
+        stages, lengths = self._unlimited(points, unknowns), np.diff(self.instants, prepend=0)
+        if len(lengths) > 1:
             stages[..., -1] = stages[..., -2:].mean(axis=-1)
-        for j in reversed(range(steps - 1)):
-            stages[..., j] = 2 * stages[..., j] - stages[..., j + 1]
+        for j in reversed(range(len(lengths) - 1)):
+            stages[..., j] += (stages[..., j] - stages[..., j + 1]) * lengths[j] / lengths[j + 1]
         return stages
 
     def _unlimited(self, points: Floats, unknowns: Floats) -> Floats:

@@ -1,16 +1,19 @@
 """Sums Σ θ_q · array_q: the one form that coefficients, matrices and loads all take."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy
 
 from wrom.algebra.decomposition import check_term_count
-from wrom.algebra.expression import ONE, TIME, Expr, add, number, without_constant
+from wrom.algebra.expression import ONE, Expr, add, number, without_constant
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
+
+#: The values of the symbols that vary in time, as `TimeGrid.symbols` gives them.
+type ByStep = Mapping[str, Floats]
 
 
 class AffineSum:
@@ -77,34 +80,55 @@ class AffineSum:
 
 
 class LoadEvaluator:
-    """Sums the terms at a parameter point, for each of `times`."""
+    """A load evaluator sums affine vectors at a parameter point, for each time step."""
 
-    def __init__(self, terms: AffineSum, size: int, names: Sequence[str], times: Floats) -> None:
-        self._tape = Tape.record(terms.thetas, [*names, TIME])
-        self._arrays, self._times = terms.stacked(size), times
+    def __init__(
+        self, terms: AffineSum, size: int, names: Sequence[str], steps: ByStep | None = None
+    ) -> None:
+        self._thetas, self._arrays = _tabulator(terms.thetas, names, steps), terms.stacked(size)
 
     def __call__(self, point: Floats) -> Floats:
-        """(times, size)"""
-        thetas = np.empty((len(self._times), len(self._arrays)))
-        for column, values in zip(thetas.T, self._tape.run([*point, self._times]), strict=True):
-            column[:] = values
+        """Return the sums (steps, size). If no steps were given, there is one."""
         with np.errstate(invalid="ignore"):  # the caller refuses values that are not finite
-            return thetas @ self._arrays
+            return self._thetas(point) @ self._arrays
 
 
 class MatrixEvaluator:
-    """Sums multiples of steady terms at one point. It copies none, as matrices are large."""
+    """A matrix evaluator sums multiples of affine matrices, and copies none, as they are large."""
 
     def __init__(
-        self, parts: Iterable[tuple[AffineSum, Expr | float]], size: int, names: Sequence[str]
+        self,
+        parts: Iterable[tuple[AffineSum, Expr | float]],
+        size: int,
+        names: Sequence[str],
+        steps: ByStep,
     ) -> None:
         terms = [(theta * factor, array) for each, factor in parts for theta, array in each]
-        self._tape = Tape.record([theta for theta, _ in terms], names)
+        varies = any(theta.in_time for theta, _ in terms)
+        self._thetas = _tabulator([theta for theta, _ in terms], names, steps if varies else None)
         self._arrays, self._size = [array for _, array in terms], size
 
     def __call__(self, point: Floats) -> Floats:
-        summed = np.zeros(self._size)
-        if self._size and self._arrays:
-            for theta, array in zip(self._tape.table(point[None])[0], self._arrays, strict=True):
-                summed = daxpy(array, summed, a=theta)
-        return summed
+        """Return the sums (steps, size). If no term varies in time, one row stands for all."""
+        table = self._thetas(point)
+        sums = np.zeros((len(table), self._size))
+        for summed, thetas in zip(sums, table, strict=True) if self._size else ():
+            for theta, array in zip(thetas, self._arrays, strict=True):
+                daxpy(array, summed, a=theta)
+        return sums
+
+
+def _tabulator(
+    thetas: Sequence[Expr], names: Sequence[str], steps: ByStep | None
+) -> Callable[[Floats], Floats]:
+    """Return the function that takes a parameter point to the table (steps, thetas)."""
+    columns = list((steps or {}).values())
+    tape = Tape.record(thetas, [*names, *(steps or {})])
+
+    def table(point: Floats) -> Floats:
+        found = np.empty((len(columns[0]) if columns else 1, len(thetas)))
+        for column, values in zip(found.T, tape.run([*point, *columns]), strict=True):
+            column[:] = values
+        return found
+
+    return table

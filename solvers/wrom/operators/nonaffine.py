@@ -1,7 +1,7 @@
 """The sums of integrands over all their sites and steps: residuals, tangents and quantities."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from wrom.native import _kernel
 from wrom.operators.index_map import IndexMap
 from wrom.operators.integrands import EASE, Integrand, channels_in, field_of
 from wrom.operators.quadrature_points import QuadraturePoints
+from wrom.problem.time import TimeGrid
 
 #: Arrays (owned nodes, stages) for the state and the adjoint, or for their equations.
 type StateAdjoint = tuple[Floats, Floats]
@@ -25,6 +26,15 @@ class NonAffineTerm:
     integrand: Integrand
     quadrature: QuadraturePoints
     by_step: Mapping[str, Floats]  # symbols such as t
+
+    def on(self, time: TimeGrid) -> "NonAffineTerm":
+        """Write the term on the grid's reference steps, where it holds each step's scale."""
+        tests = {name: factor * time.scale for name, factor in self.integrand.tests.items()}
+        integrand = replace(self.integrand, tests=tests)
+        used = {
+            k: v for k, v in time.symbols.items() if any(k in e.symbols for e in integrand.nodes)
+        }
+        return replace(self, integrand=integrand, by_step={**self.by_step, **used})
 
     @property
     def data_names(self) -> list[str]:

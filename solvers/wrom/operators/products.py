@@ -57,7 +57,7 @@ class NodalControl:
         controls = np.zeros_like(adjoints)
         for (_, linear), factors in zip(self.of_adjoint, thetas.table(points).T, strict=True):
             controls += linear(adjoints) * factors[:, None, None]
-        given = LoadEvaluator(self.given, adjoints.shape[1], names, problem.time.times)
+        given = LoadEvaluator(self.given, adjoints.shape[1], names, problem.time.symbols)
         for control, point in zip(controls, points, strict=True) if len(self.given) else ():
             control += given(point).T
         return controls

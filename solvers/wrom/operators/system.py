@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,11 +17,10 @@ from wrom.operators.products import Linear, NodalControl
 from wrom.problem.time import TimeGrid
 from wrom.sampling.space import ParameterSpace
 
-#: Those of a `OptimalitySystem`'s fields that are sums of matrices or of loads.
-BLOCKS = (
-    *("state_mass", "state_operator", "control", "state_load"),
-    *("adjoint_mass", "adjoint_operator", "observation", "adjoint_load", "terminal"),
-)
+#: These fields of an `OptimalitySystem` are affine sums. The first six make each step's matrix.
+STEP_MATRICES: tuple[str, ...] = ("state_mass", "state_operator", "control")
+STEP_MATRICES += ("adjoint_mass", "adjoint_operator", "observation")
+BLOCKS = (*STEP_MATRICES, "state_load", "adjoint_load", "terminal")
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,10 @@ class OptimalitySystem:
         state_mass ∂t Y_j + state_operator Y_j - control P_j/α = state_load_j
         -adjoint_mass ∂t P_j + adjoint_operator P_j + observation Y_j = adjoint_load_j
 
-    `time.rule` gives the derivatives, from y = 0 at the start and p = 0 at the end.
-    The equations hold at the `free` nodes; y and p vanish at the others. The loads hold
-    the lifting and the initial state.
+    `time.rule` gives the derivatives on steps of the mean length, from y = 0 at the start and
+    p = 0 at the end. Any block may vary in time, and all but the masses hold `time.scale`. The
+    equations hold at the `free` nodes; y and p vanish at the others. The loads hold the lifting
+    and the initial state.
     """
 
     index_map: IndexMap
@@ -57,6 +58,17 @@ class OptimalitySystem:
     nonaffine: NonAffineTerms
     proximal_map: ProximalMap | None  # of the actuators' amplitudes
 
+    @cached_property
+    def distinct_steps(self) -> Indices:
+        """Number the steps from 0, so that those with the same affine matrices share a number."""
+        return self.time.distinct_steps(
+            a for name in STEP_MATRICES for a in getattr(self, name).thetas
+        )
+
+    @property
+    def has_constant_mass(self) -> bool:
+        return not any(a.in_time for a in (*self.state_mass.thetas, *self.adjoint_mass.thetas))
+
     @property
     def is_local(self) -> bool:
         return not len(self.terminal) and not self.actuators
@@ -64,13 +76,15 @@ class OptimalitySystem:
 
 @dataclass(frozen=True)
 class InnerProduct:
-    """Δt Σ_j u_jᵀ X v_j. `entries` holds Δt X. The methods are collective."""
+    """This inner product of space-time vectors is Σ_j Δt_j u_jᵀ X v_j. Calls are collective."""
 
     index_map: IndexMap
-    entries: Floats
+    entries: Floats  # of X, times the mean Δt
+    scales: Floats | None = None  # each Δt_j over that mean, if they differ
 
     def apply(self, vectors: Floats) -> Floats:
-        return self.index_map.multiply(self.entries, vectors)
+        product = self.index_map.multiply(self.entries, vectors)
+        return product if self.scales is None else np.multiply(product, self.scales, out=product)
 
     def __call__(self, left: Floats, right: Floats) -> Floats:
         return self.index_map.dots(left, self.apply(right))

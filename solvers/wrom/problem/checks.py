@@ -109,9 +109,8 @@ def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
         if not least[cell_point := int(least.argmin())] >= -_ROUND_OFF:
             place = _where(gap, evaluator.points[cell_point], space, worst[:, cell_point])
             when = f"{',' if place else ' at'} t = {instant:g}" * gap.in_time
-            raise InputError(
-                f"control: the bounds cross: lower exceeds upper by {-least[cell_point]:.6g}{place}{when}"
-            )
+            excess = f"lower exceeds upper by {-least[cell_point]:.6g}"
+            raise InputError(f"control: the bounds cross: {excess}{place}{when}")
 
 
 def _check_given(problem: Problem) -> None:
@@ -121,9 +120,8 @@ def _check_given(problem: Problem) -> None:
         return
     evaluator = problem.fields.at(probes_of(control.where, problem.mesh).thinned(1000))
     given = dict(zip(problem.space.names, problem.space.box_sample(1)[0], strict=True))
-    table = control.amplitudes
-    steps = len(control.given.terms) if table is None else table.shape[1]
-    given[TIME] = (time.end * (np.arange(steps) + 0.5) / steps)[:, None]
+    table = problem.given_schedule.values if problem.given_schedule else None
+    given[TIME] = time.times[:, None]
     values = evaluator(control.given.expression, given) if table is None else table.T
     for bound, sign in ((control.lower, -1), (control.upper, 1)):
         limits = evaluator(bound.expression, given)[:, : values.shape[1]] if bound else values

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from wrom.algebra.expression import ONE, ZERO, Expr, apply
-from wrom.base.arrays import Floats
 from wrom.mesh.cell_points import CellPoints
+from wrom.online.amplitudes import Schedule
 from wrom.problem.values import Coefficient, Support
 
 
@@ -26,7 +26,7 @@ class Control:
     upper: Coefficient | None = None
     sparsity: Expr = ZERO  # the cost gains it times ∫ |u|
     #: Of a given control that is made of actuators: (actuators, steps). They make its price.
-    amplitudes: Floats | None = None
+    amplitudes: Schedule | None = None
     #: Whether it is an optimum's schedule. SUPG's τ then holds α, as it did for the optimum.
     replays: bool = False
     #: If one control must serve all parameters, the level of the CVaR that it minimises. At 0

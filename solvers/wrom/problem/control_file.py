@@ -15,7 +15,7 @@ from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError
 from wrom.mesh.dofmap import lattice, shape_values
 
-_FORMAT, _LARGEST = 1, 4_000_000_000
+_FORMAT, _LARGEST = 2, 4_000_000_000
 _NEAREST = (4, 40, 400)  # simplices tried for a point, in turn
 _INSIDE = 1e-6  # in barycentric coordinates
 _OFF_A_FACET = 0.25  # of its size, as on a curved wall of another mesh
@@ -23,9 +23,9 @@ _OFF_A_FACET = 0.25  # of its size, as on a curved wall of another mesh
 
 @dataclass(frozen=True)
 class ControlTable:
-    """It is constant over each of its equal steps. Without simplices, it holds amplitudes."""
+    """A control table is constant over each step. Without simplices, it holds amplitudes."""
 
-    end: float  # 0 if it is steady
+    times: Floats  # (steps + 1,): the start, and the steps' ends. Both are 0 if it is steady
     values: Floats  # (nodes or actuators, steps)
     corners: Floats  # (simplices, corners, d), on the mesh as given
     nodes: Indices  # (simplices, nodes), in the order of `lattice`
@@ -49,7 +49,11 @@ class ControlTable:
     def write(self, path: Path) -> None:
         buffer = io.BytesIO()
         arrays: Any = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        np.savez(buffer, wrom_control_format=_FORMAT, **arrays)
+        end = float(self.times[-1])
+        # Equal steps need only format 1, which earlier releases read too.
+        if is_equal := np.array_equal(self.times, _equal_steps(end, self.values.shape[1])):
+            del arrays["times"]
+        np.savez(buffer, wrom_control_format=1 if is_equal else _FORMAT, end=end, **arrays)
         write_atomically(path, buffer.getvalue())
 
     @cached_property
@@ -87,14 +91,14 @@ def read_control_table(path: Path) -> ControlTable:
                 raise InputError(f"it has format {version}, newer than this wrom's {_FORMAT}")
             values, corners = (arrays[name].astype(float) for name in ("values", "corners"))
             nodes = arrays["nodes"].astype(np.int64, casting="safe")
-            table = ControlTable(
-                float(arrays["end"]), values, corners, nodes, int(arrays["degree"])
-            )
+            equal = _equal_steps(float(arrays["end"]), values.shape[-1])
+            times = arrays["times"].astype(float) if version > 1 else equal
+            table = ControlTable(times, values, corners, nodes, int(arrays["degree"]))
     except InputError:
         raise
     except (
         zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, OSError, EOFError,
-        RuntimeError, MemoryError,
+        IndexError, RuntimeError, MemoryError,
     ):  # fmt: skip
         raise InputError(
             "this is no control file as `wrom run` writes one, or it is damaged"
@@ -104,13 +108,17 @@ def read_control_table(path: Path) -> ControlTable:
     return table
 
 
+def _equal_steps(end: float, steps: int) -> Floats:
+    return end * np.arange(steps + 1) / max(1, steps)
+
+
 def _is_sound(table: ControlTable) -> bool:
-    values, corners, nodes = table.values, table.corners, table.nodes
+    times, values, corners, nodes = table.times, table.values, table.corners, table.nodes
     if (values.ndim, corners.ndim) != (2, 3) or table.degree not in (1, 2) or not values.size:
         return False
-    if not all(np.isfinite(each).all() for each in (values, corners, table.end)):
+    if not all(np.isfinite(each).all() for each in (values, corners, times)):
         return False
-    if not table.end and values.shape[1] > 1:
+    if times.shape != (values.shape[1] + 1,) or (len(times) > 2 and np.diff(times).min() <= 0):
         return False
     return not len(corners) or (
         2 <= corners.shape[1] <= 4

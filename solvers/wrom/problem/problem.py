@@ -105,10 +105,7 @@ class Problem:
     @property
     def given_schedule(self) -> Schedule | None:
         """The amplitudes of a given control that is made of actuators, on this problem's steps."""
-        if (amplitudes := self.control.amplitudes) is None:
-            return None
-        repeated = np.repeat(amplitudes, self.time.steps // amplitudes.shape[1], axis=1)
-        return Schedule.of_equal_steps(self.time.end, repeated)
+        return self.control.amplitudes and self.control.amplitudes.on(self.time.edges)
 
     def carrier(self) -> Mesh:
         """The mesh with `mesh_fields`: on it, or a refinement, the job states this very problem."""

@@ -1,20 +1,34 @@
-"""The steps in time, and the one-stage rule that links them."""
+"""The time grid has steps of any lengths, and the one-stage rule that links them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.expression import TIME, Expr, apply, number, symbol
-from wrom.base.arrays import Floats
+from wrom.algebra.expression import (
+    ONE,
+    STEP,
+    STEP_END,
+    STEP_SCALE,
+    STEP_START,
+    TIME,
+    TIME_SYMBOLS,
+    Expr,
+    number,
+    symbol,
+)
+from wrom.base.arrays import Floats, Indices
 
 FILTERED_STAGES = 5
+_SAME_LENGTH = 1e-9  # steps that differ by less, relatively, differ only by rounding
 
 
 @dataclass(frozen=True)
 class TimeRule:
-    """A step's unknown Y_j is the value at the share `stage` of it:
+    """A one-stage Runge-Kutta rule takes as a step's unknown Y_j the value at its share `stage`:
 
-        Y_j = (1 - stage) y_{j-1} + stage y_j,      ∂t y ≈ (Y_j - y_{j-1}) / (stage Δt)
+        Y_j = (1 - stage) y_{j-1} + stage y_j,      ∂t y ≈ (Y_j - y_{j-1}) / (stage Δt_j)
 
     So y_j = s_j / stage, for the running sums s_j = Y_j + carry s_{j-1}. The adjoint takes the
     same rule backward.
@@ -22,14 +36,14 @@ class TimeRule:
 
     name: str
     stage: float
-    filtered: bool = False  # whether the state's values in time come from `filter_weights`
+    filtered: bool = False  # whether the state's values in time are filtered against ringing
 
     @property
     def carry(self) -> float:
         return 1 - 1 / self.stage
 
     def sums(self, stages: Floats, out: Floats | None = None) -> Floats:
-        """The s_j along the first axis. If nothing is carried, they are `stages` itself."""
+        """Return the s_j along the first axis. If nothing is carried, they are `stages` itself."""
         if not self.carry:
             return stages
         sums = np.empty_like(stages) if out is None else out
@@ -37,42 +51,6 @@ class TimeRule:
         for j in range(1, len(stages)):
             sums[j] = stages[j] + self.carry * sums[j - 1]
         return sums
-
-    def at_instants(self, stages: Floats) -> Floats:
-        """Values at the steps' ends, from the stages along the last axis.
-
-        They lie on the line through neighbouring stages: in the y_j themselves, stiff modes ring.
-        """
-        if self.stage == 1 or stages.shape[-1] == 1:
-            return stages
-        slopes = np.diff(stages)
-        return stages + (1 - self.stage) * np.concatenate([slopes, slopes[..., -1:]], axis=-1)
-
-    def state_at_instants(self, stages: Floats) -> Floats:
-        """Do as `at_instants` does, but filter the last value, which would double any ringing."""
-        values, steps = self.at_instants(stages), stages.shape[-1]
-        if self.filtered:
-            values[..., -1] = stages @ filter_weights(steps, steps)
-        return values
-
-
-def filter_weights(steps: int, elapsed: float) -> Floats:
-    """Weigh the midpoint rule's stages, to give the value after `elapsed` steps without ringing.
-
-    The nearest five take part. The weights are exact for a line, and their remaining freedom
-    fits the stages of modes exp(-z t/Δt), of every stiffness z, to those modes' true values.
-    """
-    count = FILTERED_STAGES
-    first = int(np.clip(np.round(elapsed - count / 2), 0, steps - count))
-    used = np.arange(first, first + count)
-    lines = np.array([np.ones(count), used + 0.5 - elapsed])
-    exact, free = np.linalg.lstsq(lines, [1, 0])[0], np.linalg.svd(lines)[2][2:].T
-    z = np.geomspace(0.01 / elapsed, 100 * elapsed**2, 200)[:, None]
-    stages = ((1 - z / 2) / (1 + z / 2)) ** used / (1 + z / 2)
-    fitted = np.linalg.lstsq(stages @ free, np.exp(-z[:, 0] * elapsed) - stages @ exact)[0]
-    weights = np.zeros(steps)
-    weights[used] = exact + free @ fitted
-    return weights
 
 
 EULER = TimeRule("implicit Euler", 1.0)
@@ -83,77 +61,165 @@ TIME_RULES = {rule.name: rule for rule in (EULER, MIDPOINT, FILTERED_MIDPOINT)}
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """Equal steps. A steady problem is one step with no time derivative and weight 1."""
+    """A time grid divides each interval between two `knots` into `substeps` equal steps.
 
-    steps: int = 1
-    end: float = 0.0
+    The equations are written on reference steps of the mean length, as they are on a reference
+    domain in space. So a step's own length is only a coefficient, `scale`, of every term but the
+    time derivative. A steady problem is one step of length 1 without that derivative.
+    """
+
+    knots: tuple[float, ...] = (0.0, 0.0)
+    substeps: int = 1
     rule: TimeRule = EULER
+
+    @property
+    def steps(self) -> int:
+        return (len(self.knots) - 1) * self.substeps
+
+    @property
+    def end(self) -> float:
+        return self.knots[-1]
 
     @property
     def is_steady(self) -> bool:
         return self.end == 0
 
+    @cached_property
+    def times(self) -> Floats:
+        """Return the times of the stages, where the unknowns lie and the data are taken."""
+        return self._within_steps(self.rule.stage)
+
     @property
-    def weight(self) -> float:
-        """Δt, as it weights a sum over the steps."""
+    def instants(self) -> Floats:
+        """Return the steps' ends, at which fields are given out."""
+        return self._within_steps(1)
+
+    @property
+    def edges(self) -> Floats:
+        """Return the start, and then the `instants`."""
+        return np.append(self.knots[0], self.instants)
+
+    @property
+    def mean_step(self) -> float:
         return 1.0 if self.is_steady else self.end / self.steps
+
+    @cached_property
+    def scales(self) -> Floats:
+        """Return each step's length over the mean one. Lengths that are alike become equal."""
+        widths = np.diff(self.knots)
+        ranked = np.sort(widths)
+        distinct = ranked[np.diff(ranked, prepend=-1) > _SAME_LENGTH * ranked]
+        if len(distinct) == 1:
+            return np.ones(self.steps)
+        widths = distinct[np.searchsorted(distinct, widths, side="right") - 1]
+        return np.repeat(widths / widths.mean(), self.substeps)
+
+    @property
+    def lengths(self) -> Floats:
+        """Return the Δt_j, which are the weights of an integral over time."""
+        return self.mean_step * self.scales
+
+    @property
+    def scale(self) -> Expr:
+        """Return `scales` as a coefficient, which is the number 1 if all steps are equal."""
+        return symbol(STEP_SCALE) if np.ptp(self.scales) else ONE
+
+    @cached_property
+    def symbols(self) -> dict[str, Floats]:
+        """Return, step by step, the values of the symbols by which a coefficient varies in time."""
+        numbers, ends = (
+            np.arange(self.steps, dtype=float),
+            {STEP_START: self.edges[:-1], STEP_END: self.instants},
+        )
+        return {TIME: self.times, STEP: numbers, STEP_SCALE: self.scales, **ends}
+
+    def distinct_steps(self, thetas: Iterable[Expr]) -> Indices:
+        """Number the steps from 0, so that those on which all `thetas` agree share a number."""
+        used = TIME_SYMBOLS & frozenset[str]().union(*(each.symbols for each in thetas))
+        if used - {STEP_SCALE}:
+            return np.arange(self.steps)
+        return np.unique(self.scales * len(used), return_inverse=True)[1]
 
     @property
     def rate(self) -> float:
-        """The factor of Y_j in the time derivative."""
+        """Return the factor of Y_j in the time derivative on a reference step."""
         return 0.0 if self.is_steady else self.steps / self.end / self.rule.stage
 
     @property
     def coupling(self) -> float:
-        """That of the running sum s_{j-1}, with the other sign."""
+        """Return the factor of the running sum -s_{j-1} in that derivative."""
         return self.rate / self.rule.stage
 
     @property
-    def times(self) -> Floats:
-        """Of the stages: where the unknowns lie, and the data are taken."""
-        return self.end * (np.arange(self.steps) + self.rule.stage) / self.steps
-
-    @property
-    def instants(self) -> Floats:
-        """The steps' ends, at which fields are given out."""
-        return self.end * np.arange(1, self.steps + 1) / self.steps
-
-    @property
-    def index(self) -> Expr:
-        """How many steps come before the one whose stage lies at t."""
-        return apply("floor", symbol(TIME) / self.weight + (0.5 - self.rule.stage))
-
-    @property
     def initial_share(self) -> Expr:
-        """How much of the initial state is in y_{j-1}, at the time of the stage j."""
-        return number(self.rule.carry) ** self.index
-
-    @property
-    def left_over(self) -> float:
-        """How much of the initial state is in the last one, y_N."""
-        return self.rule.carry**self.steps
-
-    @property
-    def final_weights(self) -> Floats:
-        """Of the stages, in the last state y_N."""
-        return self.rule.carry ** np.arange(self.steps)[::-1] / self.rule.stage
+        """Return how much of the initial state is in y_{j-1}, as a coefficient of step j."""
+        return number(self.rule.carry) ** symbol(STEP)
 
     @property
     def final_weight(self) -> Expr:
-        """The same, at the time of a stage."""
-        return number(self.rule.carry) ** (-self.index + (self.steps - 1)) / self.rule.stage
+        """Return how much of the stage Y_j is in the last state, as a coefficient of step j."""
+        return number(self.rule.carry) ** (-symbol(STEP) + (self.steps - 1)) / self.rule.stage
 
-    def state_weights_at(self, instant: float) -> Floats:
-        """Do as `weights_at` does, but filter out the state's ringing if the rule asks for that."""
+    @property
+    def final_weights(self) -> Floats:
+        """Return the values of `final_weight`, step by step."""
+        return self.rule.carry ** np.arange(self.steps)[::-1] / self.rule.stage
+
+    def at_instants(self, stages: Floats) -> Floats:
+        """Take values along the last axis from the stages to the steps' ends.
+
+        They lie on the line through neighbouring stages: in the y_j themselves, stiff modes ring.
+        """
+        if self.rule.stage == 1 or self.steps == 1:
+            return stages
+        after = (1 - self.rule.stage) * self.scales
+        slopes = np.diff(stages) / (after[:-1] + self.rule.stage * self.scales[1:])
+        return np.asarray(stages + after * np.concatenate([slopes, slopes[..., -1:]], axis=-1))
+
+    def state_at_instants(self, stages: Floats) -> Floats:
+        """Do as `at_instants` does, but filter the last value, which would double any ringing."""
+        values = self.at_instants(stages)
         if self.rule.filtered:
-            return filter_weights(self.steps, instant / self.weight)
-        return self.weights_at(instant)
+            values[..., -1] = stages @ self.state_weights_at(self.end)
+        return values
 
     def weights_at(self, instant: float) -> Floats:
-        """Of the stages, for the value at `instant` on the line through the two nearest."""
+        """Weigh the stages, to give the value at `instant` on the line through the two nearest."""
         if self.steps == 1:
             return np.ones(1)
-        weights, position = np.zeros(self.steps), instant / self.weight - self.rule.stage
-        before = int(np.clip(position, 0, self.steps - 2))
-        weights[before : before + 2] = before + 1 - position, position - before
+        first = int(np.clip(np.searchsorted(self.times, instant) - 1, 0, self.steps - 2))
+        weights, (before, after) = np.zeros(self.steps), self.times[first : first + 2]
+        weights[first : first + 2] = after - instant, instant - before
+        return np.asarray(weights / (after - before))
+
+    def state_weights_at(self, instant: float) -> Floats:
+        """Do as `weights_at` does, but filter out the state's ringing if the rule asks for that.
+
+        The nearest five stages then take part. The weights are exact for a line, and their other
+        freedom fits the stages of modes exp(-z t), of every stiffness z, to the true values.
+        """
+        if not self.rule.filtered:
+            return self.weights_at(instant)
+        position = round(np.interp(instant, self.edges, np.arange(self.steps + 1)), 9)
+        first = int(
+            np.clip(np.round(position - FILTERED_STAGES / 2), 0, self.steps - FILTERED_STAGES)
+        )
+        used = slice(first, first + FILTERED_STAGES)
+        unit = self.lengths[used].mean()
+        lines = np.array([np.ones(FILTERED_STAGES), (self.times[used] - instant) / unit])
+        exact, free = np.linalg.lstsq(lines, [1, 0])[0], np.linalg.svd(lines)[2][2:].T
+        z = np.geomspace(0.01 / instant, 100 * instant**2 / unit**3, 200)[:, None]
+        halves = z * self.lengths / 2
+        starts = np.cumulative_prod((1 - halves) / (1 + halves), axis=1, include_initial=True)
+        stages = starts[:, used] / (1 + halves[:, used])
+        fitted = np.linalg.lstsq(stages @ free, np.exp(-z[:, 0] * instant) - stages @ exact)[0]
+        weights = np.zeros(self.steps)
+        weights[used] = exact + free @ fitted
         return weights
+
+    def _within_steps(self, share: float) -> Floats:
+        knots, positions = np.array(self.knots)[:, None], np.arange(self.substeps) + share
+        found = knots[:-1] + np.diff(knots, axis=0) * positions / self.substeps
+        if share == 1:  # data may be switched at a knot, so rounding must not move it
+            found[1:, -1:] = knots[2:]
+        return np.asarray(found.ravel())

@@ -70,7 +70,7 @@ def project_amplitudes(system: OptimalitySystem, expansion: TrialSpaces) -> Ampl
     rows, time = np.zeros((len(terms), system.time.steps, expansion.size)), system.time
     for row, (_, _, sensor) in zip(rows, terms, strict=True):
         by_stage = total(system.index_map.comm, sensor @ expansion.bases["adjoint"])
-        row[:, expansion.places["adjoint"]] = time.rule.at_instants(by_stage).T
+        row[:, expansion.places["adjoint"]] = time.at_instants(by_stage).T
     thetas = Tape.record([theta / system.alpha for _, theta, _ in terms], system.space.names)
     owners = np.eye(len(system.sensors))[[k for k, _, _ in terms]]
     return Amplitudes(thetas, rows, owners, time.instants, system.proximal_map)
@@ -88,7 +88,7 @@ def schedule_of(system: OptimalitySystem, point: Floats, adjoint: Floats) -> Sch
     expansion, unknowns = as_expansion(adjoint[None], adjoint[None])
     if not (amplitudes := project_amplitudes(system, expansion)):
         return None
-    return Schedule.of_equal_steps(system.time.end, amplitudes.applied(point[None], unknowns)[0])
+    return Schedule(system.time.edges, amplitudes.applied(point[None], unknowns)[0])
 
 
 def as_expansion(states: Floats, adjoints: Floats) -> tuple[TrialSpaces, Floats]:
@@ -101,18 +101,23 @@ def as_expansion(states: Floats, adjoints: Floats) -> tuple[TrialSpaces, Floats]
 def _square(
     part: SquaredNorm, system: OptimalitySystem, expansion: TrialSpaces, profiles: Floats
 ) -> Floats:
-    index_map, basis, weight = system.index_map, expansion.bases[part.field], system.time.weight
+    index_map, basis, lengths = system.index_map, expansion.bases[part.field], system.time.lengths
     if part.final:
-        basis, profiles, weight = basis @ system.time.final_weights[:, None], profiles[:, :1], 1.0
+        basis, profiles = basis @ system.time.final_weights[:, None], profiles[:, :1]
+        lengths = np.ones(1)
     own, data = expansion.places[part.field], slice(expansion.size, None)
-    form = np.zeros((expansion.size + profiles.shape[2],) * 2)
-    form[own, own] = index_map.dots(basis, part.matrix(basis))
-    form[own, data] = np.tensordot(total(index_map.comm, part.cross @ basis), profiles)
+    form, weighted = (
+        np.zeros((expansion.size + profiles.shape[2],) * 2),
+        profiles * lengths[:, None],
+    )
+    product = part.matrix(basis)
+    form[own, own] = index_map.dots(basis, np.multiply(product, lengths, out=product))
+    form[own, data] = np.tensordot(total(index_map.comm, part.cross @ basis), weighted)
     form[data, own] = form[own, data].T
     form[data, data] = np.tensordot(
-        profiles, np.tensordot(part.gram, profiles, 1), ([0, 1], [0, 1])
+        weighted, np.tensordot(part.gram, profiles, 1), ([0, 1], [0, 1])
     )
-    return form * weight
+    return form
 
 
 def _rows(

@@ -15,7 +15,8 @@ from wrom.algebra.tape import Tape, evaluate
 from wrom.base import limits
 from wrom.base.arrays import Floats
 from wrom.errors import InputError
-from wrom.operators.system import Functionals, OptimalitySystem
+from wrom.operators.affine import ByStep
+from wrom.operators.system import BLOCKS, Functionals, OptimalitySystem
 from wrom.sampling.space import ParameterSpace
 
 _FEW = 64  # slots, which are kept as they are
@@ -37,12 +38,16 @@ class TimeSeparation:
     def __init__(
         self, system: OptimalitySystem, functionals: Functionals, points: Floats | None = None
     ) -> None:
-        self._times, self._space = system.time.times, system.space
+        self._steps, self._by_step, self._space = (
+            system.time.steps,
+            system.time.symbols,
+            system.space,
+        )
         data = [theta for parts in functionals.squares.values() for p in parts for theta in p.data]
         data += [theta for each in functionals.outputs.values() for theta in each.given.thetas]
         others = [theta for each in functionals.outputs.values() for theta in each.weights.thetas]
         if points is None:
-            others += system.state_load.thetas + system.adjoint_load.thetas
+            others += [a for name in BLOCKS for a in getattr(system, name).thetas if a.in_time]
             others += functionals.control.given.thetas
         mixed = [each for each in dict.fromkeys(map(_timed, data + others)) if each.parameters]
         self._pairs = self._shared(mixed, points)
@@ -51,18 +56,19 @@ class TimeSeparation:
         self.data = list(dict.fromkeys(a for theta in dict.fromkeys(data) for a, _ in self(theta)))
 
     def __call__(self, theta: Expr) -> Pairs:
-        timed, times = _timed(theta), self._times
-        if not timed.parameters:
-            return [(theta / timed, np.broadcast_to(evaluate(timed, lambda _: times), times.shape))]
+        if not (timed := _timed(theta)).parameters:
+            profile = evaluate(timed, self._by_step.__getitem__)
+            return [(theta / timed, np.broadcast_to(profile, self._steps))]
         if timed not in self._pairs:
-            steps = np.eye(len(times))
-            self._pairs[timed] = [_slot(timed, t, row) for t, row in zip(times, steps, strict=True)]
+            self._pairs[timed] = [
+                self._term(timed, *each) for each in enumerate(np.eye(self._steps))
+            ]
         return [(a * (theta / timed), profile) for a, profile in self._pairs[timed]]
 
     def profiles(self, thetas: Sequence[Expr]) -> Floats:
         """(thetas, steps, data): how each θ_k(μ, t_j) is made of the data."""
         column = {a: k for k, a in enumerate(self.data)}
-        result = np.zeros((len(thetas), len(self._times), len(self.data)))
+        result = np.zeros((len(thetas), self._steps, len(self.data)))
         for row, theta in zip(result, thetas, strict=True):
             for a, profile in self(theta):
                 row[:, column[a]] += profile
@@ -71,17 +77,14 @@ class TimeSeparation:
     def _shared(self, mixed: list[Expr], points: Floats | None) -> dict[Expr, Pairs]:
         """Those for which a few slots serve, which a pivoted QR factorisation picks."""
         mixed = [each for each in mixed if points is not None or not _jumps(each)]
-        steps = len(self._times)
-        found = (
-            _skeleton_over(mixed, self._space, self._times, points)
-            if len(mixed) * steps > _FEW
-            else None
-        )
+        steps, found = self._steps, None
+        if len(mixed) * steps > _FEW:
+            found = _skeleton_over(mixed, self._space, self._by_step, points)
         if found is None:
             return {}
         picked, profiles = found
         chosen = [
-            _slot(mixed[k // steps], self._times[k % steps], row)
+            self._term(mixed[k // steps], k % steps, row)
             for k, row in zip(picked, profiles, strict=True)
         ]
         return {
@@ -89,13 +92,18 @@ class TimeSeparation:
             for k, timed in enumerate(mixed)
         }
 
+    def _term(self, timed: Expr, step: int, profile: Floats) -> tuple[Expr, Floats]:
+        now = {name: values[step] for name, values in self._by_step.items()}
+        constant, rest = without_constant(substitute(timed, now))
+        return rest, constant * profile
+
     def _check_size(self, thetas: Iterable[Expr], limit: int) -> None:
         kinds = {
             (each / _timed(each), None if _timed(each) in self._pairs else each) for each in thetas
         }
         shared = max(map(len, self._pairs.values()), default=0)
         count = sum(
-            shared if own is None else len(self._times) if _timed(own).parameters else 1
+            shared if own is None else self._steps if _timed(own).parameters else 1
             for _, own in kinds
         )
         if count > limit:
@@ -106,13 +114,13 @@ class TimeSeparation:
 
 
 def _skeleton_over(
-    thetas: list[Expr], space: ParameterSpace, times: Floats, points: Floats | None
+    thetas: list[Expr], space: ParameterSpace, by_step: ByStep, points: Floats | None
 ) -> tuple[np.ndarray, Floats] | None:
     """Columns of the table of all θ at all times, and how each column is made of those."""
-    tape = Tape.record(thetas, [*space.names, TIME])
+    tape, times = Tape.record(thetas, [*space.names, *by_step]), by_step[TIME]
 
     def table(sample: Floats) -> Floats:
-        columns = tape.run([*sample.T[:, :, None], times])
+        columns = tape.run([*sample.T[:, :, None], *by_step.values()])
         return np.hstack([np.broadcast_to(each, (len(sample), len(times))) for each in columns])
 
     count = 128
@@ -133,11 +141,6 @@ def _skeleton_over(
             return picked, weights
         count *= 3
     return None
-
-
-def _slot(timed: Expr, time: float, profile: Floats) -> tuple[Expr, Floats]:
-    constant, rest = without_constant(substitute(timed, {TIME: time}))
-    return rest, constant * profile
 
 
 def _timed(theta: Expr) -> Expr:

@@ -19,12 +19,12 @@ from wrom.mesh.mesh import Facets, Mesh
 from wrom.problem.checks import check_problem
 from wrom.problem.geometry import Geometry, build_geometry
 from wrom.problem.problem import Boundary, Problem
-from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient, Support
 from wrom.reading.control import read_control, read_observations
 from wrom.reading.equation import EquationReader, range_of
 from wrom.reading.outputs import read_outputs
 from wrom.reading.parameters import parameter_space
+from wrom.reading.time import read_time
 from wrom.reading.values import ValueReader
 from wrom.sampling.space import ParameterSpace
 from wrom.schemes.choice import scheme_of
@@ -42,9 +42,8 @@ def build_problem(job: Job, mesh: Mesh | None = None) -> Problem:
 def _build(job: Job, given: Mesh | None) -> Problem:
     tables, equation = job.tables, job.tables.equation
     space, mesh = parameter_space(tables), given or _mesh(job)
-    scheme, time = scheme_of(tables, mesh), TimeGrid()
-    if tables.time:
-        time = TimeGrid(tables.time.steps, tables.time.end, scheme.time_rule)
+    scheme = scheme_of(tables, mesh)
+    time = read_time(tables.time, scheme.time_rule)
     values = ValueReader(mesh, space, time, tables)
     variance_kept = {}
     for name, field in tables.random_fields.items():
@@ -61,7 +60,7 @@ def _build(job: Job, given: Mesh | None) -> Problem:
     left_of = _left_of(dirichlet, scheme.dirichlet, mesh)
     geometry = _geometry(tables, values, space)
     initial = values.read("time.initial", tables.time.initial if tables.time else 0, inside)
-    observations = read_observations(tables, values)
+    observations = read_observations(tables, values, time)
     data: list[tuple[Coefficient, Support | CellPoints]] = [(k.value, k.facets) for k in dirichlet]
     data += [(initial, inside)] * (not time.is_steady)
     low, high = range_of(data or [(k.target, k.where) for k in observations], values, space, time)

@@ -91,7 +91,9 @@ def _limits(tables: schema.Tables, values: ValueReader, cell_points: CellPoints)
         return limits | {"sparsity": values.of_parameters(tables.objective.sparsity or 0.0)}
 
 
-def read_observations(tables: schema.Tables, values: ValueReader) -> list[Observation]:
+def read_observations(
+    tables: schema.Tables, values: ValueReader, time: TimeGrid
+) -> list[Observation]:
     """`[objective]` states one too. With a given control and none at all, the target is zero."""
     objective, listed = tables.objective, dict(enumerate(tables.observation))
     keyed = {f"observation[{k}]": table for k, table in listed.items()}
@@ -102,15 +104,18 @@ def read_observations(tables: schema.Tables, values: ValueReader) -> list[Observ
         raise InputError("objective.target: this key is missing, and there is no [[observation]]")
     elif objective.states("region"):
         raise InputError("objective.region: this needs objective.target")
-    return [_observation(key, table, values, tables.time) for key, table in keyed.items()]
+    return [_observation(key, table, values, time) for key, table in keyed.items()]
 
 
 def _observation(
-    key: str, table: schema.Observation, values: ValueReader, time: schema.Time | None
+    key: str, table: schema.Observation, values: ValueReader, time: TimeGrid
 ) -> Observation:
     mesh = values.fields.mesh
     where = read_place(key, table, read_support(key, table, values), mesh)
-    cell_points, end = probes_of(where, mesh), time.end if time and table.time == "final" else None
+    cell_points, end = (
+        probes_of(where, mesh),
+        time.end if not time.is_steady and table.time == "final" else None,
+    )
     target = values.read(f"{key}.target", table.target, cell_points, timed=True, instant=end)
     weight = values.read(f"{key}.weight", table.weight, cell_points)
     return Observation(where, target, weight, final=end is not None)

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from wrom.algebra.decomposition import check_term_count, joined
-from wrom.algebra.expression import TIME, ZERO, Expr, add, apply, symbol
+from wrom.algebra.expression import ONE, TIME, ZERO, Expr, add, apply, number, symbol
+from wrom.base.arrays import Floats
 from wrom.errors import InputError, located
 from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets, simplex_measures
@@ -21,6 +22,7 @@ from wrom.sampling.tables import has_column, read_points
 _KEY = "control.given"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _UNCOVERED = 0.02  # two meshes of one curved domain may differ by this share
+_ROUNDED = 1e-3  # of a step
 _PROBED = 20_000  # simplices
 
 
@@ -31,12 +33,9 @@ def given_by_file(path: Path, control: Control, values: ValueReader, time: TimeG
             table = _schedule(path, len(control.actuators))
     with located(f"{_KEY}.file"), located(path):
         table = table if is_schedule else read_control_table(path)
-        check_term_count(steps := table.values.shape[1])
-        if not np.isclose(table.end, time.end) or time.steps % steps:
-            span = f"{steps} step(s) up to t = {table.end:g}" if table.end else "a steady problem"
-            raise InputError(f"it is for {span}; the job may only divide such steps further")
-        step = apply("floor", symbol(TIME) * steps / table.end) if steps > 1 else ZERO
-        during = [apply("==", step, ZERO + k) for k in range(steps)]
+        check_term_count(table.values.shape[1])
+        table = replace(table, times=_on_the_grid(table.times, time))
+        during = _indicators(table.times)
         if not len(table.corners):
             return replace(_of_actuators(table, during, control), replays=is_schedule)
         if control.actuators:
@@ -60,6 +59,33 @@ def given_by_file(path: Path, control: Control, values: ValueReader, time: TimeG
     return replace(control, given=Coefficient(_KEY, joined(terms), terms))
 
 
+def _on_the_grid(times: Floats, grid: TimeGrid) -> Floats:
+    """Return the ends of the job's steps that a file's `times` stand for, as rounded text may."""
+    edges = grid.edges
+    nearest = np.rint(np.interp(times, edges, np.arange(len(edges)))).astype(int)
+    spans = nearest[0] == 0 and nearest[-1] == grid.steps and np.diff(nearest).all()
+    is_near = np.abs(edges[nearest] - times) <= _slack(times)
+    if not (is_near.all() and (spans or grid.is_steady)):
+        span = (
+            f"{len(times) - 1} step(s) up to t = {times[-1]:g}" if times[-1] else "a steady problem"
+        )
+        raise InputError(f"it is for {span}; the job may only divide such steps further")
+    return np.asarray(edges[nearest])
+
+
+def _slack(times: Floats) -> Floats:
+    """Return how far each time may be off: a small share of the shorter step beside it."""
+    lengths = np.pad(np.abs(np.diff(times)), 1, mode="edge")
+    return np.asarray(_ROUNDED * np.minimum(lengths[:-1], lengths[1:]))
+
+
+def _indicators(times: Floats) -> list[Expr]:
+    """Return, for each step between the `times`, the function of t that is 1 on it alone."""
+    begun = [ONE, *(apply(">=", symbol(TIME), number(each)) for each in times[1:-1])]
+    lasts = [*(apply("<", symbol(TIME), number(each)) for each in times[1:-1]), ONE]
+    return [a * b for a, b in zip(begun, lasts, strict=True)]
+
+
 def _overlap(table: ControlTable, control: Control, values: ValueReader) -> tuple[float, float]:
     """Give the common part of the two places, as a share of the job's and of the file's."""
     mesh = values.fields.mesh
@@ -79,16 +105,14 @@ def _schedule(path: Path, actuators: int) -> ControlTable:
     if has_column(path, further):
         raise InputError(f"{path}: it has a column {further}, and the job {actuators} actuator(s)")
     starts, ends, *rows = read_points(path, ["start", "end", *names]).T
-    equal = Schedule.of_equal_steps(ends[-1], np.array(rows))
-    off = np.abs([starts - equal.times[:-1], ends - equal.times[1:]]).max(axis=0)
-    if (wrong := off > 1e-3 * abs(ends[-1]) / len(ends)).any() or (len(ends) > 1 and not ends[-1]):
+    times = np.append(0, ends)
+    wrong = (np.abs(starts - times[:-1]) > _slack(times)[:-1]) | (np.diff(times) <= 0)
+    if wrong.any() and (len(ends) > 1 or starts[0] or ends[0]):
         raise InputError(
-            f"{path}: its rows must be equal steps in order, from 0 to their last end, and row "
-            f"{wrong.argmax() + 1} is not"
+            f"{path}: its rows must be steps in order from 0, each starting where the last one "
+            f"ends, and row {wrong.argmax() + 1} is not"
         )
-    return ControlTable(
-        float(ends[-1]), equal.values, np.empty((0, 0, 0)), np.empty((0, 0), int), 1
-    )
+    return ControlTable(times, np.array(rows), np.empty((0, 0, 0)), np.empty((0, 0), int), 1)
 
 
 def _of_actuators(table: ControlTable, during: list[Expr], control: Control) -> Control:
@@ -107,4 +131,6 @@ def _of_actuators(table: ControlTable, during: list[Expr], control: Control) -> 
             )
             terms[key] = terms.get(key, ZERO) + part
     given = Coefficient(_KEY, joined(terms), terms)
-    return replace(control, actuators=(), given=given, amplitudes=table.values)
+    return replace(
+        control, actuators=(), given=given, amplitudes=Schedule(table.times, table.values)
+    )

@@ -91,8 +91,8 @@ def _within_control(where: Support, control: Support, table: schema.Output) -> S
 
 def _step_weights(table: schema.Output, time: TimeGrid) -> Floats:
     if (when := table.time) == "mean" or time.is_steady:
-        return np.full(time.steps, 1 / time.steps)
+        return time.scales / time.steps
     instant = time.end if isinstance(when, str) else when
-    if not time.weight * (1 - 1e-9) <= instant <= time.end:
-        raise InputError(f"time must lie between the first step, {time.weight:g}, and {time.end:g}")
+    if not (first := time.instants[0]) * (1 - 1e-9) <= instant <= time.end:
+        raise InputError(f"time must lie between the first step, {first:g}, and {time.end:g}")
     return (time.state_weights_at if table.field == "state" else time.weights_at)(instant)

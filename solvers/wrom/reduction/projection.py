@@ -75,7 +75,9 @@ def project(
     condensable = apart and fixed and len(mass) == 1
     if apart:
         mass = AffineSum((ONE, entries) for _, entries in mass) if condensable else mass
-        galerkin_rows = assembly.gradient(truth, mass, trial["control"], galerkin["control"])
+        galerkin_rows = assembly.gradient(
+            truth, mass, trial["control"] * truth.time.scales, galerkin["control"]
+        )
         gradient, given = gradient + galerkin_rows[0], given + galerkin_rows[1]
     quantities = project_quantities(truth, functionals, expansion, separation)
 
@@ -134,7 +136,7 @@ class _Assembly:
         matrix = AffineSum.sum([
             self._block(system, system.state_operator, *state, "state", system.state_mass),
             self._block(system, system.control * -(system.alpha**-1), *state, driver),
-            self._mapped(system, actuation, *state, "adjoint") * -(system.alpha**-1),
+            self._mapped(system, actuation, *state, "adjoint", system.time.scales) * -(system.alpha**-1),
             self._mapped(system, terminal, *adjoint, "state"),
             self._block(system, system.observation, *adjoint, "state"),
             self._block(
@@ -157,9 +159,15 @@ class _Assembly:
         return matrix, self._load(system, control.given, weighted, rows)
 
     def _mapped(
-        self, system: OptimalitySystem, maps: AffineMap, tests: Floats, rows: np.ndarray, field: str
+        self,
+        system: OptimalitySystem,
+        maps: AffineMap,
+        tests: Floats,
+        rows: np.ndarray,
+        field: str,
+        scales: Floats | float = 1.0,
     ) -> AffineSum:
-        trial = self._expansion.bases[field]
+        trial = self._expansion.bases[field] * scales
         return AffineSum(
             (theta, self._placed(system.index_map.dots(tests, linear(trial)), rows, field))
             for theta, linear in maps
@@ -192,7 +200,9 @@ class _Assembly:
             action = index_map.multiply(entries, trial, ghosts)
             if theta in couplings:
                 action -= index_map.multiply(couplings[theta], before, ghosts_before)
-            terms.append((theta, self._placed(index_map.dots(tests, action), rows, field)))
+            for a, profile in self._separation(theta):
+                weighted = action * profile if theta.in_time else action
+                terms.append((a, self._placed(index_map.dots(tests, weighted), rows, field)))
         return AffineSum(terms)
 
     def _load(
@@ -212,7 +222,9 @@ class _Assembly:
 def _at_the_end(system: OptimalitySystem, entries: Floats, states: Floats) -> Floats:
     weights = system.time.final_weights
     return (
-        system.index_map.multiply(entries, states @ weights[:, None]) * weights / system.time.weight
+        system.index_map.multiply(entries, states @ weights[:, None])
+        * weights
+        / system.time.mean_step
     )
 
 
@@ -229,6 +241,7 @@ def _sketches(system: OptimalitySystem, functionals: Functionals) -> dict[str, F
         scale = np.sqrt(weights) if field == "control" else weights**-0.5
         scale = scale * system.free[index_map.slice] / np.sqrt(SKETCH_ROWS)
         in_space = random.choice([-1.0, 1.0], (SKETCH_ROWS, index_map.size))[:, index_map.slice]
-        in_time = random.choice([-1.0, 1.0], (SKETCH_ROWS, system.time.steps))
+        weight = system.time.scales ** (0.5 if field == "control" else -0.5)
+        in_time = random.choice([-1.0, 1.0], (SKETCH_ROWS, system.time.steps)) * weight
         sketches[field] = (in_space * scale)[:, :, None] * in_time[:, None, :]
     return sketches

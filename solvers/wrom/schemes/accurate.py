@@ -53,7 +53,7 @@ def _advice(problem: Problem, scheme: Scheme, _points: Floats) -> list[str]:
     at_instants = [
         f"outputs.{name}"
         for name, output in problem.outputs.items()
-        if output.field == "state" and np.ptp(output.step_weights)
+        if output.field == "state" and np.ptp(output.step_weights / problem.time.scales) > 1e-9
     ]
     if at_instants and ringing(problem, scheme.degree) == Ringing.LEFT:
         remarks.append(

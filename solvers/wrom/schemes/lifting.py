@@ -4,7 +4,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from wrom.algebra.expression import TIME, ZERO, Expr, apply, multiply, number, substitute
+from wrom.algebra.expression import (
+    STEP,
+    STEP_END,
+    STEP_START,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    multiply,
+    substitute,
+    symbol,
+)
 from wrom.base.arrays import Indices
 from wrom.errors import InputError
 from wrom.fem.batch import CellBatch, finite_values
@@ -47,7 +58,7 @@ class Lifting:
         if not self._time.is_steady:
             change = AffineSum((self._change(theta), values) for theta, values in lifting)
             state -= index_map.multiply_terms(
-                blocks["state_mass"] * (1 / self._time.weight), change
+                blocks["state_mass"] * (1 / self._time.mean_step), change
             )
         free = self.free[index_map.slice]
         loads = {name: terms for name, terms in blocks.items() if name.startswith("actuator")}
@@ -62,14 +73,10 @@ class Lifting:
 
         At t = 0 the initial state takes the lifting's place.
         """
-        time, timed = self._time, multiply(factor for factor in theta.factors if factor.in_time)
-
-        def after(steps: Expr) -> Expr:
-            # The instant to the bit: t - Δt could fall across a switch.
-            return substitute(timed, {TIME: apply("/", steps * time.end, number(time.steps))})
-
-        last = timed if time.rule.stage == 1 else after(time.index + 1)
-        return theta / timed * (last - apply("where", time.index, after(time.index), ZERO))
+        timed = multiply(factor for factor in theta.factors if factor.in_time)
+        first, last = (substitute(timed, {TIME: symbol(each)}) for each in (STEP_START, STEP_END))
+        last = timed if self._time.rule.stage == 1 else last
+        return theta / timed * (last - apply("where", symbol(STEP), first, ZERO))
 
 
 class _Strong(Lifting):

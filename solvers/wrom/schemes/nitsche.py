@@ -67,7 +67,10 @@ class Nitsche:
             self._blocks[name] += damping
 
     def impose(self, blocks: Mapping[str, AffineSum]) -> dict[str, AffineSum]:
-        weak = {name: blocks[name] + terms for name, terms in self._blocks.items()}
+        weak = {
+            name: blocks[name] + terms * self._problem.time.scale
+            for name, terms in self._blocks.items()
+        }
         if self.free.all():
             return weak
         return weak | self._strong.impose(defaultdict(AffineSum, {**blocks, **weak}))

@@ -35,8 +35,8 @@ def _advice(problem: Problem, scheme: Scheme, points: Floats) -> list[str]:
     remarks, delta = [], scheme.delta
     if delta and (cell_point := open_inflow(problem)) is not None:
         remarks.append(
-            f"the flow enters at {format_point(cell_point)}, where there is no Dirichlet condition; "
-            "SUPG is then only first-order accurate, with a large constant"
+            f"the flow enters at {format_point(cell_point)}, where there is no Dirichlet "
+            "condition; SUPG is then only first-order accurate, with a large constant"
         )
     if (ratio := delta * _tau_over_root_alpha(problem, points)) > _RESOLVED_TAU:
         remarks.append(

@@ -40,10 +40,10 @@ def ringing(problem: Problem, degree: int) -> Ringing:
     excited += [np.arange(len(mesh.cells))] * jumps_in_space(problem.initial.expression)
     beside = at_some_centres(problem, np.concatenate([np.empty(0, dtype=np.int64), *excited]))
     rates = _STIFFEST * degree**2 * beside.diffusion_across_cells.sum(axis=0).max(1, initial=0)
-    # After N steps, a mode of the rate λ keeps about exp(-4 N / (λ Δt)) of its size.
-    if not (lasts := rates * time.weight > 2 * time.steps).any():
+    # At the end, a mode of the rate λ keeps about exp(-Σ 4 / (λ Δt_j)) of its size.
+    if not (lasts := rates > 2 * np.sum(1 / time.lengths)).any():
         return Ringing.NONE
-    flow, allowed = everywhere.velocity, _STEP_PECLET / time.weight
+    flow, allowed = everywhere.velocity, _STEP_PECLET / time.lengths.max()
     diffusive = (np.vecdot(flow, flow) ** 2 <= allowed * everywhere.diffusion_along(flow)).all(1)
     if not (lasts & diffusive).any():
         return Ringing.NONE  # the flow's own error in time is the larger

@@ -30,7 +30,7 @@ class AdmissibleControls:
             else _bernstein(forward.index_map.dofmap, forward.nodes)
         )
         self.shape = (self.to_values.shape[0], problem.time.steps)
-        masses = forward.masses * problem.time.weight
+        masses, self._lengths = forward.masses, problem.time.lengths
         self._masses = [self.to_values.T @ each @ self.to_values for _, each in masses]
         self._integrals = np.array([each.sum(axis=1) for each in self._masses])
         self._of_squares, self._of_sizes = (
@@ -46,21 +46,25 @@ class AdmissibleControls:
         self.lower, self.upper = lower, upper
 
     def metric(self, weights: Floats) -> Floats:
-        """(coefficients, 1): the lumped mass matrix, times the mean α."""
-        return np.asarray(weights @ self._of_squares @ self._integrals)[:, None]
+        """(coefficients, steps): the lumped mass matrix, times the mean α."""
+        return np.asarray(weights @ self._of_squares @ self._integrals)[:, None] * self._lengths
 
     def control_costs(self, coefficients: Floats, sizes: Floats) -> Floats:
         """At each point. `sizes` stand for the coefficients' absolute values."""
-        squares = [np.vdot(coefficients, each @ coefficients) / 2 for each in self._masses]
+        squares = [
+            np.vdot(coefficients, each @ coefficients * self._lengths) / 2 for each in self._masses
+        ]
         return np.asarray(
-            self._of_squares @ squares + self._of_sizes @ self._integrals @ sizes.sum(axis=1)
+            self._of_squares @ squares + self._of_sizes @ self._integrals @ sizes @ self._lengths
         )
 
     def control_cost_slopes(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Of a weighted sum of the `control_costs`, by their two arguments."""
         factors = zip(weights @ self._of_squares, self._masses, strict=True)
         by_sizes = (weights @ self._of_sizes @ self._integrals)[:, None]
-        return np.asarray(sum(a * (each @ coefficients) for a, each in factors)), by_sizes
+        return sum(
+            a * (each @ coefficients) for a, each in factors
+        ) * self._lengths, by_sizes * self._lengths
 
     def from_values(self, values: Floats) -> Floats:
         return np.reshape(spsolve(self.to_values, values), self.shape)
@@ -71,7 +75,7 @@ class AdmissibleControls:
         simplices = simplices[:0] if problem.control.actuators else simplices
         own = np.searchsorted(self._forward.nodes, nodes.of(simplices))
         corners, values = problem.mesh.points[simplices], self.to_values @ coefficients
-        return ControlTable(problem.time.end, values, corners, own, nodes.degree)
+        return ControlTable(problem.time.edges, values, corners, own, nodes.degree)
 
     def _bound(self, bound: Coefficient | None, otherwise: float) -> Floats:
         problem, nodes = self._forward.problem, self._forward.index_map.dofmap

@@ -56,12 +56,15 @@ class ForwardProblem:
     def load(self, point: Floats, control: Floats) -> Floats:
         """What the control adds to the state's."""
         factors = zip(self.thetas.table(point[None])[0], self.matrices, strict=True)
-        return sum((a * (each @ control) for a, each in factors), self._zeros)
+        return (
+            sum((a * (each @ control) for a, each in factors), self._zeros)
+            * self.problem.time.scales
+        )
 
     def gradient(self, adjoints: Floats) -> Floats:
         """Of the misfit, from one adjoint for each of `matrices`, with their θ in them."""
         own = sum(each.T @ adjoint for each, adjoint in zip(self.matrices, adjoints, strict=True))
-        return total(self.index_map.comm, -self.problem.time.weight * own)
+        return total(self.index_map.comm, -self.problem.time.lengths * own)
 
     def system_with(self, delta: float) -> OptimalitySystem:
         state, index_map = self.idle.system_with(delta), self.index_map

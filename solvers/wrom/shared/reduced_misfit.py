@@ -62,7 +62,9 @@ class ReducedMisfit:
             duals = (slopes[:, None, :size] @ self._inverses)[:, 0]
             summed = total(comm, (self._of_control * weights[self._mine, None]).T @ duals)
             adjoints = np.zeros((len(summed), *self._basis.shape[1:]))
-            adjoints[:, self._rows] = combine(summed / -forward.problem.time.weight, self._driven)
+            adjoints[:, self._rows] = combine(
+                summed / -forward.problem.time.mean_step, self._driven
+            )
             return forward.gradient(adjoints)
 
         return total(comm, misfits), gradient

@@ -86,9 +86,7 @@ class _Data:
         if problem.time.is_steady:
             return float(max(top, balanced.max()) if values or self._reaction.any() else np.inf)
         rates = np.broadcast_to((added - self._reaction * top).max(axis=1), problem.time.steps)
-        return float(
-            min(top + rates.clip(min=0).sum() * problem.time.weight, max(top, balanced.max()))
-        )
+        return float(min(top + rates.clip(min=0) @ problem.time.lengths, max(top, balanced.max())))
 
     def _held_values(self, everywhere: Support) -> Iterator[Floats]:
         problem = self._problem

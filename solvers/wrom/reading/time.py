@@ -1,0 +1,34 @@
+"""This module reads the job's `[time]` table."""
+
+import numpy as np
+
+from wrom.base import limits
+from wrom.errors import InputError
+from wrom.job import schema
+from wrom.problem.time import TimeGrid, TimeRule
+
+_SHORTEST = 1e-10  # of the whole time: a shorter step is lost in the rounding of its ends
+
+
+def read_time(table: schema.Time | None, rule: TimeRule) -> TimeGrid:
+    if table is None:
+        return TimeGrid()
+    if table.instants is None:
+        if table.states("substeps"):
+            raise InputError("time.substeps: this needs time.instants")
+        if table.end is None or table.steps is None:
+            key = "end" if table.end is None else "steps"
+            raise InputError(f"time.{key}: this key is missing; give end and steps, or instants")
+        return TimeGrid((0.0, table.end), table.steps, rule)
+    if table.end is not None or table.steps is not None:
+        raise InputError("time.instants: give either instants, or end and steps")
+    if not table.instants:
+        raise InputError("time.instants: the list is empty")
+    if (count := table.step_count) > limits.TIME_STEPS:
+        raise InputError(f"time.instants: {count:,} steps pass the limit of {limits.TIME_STEPS:,}")
+    knots = (0.0, *table.instants)
+    for k in np.flatnonzero(np.diff(knots) <= _SHORTEST * max(knots))[:1]:
+        cause = f"{knots[k + 1]!r} does not come clearly after {knots[k]!r}"
+        advice = "list the steps' ends in rising order, without the start at 0"
+        raise InputError(f"time.instants[{k}]: {cause}; {advice}")
+    return TimeGrid(knots, table.substeps, rule)
