@@ -1,7 +1,7 @@
-// Sums A = sum_q theta_q A_q and solves A x = b by LU without pivoting, then checks the residual.
+// This file sums A = sum_q theta_q A_q, solves A x = b by LU without pivoting, and checks x.
 //
-// The code is written once over a number type T. With T a vector, each lane is another
-// parameter point. With T = double it solves one point, and the compiler vectorises along rows.
+// The code is written once over a number type T. With T a vector, each lane is another parameter
+// point. With T = double it solves one point, and the compiler vectorises along rows.
 #pragma once
 
 #include <algorithm>
@@ -24,7 +24,7 @@ struct Batch {
 
 using Index = std::ptrdiff_t;
 
-// The largest componentwise backward error accepted, a few hundred roundings.
+// This is the largest componentwise backward error accepted, a few hundred roundings.
 constexpr double accepted_error = 1e-13;
 constexpr Index panel = 4;
 
@@ -44,7 +44,7 @@ inline void sum_row(const double* __restrict m, const T* __restrict theta, Index
   }
 }
 
-// Eliminates the `panel` columns from k on in R rows, with the finished pivot rows u.
+// Eliminate the `panel` columns from k on in R rows, with the finished pivot rows u.
 template <class T, int R>
 inline void eliminate(T* __restrict rows, const T* __restrict u, Index k, Index width) {
   T l[R][panel];
@@ -61,7 +61,7 @@ inline void eliminate(T* __restrict rows, const T* __restrict u, Index k, Index 
   }
 }
 
-// `a` is n rows of `width`, with the load in column n. Pivots are replaced by their inverses.
+// Solve n rows of `width` in `a`, with the load in column n. Pivots give way to their inverses.
 template <class T>
 inline void solve_in_place(T* a, Index n, Index width, T* __restrict x) {
   for (Index k = 0; k < n; k += panel) {
@@ -95,7 +95,7 @@ inline double* workspace(std::size_t doubles) {
   return static_cast<double*>(std::align(64, doubles * sizeof(double), start, room));
 }
 
-// Solves the points from `first` on, as many as T has lanes.
+// Solve the systems of the parameter points from `first` on, as many as T has lanes.
 template <class T>
 inline void solve_lanes(Batch& batch, Index first) {
   constexpr Index lanes = sizeof(T) / sizeof(double);

@@ -1,4 +1,4 @@
-// Takes Python's arrays and tapes in, and checks them. Every failure throws.
+// This file converts and checks Python's arrays and tapes. Every failure throws.
 #pragma once
 
 #include <Python.h>
@@ -13,7 +13,7 @@
 
 namespace wrom {
 
-struct Raised {};  // Python's error is set
+struct Raised {};  // thrown once Python's error indicator is set
 
 inline void require(bool fits) {
   if (fits) return;
@@ -31,7 +31,7 @@ struct Release {
 };
 using Owned = std::unique_ptr<PyObject, Release>;
 
-// A C-contiguous array, borrowed for the length of a call.
+// An Array is a C-contiguous Python buffer, borrowed for the length of a call.
 template <class T = double>
 class Array {
  public:
@@ -64,7 +64,7 @@ class Array {
 };
 using Integers = Array<std::int32_t>;
 
-// Hands out the items of a tuple in turn.
+// An Arguments object hands out the items of a tuple in turn.
 class Arguments {
  public:
   explicit Arguments(PyObject* tuple) : tuple_(tuple) {}
@@ -79,7 +79,7 @@ class Arguments {
     return value;
   }
 
-  // As `wrom.online.dense.encoded` gives it.
+  // Read a tape in the form that `wrom.online.dense.encoded` gives it.
   Tape tape() {
     Arguments parts(next());
     Tape tape{Index(parts.number()), parts.reals(1).copy(), {}, {}};
@@ -109,7 +109,7 @@ inline bool plain_number(PyObject* object, double& value) {
   return false;
 }
 
-// Whether `given` is one number for each of `names`, in a dict, a list, a tuple or an array.
+// Fill `point` if `given` is a dict, list, tuple or array of one number for each of `names`.
 inline bool plain_point(PyObject* given, PyObject* names, double* point) {
   const Index count = PyTuple_Size(names);
   const auto each = [&](Index size, auto item) {
@@ -136,7 +136,7 @@ inline bool plain_point(PyObject* given, PyObject* names, double* point) {
   }
 }
 
-// Python owns a `T` through a capsule of this name.
+// Hand the object over to Python, which owns it through a capsule of this name.
 template <class T>
 PyObject* wrapped(std::unique_ptr<T> object, const char* name) {
   PyObject* capsule = made(PyCapsule_New(object.get(), name, [](PyObject* own) {
@@ -153,7 +153,7 @@ const T& unwrapped(PyObject* capsule, const char* name) {
   return *static_cast<const T*>(pointer);
 }
 
-// Lets other Python threads run while it lives.
+// An Unlocked object releases the interpreter lock while it lives, so other threads can run.
 class Unlocked {
  public:
   ~Unlocked() { PyEval_RestoreThread(state_); }

@@ -1,4 +1,4 @@
-// The Python module wrom.native._kernel, whose stub gives the arguments. It picks the instruction set.
+// This file defines wrom.native._kernel (see its stub), and picks the instruction set.
 #include "arguments.hpp"  // first, as Python.h must be
 
 #include "affine_solve.hpp"

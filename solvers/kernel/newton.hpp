@@ -1,4 +1,4 @@
-// Damped Newton for a reduced model with pointwise terms, and continuation where that fails.
+// This file solves a reduced model with non-affine terms by damped Newton, or else by continuation.
 //
 // Progress is judged by the next correction under the old factors (Deuflhard's natural
 // monotonicity), which no scaling of the equations changes.
@@ -12,13 +12,13 @@
 namespace wrom {
 
 struct NonlinearBatch {
-  Batch affine;  // its result is as ever, but the further rows lack the pointwise terms
+  Batch affine;  // in its result, the rows past the first n lack the non-affine terms
   std::vector<const Part*> parts;
   Index parameters, columns;
   const double* points;  // (points, parameters)
-  const double* scales;  // (n,): of the unknowns, in the norm
-  double* checks;        // (points, n): the starts, and then the solutions under the second rule
-  double* sums;          // (points, 2, columns), zero on entry: under each rule
+  const double* scales;  // (n,): the weights of the unknowns in the norm
+  double* checks;        // (points, n): initial guesses in, the coarser rule's solutions out
+  double* sums;          // (points, 2, columns), zero on entry: by each quadrature rule
 };
 
 template <class Vector>
@@ -54,7 +54,7 @@ class Newton {
  private:
   using Numbers = std::vector<double>;
   static constexpr double tolerance = 1e-10, stage_tolerance = 1e-4, round_off = 1e-7;
-  static constexpr double good_contraction = 0.03;  // the old factors then serve on
+  static constexpr double good_contraction = 0.03;  // below it, the old LU factors are reused
   static constexpr Index most_steps = 40, steps_of_a_stage = 15, most_stages = 40;
 
   NonlinearBatch& batch_;
@@ -64,7 +64,7 @@ class Newton {
   std::vector<SiteSums<Vector>> parts_;
   const double *point_ = nullptr, *load_ = nullptr;
 
-  // The true problem at once; else from the easy one, in stages that shorten where they fail.
+  // Try the true problem, and else continue from the easy one, shortening the stages that fail.
   bool continued() {
     double ease = 0, reached = -1, stride = 0.25;
     for (Index stage = 0; stage < most_stages && stride > 1e-3; ++stage) {
@@ -141,7 +141,7 @@ class Newton {
     }
   }
 
-  // Newton's, under one of the rules, at the unknowns that the parts have read.
+  // Compute Newton's correction under a quadrature rule, at the x that the parts have last read.
   void correction(const Numbers& x, Index rule, Numbers& result) {
     for (Index i = 0; i < n_; ++i) result[i] = left_of_row(i, x);
     for (auto& part : parts_) part.subtract_loads(rule, result.data());

@@ -1,4 +1,4 @@
-// All of a linear model's answers at one point, as `wrom.online.system.TruncatedSystem` gives them for many.
+// This file evaluates a linear model at one point, as `TruncatedSystem` does in Python at many.
 #pragma once
 
 #include "affine_solve.hpp"
@@ -6,10 +6,10 @@
 
 namespace wrom {
 
-// The order of `wrom.online.names.SQUARES`.
+// The squared norms are in the order of `wrom.online.names.SQUARES`.
 enum Square : Index { misfit, state_l2, control_l2, state_norm, adjoint_norm, square_count };
 
-// One term of a square, on the unknowns that it involves.
+// A Form is one affine term of a squared norm, stored on the unknowns that it involves.
 struct Form {
   Index owner;
   std::vector<Index> support;
@@ -26,7 +26,7 @@ struct Form {
       for (Index j : support) entries.push_back(matrix[i * width + j]);
   }
 
-  // `product` is scratch space.
+  // Evaluate the quadratic form at z, with `product` as scratch space.
   double at(const double* z, double* __restrict product) const {
     const Index size = Index(support.size());
     std::fill_n(product, size, 0.0);
@@ -55,7 +55,7 @@ struct Question {
   const LinearModel& model;
   const double* point;
   double* answers;  // the quantities, the outputs, the estimate and the cost's error
-  bool answered;    // not if the system needs pivoting
+  bool answered;    // false if the system needs pivoting
 };
 
 inline double squared(const double* values, Index count) {

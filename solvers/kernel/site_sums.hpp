@@ -1,4 +1,4 @@
-// The pointwise terms of a reduced model: their sums over a few sites, and their tangents.
+// This file sums a reduced model's non-affine terms and tangents over quadrature points (`sites`).
 #pragma once
 
 #include <algorithm>
@@ -8,23 +8,23 @@
 
 namespace wrom {
 
-constexpr Index chunk = 32;  // sites whose registers lie together
+constexpr Index chunk = 32;  // the number of quadrature points whose registers lie together
 constexpr Index tile = 8;    // a channel's modes are padded to a multiple of it
 
 struct Slope {
-  std::int32_t left, right, output;  // a test's channel, a read one, and their factor
+  std::int32_t left, right, output;  // the test and trial channels, and their factor's register
 };
 
-// Slopes that share one channel and the other's field. They cost one product of two matrices.
+// A Bundle holds the slopes that share one channel and the other's field: one matrix product.
 struct Bundle {
   bool shares_left;
   std::vector<Slope> slopes;
 };
 
-// As `wrom.online.quadrature.Part`. Arrays are padded to whole chunks, with weights of 0.
+// A Part mirrors `wrom.online.quadrature.ReducedTerm`, padded to whole chunks with weights of 0.
 struct Part {
-  Tape tape;  // of the parameters, the ease, the data and the reads; to the tests, sums and slopes
-  std::vector<Step> fixed, varying;  // the steps that need no read, and the others
+  Tape tape;  // from the parameters, ease, data and reads to the tests, sums and slopes
+  std::vector<Step> fixed, varying;  // the steps that do not depend on the unknowns, and the others
   Index sites, padded_modes;
   std::vector<double> channels, data, weights;  // (channels, sites, modes), (data, sites), (2, sites)
   std::vector<std::int32_t> first, count;       // by channel, its field's run of the unknowns
@@ -69,7 +69,7 @@ struct Part {
   }
 };
 
-// Vectors of unknowns, and the rows of a matrix, have room for `tile` numbers past their ends.
+// SiteSums integrates a Part. Vectors and matrix rows need room for `tile` more numbers at the end.
 template <class Vector>
 class SiteSums {
  public:
@@ -93,7 +93,7 @@ class SiteSums {
     }
   }
 
-  // The methods below use the unknowns of the last call.
+  // Evaluate the integrand at the unknowns x, which the methods below then use.
   void read(const double* x) {
     for (std::size_t k = 0; k < part_.reads.size(); ++k) {
       const Index which = part_.reads[k], width = part_.width(which);
@@ -175,7 +175,7 @@ class SiteSums {
     std::memcpy(to, &values, sizeof values);
   }
 
-  // The product's other channels, weighted by their slopes. False if those are all zero.
+  // Sum the bundle's other channels, weighted by their slopes. Return false if those are all zero.
   bool mix(const Bundle& product, Index site, double* row) {
     bool any = false;
     for (const Slope& slope : product.slopes) {

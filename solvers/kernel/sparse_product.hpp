@@ -1,4 +1,4 @@
-// A sparse matrix times every time step of a set of space-time vectors.
+// This file multiplies every time step of a set of space-time vectors by a sparse matrix.
 #pragma once
 
 #include <algorithm>
@@ -14,10 +14,10 @@ struct Product {
   const std::int32_t* columns;
   const double* entries;
   const double* vectors;  // (count, size, steps)
-  double* result;         // the same shape
+  double* result;         // (count, size, steps)
 };
 
-// Sums R runs of steps at once, each as long as T has lanes. The last runs may overlap.
+// Sum R runs of steps at once, each as long as T has lanes. The last runs may overlap.
 template <class T, int R>
 inline void multiply_runs(const Product& p) {
   constexpr std::ptrdiff_t lanes = sizeof(T) / sizeof(double);
@@ -39,7 +39,7 @@ inline void multiply_runs(const Product& p) {
   }
 }
 
-// One step: R vectors share each entry of the matrix. The last ones may be done twice.
+// Multiply vectors of one step, R of which share each matrix entry. The last may be done twice.
 template <int R>
 inline void multiply_steady(const Product& p) {
   for (std::ptrdiff_t v = 0; v < p.count; v += R) {

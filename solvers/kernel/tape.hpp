@@ -1,4 +1,4 @@
-// Runs the lists of arithmetic steps that wrom.algebra.tape records, with NumPy's meaning.
+// This file runs the lists of operations that wrom.algebra.tape records, with NumPy's meaning.
 #pragma once
 
 #include <cmath>
@@ -10,7 +10,7 @@ namespace wrom {
 
 using Index = std::ptrdiff_t;
 
-// Each operation: its name in Python, and its value for the arguments a, b and c.
+// Each operation is listed with its name in Python, and its value for the arguments a, b and c.
 #define WROM_OPERATIONS(X)                                                                    \
   X(add, "+", a + b) X(multiply, "*", a * b) X(divide, "/", a / b) X(power, "^", std::pow(a, b)) \
   X(square, "^2", a * a) X(cube, "^3", a * a * a) X(inverse, "^-1", 1 / a)                    \
@@ -37,7 +37,7 @@ struct Step {
   std::int32_t a, b, c, result;  // registers
 };
 
-// Registers hold the inputs, then the constants, then the result of each step.
+// A Tape is a list of operations. Its registers hold the inputs, the constants, then the results.
 struct Tape {
   Index inputs = 0;
   std::vector<double> constants;
@@ -47,7 +47,7 @@ struct Tape {
   Index registers() const { return inputs + Index(constants.size() + steps.size()); }
 };
 
-// Each register is a run of `width` numbers.
+// Run the steps on registers of `width` numbers each.
 template <Index width>
 inline void run(const std::vector<Step>& steps, double* registers) {
   for (const Step& step : steps) {
@@ -69,7 +69,7 @@ inline void run(const std::vector<Step>& steps, double* registers) {
   }
 }
 
-// For one point. `registers` is scratch space.
+// Evaluate the tape at one point, with `registers` as scratch space.
 inline void run_once(const Tape& tape, const double* inputs, double* registers, double* outputs) {
   for (Index k = 0; k < tape.inputs; ++k) registers[k] = inputs[k];
   for (std::size_t k = 0; k < tape.constants.size(); ++k)

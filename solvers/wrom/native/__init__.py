@@ -1,1 +1,1 @@
-"""The compiled kernels of solvers/kernel. `_kernel.pyi` lists them."""
+"""This package holds the compiled kernels of solvers/kernel, which `_kernel.pyi` lists."""

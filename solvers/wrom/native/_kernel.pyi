@@ -5,12 +5,12 @@ from wrom.base.arrays import Floats
 type Encoded = tuple[int, Floats, np.ndarray, np.ndarray]  # a tape
 
 def solve(matrices: Floats, thetas: Floats, loads: Floats, result: Floats, /) -> list[int]:
-    """Fills `result`, and returns the points that need pivoting."""
+    """Solve as `solve_affine` does into `result`, and return the points that need pivoting."""
 
 def part(
     tape: Encoded, channels: Floats, data: Floats, weights: Floats, /, *indices: np.ndarray
 ) -> object:
-    """`indices`: by channel, its first unknown and their count; the reads, tests, sums, slopes."""
+    """Build a non-affine term. `_for_the_kernel` in `online/newton.py` lists the `indices`."""
 
 def solve_nonlinear(
     matrices: Floats,
@@ -25,23 +25,23 @@ def solve_nonlinear(
     *parts: object,
 ) -> None: ...
 def linear_model(thetas: Encoded, factors: Encoded, /, *rest: np.ndarray | float) -> object:
-    """`online/single_point.py` lists the rest."""
+    """Build a linear model for `answer`. `online/single_point.py` lists the other arguments."""
 
 def answer(
     model: object, names: tuple[str, ...], keys: tuple[str, ...], parameters: object, /
 ) -> dict[str, float] | None:
-    """None unless that is one plain point within the ranges, whose system needs no pivoting."""
+    """Answer at one plain point within the ranges that needs no pivoting, or else return None."""
 
 def multiply(
     offsets: np.ndarray, columns: np.ndarray, entries: Floats, vectors: Floats, result: Floats, /
 ) -> None:
-    """Fills `result` with a CSR matrix times each step."""
+    """Fill `result` with a CSR matrix times each time step of the vectors."""
 
 def add_rows(places: np.ndarray, values: Floats, target: Floats, /) -> None: ...
 def operations() -> list[str]:
-    """Those of a tape, in the order of their codes."""
+    """List the operations that a tape can hold, in the order of their codes."""
 
 def instruction_sets() -> list[str]:
-    """Those of this processor, the best first."""
+    """List the instruction sets that this processor supports, the best first."""
 
 def use(instruction_set: str, /) -> None: ...
