@@ -1,1 +1,1 @@
-"""Simplex meshes as plain arrays: boxes, files, facets and points in cells."""
+"""This package builds, reads and checks simplex meshes, which it holds as plain arrays."""

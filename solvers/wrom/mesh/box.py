@@ -1,4 +1,4 @@
-"""Structured meshes of a rectangle or a cuboid."""
+"""This module builds structured meshes of a rectangle or a cuboid."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ from wrom.mesh.mesh import Mesh, build_mesh
 
 
 def box_mesh(box: Sequence[Sequence[float]], counts: Sequence[int]) -> Mesh:
-    """Each square is cut into two triangles, each cube into six tetrahedra, along one diagonal."""
+    """Cut each square into two triangles, or each cube into six tetrahedra, along a diagonal."""
     d = len(counts)
     if d not in (2, 3) or len(box) != 2 or any(len(corner) != d for corner in box):
         raise InputError("box needs two corners, and these and cells need 2 entries each, or 3")

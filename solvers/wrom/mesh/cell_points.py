@@ -1,4 +1,4 @@
-"""Points that know their cell, so that nodal and cell-wise fields can be read at them."""
+"""This module locates points in cells, so that nodal and cell-wise fields can be read there."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,14 +10,14 @@ from wrom.errors import InputError
 from wrom.mesh.mesh import Mesh, format_point
 from wrom.mesh.rounding import Rounding
 
-_INSIDE = 1e-8  # in barycentric coordinates
+_INSIDE = 1e-8  # a tolerance in barycentric coordinates
 
 
 @dataclass(frozen=True)
 class CellPoints:
-    """The same points in each of some simplices, simplex by simplex; or one point in each.
+    """`CellPoints` are points in simplices: the same ones in each simplex, or one in each.
 
-    The arrays by site are made only when asked for, as those of a whole mesh are large.
+    They go simplex by simplex. Arrays by point are large for a whole mesh, so are made on demand.
     """
 
     holders: Indices  # the cell of each simplex
@@ -38,11 +38,11 @@ class CellPoints:
 
     @property
     def vertices(self) -> Indices:
-        """(sites, corners)"""
+        """Return the vertices (points, corners) of the simplex that holds each point."""
         return np.repeat(self.simplices, self._points, axis=0)
 
     def interpolate(self, nodal: Floats) -> Floats:
-        """`nodal` has one value a vertex."""
+        """Interpolate linearly from `nodal`, which has one value a vertex."""
         if len(self.barycentric) == 1:
             return np.asarray(nodal[self.simplices] @ self.barycentric[0].T).ravel()
         return np.asarray(np.vecdot(nodal[self.simplices], self.barycentric[:, 0]))
@@ -52,14 +52,14 @@ class CellPoints:
         return int(self.barycentric.shape[1])
 
     def thinned(self, count: int, seed: int = 0) -> "CellPoints":
-        """At most `count` of the sites, the same ones on every rank."""
+        """Draw at most `count` of the points, the same ones on every rank."""
         if len(self) <= count:
             return self
         return self[np.sort(np.random.default_rng(seed).choice(len(self), count, replace=False))]
 
 
 def in_simplices(cells: Indices, vertices: Indices, barycentric: Floats) -> CellPoints:
-    """The points `barycentric` (points, corners) in each simplex, simplex by simplex."""
+    """Place the points `barycentric` (points, corners) in each simplex, simplex by simplex."""
     return CellPoints(cells, vertices, barycentric[None])
 
 
@@ -68,7 +68,7 @@ def centres(cells: Indices, vertices: Indices) -> CellPoints:
 
 
 def probing(cells: Indices, vertices: Indices) -> CellPoints:
-    """The centre of each simplex and a point near each corner."""
+    """Place a point at the centre of each simplex, and one near each corner."""
     corners = vertices.shape[1]
     near_corners = 0.9 * np.eye(corners) + 0.1 / corners
     return in_simplices(cells, vertices, np.vstack([np.full(corners, 1 / corners), near_corners]))
@@ -81,11 +81,7 @@ def at_vertices(mesh: Mesh, vertices: Indices) -> CellPoints:
 
 
 def locate(mesh: Mesh, point: Floats, cells: Indices) -> CellPoints:
-    """Find the site of `point` in one of `cells`.
-
-    A point that lies outside them by no more than the rounding of the mesh's coordinates is moved
-    to the nearest point within.
-    """
+    """Locate `point` in `cells`. If it is outside by no more than the mesh's rounding, snap it."""
     gradients, offsets = mesh.hat_gradients(cells), point - mesh.points[mesh.cells[cells, 0]]
     weights = np.einsum("ckd,cd->ck", gradients, offsets)
     weights[:, 0] += 1
@@ -119,7 +115,7 @@ def _nearest_to_origin(corners: Floats) -> Floats:
 
 
 def net_shares(errors: Floats, cells: Indices, count: int) -> Floats:
-    """Signed errors of simplices as shares of `count` cells, whose sum is the error of the whole.
+    """Spread the net error of simplices over `count` cells, in shares that sum to it.
 
     Errors of either sign cancel, down to the root of the sum of their squares.
     """

@@ -1,4 +1,4 @@
-"""What a mesh file holds, whatever its format, and the mesh that it makes."""
+"""This module describes what a mesh file of any format holds, and makes a mesh of it."""
 
 import re
 from collections.abc import Iterator
@@ -22,16 +22,16 @@ _FILTER = "ParaView's Tetrahedralize filter"
 
 @dataclass
 class Elements:
-    """Elements of one shape, by default simplices. Of a higher order, only the corners count."""
+    """`Elements` have one shape, by default a simplex. At higher order only the corners count."""
 
     vertices: Indices  # (elements, nodes), as rows of `MeshFileContents.points`
-    tags: list[Tag] = field(default_factory=list)  # that all of them carry
+    tags: list[Tag] = field(default_factory=list)  # the tags that all these elements carry
     shape: Shape | None = None
     data: dict[str, Floats] = field(default_factory=dict)  # (elements, ...)
 
     @classmethod
     def sides(cls, cells: Indices, corners: tuple[int, ...], tags: list[Tag]) -> "Elements":
-        """The side of each cell that has these of its corners."""
+        """Return the side of each cell that has these of its corners."""
         return cls(cells[:, corners], tags, QUADRILATERAL if len(corners) == 4 else None)
 
     @property
@@ -49,7 +49,7 @@ class Elements:
         standing: LabelScope = LabelScope.BARE,
         most: float = MOST_TAGS,
     ) -> Iterator["Elements"]:
-        """A group for each of the values, if they are whole numbers. NaN is no value."""
+        """Yield a tagged group for each of the values, if they are whole. NaN is no value."""
         if not are_tags(values, most):
             return
         labels = values.ravel()
@@ -61,12 +61,14 @@ class Elements:
 
 @dataclass
 class MeshFileContents:
+    """`MeshFileContents` are the points, elements and data that a reader finds in a mesh file."""
+
     points: Floats  # (points, 2 or 3), in single precision if the file has them so
     elements: list[Elements] = field(default_factory=list)
     fields: dict[str, Floats] = field(default_factory=dict)  # NaN where the file gives none
     node_sets: list[tuple[Tag, Indices]] = field(default_factory=list)  # these tag outer facets
-    remarks: list[str] = field(default_factory=list)  # on what the file says and wrom does not use
-    lost_cells_advice: str = ""  # on how its writer may have left the cells out
+    remarks: list[str] = field(default_factory=list)  # what the file says and wrom does not use
+    lost_cells_advice: str = ""  # how the file's writer may have left the cells out
 
 
 def unusable(kind: str) -> InputError:
@@ -76,7 +78,7 @@ def unusable(kind: str) -> InputError:
 
 
 def as_floats(values: np.ndarray) -> Floats:
-    """DOLFIN marks what is unset with the largest unsigned integer, which becomes -1."""
+    """Convert to floats. The largest unsigned integer, DOLFIN's mark for unset, becomes -1."""
     return (values.astype(np.int64) if values.dtype == np.uint64 else values).astype(float)
 
 
@@ -95,7 +97,7 @@ def are_tags(values: Floats, most: float = MOST_TAGS) -> bool:
 
 
 def to_mesh(contents: MeshFileContents) -> Mesh:
-    """The elements of the highest dimension become cells; those one lower only lend their tags."""
+    """Make cells of the elements of the highest dimension. Those one lower lend their tags."""
     groups = [group for group in contents.elements if len(group.vertices)]
     d = max((group.kind.dimension for group in groups), default=0)
     _check(contents, groups, d)
@@ -202,7 +204,7 @@ def _facets_within(
 
 
 def _cell_fields(solids: list[Elements], members: list[Indices], count: int) -> dict[str, Floats]:
-    """NaN where the file gives none. Of several values for a cell, the last stays."""
+    """Collect the data by cell, with NaN where there is none. Of several values the last stays."""
     fields: dict[str, Floats] = {}
     for group, cells in zip(solids, members, strict=True):
         for name, values in group.data.items():
@@ -215,7 +217,7 @@ def _cell_fields(solids: list[Elements], members: list[Indices], count: int) -> 
 
 
 def _named(fields: dict[str, Floats], remarks: list[str]) -> dict[str, Floats]:
-    """Under names that an expression can hold."""
+    """Give the fields names that an expression can hold, and remark on those that then clash."""
     names = {re.sub(r"\W", "_", name): name for name in fields}
     remarks += [
         f"its field {name!r} is not read: {key} stands for {names[key]!r}"

@@ -1,11 +1,11 @@
-"""Refuses the meshes that fill no domain in the plane or in space, and says what they are."""
+"""This module refuses meshes that fill no 2D or 3D domain, and says what they are instead."""
 
 import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.errors import InputError
 
-_FLAT = 1e-9  # of the mesh's extent
+_FLAT = 1e-9  # the largest thickness of a plane mesh, over its extent
 _NEARLY_FLAT = 1e-5
 
 

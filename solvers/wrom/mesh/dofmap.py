@@ -1,4 +1,4 @@
-"""The nodes of continuous Lagrange elements, which carry the unknowns."""
+"""This module numbers the nodes of continuous Lagrange elements, which carry the unknowns."""
 
 from functools import cache, cached_property
 from itertools import combinations_with_replacement
@@ -10,10 +10,10 @@ from wrom.mesh.mesh import row_keys
 
 
 class DofMap:
-    """A node is the mean of `degree` vertices of a cell, which need not be distinct.
+    """A `DofMap` numbers the Lagrange nodes, each the mean of `degree` vertices of a cell.
 
-    Nodes are ordered by those vertices, the lowest first. So their order depends on the mesh
-    alone, any run of them is a compact patch, and for degree 1 they are the vertices.
+    Those vertices may repeat, and nodes are ordered by them, the lowest first. So the order depends
+    on the mesh alone, any run of nodes is a compact patch, and for degree 1 they are the vertices.
     """
 
     def __init__(self, cells: Indices, degree: int) -> None:
@@ -33,7 +33,7 @@ class DofMap:
         return np.flatnonzero(self.parents[:, 0] == self.parents[:, -1])
 
     def of(self, simplices: Indices) -> Indices:
-        """The nodes of cells or facets, given by their vertices, in the order of `lattice`."""
+        """Return the nodes of cells or facets, given by their vertices, in `lattice`'s order."""
         found = np.searchsorted(self._keys, row_keys(self._parents_in(simplices), self._vertices))
         return found.reshape(len(simplices), len(lattice(simplices.shape[1], self.degree)))
 
@@ -47,15 +47,12 @@ class DofMap:
 
 @cache
 def lattice(corners: int, degree: int) -> Indices:
-    """(nodes, corners): `degree` times the barycentric coordinates of a simplex's nodes."""
+    """Return `degree` times the barycentric coordinates (nodes, corners) of a simplex's nodes."""
     return np.eye(corners, dtype=np.int64)[_local_parents(corners, degree)].sum(axis=1)
 
 
 def shape_values(barycentric: Floats, degree: int) -> Floats:
-    """(sites, nodes): a simplex's shape functions, in the order of `lattice`.
-
-    That of the node a is the product over corners i of binomial(degree λ_i, a_i).
-    """
+    """Return the shape functions (points, nodes): Π_i binomial(degree λ_i, a_i), a in `lattice`."""
     orders = np.arange(degree)
     factors = (degree * barycentric[:, :, None] - orders) / (orders + 1)
     binomials = np.cumulative_prod(factors, axis=2, include_initial=True)

@@ -1,4 +1,4 @@
-"""Reads a mesh file of any format."""
+"""This module reads a mesh file of any format."""
 
 import os
 from dataclasses import replace
@@ -23,7 +23,7 @@ from wrom.mesh.soundness import check_fit
 
 
 def read_mesh(path: Path, tags_path: Path | None = None) -> Mesh:
-    """`tags_path` is a second file that holds tagged elements of the same mesh."""
+    """Read a mesh, and any tagged elements of the same mesh from the second file `tags_path`."""
     with reading(path):
         contents = _read(path)
     beside = dolfin.regions_beside(path) if _suffix(path) == ".xml" else []

@@ -1,4 +1,4 @@
-"""Parts of a mesh that come with points of their own."""
+"""This module joins the parts of a mesh that come with points of their own."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,8 +9,8 @@ from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError
 from wrom.mesh.contents import MeshFileContents
 
-_SAME_POINT = 1e-8  # of the range of all coordinates
-_SAME_POINT_AT_MOST = 1e-5  # of the mesh's extent, which far from the origin is much smaller
+_SAME_POINT = 1e-8  # the distance of equal points, over the range of all coordinates
+_SAME_POINT_AT_MOST = 1e-5  # its cap, over the mesh's extent, which far from 0 is much smaller
 
 
 def joined(parts: Sequence[MeshFileContents]) -> MeshFileContents:
@@ -34,10 +34,9 @@ def joined(parts: Sequence[MeshFileContents]) -> MeshFileContents:
 def welded(
     contents: MeshFileContents, loose: Mask, trusted: Mask
 ) -> tuple[MeshFileContents, Indices]:
-    """Make one point of those at each place where a `loose` point lies.
+    """Merge the points at each place where a `loose` one lies, and return each point's new row.
 
-    Its values are the mean of the `trusted` points' values there, if there are any. The second
-    result gives each point's new row.
+    A merged point's values are the mean of the `trusted` points' values there, if there are any.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components

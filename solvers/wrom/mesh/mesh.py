@@ -1,4 +1,4 @@
-"""A mesh of triangles or tetrahedra, with its tags and fields."""
+"""This module defines a mesh of triangles or tetrahedra, with its tags and fields."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from wrom.errors import InputError
 
 @dataclass(frozen=True)
 class Facets:
-    """Edges in 2D, triangles in 3D."""
+    """`Facets` are edges in 2D and triangles in 3D, each with a cell that holds it."""
 
     vertices: Indices  # (facets, d)
     cells: Indices  # a cell that holds each
@@ -34,14 +34,14 @@ class Facets:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Vertices are numbered so that any run of them is a compact patch; see `build_mesh`.
+    """A `Mesh` is a simplex mesh, in which any run of vertices is compact; see `build_mesh`.
 
     A tag is a number or a physical name, kept as a string. Tags may overlap.
     """
 
     points: Floats  # (vertices, d)
     cells: Indices  # (cells, d + 1)
-    input_vertices: Indices  # each vertex's position in the mesh as given
+    input_vertices: Indices  # each vertex's position in the input mesh
     cell_tags: Mapping[str, Indices] = field(default_factory=dict)  # tag -> cell numbers
     facet_tags: Mapping[str, Indices] = field(default_factory=dict)  # tag -> (facets, d)
     fields: Mapping[str, Floats] = field(default_factory=dict)  # name -> (vertices, components)
@@ -60,19 +60,19 @@ class Mesh:
 
     @cached_property
     def diameters(self) -> Floats:
-        """Each cell's longest edge."""
+        """Return the length of each cell's longest edge."""
         a, b = np.array(list(combinations(range(self.dimension + 1), 2))).T
         return self._by_cell(lambda x: np.linalg.norm(x[:, a] - x[:, b], axis=-1).max(axis=1))
 
     def hat_gradients(self, cells: Indices) -> Floats:
-        """The gradients (cells, d + 1, d) of the barycentric coordinates."""
+        """Return the gradients (cells, d + 1, d) of the barycentric coordinates."""
         corners = self.points[self.cells[cells]]
         rest = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
         return np.concatenate([-rest.sum(axis=1, keepdims=True), rest], axis=1)
 
     @cached_property
     def facets(self) -> tuple[Facets, Indices]:
-        """Every facet once, and the number of cells that share it."""
+        """Return every facet once, and the number of cells that share it."""
         keys = np.concatenate([self._keys(self._sides(each).vertices) for each in self._chunks()])
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
@@ -85,14 +85,14 @@ class Mesh:
         return Facets(vertices, cells), counts
 
     def both_sides(self, facets: Facets) -> Facets:
-        """A facet inside the domain comes twice, once with each of its cells."""
+        """List each facet once for each of its cells, and so twice inside the domain."""
         marked = np.zeros(len(self.points), dtype=bool)
         marked[facets.vertices] = True
         sides = self._sides(np.flatnonzero(marked[self.cells].sum(axis=1) >= self.dimension))
         return sides[np.isin(self._keys(sides.vertices), self._keys(facets.vertices))]
 
     def inward_slopes(self, facets: Facets) -> Floats:
-        """(facets, d): the gradient of the hat function of the vertex opposite each."""
+        """Return the gradients (facets, d) of the hat functions of the opposite vertices."""
         is_opposite = (
             self.cells[facets.cells] == self.opposite(facets.cells, facets.vertices)[:, None]
         )
@@ -103,16 +103,16 @@ class Mesh:
         return np.flatnonzero(self.facets[1] == 1)
 
     def find_facets(self, vertices: Indices) -> Indices:
-        """Positions in `facets` of those rows of `vertices` that are facets."""
+        """Return the positions in `facets` of those rows of `vertices` that are facets."""
         known = self._keys(self.facets[0].vertices)
         return np.flatnonzero(np.isin(known, self._keys(np.sort(vertices, axis=1))))
 
     def digest(self) -> str:
-        """A hash of the vertices and cells."""
+        """Return a hash of the vertices and cells."""
         return sha256(self.points.tobytes() + self.cells.tobytes()).hexdigest()
 
     def opposite(self, cells: Indices, facet_vertices: Indices) -> Indices:
-        """For each cell, the vertex that its given facet lacks."""
+        """Return for each cell the vertex that its given facet lacks."""
         return np.asarray(self.cells[cells].sum(axis=1) - facet_vertices.sum(axis=1))
 
     def _chunks(self) -> list[Indices]:
@@ -136,14 +136,14 @@ class Mesh:
 
 
 def row_keys(rows: Indices, bound: int) -> np.ndarray:
-    """One value for each row of numbers below `bound`, which sorts as the rows do."""
+    """Return one key for each row of numbers below `bound`, which sorts as the rows do."""
     if bound ** rows.shape[1] < 2**63:
         return np.asarray(np.ravel_multi_index(tuple(rows.T), (bound,) * rows.shape[1]))
     return np.ascontiguousarray(rows, dtype=">i8").view(f"V{8 * rows.shape[1]}").ravel()
 
 
 def simplex_measures(corners: Floats) -> Floats:
-    """Lengths, areas or volumes of simplices (count, corners, d)."""
+    """Return the lengths, areas or volumes of simplices (count, corners, d)."""
     edges = corners[:, 1:] - corners[:, :1]
     if edges.shape[1] == edges.shape[2]:
         scaled = np.abs(np.linalg.det(edges))
@@ -153,7 +153,7 @@ def simplex_measures(corners: Floats) -> Floats:
 
 
 def facet_normals(corners: Floats) -> Floats:
-    """Unit normals, of either sign, of facets (count, d, d)."""
+    """Return unit normals, of either sign, of facets (count, d, d)."""
     normals = np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
     return np.where(np.abs(normals) < 1e-12, 0, normals)
 
@@ -165,10 +165,10 @@ def build_mesh(
     facet_tags: Mapping[str, Indices],
     fields: Mapping[str, Floats],
 ) -> Mesh:
-    """Check the arrays, drop unused vertices and renumber the rest by recursive bisection.
+    """Check the arrays, drop unused vertices and renumber the others by recursive bisection.
 
-    The numbering does not depend on the rank count, and an even split of it is a partition.
-    `DofMap` inherit that, so solvers, the POD and the store all work on contiguous runs.
+    The numbering does not depend on the rank count, and dividing it evenly partitions the mesh. A
+    `DofMap` inherits that, so solvers, the POD and the store all work on contiguous runs.
     """
     used = np.unique(cells)
     if not np.isfinite(points[used]).all():
@@ -199,7 +199,7 @@ def format_point(point: Floats) -> str:
 
 
 def bisection_order(points: Floats, vertices: Indices, leaf: int = 32) -> Indices:
-    """`vertices`, ordered by halving them again and again across their longest extent."""
+    """Order `vertices` by halving them again and again across their longest extent."""
     position = points[vertices]
     along = vertices[np.argsort(position[:, np.ptp(position, axis=0).argmax()], kind="stable")]
     if len(along) <= leaf:

@@ -1,8 +1,8 @@
-"""Finds tetrahedra for the hexahedra, prisms and pyramids that are not convex.
+"""This module finds tetrahedra for the hexahedra, prisms and pyramids that are not convex.
 
 A solid is filled with the cones from one apex over the triangles of its faces. That is a valid
-split if every cone has a positive volume. For a given apex each face can choose its diagonal
-alone, so the search is over apexes: the corners, and points inside. A neighbour across a face whose
+split if every cone has a positive volume. For a given apex each face can choose its diagonal alone,
+so the search is over apexes: the corners, and points inside. A neighbour across a face whose
 diagonal changes is searched in its turn, which keeps the mesh conforming.
 """
 
@@ -19,20 +19,19 @@ from wrom.mesh.shapes import Shape
 
 type Corners = frozenset[int]
 
-LEAST_VOLUME = 1e-13  # of a tetrahedron, over its cell's diameter cubed
-_GOOD_ENOUGH = 0.05  # of the best apex's smallest cone
-_MOST_FLIPS = 5  # of one face, between whose cells the search could otherwise go on for ever
-_MOST_FAILURES = 100  # beyond which the file itself is tangled, and no search is worth its time
-#: The triangles of a quadrilateral, for the diagonal from its first corner and for the other.
+LEAST_VOLUME = 1e-13  # a valid tetrahedron's volume, over its cell's diameter cubed
+_GOOD_ENOUGH = 0.05  # the share of the best apex's smallest cone that will do
+_MOST_FLIPS = 5  # the limit for one face, whose two cells could otherwise flip it for ever
+_MOST_FAILURES = 100  # beyond this the file itself is tangled, and no search is worth its time
+#: These are a quadrilateral's triangles, for the diagonal from its first corner and the other.
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 
 
 @dataclass
 class Recut:
-    """The solids and faces that are not cut from their lowest vertex, and the vertices added.
+    """A `Recut` holds the simplices of solids and faces that are not cut from their lowest vertex.
 
-    The added vertices are numbered after the mesh's points. Each is a mean of some of those, and
-    is given by their numbers and weights.
+    Added vertices follow the mesh's points. Each is a mean of some, given by numbers and weights.
     """
 
     simplices: dict[Corners, Indices] = field(default_factory=dict)
@@ -45,7 +44,7 @@ class Recut:
 
 
 class _Solid:
-    """One cell, with the volumes of the cones from any apex over both splits of each face."""
+    """A `_Solid` is a cell, with the volumes of any apex's cones over both splits of each face."""
 
     def __init__(self, shape: Shape, corners: Indices, points: Floats) -> None:
         base, *others = shape.faces
@@ -94,10 +93,7 @@ class _Solid:
 
 
 def recut(points: Floats, solids: Mapping[Shape, Indices], folded: Mapping[Shape, Mask]) -> Recut:
-    """Split the `folded` solids anew, and as many neighbours as must follow.
-
-    A solid that no apex fits, such as one whose faces cross, stays folded.
-    """
+    """Split the `folded` solids anew if an apex fits, and as many neighbours as must follow."""
     holders, flips, failures = _Holders(solids), Counter[Corners](), 0
     pending = deque((shape, row) for shape, each in solids.items() for row in each[folded[shape]])
     found: dict[Corners, tuple[Shape, Indices, Indices, Floats]] = {}
@@ -141,7 +137,7 @@ def _drop_untouched(pending: deque[tuple[Shape, Indices]], flips: Counter[Corner
 
 
 class _Holders:
-    """Looks up the solids that have a given face."""
+    """`_Holders` looks up the solids that have a given face."""
 
     def __init__(self, solids: Mapping[Shape, Indices]) -> None:
         self._solids = solids

@@ -1,4 +1,4 @@
-"""The numbers that a file gives its nodes or elements, which may have gaps and any order."""
+"""This module handles a file's numbers of nodes or elements, which may have gaps and any order."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from wrom.base.arrays import Indices
 
 
 class Numbering:
-    """From the file's numbers to positions; -1 for one that it lacks."""
+    """A `Numbering` maps a file's numbers to positions, and a number that it lacks to -1."""
 
     def __init__(self, numbers: Indices) -> None:
         self.numbers, self._order = numbers, np.argsort(numbers, kind="stable")

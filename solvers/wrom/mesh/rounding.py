@@ -1,7 +1,7 @@
-"""How far a mesh's vertices may lie from where they were meant, as its file rounded them.
+"""This module bounds how far a file's rounding may have moved the vertices of a mesh.
 
-The precision is judged mainly by the corners of the mesh's convex hull. Refinement keeps those,
-so a mesh, its refinements and their files are all judged alike.
+The precision is judged mainly by the corners of the mesh's convex hull. Refinement keeps those, so
+a mesh, its refinements and their files are all judged alike.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ _DOUBLE = 4 * float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class Rounding:
+    """A `Rounding` is the precision to which a mesh's coordinates seem to have been stored."""
+
     single_precision: bool
     by_six_digits: float  # the largest error put down to a short text; 0 if there is no sign of it
 

@@ -1,4 +1,4 @@
-"""The shapes of elements."""
+"""This module defines the shapes of elements."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ from wrom.mesh.box import check_cell_count
 
 @dataclass(frozen=True)
 class Shape:
-    """Corners go round each face, as in Gmsh, VTK and XDMF. They precede any other nodes.
+    """A `Shape` is a kind of element, whose corners precede any other nodes.
 
-    Of a solid that is no simplex, the first face is the base. Its corners go round it in the
-    opposite sense to those of the other faces.
+    Corners go round each face, as in Gmsh, VTK and XDMF. Of a solid that is no simplex, the first
+    face is the base, whose corners go round in the opposite sense to those of the other faces.
     """
 
     plural: str

@@ -1,4 +1,4 @@
-"""Whether a mesh's cells fit together: pieces that touch must share their nodes."""
+"""This module checks that a mesh's cells fit together: pieces that touch must share nodes."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
 from wrom.mesh.mesh import Facets, Mesh, format_point
 
-_NEAR = 1e-3  # of a cell's height
+_NEAR = 1e-3  # the distance that counts as touching, over a cell's height
 _CHUNK = 20_000
 _GLUING = (
     "glue them where the mesh is made (Gmsh: BooleanFragments or Coherence; "
@@ -15,7 +15,7 @@ _GLUING = (
 
 
 def pieces_of(mesh: Mesh) -> tuple[int, Indices]:
-    """How many connected pieces there are, and each vertex's."""
+    """Return the number of connected pieces, and the piece that each vertex belongs to."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -26,7 +26,7 @@ def pieces_of(mesh: Mesh) -> tuple[int, Indices]:
 
 
 def check_fit(mesh: Mesh) -> list[str]:
-    """Refuses pieces that touch or overlap. Within one piece that may be a slit: a remark."""
+    """Refuse pieces that touch or overlap, and remark on slits, folds and separate pieces."""
     outer, (count, piece) = mesh.facets[0][mesh.exterior], pieces_of(mesh)
     facets, cells = _cells_holding(mesh, _beside(mesh, outer, -_NEAR))
     if count > 1:  # one piece may cover another exactly
@@ -54,7 +54,7 @@ def check_fit(mesh: Mesh) -> list[str]:
 
 
 def _beside(mesh: Mesh, facets: Facets, depth: float) -> Floats:
-    """A point at this depth in each one's cell. Its centre may be a corner of finer cells."""
+    """Return a point at `depth` inside each facet, off its centre, where finer cells may meet."""
     weights = np.array([0.43, 0.34, 0.23][: mesh.dimension])
     on_facet = np.einsum("c,fcd->fd", weights / weights.sum(), mesh.points[facets.vertices])
     inward = mesh.inward_slopes(facets)
@@ -62,7 +62,7 @@ def _beside(mesh: Mesh, facets: Facets, depth: float) -> Floats:
 
 
 def _cells_holding(mesh: Mesh, points: Floats) -> tuple[Indices, Indices]:
-    """Pairs of a point and a cell that it lies in."""
+    """Return the pairs of a point and a cell that it lies in, as two arrays of indices."""
     from scipy.spatial import KDTree
 
     tree, found = KDTree(points), [np.empty((2, 0), dtype=np.int64)]
@@ -84,7 +84,7 @@ def _cells_holding(mesh: Mesh, points: Floats) -> tuple[Indices, Indices]:
 
 
 def _fold(mesh: Mesh) -> Floats | None:
-    """A facet that has both its cells on one side."""
+    """Return the centre of a facet that has both its cells on one side, if there is one."""
     inner = mesh.facets[0][mesh.facets[1] == 2]
     sides = mesh.both_sides(inner)
     sides = sides[np.lexsort(sides.vertices.T)]

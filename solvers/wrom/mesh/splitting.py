@@ -1,4 +1,4 @@
-"""Splits elements into simplices, so that neighbours agree on the faces that they share."""
+"""This module splits elements into simplices, so that neighbours agree on their shared faces."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -13,14 +13,14 @@ _CHUNK = 20_000
 
 
 class Splitter:
-    """Cuts each element and each face from its lowest vertex, wherever that gives a valid split.
+    """A `Splitter` cuts each element and face into simplices from its lowest vertex, where valid.
 
     A quadrilateral of a 2D mesh that is not convex is cut from its reflex corner. A solid that the
     rule would fold is cut as `recut` finds, which may add a vertex inside it.
     """
 
     def __init__(self, points: Floats, cells: Mapping[Shape, Indices]) -> None:
-        """`cells` holds the corners of all the mesh's cells that are no simplices."""
+        """Plan the cuts from `cells`, the corners of all the cells that are no simplices."""
         self._plane = points if QUADRILATERAL in cells else None
         solids = {shape: corners for shape, corners in cells.items() if shape.dimension == 3}
         folded = {shape: _folded(shape, corners, points) for shape, corners in solids.items()}
@@ -65,7 +65,7 @@ def _cones(shape: Shape, corners: Indices) -> tuple[Indices, Indices, Indices]:
 
 
 def _are_proper(simplices: Indices) -> Mask:
-    """Cones over the lowest vertex's own faces repeat a vertex, and so do collapsed edges."""
+    """Mark simplices with no repeated vertex, unlike flat cones and those on collapsed edges."""
     return np.asarray((np.diff(np.sort(simplices, axis=1), axis=1) > 0).all(axis=1))
 
 

@@ -1,4 +1,4 @@
-"""The names of tags. One number may stand in several sets, which must never be confused."""
+"""This module names tags. One number may stand in several sets, which must never be confused."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
@@ -14,16 +14,18 @@ NUMBERS, NAMES = "tag", "name"  # the two sets of a format that has physical gro
 
 
 class LabelScope(Enum):
-    """What a tag's label means on its own."""
+    """A `LabelScope` says when a tag's label means that tag without the name of its set."""
 
-    BARE = auto()  # this tag, unless another bare one has that label too
-    ONE_OF_SEVERAL = auto()  # this tag, if no other has it
-    FROM_DATA = auto()  # the same, for whole numbers that the file does not offer as tags
-    SPARE = auto()  # this tag, as an extra one, if no tag of another standing has that label
+    BARE = auto()  # unless another bare tag has that label too
+    ONE_OF_SEVERAL = auto()  # if no other tag has that label
+    FROM_DATA = auto()  # as ONE_OF_SEVERAL, for whole numbers that the file does not offer as tags
+    SPARE = auto()  # as an extra name, if no tag of another scope has that label
 
 
 @dataclass(frozen=True)
 class Tag:
+    """A `Tag` is a label that a mesh file gives to cells or facets, within a named set."""
+
     label: str
     set: str = ""
     standing: LabelScope = LabelScope.BARE
@@ -36,7 +38,7 @@ class Tag:
 def keyed(
     tagged: Iterable[tuple[Tag, Indices]], canonical: Callable[[Indices], np.ndarray]
 ) -> tuple[dict[str, Indices], set[str]]:
-    """The members by key, and the extra keys: second names, and those made from data.
+    """Return the members by key, and the extra keys: second names, and those made from data.
 
     `canonical` puts members in a form that can be compared.
     """
@@ -67,7 +69,7 @@ def keyed(
 
 
 def find_key(item: int | str, keys: Collection[str]) -> str | None:
-    """The tag that a job means. Of a number and a name like it, an integer is the number."""
+    """Find the tag that a job means. Of a number and a name like it, an integer is the number."""
     if str(item) in keys:
         return str(item)
     rivals = [key for key in keys if key.endswith(f":{item}")]

@@ -1,4 +1,4 @@
-"""Solutions as users get them: on the vertices, in the order of the mesh as given."""
+"""This module gives solutions as users get them: on the vertices, in the input mesh's order."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from wrom.base.arrays import FIELDS, Floats, Indices
 
 @dataclass(frozen=True)
 class Fields:
-    """Vertices that no cell uses are left out. Many points add a first axis to the first four."""
+    """`Fields` hold a solution on the vertices that cells use, with the mesh and the times."""
 
-    state: Floats  # (steps, vertices)
+    state: Floats  # (steps, vertices); many parameter points add a first axis to each field
     control: Floats
     adjoint: Floats
-    points: Floats  # (vertices, d), on the deformed domain
+    points: Floats  # (vertices, d) on the deformed domain, with the same first axis
     cells: Indices  # (cells, d + 1)
     times: Floats
 
@@ -23,7 +23,7 @@ class Fields:
 def in_given_order(
     values: Mapping[str, Floats], points: Floats, cells: Indices, times: Floats, positions: Indices
 ) -> Fields:
-    """From wrom's order, in which the vertices have those `positions` in the mesh as given."""
+    """Reorder the vertices from wrom's order to that of their `positions` in the input mesh."""
     order = np.argsort(positions)
     state, control, adjoint = (values[name][..., order] for name in FIELDS)
     return Fields(state, control, adjoint, points[..., order, :], np.argsort(order)[cells], times)

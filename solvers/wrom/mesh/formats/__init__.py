@@ -1,1 +1,1 @@
-"""One reader for each kind of mesh file. Each gives `MeshFileContents`."""
+"""This package has a reader for each kind of mesh file. Each returns `MeshFileContents`."""

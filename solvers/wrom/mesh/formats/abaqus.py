@@ -1,4 +1,4 @@
-"""Abaqus input files: nodes, elements, their sets, and surfaces. meshio misplaces the sets."""
+"""This module reads Abaqus's nodes, elements, surfaces and sets, which meshio misplaces."""
 
 import re
 from collections import defaultdict
@@ -19,7 +19,7 @@ from wrom.mesh.tags import NAMES, LabelScope, Tag
 _FLAT = dict.fromkeys((3, 6), shapes.TRIANGLE) | dict.fromkeys((4, 8, 9), shapes.QUADRILATERAL)
 _SOLID = {4: shapes.TETRAHEDRON, 10: shapes.TETRAHEDRON, 5: shapes.PYRAMID, 6: shapes.PRISM}
 _SOLID |= dict.fromkeys((15, 18), shapes.PRISM) | dict.fromkeys((8, 20, 27), shapes.HEXAHEDRON)
-#: The sides S1, S2, ...
+#: These are the corners of each shape's sides S1, S2, ...
 _SIDES = {
     shapes.TRIANGLE: ((0, 1), (1, 2), (2, 0)),
     shapes.QUADRILATERAL: ((0, 1), (1, 2), (2, 3), (3, 0)),
@@ -32,7 +32,7 @@ _SIDES = {
 }  # fmt: skip
 _MOST_SIDES = 6
 _NONE = np.empty(0, dtype=np.int64)
-#: These add nodes or elements, or move them.
+#: These keywords add nodes or elements, or move them.
 _NOT_READ = ("include", "system", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 _RESAVE = "save the mesh as one part, in place, with every node and element listed"
 

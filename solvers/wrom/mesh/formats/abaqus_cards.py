@@ -1,4 +1,4 @@
-"""The cards of an Abaqus input file: a keyword line with its options, and the rows of data."""
+"""This module splits an Abaqus input file into its cards."""
 
 import re
 from dataclasses import dataclass, field
@@ -11,6 +11,8 @@ _NODES_IN_TYPE = re.compile(r"(?:\dD|AX|P[ES]G?|^D?SC?)(\d+)|^STRI(\d)")
 
 @dataclass
 class Card:
+    """A `Card` is a keyword line of an Abaqus file, with its options and its rows of data."""
+
     keyword: str
     in_part: bool  # whether it stands within a part or an instance, and not in the assembly
     options: dict[str, str] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""The named sets of an Abaqus file. A part and the assembly each have their own names."""
+"""This module collects an Abaqus file's sets. A part and the assembly name theirs separately."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from wrom.mesh.formats.abaqus_cards import Card
 
 @dataclass
 class Sets:
-    """The sets of one kind. Names know no letter case, and a second card adds to its set.
+    """`Sets` holds the named sets of one kind. Case is ignored, and a second card adds to a set.
 
     Where the part and the assembly have different sets of one name, the name means the assembly's,
     as it does in Abaqus's steps. The part's is then INSTANCE.NAME.

@@ -1,4 +1,4 @@
-"""Legacy DOLFIN XML: a mesh, and the mesh functions that RBniCS keeps beside it."""
+"""This module reads legacy DOLFIN XML meshes, and the mesh functions RBniCS keeps beside them."""
 
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -65,7 +65,7 @@ def read_dolfin(data: bytes) -> MeshFileContents:
 
 
 def add_function(contents: MeshFileContents, data: bytes, name: str) -> None:
-    """To the contents that `read_dolfin` gave."""
+    """Add the mesh function in `data` to the contents that `read_dolfin` returned."""
     root = parse_xml(data)
     paths = (".//mesh_value_collection", "mesh_function", "meshfunction")
     function = next((found for path in paths if (found := root.find(path)) is not None), None)
@@ -101,7 +101,7 @@ def _add(contents: MeshFileContents, function: Element, name: str) -> None:
 
 
 def _numbered_facets(cells: Indices, values: Floats) -> Indices:
-    """DOLFIN's releases number facets in one of two ways. The marks must show which."""
+    """List the facets in whichever order the marks fit: DOLFIN's releases have two orders."""
     sides = np.stack([np.delete(cells, k, axis=1) for k in range(cells.shape[1])], axis=1)
     facets, first, counts = np.unique(
         sides.reshape(-1, sides.shape[2]), axis=0, return_index=True, return_counts=True

@@ -1,4 +1,4 @@
-"""Exodus II files: element blocks, side sets, node sets, and the variables' last values."""
+"""This module reads Exodus II blocks, side sets, node sets, and the variables' last values."""
 
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,13 @@ from wrom.mesh.contents import Elements, MeshFileContents, as_coordinates, unusa
 from wrom.mesh.tags import NAMES, NUMBERS, LabelScope, Tag
 
 SUFFIXES = (".e", ".exo", ".ex2", ".exoii", ".g", ".gen")
-#: By how an element type's name begins.
+#: The first three letters of an element type's name give its shape.
 _SHAPES = {
     "TRI": shapes.TRIANGLE, "QUA": shapes.QUADRILATERAL, "SHE": shapes.QUADRILATERAL,
     "TET": shapes.TETRAHEDRON, "PYR": shapes.PYRAMID, "WED": shapes.PRISM, "HEX": shapes.HEXAHEDRON,
     "SPH": shapes.POINT, "CIR": shapes.POINT,
 } | dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD", "LIN"), shapes.LINE)  # fmt: skip
-#: Each shape's sides, in the order of their numbers.
+#: Each shape's sides are listed in the order of their numbers.
 _SIDES = {
     shapes.TRIANGLE: ((0, 1), (1, 2), (2, 0)),
     shapes.QUADRILATERAL: ((0, 1), (1, 2), (2, 3), (3, 0)),
@@ -74,7 +74,7 @@ def _block(file: Any, number: int) -> Elements:
 
 
 def _nodal_variables(file: Any) -> dict[str, Floats]:
-    """Older files keep them all in one array."""
+    """Read the nodal variables' last values. Older files keep them all in one array."""
     if not len(file.dimensions.get("time_step", ())):
         return {}
     together = file.variables.get("vals_nod_var")
@@ -94,7 +94,7 @@ def _add_side_sets(
         for k in range(len(file.dimensions.get("num_side_sets", ())))
         if f"elem_ss{k + 1}" in file.variables
     }
-    owned, start = [], 0  # by block and set: the rows of the elements, and their sides
+    owned, start = [], 0  # by block and set: the elements' rows and their sides
     for block, _ in blocks:
         stop = start + len(block.vertices)
         own = {k: both[:, (both[0] >= start) & (both[0] < stop)] for k, both in sets.items()}
@@ -152,7 +152,7 @@ def _first_edge_of_flat_shells(blocks: list[tuple[Elements, str]], used: list[In
 
 
 def _first_edge_in_space(used: Indices) -> int:
-    """Return the same for triangles with three coordinates, which some writers take for shells."""
+    """Return the side that is a triangle's first edge in 3D, where some writers see a shell."""
     if used.max(initial=0) > 2:
         return 2
     if len(used) and used.min() == 2:

@@ -1,4 +1,4 @@
-"""Turns whatever goes wrong in reading a mesh file into an error that names the cause."""
+"""This module turns whatever goes wrong in reading a mesh into an error that names the cause."""
 
 import re
 import warnings
@@ -28,11 +28,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def check_is_no_failed_import(error: Exception) -> None:
-    """Blame the installation if the error arose in an import statement.
-
-    Its type does not tell: a package built against other libraries fails with a `ValueError` or
-    an `OSError` as well.
-    """
+    """Blame the installation for any error in an import: a bad build may raise any type."""
     lines = (frame.line or "" for frame in extract_tb(error.__traceback__))
     imported = [found[1] for line in lines if (found := re.match(r"(?:import|from) (\w+)", line))]
     if imported or isinstance(error, ImportError):

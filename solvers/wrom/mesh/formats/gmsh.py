@@ -1,7 +1,6 @@
-"""Gmsh files: versions 2.2, 4.0 and 4.1, text and binary.
+"""This module reads Gmsh files of versions 2.2, 4.0 and 4.1, as text or binary.
 
-meshio is not used: it ignores the node numbers of $NodeData, which scrambles fields, and
-keeps only one physical group of an entity.
+meshio ignores $NodeData's node numbers, scrambling fields, and keeps one physical group an entity.
 """
 
 import re
@@ -109,7 +108,7 @@ def _views(
     rows_of: Numbering,
     remarks: list[str],
 ) -> dict[str, Floats]:
-    """NaN where the file gives no value."""
+    """Read the views in the sections of this `kind`, with NaN where the file gives no value."""
     views: dict[str, Floats] = {}
     for body in (body for name, body in sections if name == kind):
         lists = []

@@ -1,4 +1,4 @@
-"""The nodes and elements of a Gmsh file, as each version lays them out."""
+"""This module reads the nodes and elements of a Gmsh file, as each version lays them out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from wrom.mesh import shapes
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import unusable
 
-#: By shape, each element type's number of nodes.
+#: This table gives, by shape, each element type's number of nodes.
 _NODES = {
     shapes.POINT: {15: 1},
     shapes.LINE: {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11},
@@ -29,14 +29,18 @@ _ONE_FILE = "save the whole mesh in one file, without Mesh.PartitionSplitMeshFil
 
 @dataclass(frozen=True)
 class Group:
+    """A `Group` is a block of Gmsh elements with one shape and the same physical tags."""
+
     shape: shapes.Shape
-    tags: list[int]  # physical
-    numbers: Indices  # of the elements
+    tags: list[int]  # the physical tags
+    numbers: Indices  # the elements' numbers in the file
     nodes: Indices  # (elements, nodes), by their numbers
 
 
 @dataclass(frozen=True)
 class Body:
+    """A `Body` holds the nodes and elements of a Gmsh file, under the file's own numbers."""
+
     node_numbers: Indices
     points: Floats
     groups: list[Group]
@@ -45,7 +49,7 @@ class Body:
 
 
 class Numbers:
-    """The numbers of one section, read in order."""
+    """`Numbers` reads the numbers of one section in order, from text or binary data."""
 
     def __init__(self, body: bytes, binary: bool) -> None:
         self.binary, self.position, self.body = binary, 0, body
@@ -66,11 +70,11 @@ class Numbers:
         return values if np.dtype(kind).kind in "fV" else values.astype(np.int64)
 
     def counted(self) -> Indices:
-        """Integers that their count precedes."""
+        """Read a count, and then that many integers."""
         return np.asarray(self.take("<i4", self.take("<u8", 1)[0]))
 
     def numbered_rows(self, count: int, width: int) -> tuple[Indices, Floats]:
-        """Rows of a number and `width` values."""
+        """Read `count` rows, each of a node's or an element's number and `width` values."""
         if self.binary:
             rows = self.take(np.dtype([("node", "<i4"), ("values", "<f8", (width,))]), count)
             return rows["node"].astype(np.int64), rows["values"]
@@ -94,7 +98,7 @@ def read_version_2(sections: Mapping[str, bytes], binary: bool) -> Body:
             rows.append(numbers.numbered_rows(1, 3))
             numbers.take(
                 "<f8", numbers.take("<i4", 2)[0] % 3
-            )  # one a dimension of curve or surface
+            )  # the parametric coordinates: one on a curve, two on a surface
         nodes, points = (np.concatenate(each) for each in zip(*rows, strict=True))
     groups, partitions = _elements_2(sections["Elements"], binary)
     remarks = (
@@ -107,7 +111,7 @@ def read_version_2(sections: Mapping[str, bytes], binary: bool) -> Body:
 
 
 def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) -> Body:
-    """`early` is version 4.0."""
+    """Read the body of a file of version 4.1, or of version 4.0 if `early`."""
     entities = _Entities(early)
     for name in ("Entities", "PartitionedEntities"):
         if name in sections:
@@ -145,7 +149,7 @@ def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) 
 
 
 class _Entities:
-    """By dimension and number: their physical tags, and the partition of those that have one."""
+    """`_Entities` holds each entity's physical tags and any partition, by dimension and number."""
 
     def __init__(self, early: bool) -> None:
         self._early, self.partitions = early, 0
@@ -177,7 +181,7 @@ def _kind(number: int) -> tuple[shapes.Shape, int]:
 
 
 def _elements_2(section: bytes, binary: bool) -> tuple[list[Group], set[int]]:
-    """Also the partitions that they lie in."""
+    """Return the elements of a file of version 2, and the partitions that they lie in."""
     header, body = section.split(b"\n", 1)
     numbers, remaining = Numbers(body, binary), int(header)
     check_cell_count(remaining)

@@ -1,4 +1,4 @@
-"""Writes a mesh as Gmsh 2.2 text, which reads back as the same mesh."""
+"""This module writes a mesh as Gmsh 2.2 text, which reads back as the same mesh."""
 
 import io
 from collections.abc import Iterator, Mapping
@@ -12,12 +12,12 @@ from wrom.mesh.contents import to_mesh
 from wrom.mesh.formats.gmsh import read_gmsh
 from wrom.mesh.mesh import Mesh
 
-_ELEMENT_TYPES = {2: 1, 3: 2, 4: 4}  # by corners
+_ELEMENT_TYPES = {2: 1, 3: 2, 4: 4}  # Gmsh's type, by the number of corners
 _LARGEST_TAG = 10**9
 
 
 def gmsh_text(mesh: Mesh) -> str:
-    """A tag that is no positive number becomes a physical name, with a number of its own."""
+    """Write the mesh. A tag that is no positive number becomes a numbered physical name."""
     order = np.argsort(mesh.input_vertices)
     node = np.argsort(order) + 1
     cell_tags = _without_group_zero(mesh)
@@ -26,7 +26,7 @@ def gmsh_text(mesh: Mesh) -> str:
     for cells in cell_tags.values():
         untagged[cells] = False
     groups += mesh.facet_tags.items()
-    spare = count(_LARGEST_TAG)  # which no job will mean
+    spare = count(_LARGEST_TAG)  # numbers for named tags, too large for any job to mean
     names, blocks = [], [(0, mesh.cells[untagged])]
     for tag, simplices in groups:
         number = int(tag) if _is_number(tag) else next(spare)
@@ -50,7 +50,7 @@ def gmsh_text(mesh: Mesh) -> str:
 
 
 def as_stored(mesh: Mesh) -> Mesh:
-    """With its cells in the order that a file gives them, as a refined mesh has them already."""
+    """Put the cells in the order that a file gives them, which a refined mesh has already."""
     return replace(to_mesh(read_gmsh(gmsh_text(mesh).encode())), remarks=mesh.remarks)
 
 

@@ -1,4 +1,4 @@
-"""XML from users, parsed without expanding anything."""
+"""This module parses users' XML without expanding any entity."""
 
 import re
 from xml.etree.ElementTree import Element, ParseError, fromstring

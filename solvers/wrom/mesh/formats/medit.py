@@ -1,4 +1,4 @@
-"""Medit's .mesh and .meshb files, as Mmg, FreeFEM and Gmsh write them.
+"""This module reads Medit's .mesh and .meshb files, as Mmg, FreeFEM and Gmsh write them.
 
 Vertices and elements are read, and their references become tags. Every other keyword is skipped.
 """
@@ -17,7 +17,7 @@ from wrom.mesh.contents import Elements, MeshFileContents, unusable
 from wrom.mesh.dimension import too_few_dimensions
 
 _REFERENCES = "medit:ref"
-#: By keyword: its code in a binary file, the shape, and the number of nodes.
+#: Each keyword has a code in binary files, a shape, and a number of nodes.
 _ELEMENTS = {
     "edges": (5, shapes.LINE, 2), "edgesp2": (25, shapes.LINE, 3), "edgesp3": (92, shapes.LINE, 4),
     "triangles": (6, shapes.TRIANGLE, 3), "trianglesp2": (24, shapes.TRIANGLE, 6),
@@ -95,7 +95,7 @@ def _text(text: str) -> Iterator[_Table]:
 
 
 def _binary(data: bytes, order: str) -> Iterator[_Table]:
-    """Each keyword states where the next one starts, so none need be known to be skipped."""
+    """Yield a binary file's tables. Each says where the next starts, so any can be skipped."""
     position = 4
 
     def take(kind: np.dtype | str, count: int = 1) -> np.ndarray:

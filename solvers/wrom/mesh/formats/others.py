@@ -1,4 +1,4 @@
-"""The formats that meshio reads for wrom, such as MED, Nastran, Netgen and Tecplot."""
+"""This module reads the remaining formats, such as MED, Nastran, Netgen and Tecplot, by meshio."""
 
 import io
 from contextlib import redirect_stderr, redirect_stdout

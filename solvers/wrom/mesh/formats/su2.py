@@ -1,4 +1,4 @@
-"""SU2's native meshes, whose boundary markers become tags by name and by number."""
+"""This module reads SU2's meshes, whose boundary markers become tags by name and by number."""
 
 import re
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""XDMF files: their grids, which may share a geometry or each have their own, and their data."""
+"""This module reads XDMF grids, which may share a geometry or each have one, and their data."""
 
 import re
 from collections import Counter
@@ -23,7 +23,7 @@ type Blocks = list[tuple[Indices, Elements]]  # each with its elements' position
 
 @dataclass
 class _Part(MeshFileContents):
-    """What the grids on one geometry hold. Its sets of tags go by their name and dimension."""
+    """A `_Part` holds the grids on one geometry. Its sets of tags go by name and dimension."""
 
     sets: Counter[tuple[str, int]] = field(default_factory=Counter)  # how many grids gave each
     timed: dict[tuple[str, int], tuple[str, LabelScope]] = field(default_factory=dict)
@@ -31,7 +31,7 @@ class _Part(MeshFileContents):
     def place_for(
         self, name: str, dimension: int, standing: LabelScope, *, timed: bool, is_block: bool
     ) -> tuple[str, LabelScope]:
-        """A later instant takes an earlier one's place. Any other namesake is a set of its own."""
+        """Name a set of tags. A later instant replaces an earlier; other namesakes stay apart."""
         key = (name, dimension)
         if timed and key in self.timed:
             self.elements = [
@@ -49,7 +49,7 @@ class _Part(MeshFileContents):
 
 
 def read_xdmf(data: bytes, folder: Path) -> MeshFileContents:
-    """Of several instants, the last one's data stay."""
+    """Read an XDMF file, keeping the data of the last of several instants."""
     root = parse_xml(data)
     items, parts = Items(root, folder), dict[bytes, _Part]()
     whole_meshes: dict[bytes, tuple[str, _Part]] = {}
@@ -79,7 +79,7 @@ def read_xdmf(data: bytes, folder: Path) -> MeshFileContents:
 
 
 def _grids(root: Element) -> Iterator[tuple[Element, bool]]:
-    """Each grid that holds data, and whether it is a block of a larger one."""
+    """Yield each grid that holds data, and whether it is a block of a larger one."""
     pending = [(root, False)]
     while pending:
         node, is_block = pending.pop()
@@ -95,7 +95,7 @@ def _grids(root: Element) -> Iterator[tuple[Element, bool]]:
 
 
 def _own_or_included(root: Element, grid: Element, tag: str) -> Element:
-    """An include or a reference names the grid that has it. Else it is the file's first."""
+    """Find the grid's own `tag` element, else the one it refers to, else the file's first."""
     own = grid.find(tag)
     if own is not None and own.get("Reference") is None:
         return own
@@ -155,7 +155,7 @@ def _add_grid(part: _Part, grid: Element, blocks: Blocks, items: Items, *, is_bl
 def _checkpoint(
     attribute: Element, blocks: Blocks, points: int, items: Items
 ) -> tuple[str, Floats]:
-    """A function of legacy DOLFIN's `write_checkpoint`, as values on the nodes or the cells."""
+    """Read a function of legacy DOLFIN's `write_checkpoint` as values on nodes or cells."""
     family, degree = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", ""))
     dofs, vector, offsets = (
         items.array(each).ravel() for each in attribute.findall("DataItem")[:3]

@@ -1,4 +1,4 @@
-"""The arrays of an XDMF file: inline, in HDF5 or binary files, or made of other arrays."""
+"""This module reads XDMF's arrays: inline, in HDF5 or binary files, or made of other arrays."""
 
 import re
 from math import prod
@@ -15,7 +15,7 @@ from wrom.mesh.box import check_cell_count
 
 RESAVE = "open it in ParaView and save it as .vtu"
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
-_MOST_ITEMS = 100  # that one array is made of
+_MOST_ITEMS = 100  # the most DataItem elements that one array is made of
 _VALUES_A_CELL = 5
 
 type _Slab = tuple[slice, ...]
@@ -26,11 +26,12 @@ def sizes(text: str) -> list[int]:
 
 
 class Arrays:
+    """`Arrays` reads the arrays that the DataItem elements of one XDMF file stand for."""
+
     def __init__(self, root: Element, folder: Path) -> None:
         self._root, self._folder, self._items = root, folder, 0
 
     def read(self, item: Element) -> Any:
-        """Return the array that a DataItem element stands for."""
         self._items = 0
         return self._read(item)
 
@@ -79,7 +80,7 @@ class Arrays:
         return found
 
     def _hyperslab(self, item: Element) -> Any:
-        """Its first item gives the start, the stride and the count on each axis of its second."""
+        """Cut the second inner item by the start, stride and count on each axis in the first."""
         inner = item.findall("DataItem")
         if len(inner) != 2:
             raise ValueError("a HyperSlab does not hold two DataItem elements")

@@ -1,4 +1,4 @@
-"""The points and elements that the arrays of an XDMF file spell."""
+"""This module makes points and elements of the arrays of an XDMF file."""
 
 import re
 from functools import cache
@@ -25,12 +25,12 @@ _MIXED_KINDS = {
 
 
 class Items:
-    """`remarks` collects what the file says and is not used."""
+    """`Items` reads XDMF geometries and topologies, and collects `remarks` on what is unused."""
 
     def __init__(self, root: Element, folder: Path) -> None:
         self.array = Arrays(root, folder).read
         self.remarks: list[str] = []
-        # Each instant of a series names the same two.
+        # Each instant of a series names the same geometry and topology.
         self.points, self.elements = cache(self._points), cache(self._elements)
 
     def first(self, holder: Element) -> Any:
@@ -64,7 +64,7 @@ class Items:
         return np.column_stack([each.ravel() for each in np.meshgrid(*axes, indexing="ij")[::-1]])
 
     def _elements(self, topology: Element) -> list[tuple[Indices, Elements]]:
-        """For each kind of element, their positions in the grid, and them."""
+        """Return, for each kind of element, the positions in the grid and the elements."""
         kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
         if kind.endswith("mesh"):
             shape, corners = shapes.grid_cells(_grid_counts(topology))

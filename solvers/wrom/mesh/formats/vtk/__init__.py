@@ -1,1 +1,1 @@
-"""VTK's formats: legacy files, XML files, VTKHDF, and the files that list others."""
+"""This package reads VTK's legacy files, XML files, VTKHDF, and the files that list others."""

@@ -1,4 +1,4 @@
-"""Puts the pieces of a VTK dataset together, without their ghost cells and hidden cells."""
+"""This module joins the pieces of a VTK dataset, without their ghost cells and hidden cells."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,11 +22,13 @@ from wrom.mesh.formats.vtk.piece import Piece
 from wrom.mesh.joining import joined, welded
 from wrom.mesh.tags import Tag
 
-_BOOKKEEPING = ("gmsh:geometrical", GHOST_TYPE, "vtkOriginalCellIds")  # these are on cells
+_BOOKKEEPING = ("gmsh:geometrical", GHOST_TYPE, "vtkOriginalCellIds")  # cell data to ignore
 
 
 @dataclass(frozen=True)
 class _Part:
+    """A `_Part` is a piece of the dataset without its ghost cells and hidden cells."""
+
     contents: MeshFileContents
     dimension: int
     owned: Mask  # the points whose values count before those of other parts

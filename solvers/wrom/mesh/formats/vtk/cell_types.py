@@ -1,4 +1,4 @@
-"""VTK's types of cells, as wrom's elements."""
+"""This module converts VTK's types of cells to wrom's elements."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ LINEAR = {
     9: shapes.QUADRILATERAL, 10: shapes.TETRAHEDRON, 11: shapes.HEXAHEDRON, 12: shapes.HEXAHEDRON,
     13: shapes.PRISM, 14: shapes.PYRAMID,
 }  # fmt: skip
-#: The quadratic and cubic types, then the Lagrange type and the Bézier type.
+#: Each shape lists its quadratic and cubic types, then the Lagrange type and the Bézier type.
 _HIGHER_ORDER = {
     kind: shape
     for shape, kinds in {

@@ -1,4 +1,4 @@
-"""The three compressors of VTK's XML files. None unpacks more than the size that it is given."""
+"""This module unpacks the zlib, LZMA and LZ4 blocks of VTK's XML, never past their given size."""
 
 import zlib
 from collections.abc import Callable

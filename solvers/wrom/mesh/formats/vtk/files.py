@@ -1,4 +1,4 @@
-"""Reads any VTK file, and follows those that list others: parallel files, series and blocks."""
+"""This module reads any VTK file, and those that parallel files, series and blocks list."""
 
 import json
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ _COMPOSITES = (
     "vtkMultiBlockDataSet", "vtkMultiPieceDataSet", "vtkPartitionedDataSet",
     "vtkPartitionedDataSetCollection",
 )  # fmt: skip
-_DEEPEST = 8  # files that list files
+_DEEPEST = 8  # the deepest nesting of files that list files
 
 type _Listed = tuple[str, tuple[str, ...]]  # a file, and the names of the blocks that hold it
 
@@ -41,7 +41,7 @@ def read_vtk(path: Path) -> MeshFileContents:
 
 
 class _Walk:
-    """Goes through a file and those that it lists, within the limit on their size in all."""
+    """A `_Walk` collects the pieces of a file and of those it lists, within one limit on size."""
 
     def __init__(self) -> None:
         self.pieces, self.tags = list[Piece](), list[list[Tag]]()

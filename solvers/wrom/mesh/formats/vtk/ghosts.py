@@ -1,4 +1,4 @@
-"""Which of a VTK dataset's points and cells are copies of others, or are hidden."""
+"""This module finds the points and cells of a VTK dataset that are copies, or are hidden."""
 
 from collections.abc import Mapping, Sequence
 

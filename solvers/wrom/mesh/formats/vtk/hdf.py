@@ -1,4 +1,4 @@
-"""VTKHDF files of an unstructured grid, polygonal data or an image, at their last instant."""
+"""This module reads the last instant of a VTKHDF unstructured grid, polygonal data or image."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -23,7 +23,7 @@ from wrom.mesh.formats.vtk.piece import (
 )
 
 _MOST_PARTITIONS = 100_000
-_DATA = {"PointData": True, "CellData": False}  # and whether they are on points
+_DATA = {"PointData": True, "CellData": False}  # whether each group's data lie on points
 
 
 def read_hdf(path: Path) -> Iterator[Piece]:
@@ -50,7 +50,7 @@ def read_hdf(path: Path) -> Iterator[Piece]:
 
 
 class _Cursor:
-    """Reads the arrays of one partition after another, which each dataset holds end to end."""
+    """A `_Cursor` reads one partition after another from datasets that hold them end to end."""
 
     def __init__(self, root: Any) -> None:
         self._root, self._positions = root, dict[str, int]()

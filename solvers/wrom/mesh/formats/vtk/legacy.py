@@ -1,4 +1,4 @@
-"""Legacy .vtk files of every version, as text or binary."""
+"""This module reads legacy .vtk files of every version, as text or binary."""
 
 import re
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ _DATASETS = (
 _CELL_LISTS = ("CELLS", "VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS")
 _AXES = ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES")
 _DATA = ("POINT_DATA", "CELL_DATA")
-#: The keywords that this many numbers follow as text, in a binary file too.
+#: Each of these keywords is followed by this many numbers as text, in a binary file too.
 _SETTINGS = {
     "DIMENSIONS": 3,
     "EXTENT": 6,
@@ -36,7 +36,7 @@ _SETTINGS = {
     "ASPECT_RATIO": 3,
     "DIRECTION": 9,
 }
-#: The attributes that state a name and a type, and their components.
+#: These attributes state a name and a type, and have this many components.
 _ATTRIBUTES = {
     "SCALARS": 1, "VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1,
     "PEDIGREE_IDS": 1, "EDGE_FLAGS": 1, "PROCESS_IDS": 1,
@@ -47,7 +47,7 @@ type _Array = tuple[str, np.ndarray | None, int]  # its name, any numbers, and i
 
 @dataclass
 class _Geometry:
-    """What the sections before the data hold, by their keywords."""
+    """A `_Geometry` holds what the sections before the data contain, by their keywords."""
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     lists: dict[str, tuple[Indices, Indices]] = field(default_factory=dict)  # sizes and nodes

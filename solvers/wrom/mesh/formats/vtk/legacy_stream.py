@@ -1,4 +1,4 @@
-"""The words and arrays of a legacy VTK file, read in order."""
+"""This module splits a legacy VTK file into words and arrays."""
 
 import re
 
@@ -22,6 +22,8 @@ _CUT_SHORT = "it ends before an array does"
 
 
 class Stream:
+    """A `Stream` reads the words and arrays of a legacy VTK file in order."""
+
     def __init__(self, data: bytes) -> None:
         self._data, self._position, self.binary = data, 0, False
 
@@ -119,7 +121,7 @@ class Stream:
             )
 
     def _skip_metadata(self, components: int) -> None:
-        """Metadata end at an empty line, but a component without a name has one too."""
+        """Skip metadata up to an empty line, other than that of a component without a name."""
         self.line()
         while line := self.line():
             if line.upper() == "COMPONENT_NAMES":

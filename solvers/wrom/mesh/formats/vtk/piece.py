@@ -1,4 +1,4 @@
-"""One piece of a VTK dataset, as every one of VTK's formats describes it."""
+"""This module describes one piece of a VTK dataset, whichever of VTK's formats it came from."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,15 +11,15 @@ from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
 from wrom.mesh.shapes import grid_cells
 
-#: The lists of cells in polygonal data, in the order of their cell data, and each one's cell type.
+#: Polygonal data have these lists of cells, in the order of their cell data, with these types.
 POLYDATA = {"vertices": 2, "lines": 4, "polygons": 7, "strips": 6}
-_GRID_TYPES = (1, 3, 9, 12)  # by dimension
+_GRID_TYPES = (1, 3, 9, 12)  # the cell type of a grid, by dimension
 _POINTS_A_CELL = 8  # at most, in a mesh as large as the limit
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Cells of any of VTK's types, whose nodes follow each other in `connectivity`."""
+    """`Cells` are cells of any of VTK's types, whose nodes follow each other in `connectivity`."""
 
     types: Indices
     sizes: Indices  # the number of nodes of each
@@ -57,6 +57,8 @@ class Cells:
 
 @dataclass
 class Piece:
+    """A `Piece` is one part of a VTK dataset, with its own points, cells and data."""
+
     points: Floats  # (points, 2 or 3)
     cells: Cells
     point_data: dict[str, Floats] = field(default_factory=dict)  # (points, components)
@@ -70,7 +72,6 @@ class Piece:
             raise ValueError("a cell names a point that the file does not hold")
 
     def count(self, *, on_points: bool) -> int:
-        """Return the number of its points, or else of its cells."""
         return len(self.points if on_points else self.cells)
 
     def add(self, name: str, values: Floats, components: int, *, on_points: bool) -> None:

@@ -1,4 +1,4 @@
-"""The markup of a VTK XML file, and its arrays in every encoding. Only those asked for are read."""
+"""This module decodes the arrays of a VTK XML file, in every encoding."""
 
 import binascii
 import re
@@ -25,6 +25,8 @@ _SURPLUS = 1 << 26  # the bytes by which a packed block may be longer than its a
 
 
 class XmlFile:
+    """An `XmlFile` holds the markup of a VTK XML file, and decodes only the arrays asked for."""
+
     def __init__(self, data: bytes) -> None:
         if (marked_encoding(data) or "utf-8").startswith(("utf-16", "utf-32")):
             data = b"\xef\xbb\xbf" + decode(data).encode()

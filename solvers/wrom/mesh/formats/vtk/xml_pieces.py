@@ -1,4 +1,4 @@
-"""The pieces of the XML files that hold a mesh themselves: .vtu, .vtp, .vts, .vtr and .vti."""
+"""This module reads the pieces of .vtu, .vtp, .vts, .vtr and .vti files."""
 
 from collections.abc import Iterator
 from math import prod
