@@ -1,4 +1,4 @@
-"""The errors that wrom raises on purpose."""
+"""This module defines the errors that wrom raises on purpose."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -6,15 +6,15 @@ from difflib import get_close_matches
 
 
 class WromError(Exception):
-    """A failure whose message is meant for the user."""
+    """A `WromError` is a failure whose message is meant for the user."""
 
 
 class InputError(WromError, ValueError):
-    """A job, file or argument that cannot be used. The message names the cause."""
+    """An `InputError` says why a job, a file or an argument cannot be used."""
 
 
 class SolveError(WromError):
-    """A full-order solve that did not reach its tolerance."""
+    """A `SolveError` reports a full-order solve that did not reach its tolerance."""
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def located(where: object) -> Iterator[None]:
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
-    """The error for a name that does not exist: it offers the nearest one, or lists them."""
+    """Make the error for an unknown name, which offers the nearest one and lists the known."""
     names = [str(each) for each in known]
     by_lower_case = {each.lower(): each for each in names}
     nearest = get_close_matches(str(name).lower()[:100], by_lower_case, n=1)

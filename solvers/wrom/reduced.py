@@ -1,4 +1,4 @@
-"""The public face of a reduced model. docs/python.md is its manual."""
+"""This module is the public interface of a reduced model. docs/python.md is its manual."""
 
 import os
 import warnings
@@ -17,7 +17,7 @@ from wrom.online.statistics import DEFAULT_SAMPLES, Ranks, StatisticsRequest, mo
 
 
 class ReducedModel:
-    """Get one from `wrom.load_model`."""
+    """A `ReducedModel` answers quickly at any parameters. Get one from `wrom.load_model`."""
 
     def __init__(self, trained: TrainedModel) -> None:
         self._trained = trained
@@ -26,7 +26,7 @@ class ReducedModel:
         return f"<ReducedModel of {', '.join(self.parameters)}: {self.rule}, {self.modes} modes>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """So that a pool of processes can take it: what the kernel holds cannot be copied."""
+        """Pickle the model as its file's bytes, since what the kernel holds cannot be copied."""
         return _from_bytes, (model_to_bytes(self._trained),)
 
     @property
@@ -43,12 +43,12 @@ class ReducedModel:
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        """The names in the job's `[outputs]`."""
+        """Return the names in the job's `[outputs]`."""
         return self._trained.outputs
 
     @property
     def keys(self) -> tuple[str, ...]:
-        """The keys of `evaluate`'s result."""
+        """Return the keys of `evaluate`'s result."""
         return self._trained.keys
 
     @property
@@ -63,7 +63,7 @@ class ReducedModel:
         spaces: str | None = None,
         method: str | None = None,
     ) -> dict[str, Any]:
-        """The cost, the norms, the job's outputs and `error_estimate`, by name.
+        """Return the cost, the norms, the job's outputs and `error_estimate`, by name.
 
         `parameters` maps names to numbers or to arrays, or is an array whose last axis follows
         `self.parameters`. One point gives floats; many give arrays.
@@ -78,7 +78,7 @@ class ReducedModel:
         spaces: str | None = None,
         method: str | None = None,
     ) -> dict[str, Floats]:
-        """The exact derivatives of the cost, the norms and the outputs, by name.
+        """Return the exact derivatives of the cost, the norms and the outputs, by name.
 
         Each is (parameters,) for one point, and (points, parameters) for many.
         """
@@ -94,7 +94,7 @@ class ReducedModel:
     ) -> Floats:
         """Give the actuators' values at the steps' ends. `schedule` has those to apply.
 
-        They are (actuators,), or (actuators, steps). Many points add a first axis.
+        The result is (actuators,), or (actuators, steps). Many points add a first axis.
         """
         points = self._trained.checked(parameters, stacklevel=3)
         return self._trained.amplitudes(points, self._trained.truncated(modes, spaces, method))
@@ -109,8 +109,7 @@ class ReducedModel:
     ) -> Schedule:
         """Give the amplitudes that the optimum applies, each over one step.
 
-        Its `times` are (steps + 1,), and its `values` (actuators, steps). Many points add a first
-        axis to the values.
+        `times` is (steps + 1,), and `values` (actuators, steps), with a first axis for many points.
         """
         points = self._trained.checked(parameters, stacklevel=3)
         return self._trained.schedule(points, self._trained.truncated(modes, spaces, method))
@@ -121,7 +120,7 @@ def _from_bytes(data: bytes) -> ReducedModel:
 
 
 def load_model(path: str | os.PathLike[str]) -> ReducedModel:
-    """Read a model file, or the one model of a run folder. Raises `InputError` if it is damaged."""
+    """Read a model file, or the one model of a run folder. Raise `InputError` if it is damaged."""
     trained = read_model(path)
     if trained.accuracy.shortfall:
         warnings.warn(f"{path}: {trained.accuracy.shortfall}", stacklevel=2)
@@ -141,7 +140,7 @@ def statistics(
     comm: Ranks | None = None,
     cvar: float | Sequence[float] = (),
 ) -> dict[str, dict[str, Any]]:
-    """What `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""
+    """Return what `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""
     if not isinstance(model, ReducedModel):
         raise InputError(f"expected a model from wrom.load_model, not {model!r:.80}")
     if comm is not None and not hasattr(comm, "allreduce"):
@@ -160,7 +159,7 @@ def statistics(
 
 
 def _whole(name: str, value: Any) -> int:
-    """A count may be written as 1e5."""
+    """Convert a count, which may be written as 1e5, to an integer."""
     try:
         return int(value)
     except (TypeError, ValueError, OverflowError):

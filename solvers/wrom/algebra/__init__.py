@@ -1,1 +1,1 @@
-"""Expressions: parsing, evaluation, derivatives and the affine split. Needs only NumPy."""
+"""This package parses, evaluates, differentiates and decomposes expressions with NumPy alone."""

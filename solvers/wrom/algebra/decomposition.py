@@ -1,4 +1,4 @@
-"""The affine split: an expression as Σ θ_q(μ, t) · s_q(x)."""
+"""This module finds the affine decomposition Σ θ_q(μ, t) · s_q(x) of an expression."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
@@ -7,12 +7,12 @@ from wrom.algebra.expression import ONE, ZERO, Expr, add, apply, multiply, witho
 from wrom.base import limits
 from wrom.errors import InputError
 
-#: θ -> s. No θ holds a constant factor, so proportional ones share a term.
+#: A decomposition maps θ to s. No θ holds a constant factor, so proportional ones share a term.
 type AffineDecomposition = dict[Expr, Expr]
 
 # Expanding a higher power of a sum, such as (x - a)^20, would cancel away the digits.
 _HIGHEST_EXPANDED_POWER = 8
-#: f(a + b) as a sum of products of functions of a and of b.
+#: These rules write f(a + b) as a sum of products of functions of a and of b.
 _ADDITION_RULES = {
     "exp": [(1, "exp", "exp")],
     "sin": [(1, "sin", "cos"), (1, "cos", "sin")],
@@ -23,7 +23,7 @@ _ADDITION_RULES = {
 def decompose(
     node: Expr, approximate: Callable[[Expr], AffineDecomposition]
 ) -> AffineDecomposition:
-    """Split `node`, handing each part that has no exact split to `approximate`."""
+    """Decompose `node`, handing each part with no exact affine decomposition to `approximate`."""
     exact = exact_decomposition(node)
     if exact is not None:
         return exact
@@ -96,7 +96,7 @@ def _product(left: AffineDecomposition, right: AffineDecomposition) -> AffineDec
 def _choice(
     condition: Expr, chosen: AffineDecomposition, otherwise: AffineDecomposition
 ) -> AffineDecomposition:
-    """Keeps `where` rather than multiplying by 0: the unused branch may not be finite."""
+    """Decompose a `where` without multiplying by 0, as the unused branch may not be finite."""
     parts = []
     for branch, order in ((chosen, 1), (otherwise, -1)):
         for theta, shape in branch.items():

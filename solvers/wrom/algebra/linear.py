@@ -1,21 +1,21 @@
-"""The part of an expression that is linear in one symbol."""
+"""This module extracts the part of an expression that is linear in one symbol."""
 
 from wrom.algebra.derivative import partial
 from wrom.algebra.expression import Expr, add, substitute
 
 
 def linear_part(node: Expr, name: str) -> tuple[Expr, Expr, Expr]:
-    """(a, b, rest) with node = a + b · name + rest. b is free of time, as matrices are."""
+    """Return (a, b, r) with node = a + b · name + r, where b is free of time, as matrices are."""
     linear: list[Expr] = []
-    rest: list[Expr] = []
+    remainder: list[Expr] = []
     for term in _terms(node, name):
         fits = _is_linear(term, name) and not partial(term, name).in_time
-        (linear if fits else rest).append(term)
-    return substitute(add(linear), {name: 0.0}), partial(add(linear), name), add(rest)
+        (linear if fits else remainder).append(term)
+    return substitute(add(linear), {name: 0.0}), partial(add(linear), name), add(remainder)
 
 
 def _terms(node: Expr, name: str) -> list[Expr]:
-    """A sum's, with a factor in front of one multiplied out."""
+    """List the terms of a sum that holds `name`, multiplying out any factor in front of it."""
     varying = [each for each in node.factors if name in each.symbols]
     if len(varying) != 1 or varying[0].op != "+":
         return [node]

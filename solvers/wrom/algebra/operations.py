@@ -1,4 +1,4 @@
-"""Every operation that an expression can hold, as a NumPy function."""
+"""This module gives every operation that an expression can hold as a NumPy function."""
 
 import math
 import operator
@@ -9,7 +9,7 @@ import numpy as np
 
 
 def _flag(test: Callable[..., Any]) -> Callable[..., Any]:
-    """Conditions are worth 0 or 1, so that they can multiply."""
+    """Make a condition return 0.0 or 1.0, so that it can be a factor."""
     return lambda *operands: test(*operands) * np.float64(1)
 
 
@@ -22,10 +22,10 @@ COMPARISONS = {
     "!=": np.not_equal,
 }
 LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
-#: These can make a value jump where their arguments do not. `where` does so by its condition.
+#: These operations can jump where their arguments do not. `where` does so by its condition.
 JUMPING = {*COMPARISONS, "floor", "ceil", "sign"}
 
-#: What a user may call: name -> (function, number of arguments).
+#: A user may call these functions, given as name -> (function, number of arguments).
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "sin": (np.sin, 1),
     "cos": (np.cos, 1),

@@ -1,4 +1,4 @@
-"""Turns a job's text into a tree. Nothing in it ever runs as Python."""
+"""This module parses a job's text into an expression. None of the text ever runs as Python."""
 
 import math
 import re
@@ -26,7 +26,6 @@ RESERVED = frozenset({"x", "y", "z", "t", "pi", *LOGIC, *FUNCTIONS, *_ALIASES, *
 
 
 def parse(source: str | float, names: Mapping[str, Expr]) -> Expr:
-    """The tree of a number or an expression that may use `names`."""
     if not isinstance(source, str):
         return _finite(number(source))
     if len(source) > limits.EXPRESSION_CHARACTERS:
@@ -38,7 +37,7 @@ def parse(source: str | float, names: Mapping[str, Expr]) -> Expr:
 
 
 def names_in(source: str) -> set[str]:
-    """Give the words of an expression, which include every name that it uses."""
+    """Return the tokens of an expression, which include every name that it uses."""
     return set(_TOKEN.findall(source))
 
 
@@ -49,7 +48,7 @@ def _finite(node: Expr) -> Expr:
 
 
 class _Parser:
-    """Recursive descent, with one method for each level of precedence."""
+    """A `_Parser` reads an expression by recursive descent, with a method for each precedence."""
 
     def __init__(self, source: str, names: Mapping[str, Expr]) -> None:
         self.source, self.names = source, names
@@ -176,7 +175,7 @@ class _Parser:
 
 
 def _balanced(op: str, parts: list[Expr]) -> Expr:
-    """Join by a binary operation, keeping the tree shallow however long the list."""
+    """Join the parts by a binary operation, nesting them only to a logarithmic depth."""
     if len(parts) <= 2:
         return reduce(lambda a, b: apply(op, a, b), parts)
     half = len(parts) // 2

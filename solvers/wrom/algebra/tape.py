@@ -1,4 +1,4 @@
-"""Trees flattened into a list of operations: quick to run, and plain data to store."""
+"""This module flattens expressions into tapes, which are quick to run and plain data to store."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,15 +15,15 @@ from wrom.base.arrays import Floats, Indices
 
 @dataclass(frozen=True)
 class Tape:
-    """Registers hold the inputs, then the constants, then the result of each step."""
+    """A `Tape` is a set of expressions flattened into a list of operations on registers."""
 
-    inputs: Sequence[str]
-    constants: Sequence[float]
-    steps: Sequence[tuple[str, Sequence[int]]]
+    inputs: Sequence[str]  # the first registers hold the inputs
+    constants: Sequence[float]  # the next registers hold the constants
+    steps: Sequence[tuple[str, Sequence[int]]]  # each step fills one more register
     outputs: Sequence[int]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Ranks send each other the plain data: what is cached holds functions."""
+        """Pickle only the plain data for other ranks, since what is cached holds functions."""
         return Tape, (self.inputs, self.constants, self.steps, self.outputs)
 
     @classmethod
@@ -54,14 +54,14 @@ class Tape:
 
     @cached_property
     def nodes(self) -> list[Expr]:
-        """The trees of its outputs."""
+        """Rebuild the expressions of the outputs."""
         nodes = [*map(symbol, self.inputs), *map(number, self.constants)]
         for op, args in self.steps:
             nodes.append(apply(op, *(nodes[k] for k in args)))
         return [nodes[k] for k in self.outputs]
 
     def slopes(self, inputs: range) -> "TapeDerivatives":
-        """Of the outputs, by some of the inputs."""
+        """Differentiate the outputs with respect to the inputs in the given range."""
         found = {
             (output, k - inputs.start): slope
             for output, node in enumerate(self.nodes)
@@ -77,7 +77,7 @@ class Tape:
         return constants, [(OPERATIONS[op][0], args) for op, args in self.steps]
 
     def run(self, inputs: Sequence[Any]) -> list[Any]:
-        """The outputs for NumPy scalars or arrays that broadcast. They may be inf or NaN."""
+        """Return the outputs, maybe inf or NaN, for NumPy scalars or arrays that broadcast."""
         constants, program = self._program
         registers = [*inputs, *constants]
         with np.errstate(all="ignore"):
@@ -89,7 +89,7 @@ class Tape:
         return [registers[k] for k in self.outputs]
 
     def table(self, points: Floats) -> Floats:
-        """The outputs (points, outputs) at `points` (points, inputs)."""
+        """Return the outputs (points, outputs) at `points` (points, inputs)."""
         if len(points) == 1:  # scalars are several times quicker than arrays of one
             return np.array([self.run(list(points[0]))], dtype=float)
         result = np.empty((len(points), len(self.outputs)))
@@ -100,7 +100,7 @@ class Tape:
 
 @dataclass(frozen=True)
 class TapeDerivatives:
-    """A tape's derivatives that are not zero: of which output each is, and by which input."""
+    """`TapeDerivatives` are a tape's nonzero derivatives: of output `of[k]` by input `by[k]`."""
 
     tape: Tape
     of: Indices
@@ -108,7 +108,7 @@ class TapeDerivatives:
 
 
 def evaluate(node: Expr, value_of: Callable[[str], Any]) -> Floats:
-    """One tree's value, with `value_of(name)` giving each symbol's."""
+    """Evaluate one expression, with `value_of(name)` giving each symbol's value."""
     names = sorted(node.symbols)
     inputs = [np.asarray(value_of(name), dtype=float) for name in names]
     return np.asarray(Tape.record([node], names).run(inputs)[0])

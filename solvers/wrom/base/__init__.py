@@ -1,1 +1,1 @@
-"""Helpers that know nothing of the mathematics: the stack, files, memory and limits."""
+"""This package holds helpers free of mathematics: for MPI and PETSc, files, memory and limits."""

@@ -1,8 +1,8 @@
-// Blocks or unblocks a signal in another thread, for which POSIX has no call.
+// This module blocks or unblocks a signal in another thread, for which POSIX has no call.
 //
-// The thread is sent SIGURG. When a handler returns, Linux gives the thread the signal mask that
-// is saved in the handler's context, so the handler edits that. SIGURG is ignored by default,
-// which makes one that arrives late harmless.
+// The thread is sent SIGURG. When a handler returns, Linux gives the thread the signal mask that is
+// saved in the handler's context, so the handler edits that. SIGURG is ignored by default, which
+// makes one that arrives late harmless.
 
 #include <Python.h>
 

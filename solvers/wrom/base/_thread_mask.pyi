@@ -1,5 +1,2 @@
 def set_blocked(thread: int, signal: int, blocked: bool, /) -> bool:
-    """Blocks or unblocks a signal in another thread, given by the kernel's number for it.
-
-    The result says whether the thread did so. It is False on any system but Linux.
-    """
+    """Set a signal's mask in the thread of this Linux id; return success (False off Linux)."""

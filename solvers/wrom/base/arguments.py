@@ -1,4 +1,4 @@
-"""Checks of the arguments that a script passes in. Each returns its value in a plain type."""
+"""This module checks the arguments that a script passes in, and returns them in plain types."""
 
 import errno
 import os
@@ -16,7 +16,7 @@ def wrong_argument(name: str, expected: str, value: object) -> InputError:
 
 
 def as_path(name: str, value: object) -> Path:
-    """The path need not exist, but it must be one that could."""
+    """Accept a path that could exist, whether or not it does."""
     text = os.fspath(value) if isinstance(value, str | os.PathLike) else None
     if not isinstance(text, str) or not text:
         raise wrong_argument(name, "a path", value)
@@ -37,7 +37,7 @@ def as_count(name: str, value: object) -> int:
 
 
 def as_amount(name: str, value: object, unit: str, *, least: float) -> float:
-    """Infinity is allowed, and stands for no limit."""
+    """Accept a number from `least` up, including infinity, which stands for no limit."""
     if isinstance(value, bool) or not isinstance(value, Real) or not least <= value:  # type: ignore[operator]
         raise wrong_argument(name, f"a number of {unit} from {least:g} up", value)
     return float(value) if value < 1e300 else np.inf
@@ -56,7 +56,7 @@ def as_text(name: str, value: object) -> str:
 
 
 def as_overrides(value: object) -> list[str]:
-    """A single string stands for a list of one."""
+    """Accept a list of strings, or a single string as a list of one."""
     listed = [value] if isinstance(value, str) else value
     if isinstance(listed, Iterable) and not isinstance(listed, Mapping):
         texts = list(listed)

@@ -1,4 +1,4 @@
-"""Names for the array types used throughout, and a quick `unique`."""
+"""This module names the array types used throughout, and offers a quick `unique`."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,6 @@ FIELDS = ("state", "control", "adjoint")
 
 
 def distinct(values: Indices) -> Indices:
-    """Of numbers from 0 up, in rising order. It is ten times faster than NumPy's `unique`."""
+    """Return the sorted distinct values (all ≥ 0), ten times faster than NumPy's `unique`."""
     ordered = np.sort(values, axis=None)
     return ordered[np.diff(ordered, prepend=-1) > 0]

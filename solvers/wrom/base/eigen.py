@@ -1,4 +1,4 @@
-"""Dense symmetric eigenproblems, solved by SLEPc."""
+"""This module solves dense symmetric eigenproblems with SLEPc."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from wrom.errors import WromError
 
 
 def own_rows(size: int, comm: Comm) -> range:
-    """ScaLAPACK wants equal runs of rows on all its ranks but the last. Spare ranks get none."""
+    """Return this rank's rows, if any. ScaLAPACK wants equal counts on all ranks but the last."""
     ranks = min(comm.size, max(1, int(size**0.5)))
     length = size // ranks
     if comm.rank >= ranks:
@@ -21,10 +21,10 @@ def own_rows(size: int, comm: Comm) -> range:
 def eigenpairs(
     comm: Comm, rows: Floats, vectors: int, *, prefix: str, leading_only: bool = False
 ) -> tuple[Floats, Floats]:
-    """Eigenvalues in descending order, and the first `vectors` eigenvectors as rows.
+    """Return the eigenvalues in descending order, and the first `vectors` eigenvectors as rows.
 
-    `rows` holds `own_rows` of the matrix. All eigenvalues are computed unless
-    `leading_only`. Collective; every rank gets the whole result.
+    `rows` holds `own_rows` of the matrix. All eigenvalues are computed unless `leading_only`. The
+    call is collective, and every rank gets the whole result.
     """
     holders = comm.Split(0 if len(rows) else 1)
     found = (np.empty(0), np.empty(0))

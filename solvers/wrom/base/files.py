@@ -1,4 +1,4 @@
-"""Reading users' text files, and replacing files without ever leaving half of one."""
+"""This module reads users' text files, and replaces files without ever leaving half of one."""
 
 import codecs
 import errno
@@ -47,7 +47,7 @@ def unpacked_limit(packed: int, limit: int) -> int:
 
 
 def read_unpacked(path: Path, limit: int) -> bytes:
-    """Through gzip, if the file is packed."""
+    """Read a file's bytes, unpacking them if they are compressed with gzip."""
     data = read_bytes(path, limit)
     if not data.startswith(_GZIP):
         return data
@@ -64,7 +64,7 @@ def read_unpacked(path: Path, limit: int) -> bytes:
 
 
 def marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark, or UTF-16's zero bytes, gives away."""
+    """Return the encoding that a byte-order mark, or UTF-16's zero bytes, gives away."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -76,7 +76,7 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def decode(data: bytes) -> str:
-    """Text with plain line ends. Bytes of a legacy code page become U+FFFD.
+    """Decode text, with plain line ends. Bytes of a legacy code page become U+FFFD.
 
     Such bytes are harmless in a comment or an unused column. Readers refuse them elsewhere.
     """
@@ -85,7 +85,7 @@ def decode(data: bytes) -> str:
 
 
 def sync(path: Path) -> None:
-    """Have a file, or a folder's list of names, reach the disk. Not every file system can."""
+    """Flush a file, or a folder's list of names, to the disk if the file system can."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -97,10 +97,7 @@ def sync(path: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes | str, *, lasting: bool = True) -> None:
-    """Replace `path` in one step, so that a kill or a full disk leaves the old file whole.
-
-    If `lasting`, so does the crash of a node.
-    """
+    """Replace `path` in one step, safe from kills, full disks and, if `lasting`, node crashes."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:

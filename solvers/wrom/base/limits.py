@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. All lie well above real use."""
+"""This module sets the sizes past which input is refused at once. All lie well above real use."""
 
 JOB_BYTES = 1_000_000
 TABLE_BYTES = 1_000_000_000

@@ -1,4 +1,4 @@
-"""The memory that this process may use, and has used."""
+"""This module finds how much memory this process may use, and how much it has used."""
 
 import math
 import os
@@ -8,16 +8,16 @@ from pathlib import Path
 
 from wrom.base.stack import MPI, Comm
 
-#: For `ulimit -v` and `ulimit -d`: the line of /proc/self/status that says how much is taken, and
-#: the bytes that a run maps later and hardly fills. Those are the buffers of each BLAS library,
-#: and for the first limit also the threads' heaps and the code of libraries that load late.
+#: `ulimit -v` and `ulimit -d` each have a line of /proc/self/status that says how much is taken,
+#: and bytes that a run maps later and hardly fills. Those are the buffers of each BLAS library, and
+#: for the first limit also the threads' heaps and the code of libraries that load late.
 _PROCESS_LIMITS = {resource.RLIMIT_AS: ("VmSize", 550e6), resource.RLIMIT_DATA: ("VmData", 470e6)}
 _FILLED = 0.7  # Freed memory may stay mapped, and arrays are mapped before they are filled.
 _LIBRARIES = 200e6  # The forecasts include this much, which is mapped already.
 
 
 def memory_per_rank(comm: Comm) -> float:
-    """The bytes that each rank may fill: the least, over the ranks, of what their limits allow.
+    """Return the bytes that each rank may fill: the least that any rank's limits allow.
 
     A node's or a job's memory is divided among the ranks that share it. The call is collective.
     """
@@ -28,12 +28,12 @@ def memory_per_rank(comm: Comm) -> float:
 
 
 def peak_memory() -> float:
-    """In bytes. VmHWM, unlike getrusage, does not count the launcher that forked this process."""
+    """Return the peak in bytes from VmHWM, which unlike getrusage leaves out the launcher."""
     return _status("VmHWM") or 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _status(name: str) -> float:
-    """A size from /proc/self/status in bytes, or 0 on a system that does not tell it."""
+    """Return a size from /proc/self/status in bytes, or 0 on a system that does not tell it."""
     try:
         status = Path("/proc/self/status").read_text()
         return 1024.0 * int(status.partition(f"{name}:")[2].split()[0])
@@ -49,10 +49,7 @@ def _process_limit() -> float:
 
 @cache
 def _left(kind: int, limit: int) -> float:
-    """What a limit on address space leaves to fill, given what is mapped already.
-
-    It is measured once, or a run's own arrays would count twice against its later solves.
-    """
+    """Return the bytes left under a limit, measured once so that a run's arrays count only once."""
     taken, mapped_later = _PROCESS_LIMITS[kind]
     return max(1.0, _LIBRARIES + _FILLED * (limit - _status(taken) - mapped_later))
 

@@ -1,6 +1,6 @@
-"""The network layer of the wheels' MPICH. Between hosts, its default (UCX) hangs now and then.
+"""This module picks the network layer of the wheels' MPICH: OFI between hosts.
 
-ScaLAPACK and SuperLU_DIST bring that about within seconds. Its other layer, OFI, does not hang.
+The default, UCX, hangs there now and then, and within seconds under ScaLAPACK or SuperLU_DIST.
 """
 
 import os
@@ -11,7 +11,7 @@ _LAYER = "MPIR_CVAR_CH4_NETMOD"
 
 
 def choose_network() -> None:
-    """It takes effect only before MPI starts, and leaves a user's own choice alone."""
+    """Select OFI where UCX may hang, unless MPI has started or the user has chosen a layer."""
     if "mpi4py.MPI" not in sys.modules and network_may_hang():
         os.environ.setdefault(_LAYER, "ofi")
 

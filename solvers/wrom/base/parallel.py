@@ -1,4 +1,4 @@
-"""Collective helpers. Every rank of the communicator must call them.
+"""This module holds collective helpers, which every rank of the communicator must call.
 
 mpi4py's own `gather`, `allgather` and `bcast` fail past 2 GiB with an MPI whose counts have 32
 bits, such as Open MPI 5. Whatever grows with the mesh or the steps goes through these instead.
@@ -19,7 +19,7 @@ _BYTES_A_CALL = 2**30
 
 @dataclass(frozen=True)
 class Group:
-    """The ranks that solve at one point together, among `count` such groups."""
+    """A `Group` is the ranks that solve at one parameter point together, one of `count` such."""
 
     comm: Comm
     index: int
@@ -42,7 +42,7 @@ def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
 
 
 def broadcast[T](comm: Comm, value: T) -> T:
-    """Gives every rank the value that rank 0 has, however large it is."""
+    """Give every rank the value that rank 0 has, however large it is."""
     if comm.size == 1:
         return value
     pickled = MPI.pickle.dumps(value) if comm.rank == 0 else b""
@@ -56,7 +56,7 @@ def broadcast[T](comm: Comm, value: T) -> T:
 def concatenated[T: np.generic](
     comm: Comm, part: NDArray[T], axis: int = 0, *, root: int | None = None
 ) -> NDArray[T]:
-    """Joins the ranks' arrays along `axis` in the order of the ranks, however large they are.
+    """Join the ranks' arrays along `axis` in the order of the ranks, however large they are.
 
     Every rank gets the result. If a `root` is named, the others get one of length 0 on that axis.
     """
@@ -83,7 +83,7 @@ def concatenated[T: np.generic](
 
 
 def from_each_rank[T](comm: Comm, value: T) -> list[T]:
-    """Gives every rank the list of all ranks' values, which may hold arrays of any size."""
+    """Give every rank the list of all ranks' values, which may hold arrays of any size."""
     pickled = np.frombuffer(MPI.pickle.dumps(value), np.uint8)
     ends = np.cumsum(comm.allgather(len(pickled)))
     return [
@@ -92,7 +92,7 @@ def from_each_rank[T](comm: Comm, value: T) -> list[T]:
 
 
 def total(comm: Comm, local: Floats | float) -> Floats:
-    """The sum over ranks, entry by entry."""
+    """Sum the values over all ranks, entry by entry."""
     summed = np.array(local, dtype=float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, summed)

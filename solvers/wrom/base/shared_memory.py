@@ -1,6 +1,6 @@
-"""MPICH 5 names a host's shared memory after the job, and leaves it behind when it is killed.
+"""This module unlinks the shared memory that MPICH 5 would leave behind when it is killed.
 
-A job that SLURM requeues has the same name: it would find that memory, and MPI would not start.
+The memory is named after the job, so a job that SLURM requeues would find it and fail to start MPI.
 """
 
 import contextlib
@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def unlink_shared_memory() -> None:
-    """Once MPI has started, the host's ranks have all mapped it and no longer need its name."""
+    """Remove the memory's name, which no rank of the host needs once MPI has started."""
     with contextlib.suppress(OSError):
         maps = Path("/proc/self/maps").read_text(errors="replace")
         for name in set(re.findall(r"/dev/shm/mpich_shm_\w+$", maps, re.MULTILINE)):

@@ -1,8 +1,8 @@
-"""Holds signals back from libraries that would take them for their own.
+"""This module holds signals back from libraries that would take them for their own.
 
 METIS, which PETSc, MUMPS and SuperLU_DIST call to order a matrix, installs a handler for SIGTERM
-while it runs. That handler makes the ordering fail, or crashes the process if the signal lands
-in another thread. A signal that every thread blocks reaches no handler, and stays pending.
+while it runs. That handler makes the ordering fail, or crashes the process if the signal lands in
+another thread. A signal that every thread blocks reaches no handler, and stays pending.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ _held: set[signal.Signals] = set()
 
 @contextlib.contextmanager
 def signals_held(*numbers: signal.Signals) -> Iterator[None]:
-    """Blocks these signals in all threads. One that arrives meanwhile is delivered at the end.
+    """Block these signals in all threads. One that arrives meanwhile is delivered at the end.
 
     Threads and programs that are started inside inherit the block. The context may be nested.
     """
@@ -48,7 +48,7 @@ def signals_held(*numbers: signal.Signals) -> Iterator[None]:
 
 
 def _other_threads() -> Iterator[tuple[int, set[int]]]:
-    """The kernel's number for each other thread of this process, with the signals it blocks."""
+    """Yield the Linux id of each other thread of this process, with the signals it blocks."""
     for name in os.listdir(_THREADS) if _THREADS.is_dir() else ():
         if int(name) != threading.get_native_id():
             with contextlib.suppress(OSError, IndexError):  # The thread has ended.

@@ -1,4 +1,4 @@
-"""Loads MPI, PETSc and SLEPc in the order that binary wheels of DOLFINx need."""
+"""This module loads MPI, PETSc and SLEPc in the order that binary wheels of DOLFINx need."""
 
 import contextlib
 import re
@@ -9,7 +9,7 @@ from typing import Any
 from wrom.base.shared_memory import unlink_shared_memory
 from wrom.errors import WromError
 
-with contextlib.suppress(ModuleNotFoundError):  # absent where a site brings its own DOLFINx
+with contextlib.suppress(ModuleNotFoundError):  # absent where a cluster has its own DOLFINx
     import dolfinx_solver  # noqa: F401
 
 from mpi4py import MPI
@@ -28,7 +28,7 @@ type Comm = MPI.Intracomm
 
 
 def require_version(package: str, found: str, least: str, *, below: str | None = None) -> None:
-    """A site's own stack is not held to pip's pins."""
+    """Refuse an unsupported version, as a cluster's own packages are not held to pip's pins."""
 
     def numbers(text: str) -> list[int]:
         return [int(each) for each in re.findall(r"\d+", text)[:2]]
@@ -59,7 +59,7 @@ def petsc_options(options: Mapping[str, Any], *, override: bool) -> Iterator[Non
 
 @contextlib.contextmanager
 def log_stage(name: str) -> Iterator[None]:
-    """A named stage in PETSc's `-log_view`."""
+    """Log the enclosed work as a named stage in PETSc's `-log_view`."""
     stage = PETSc.Log.Stage(name)
     stage.push()
     try:

@@ -1,1 +1,1 @@
-"""The reduced model. It needs NumPy alone: no MPI, PETSc or DOLFINx."""
+"""This package evaluates the reduced model. It needs NumPy alone: no MPI, PETSc or DOLFINx."""

@@ -1,4 +1,4 @@
-"""What a model knows of its distance from the PDE."""
+"""This module measures and reports how far a model's answers are from the PDE's."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,21 +9,21 @@ from wrom.base.arrays import Floats
 from wrom.online.names import FAR, QUANTITIES
 
 ADVICE = "`[accuracy]` with `tolerance = 0.01` in the job brings it within 1%"
-_LEAST_SIZE = 0.1  # of an output's root mean square over the points
+_LEAST_SIZE = 0.1  # the floor of an output's size, over its root mean square
 _ROUND_OFF = 1e-10
 _COVERED = 0.75  # the share of test points whose error the estimate reaches
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The defaults are those of a model file of format 1."""
+    """`Accuracy` is what a model knows of its errors. The defaults suit a file of format 1."""
 
     scheme: str = "paper"
     gives_cost_error: bool = False
-    #: By quantity, the relative error of the mesh and the steps. Empty if it was not measured.
+    #: This is each quantity's relative error from the mesh and the steps, if it was measured.
     discretization: Mapping[str, float] = field(default_factory=dict)
-    tolerance: float | None = None  # that was asked of the cost
-    #: By quantity, the largest relative error of all the model's modes at the test points.
+    tolerance: float | None = None  # the tolerance that was asked of the cost
+    #: This is each quantity's largest relative error at the test points, with all the modes.
     from_modes: Mapping[str, float] = field(default_factory=dict)
     shortfall: str | None = None  # how it misses its job's tolerance
 
@@ -32,7 +32,7 @@ class Accuracy:
         return self.discretization.get("cost", np.nan)
 
     def remark(self) -> str | None:
-        """What to tell whoever asks the model, if its answers do not say it."""
+        """Return what a user should be told of the accuracy, if the answers do not say it."""
         if self.shortfall:
             return self.shortfall
         if self.of_cost > FAR and self.tolerance is None:
@@ -51,7 +51,7 @@ def far_from_the_pde(error: float) -> str:
 
 
 def error_factor(indicators: Floats, errors: Floats) -> float:
-    """Takes the residual's indicator to a quantity's relative error against the full order."""
+    """Fit the factor from the error indicator to a quantity's relative reduction error."""
     usable = np.isfinite(errors) & (indicators > 0)
     return (
         float(np.quantile(errors[usable] / indicators[usable], _COVERED)) if usable.any() else 1.0
@@ -59,10 +59,7 @@ def error_factor(indicators: Floats, errors: Floats) -> float:
 
 
 def sizes_of(values: Mapping[str, Floats]) -> dict[str, Floats]:
-    """By quantity and point, what errors are relative to.
-
-    That is the value's size, unless it passes through zero among the points or is only rounding.
-    """
+    """Return the sizes that errors are relative to: |value|, kept off zero and round-off."""
     state = np.sqrt(np.mean(values["state_l2"] ** 2))
     sizes = {}
     for name, each in values.items():
@@ -73,6 +70,6 @@ def sizes_of(values: Mapping[str, Floats]) -> dict[str, Floats]:
 
 
 def quantity_errors(found: Floats, values: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Relative errors by quantity and point. `found` has a column for each of `values`."""
+    """Return relative errors by quantity and point. `found` has a column for each of `values`."""
     sizes = sizes_of(values)
     return {name: np.abs(found[:, k] - values[name]) / sizes[name] for k, name in enumerate(values)}

@@ -1,4 +1,4 @@
-"""Sums and solves many small affine systems: the native kernel, with LAPACK behind it."""
+"""This module sums and solves many small affine systems, by the kernel or else by LAPACK."""
 
 import contextlib
 from collections.abc import Iterable
@@ -13,11 +13,10 @@ LARGEST_NATIVE = 320  # unknowns; past the cache, LAPACK's blocking wins
 
 
 def solve_affine(matrices: Floats, thetas: Floats, loads: Floats) -> Floats:
-    """For each point, A = Σ_q θ_q matrices[:, q] has n columns and at least as many rows.
+    """Solve A x = b at each point, where A = Σ_q θ_q matrices[:, q] has n columns and rows ≥ n.
 
-    `matrices` is (rows, terms, n), `thetas` (points, terms) and `loads` (points, rows). The
-    result (points, rows) holds the x that solves the first n rows, then the residuals of
-    the other rows. A singular system gives NaN.
+    `matrices` is (rows, terms, n), `thetas` (points, terms) and `loads` (points, rows). The result
+    (points, rows) holds the x of the first n rows (NaN if singular), then the others' residuals.
     """
     result = np.empty(loads.shape)
     left: Iterable[int] = range(len(loads))
@@ -29,7 +28,7 @@ def solve_affine(matrices: Floats, thetas: Floats, loads: Floats) -> Floats:
 
 
 def solve_with_lapack(matrices: Floats, thetas: Floats, load: Floats) -> Floats:
-    """The same for one point, with pivoting."""
+    """Solve one point's system as `solve_affine` does, but with pivoting."""
     n, result = matrices.shape[2], np.full(len(load), np.nan)
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         matrix = thetas @ matrices
@@ -39,7 +38,7 @@ def solve_with_lapack(matrices: Floats, thetas: Floats, load: Floats) -> Floats:
 
 
 def encoded(tape: Tape) -> "_kernel.Encoded":
-    """As the kernel takes it. That has faster operations for some powers."""
+    """Encode a tape for the kernel, which has faster operations for some powers."""
     codes = {name: k for k, name in enumerate(_kernel.operations())}
     constants, steps = dict(enumerate(tape.constants, start=len(tape.inputs))), []
     for op, args in tape.steps:

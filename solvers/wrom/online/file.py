@@ -1,4 +1,4 @@
-"""The model file; docs/formats.md gives the layout. It holds only numbers and JSON."""
+"""This module reads and writes model files, of numbers and JSON alone; see docs/formats.md."""
 
 import io
 import json
@@ -99,7 +99,7 @@ def _arrays(system: ReducedSystem) -> Iterator[tuple[str, Any]]:
 
 
 def find_model(path: str | os.PathLike[str]) -> Path:
-    """The file itself, or the one model of a run folder."""
+    """Return the path of a model file as it is, or find the one model of a run folder."""
     path = as_path("path", path)
     if not path.is_dir():
         return path
@@ -150,7 +150,7 @@ def read_tape(description: dict[str, Any]) -> Tape:
 
 
 def _from_format_1(description: dict[str, Any], arrays: Any) -> tuple[dict[str, Any], Any]:
-    """It knows nothing of the PDE, its control is free, and its calibrations lack a factor."""
+    """Upgrade format 1, which has no accuracy, only free controls, and no cost error's factor."""
     if "accuracy" in description:
         raise ValueError("its format number is not that of its content")
     widened = {

@@ -1,4 +1,4 @@
-"""Derivatives of a reduced model's answers, from one transposed solve for each."""
+"""This module differentiates a reduced model's answers, by one transposed solve for each."""
 
 import contextlib
 from functools import cached_property
@@ -9,13 +9,13 @@ from wrom.algebra.tape import TapeDerivatives
 from wrom.base.arrays import Floats
 from wrom.online.system import TruncatedSystem
 
-_NUMBERS = 2_000_000  # in the matrices of a batch
+_NUMBERS = 2_000_000  # the most matrix entries in a batch
 
 
 def linearized(
     solver: TruncatedSystem, points: Floats, unknowns: Floats, by_unknowns: Floats, by_sums: Floats
 ) -> Floats:
-    """The duals (points, quantities, unknowns) of quantities with these partial derivatives."""
+    """Solve for the duals (points, quantities, unknowns), given the partial derivatives."""
     _, terms, size = solver.matrices.shape
     thetas = solver.system.thetas.table(points)[:, :terms]
     matrices, loads = np.tensordot(thetas, solver.matrices[:size], (1, 1)), by_unknowns.copy()
@@ -31,11 +31,12 @@ def linearized(
 
 
 class Gradient:
+    """A `Gradient` gives the derivatives (points, quantities, parameters) of a model's answers."""
+
     def __init__(self, solver: TruncatedSystem) -> None:
         self._solver, self._parameters = solver, len(solver.system.thetas.inputs)
 
     def __call__(self, points: Floats) -> Floats:
-        """(points, quantities, parameters)"""
         batches = 1 + len(points) * self._solver.matrices[:, 0].size // _NUMBERS
         with np.errstate(all="ignore"):
             return np.concatenate([*map(self._of_batch, np.array_split(points, batches))])

@@ -1,4 +1,4 @@
-"""All that a run has learnt for one rule. `wrom.reduced` is what users see of it."""
+"""This module holds the trained model, which users reach through `wrom.reduced`."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -23,11 +23,13 @@ _KEPT_VARIANTS = 8
 
 
 class OutOfRangeWarning(UserWarning):
-    """A parameter lies outside the range that the model was trained on."""
+    """An `OutOfRangeWarning` says that a parameter lies outside the model's training range."""
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedModel:
+    """A `TrainedModel` holds the reduced systems that a run has built for one sampling rule."""
+
     rule: str
     space: ParameterSpace
     outputs: tuple[str, ...]
@@ -50,11 +52,11 @@ class TrainedModel:
 
     @cached_property
     def keys(self) -> tuple[str, ...]:
-        """The keys of `evaluate`'s result."""
+        """Return the keys of `evaluate`'s result."""
         return (*self.quantities, ESTIMATE, *[COST_ERROR] * self.accuracy.gives_cost_error)
 
     def errors(self, answers: Answers) -> list[Floats]:
-        """The columns of those keys that follow the outputs."""
+        """Return the columns of error estimates, which follow the outputs in `keys`."""
         if not self.accuracy.gives_cost_error:
             return [answers.estimate]
         return [answers.estimate, self.accuracy.of_cost + answers.cost_error]
@@ -67,7 +69,6 @@ class TrainedModel:
         spaces: str | None = None,
         method: str | None = None,
     ) -> dict[str, Any]:
-        """As `ReducedModel.evaluate`."""
         variant = self._variant(modes, spaces, method)
         if found := variant.single_point(parameters):
             return found
@@ -93,7 +94,6 @@ class TrainedModel:
         spaces: str | None = None,
         method: str | None = None,
     ) -> dict[str, Floats]:
-        """As `ReducedModel.gradient`."""
         points, variant = (
             self.checked(parameters, stacklevel=4),
             self._variant(modes, spaces, method),
@@ -162,7 +162,7 @@ class TrainedModel:
         key = (modes, spaces, method)
         try:
             found = self._variants.get(key)
-        except TypeError:  # a list, say: the checks below name it
+        except TypeError:  # an unhashable argument, which the checks below refuse
             found = None
         if found is None:
             count = self.modes if modes is None else modes
@@ -189,7 +189,7 @@ def _in_batches(
 
 
 class _Variant:
-    """One system at one N, with what is prepared for it when first asked."""
+    """A `_Variant` is one system at one N, with its evaluators, prepared when first needed."""
 
     def __init__(self, model: TrainedModel, solver: TruncatedSystem) -> None:
         self.solver, self.gradient = solver, Gradient(solver)

@@ -1,4 +1,4 @@
-"""The names of what a solve answers."""
+"""This module names the quantities that a solve returns."""
 
 QUANTITIES = ("cost", "state_l2", "control_l2")
 ESTIMATE = "error_estimate"
@@ -6,9 +6,9 @@ COST_ERROR = "cost_error"
 AMPLITUDES = "amplitudes"
 NEWTON_STEPS = "newton_steps"
 DELTA = "stabilization_delta"
-DOUBTFUL = 0.01  # an estimate above which the commands speak up
-FAR = 0.02  # an error against the PDE above which they do, where no tolerance is stated
-#: Keys and columns that wrom writes beside parameters and outputs, which so cannot take them.
+DOUBTFUL = 0.01  # the commands warn of an error estimate above this
+FAR = 0.02  # the commands warn of an error against the PDE above this, if no tolerance is stated
+#: wrom writes these keys and columns itself, so no parameter or output may take their names.
 COLUMNS = (
     *QUANTITIES,
     ESTIMATE,
@@ -20,9 +20,9 @@ COLUMNS = (
     "residual",
     "peak_memory_bytes",
 )
-#: The squared norms that a model evaluates. The last two are in the POD's inner products.
+#: A model evaluates these squared norms. The last two are in the POD's inner products.
 SQUARES = ("misfit", "state_l2", "control_l2", "state", "adjoint")
-#: For each kind of spaces, the stored basis that each field is expanded in, if α u is p.
+#: Each kind of spaces expands each field in one of the stored bases, if α u is p.
 BASES = {
     "aggregated": {"state": "aggregated", "control": "control", "adjoint": "aggregated"},
     "compact": {"state": "state", "control": "adjoint", "adjoint": "adjoint"},
@@ -30,5 +30,5 @@ BASES = {
 
 
 def error_key(quantity: str) -> str:
-    """Of its estimated relative error against the PDE."""
+    """Return the key of a quantity's estimated relative error against the PDE."""
     return f"{quantity}_error"

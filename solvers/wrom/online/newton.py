@@ -1,4 +1,4 @@
-"""Solves a reduced system that has pointwise terms, by the kernel's Newton method."""
+"""This module solves a reduced system with non-affine terms by the kernel's Newton method."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,21 +11,21 @@ from wrom.native import _kernel
 from wrom.online.dense import encoded
 from wrom.online.quadrature import EmpiricalQuadrature, FieldSlices, ReducedTerm
 
-_CHUNK, _TILE = 32, 8  # the kernel's, of sites and of modes
+_CHUNK, _TILE = 32, 8  # the kernel pads quadrature points and modes to multiples of these
 
 
 @dataclass(frozen=True)
 class NewtonResult:
-    """One row a point. A point at which the method fails has NaN."""
+    """A `NewtonResult` has a solution in each parameter point's row, or NaN where Newton fails."""
 
-    solved: Floats  # as `solve_affine` gives it; the further rows lack the pointwise terms
+    solved: Floats  # as `solve_affine` gives it; the residual rows lack the non-affine terms
     sums: Floats
-    coarse_unknowns: Floats  # one step on, under the coarser rule
+    coarse_unknowns: Floats  # after one more Newton step, under the coarser quadrature rule
     coarse_sums: Floats
 
 
 class ReducedNewton:
-    """For the `used` unknowns of a system."""
+    """`ReducedNewton` solves a system with non-affine terms for its `used` unknowns."""
 
     def __init__(
         self, quadrature: EmpiricalQuadrature, used: Indices, places: FieldSlices, columns: int
@@ -40,7 +40,7 @@ class ReducedNewton:
     def solve(
         self, matrices: Floats, thetas: Floats, loads: Floats, points: Floats
     ) -> NewtonResult:
-        """The first three are those of `solve_affine`."""
+        """Solve from the nearest stored solutions. The affine arguments are `solve_affine`'s."""
         distances = (
             np.vecdot(self._known, self._known) - 2 * self._space.scaled(points) @ self._known.T
         )
@@ -53,7 +53,7 @@ class ReducedNewton:
         return NewtonResult(solved, sums[:, 0], coarse, sums[:, 1])
 
     def tangents(self, point: Floats, unknowns: Floats) -> tuple[Floats, Floats]:
-        """The pointwise terms' derivatives by the unknowns: in the equations, and in the sums."""
+        """Differentiate the non-affine terms by the unknowns, in the equations and the sums."""
         matrix, of_sums = np.zeros((len(unknowns),) * 2), np.zeros((self._columns, len(unknowns)))
         for part in self.parts:
             part.add_tangents(point, unknowns, self.places, matrix, of_sums)
@@ -65,7 +65,7 @@ class ReducedNewton:
 
 
 def _for_the_kernel(part: ReducedTerm, places: FieldSlices) -> object:
-    """Its last site is repeated, with weight 0, up to a whole chunk."""
+    """Pack a term, repeating its last quadrature point with weight 0 up to a whole chunk."""
     slopes = part.by_reads
     kept = np.flatnonzero(slopes.of < len(part.tests))
     tape = Tape.record([*part.tape.nodes, *(slopes.tape.nodes[k] for k in kept)], part.tape.inputs)

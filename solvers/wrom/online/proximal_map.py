@@ -1,4 +1,4 @@
-"""Applies a control's bounds and sparsity, at nodes or to amplitudes."""
+"""This module applies a control's bounds and sparsity, at nodes or to amplitudes."""
 
 from dataclasses import dataclass
 
@@ -10,22 +10,23 @@ from wrom.base.arrays import Floats
 
 @dataclass(frozen=True)
 class ProximalMap:
-    """The tape takes the unlimited control, t, an ease, the parameters and `data`.
+    """A `ProximalMap` shrinks and clips an unconstrained control, for its sparsity and bounds.
 
-    It gives the control, and its derivative by the unlimited one. The true problem has ease 0.
+    The tape takes that control, t, the continuation parameter (0 for the true problem), the
+    parameters and `data`. It gives the control, and its derivative by the unconstrained one.
     """
 
     tape: Tape
-    data: Floats  # (count, places): what the bounds need of space
+    data: Floats  # (count, places): the spatial data that the bounds need
 
     def __call__(self, unlimited: Floats, times: Floats | float, points: Floats) -> Floats:
-        """`unlimited` is (..., places, times), and `points` (..., parameters)."""
+        """Map the control `unlimited` (..., places, times) at `points` (..., parameters)."""
         return self._run(unlimited, times, points, 0.0)[0]
 
     def slopes(
         self, unlimited: Floats, times: Floats | float, points: Floats, ease: float = 0.0
     ) -> Floats:
-        """1 where the control is free, and 0 where it is held at a bound or at zero."""
+        """Return 1 where the control is free, and 0 where it is held at a bound or at zero."""
         return self._run(unlimited, times, points, ease)[1]
 
     def _run(

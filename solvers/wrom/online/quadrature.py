@@ -1,4 +1,4 @@
-"""A reduced model's pointwise terms: sums over a few sites, each at one step."""
+"""This module sums a reduced model's non-affine terms over a few space-time quadrature points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,26 +10,26 @@ from wrom.algebra.tape import Tape, TapeDerivatives
 from wrom.base.arrays import Floats, Indices
 from wrom.sampling.space import ParameterSpace
 
-#: Of the state's and the adjoint's coefficients among the unknowns, and so of their equations.
+#: These slices locate the state's and the adjoint's unknowns, and so their equations.
 type FieldSlices = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
 class ReducedTerm:
-    """One `operators.integrands.Integrand`, with the modes' channels at its sites.
+    """A `ReducedTerm` is an `Integrand`, with the modes' channels at its quadrature points.
 
-    The tape takes the parameters, an ease, the data and the `reads`. It gives a factor for each
-    of the `tests`, and then the `sums`.
+    A channel is a field's value or derivative. The tape takes the parameters, the continuation
+    parameter, the data and the `reads`. It gives a factor for each of the `tests`, then the `sums`.
     """
 
     tape: Tape
     fields: Indices  # by channel: 0 for the state, 1 for the adjoint
-    reads: Indices  # channels
+    reads: Indices  # the channels that the integrand depends on
     tests: Indices
-    sums: Indices  # columns
-    channels: Floats  # (channels, sites, modes)
-    data: Floats  # (data, sites)
-    weights: Floats  # (2, sites): the rule, and a coarser one to check it by
+    sums: Indices  # the columns of the quantities' sums that it adds to
+    channels: Floats  # (channels, quadrature points, modes)
+    data: Floats  # (data, quadrature points)
+    weights: Floats  # (2, quadrature points): the rule, and a coarser one to check it by
 
     @cached_property
     def by_reads(self) -> TapeDerivatives:
@@ -41,18 +41,18 @@ class ReducedTerm:
         return self.tape.slopes(range(len(self.tape.inputs) - len(self.reads) - len(self.data) - 1))
 
     def reweighted(self, weights: Floats) -> "ReducedTerm":
-        """Without the sites that the new rule does not use."""
+        """Return the term with new weights, less the quadrature points that they do not use."""
         used = weights[0] > 0
         arrays = {"channels": self.channels, "data": self.data, "weights": weights}
         return replace(self, **{name: each[:, used] for name, each in arrays.items()})  # type: ignore[arg-type]
 
     def modes(self, channel: int, places: FieldSlices) -> tuple[slice, Floats]:
-        """The place of a channel's field, and the channel of its modes: (sites, modes)."""
+        """Return the slice of a channel's field, and its values (quadrature points, modes)."""
         place = places[self.fields[channel]]
         return place, self.channels[channel, :, : place.stop - place.start]
 
     def values(self, tape: Tape, point: Floats, unknowns: Floats, places: FieldSlices) -> Floats:
-        """(outputs, sites), of its own tape or of one with the same inputs."""
+        """Evaluate a tape with this term's inputs, as (outputs, quadrature points)."""
         reads = (self.modes(channel, places) for channel in self.reads)
         inputs = [*point, np.float64(0), *self.data, *(each @ unknowns[k] for k, each in reads)]
         found = np.empty((len(tape.outputs), self.weights.shape[1]))
@@ -61,7 +61,7 @@ class ReducedTerm:
         return found
 
     def influences(self, duals: Floats, by_sums: Floats, places: FieldSlices) -> Floats:
-        """(outputs, quantities, sites): what a unit of each output at a site adds to a quantity.
+        """Differentiate the quantities by the outputs: (outputs, quantities, quadrature points).
 
         A quantity falls by its dual times a residual, and rises by `by_sums` times the sums.
         """
@@ -74,7 +74,7 @@ class ReducedTerm:
     def add_tangents(
         self, point: Floats, unknowns: Floats, places: FieldSlices, matrix: Floats, of_sums: Floats
     ) -> None:
-        """To the equations' `matrix`, and to the sums' derivatives (columns, unknowns)."""
+        """Add the term's Jacobian to the equations' `matrix` and `of_sums` (columns, unknowns)."""
         slopes, tests = self.by_reads, len(self.tests)
         values = self.values(slopes.tape, point, unknowns, places) * self.weights[0]
         for output, read, factors in zip(slopes.of, slopes.by, values, strict=True):
@@ -88,14 +88,14 @@ class ReducedTerm:
 
 @dataclass(frozen=True)
 class EmpiricalQuadrature:
-    """With solutions at some `points`: Newton's method starts from the nearest."""
+    """An `EmpiricalQuadrature` holds the non-affine terms, and initial guesses for Newton."""
 
     space: ParameterSpace
     parts: Sequence[ReducedTerm]
     points: Floats
-    starts: Floats  # (points, unknowns)
+    starts: Floats  # (points, unknowns): the solutions at the parameter `points`
 
     @property
     def size(self) -> int:
-        """The number of its sites."""
+        """Return the number of quadrature points."""
         return sum(part.weights.shape[1] for part in self.parts)

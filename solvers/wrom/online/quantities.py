@@ -1,4 +1,4 @@
-"""The cost, the norms and the outputs as small forms in the reduced unknowns."""
+"""This module evaluates the cost, the norms and the outputs as forms in the reduced unknowns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from wrom.online.names import SQUARES
 
 @dataclass(frozen=True)
 class QuantityValues:
-    """One row a point."""
+    """`QuantityValues` holds the values of the quantities, with a row for each parameter point."""
 
     answers: Floats  # `names.QUANTITIES`, then the outputs
     norms: Floats  # of α u, y and p, as the error estimate uses them
@@ -23,7 +23,7 @@ class QuantityValues:
 
 @dataclass(frozen=True)
 class QuantityDerivatives:
-    """The answers' derivatives, (points, answers, ...), each with the other two held."""
+    """`QuantityDerivatives` holds the answers' partial derivatives, (points, answers, ...)."""
 
     by_unknowns: Floats
     by_thetas: Floats
@@ -32,9 +32,10 @@ class QuantityDerivatives:
 
 @dataclass(frozen=True)
 class Quantities:
-    """Forms in z = (unknowns, data), where the data are the θ(μ) of the lifting and the target.
+    """`Quantities` are quadratic and linear forms in z = (unknowns, data).
 
-    `thetas` gives the data, a factor for each of `squares`, one for each of `rows`, and α.
+    The data are the θ(μ) of the lifting and the target. `thetas` gives the data, a factor for each
+    of `squares`, one for each of `rows`, and α.
     """
 
     thetas: Tape
@@ -42,17 +43,17 @@ class Quantities:
     square_owners: Floats  # (terms, names.SQUARES): 1 where a term belongs to a square
     rows: Floats  # (terms, z)
     row_owners: Floats  # (terms, outputs)
-    optimizes: bool = True  # if not, the control's price is among the misfit's terms
+    optimizes: bool = True  # if not, the control cost is among the misfit's terms
 
     def restricted(self, restrict: Callable[[Floats], Floats]) -> "Quantities":
-        """The same forms in fewer unknowns. `restrict` rewrites an array's last axis."""
+        """Return the forms in fewer unknowns. `restrict` rewrites an array's last axis."""
         squares = np.ascontiguousarray(restrict(restrict(self.squares).transpose(0, 2, 1)))
         return replace(self, squares=squares, rows=restrict(self.rows))
 
     def __call__(
         self, points: Floats, unknowns: Floats, sums: Floats | None = None
     ) -> QuantityValues:
-        """`sums` are what pointwise terms add: to the squares, and then to the outputs."""
+        """Evaluate the forms, adding the non-affine `sums` to the squares, then the outputs."""
         z, of_squares, of_rows, alpha = self.factors(points, unknowns)
         squares = np.zeros((len(z), len(SQUARES)))
         for square, (terms, support, forms) in zip(squares.T, self._packed, strict=True):
@@ -75,7 +76,7 @@ class Quantities:
         return QuantityValues(answers, norms[:, 2:], alpha, z[:, unknowns.shape[1] :])
 
     def partials(self, points: Floats, unknowns: Floats, answers: Floats) -> QuantityDerivatives:
-        """Where a norm is zero, its derivatives are taken as zero."""
+        """Differentiate the answers. Where a norm is zero, its derivatives are taken as zero."""
         z, of_squares, of_rows, alpha = self.factors(points, unknowns)
         outputs, state, control = self.row_owners.shape[1], answers[:, 1], answers[:, 2]
         by_sums = np.zeros((*answers.shape, len(SQUARES) + outputs))
@@ -98,7 +99,7 @@ class Quantities:
         )
 
     def factors(self, points: Floats, unknowns: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """z, the factors of the squares and of the rows, and α."""
+        """Return z, the factors of the squares, the factors of the rows, and α."""
         thetas, (terms, width, _) = self.thetas.table(points), self.squares.shape
         data = width - unknowns.shape[1]
         z = np.concatenate([unknowns, thetas[:, :data]], axis=1)
@@ -106,7 +107,7 @@ class Quantities:
 
     @cached_property
     def _packed(self) -> list[tuple[Indices, Indices, Floats]]:
-        """By square: its terms, the entries of z that they involve, and their rows on those."""
+        """List each square's terms, the entries of z that they involve, and their rows on those."""
         packed = []
         for terms in map(np.flatnonzero, self.square_owners.T):
             forms = self.squares[terms]

@@ -1,4 +1,4 @@
-"""Running sums of samples. Their size is fixed, and those of several ranks simply add up."""
+"""This module keeps running sums of samples, which have a fixed size and add up over ranks."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 
-#: Gives every rank the list of all ranks' values.
+#: Such a function gives every rank the list of all ranks' values.
 type AllGather = Callable[[Any], list[Any]]
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -16,11 +16,11 @@ _PARTS_PER_GAP = 8
 
 
 class RunningStatistics:
-    """One quantity's distribution. A pilot sample centres the sums and places the bins."""
+    """`RunningStatistics` sums up one quantity's samples, centred and binned by a pilot sample."""
 
     def __init__(self, pilot: Floats, thresholds: Sequence[float]) -> None:
         self._centre, self._thresholds = float(pilot.mean()), np.array(thresholds, dtype=float)
-        # Bins of equal probability, and ever wider ones beyond the pilot's ends.
+        # The bins have equal probability, and grow ever wider beyond the pilot's ends.
         ranks = np.arange(_PARTS_PER_GAP * len(pilot)) / _PARTS_PER_GAP
         inner = np.interp(ranks, np.arange(len(pilot)), np.sort(pilot))
         beyond = np.ptp(pilot) * np.geomspace(1e-5, 1e5, 2000)
@@ -41,7 +41,7 @@ class RunningStatistics:
     def summary(
         self, add_up: Callable[[Floats], Floats], allgather: AllGather, tails: Sequence[float]
     ) -> dict[str, Any]:
-        """Each `*_error` is one standard error of the sampling. `tails` are the CVaR's levels."""
+        """Return the statistics, with CVaRs at `tails`. Each `*_error` is one standard error."""
         by_bin, powers, above = (add_up(each) for each in (self._bins, self._powers, self._above))
         counts, cvars = by_bin[0], {f"{level:g}": self._cvar(by_bin, level) for level in tails}
         low, high = float(min(allgather(self._low))), float(max(allgather(self._high)))
@@ -89,7 +89,7 @@ class RunningStatistics:
         }
 
     def _cvar(self, by_bin: Floats, level: float) -> tuple[float, float]:
-        """t + E[max(J - t, 0)] / (1 - level), with t the mean of the quantile's bin."""
+        """Return t + E[max(J - t, 0)] / (1 - level) and its error; t is the quantile bin's mean."""
         n = by_bin[0].sum()
         k = int(np.searchsorted(np.cumsum(by_bin[0]), level * n))
         t, (count, first, second) = by_bin[1, k] / by_bin[0, k], by_bin[:, k + 1 :].sum(axis=1)
@@ -99,7 +99,7 @@ class RunningStatistics:
 
 
 class SobolSums:
-    """Saltelli's estimator of first-order indices and Jansen's of total ones, for all quantities.
+    """`SobolSums` estimates Sobol indices: first-order by Saltelli (2010), total by Jansen (1999).
 
     Each is a ratio of two means, and its error follows by the delta method.
     """
@@ -109,7 +109,7 @@ class SobolSums:
         self._sums = np.zeros((6, 2, parameters, pilot.shape[1]))
 
     def add(self, parameter: int, a: Floats, b: Floats, mixed: Floats) -> None:
-        """Values (samples, quantities) at A, at B, and at A with one parameter taken from B."""
+        """Add the values (samples, quantities) at A, at B, and at A with `parameter` from B."""
         a, b, mixed = (each - self._centre for each in (a, b, mixed))
         variance = (a - b) ** 2 / 2
         for kind, share in enumerate((b * (mixed - a), (mixed - a) ** 2 / 2)):
@@ -117,7 +117,7 @@ class SobolSums:
             self._sums[:, kind, parameter] += [each.sum(axis=0) for each in terms]
 
     def summary(self, add_up: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
-        """Indices and their errors, each (first or total, parameters, quantities)."""
+        """Return the indices and their errors, each (first or total, parameters, quantities)."""
         _, share, variance, ss, sv, vv = add_up(self._sums)
         # A quantity that only rounding moves depends on nothing.
         variance = np.where(variance > 1e-26 * self._centre**2, variance, np.inf)
@@ -126,7 +126,7 @@ class SobolSums:
 
 
 class RunningCovariance:
-    """The mean and covariance of a vector."""
+    """`RunningCovariance` accumulates the mean and covariance of a random vector."""
 
     def __init__(self, pilot: Floats) -> None:
         self._centre = pilot.mean(axis=0)

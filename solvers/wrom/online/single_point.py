@@ -1,4 +1,4 @@
-"""Hands a linear model to the kernel whole, for callers that ask one point at a time."""
+"""This module hands a whole linear model to the kernel, for callers with one point at a time."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +10,7 @@ from wrom.online.dense import LARGEST_NATIVE, encoded
 from wrom.online.system import TruncatedSystem
 from wrom.sampling.space import ParameterSpace
 
-#: The answers by key. None leaves the parameters to the general path, which has the messages.
+#: An evaluator returns the answers by key, or None to defer to the general path and its messages.
 type SinglePointEvaluator = Callable[[object], dict[str, float] | None]
 
 

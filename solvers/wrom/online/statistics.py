@@ -1,4 +1,4 @@
-"""Monte Carlo statistics of a reduced model's answers under the parameters' density."""
+"""This module takes Monte Carlo statistics of a reduced model under the parameters' density."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ _MOST_SAMPLES = 10**12
 
 
 class Ranks(Protocol):
-    """What is used of an mpi4py communicator."""
+    """`Ranks` is the part of an mpi4py communicator that the statistics use."""
 
     @property
     def rank(self) -> int: ...
@@ -31,6 +31,8 @@ class Ranks(Protocol):
 
 
 class _Alone:
+    """`_Alone` stands in for a communicator where there is one process and no MPI."""
+
     rank, size = 0, 1
 
     def allgather(self, value: Any) -> list[Any]:
@@ -42,16 +44,20 @@ class _Alone:
 
 @dataclass(frozen=True)
 class StatisticsRequest:
+    """A `StatisticsRequest` says how many samples to draw, and which statistics to take."""
+
     samples: int = DEFAULT_SAMPLES
     seed: int = 0
     sobol_samples: int | None = None
     exceed: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
     fields: bool = False
-    cvar: Sequence[float] = ()  # levels
+    cvar: Sequence[float] = ()  # the levels of the CVaR
 
 
 @dataclass(frozen=True)
 class SampleStatistics:
+    """`SampleStatistics` holds the results of a Monte Carlo run, by quantity and by field."""
+
     quantities: dict[str, dict[str, Any]]
     moments: dict[str, tuple[Floats, Floats]]  # by field: mean and covariance of its coefficients
     first_points: Floats  # the first chunk of the sample
@@ -78,7 +84,7 @@ def monte_carlo(
     first_points = draw(0, 0, min(_CHUNK, request.samples))
     first = pilot, pilot_coefficients = solve(first_points)
     thresholds = {ESTIMATE: DOUBTFUL, **request.exceed}
-    tallies = [
+    running = [
         RunningStatistics(column, np.atleast_1d(thresholds.get(key, [])).tolist())
         for key, column in zip(keys, pilot.T, strict=True)
     ]
@@ -87,12 +93,12 @@ def monte_carlo(
     }
     for chunk, count in _my_chunks(request.samples, ranks):
         values, coefficients = solve(draw(0, chunk, count)) if chunk else first
-        for tally, column in zip(tallies, values.T, strict=True):
-            tally.add(column)
-        for name, vector_tally in vectors.items():
-            vector_tally.add(coefficients[name])
+        for sums, column in zip(running, values.T, strict=True):
+            sums.add(column)
+        for name, covariance in vectors.items():
+            covariance.add(coefficients[name])
     levels = sorted(set(request.cvar))
-    summaries = [tally.summary(ranks.allreduce, ranks.allgather, levels) for tally in tallies]
+    summaries = [sums.summary(ranks.allreduce, ranks.allgather, levels) for sums in running]
 
     d = len(model.space)
     pairs = request.sobol_samples
@@ -115,12 +121,12 @@ def monte_carlo(
                     ("first", "first_error", "total", "total_error"), parts, strict=True
                 )
             }
-    moments = {name: tally.summary(ranks.allreduce) for name, tally in vectors.items()}
+    moments = {name: sums.summary(ranks.allreduce) for name, sums in vectors.items()}
     return SampleStatistics(dict(zip(keys, summaries, strict=True)), moments, first_points)
 
 
 def _keys(model: TrainedModel) -> tuple[str, ...]:
-    """`cost_error` has no statistics where the discretisation's error was not measured."""
+    """List the model's keys, less `cost_error` if the discretisation's error was not measured."""
     unknown_error = model.accuracy.gives_cost_error and not np.isfinite(model.accuracy.of_cost)
     return model.keys[:-1] if unknown_error else model.keys
 

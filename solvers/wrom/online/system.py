@@ -1,4 +1,4 @@
-"""A projected optimality system, and its solution for any number of modes."""
+"""This module holds a projected optimality system, and solves it for any number of modes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from wrom.online.newton import ReducedNewton
 from wrom.online.quadrature import EmpiricalQuadrature
 from wrom.online.quantities import Quantities, QuantityValues
 
-SKETCH_ROWS = 12  # for each of the gradient, state and adjoint equations
+SKETCH_ROWS = 12  # the residual's sketch has this many for each of the three equations
 _BATCH_NUMBERS = 400_000  # a batch's largest temporary stays in cache
 _TAIL = 0.15  # the share of a basis, at its end, whose coefficients show what lies beyond it
 _OF_COARSE = 0.25  # a rule's error, as a share of its distance from the coarser one
@@ -22,10 +22,10 @@ _OF_COARSE = 0.25  # a rule's error, as a share of its distance from the coarser
 
 @dataclass(frozen=True)
 class ReducedSystem:
-    """The unknowns are the coefficients of α u, y and p, at the largest N.
+    """A `ReducedSystem` is the projected optimality system for α u, y and p, at the largest N.
 
-    Rows past the square part sketch the full-order residual. `thetas` gives a factor for
-    each of `matrices`, then for each of `loads`.
+    Rows past the square part sketch the full-order residual. `thetas` gives a factor for each of
+    `matrices`, then for each of `loads`.
     """
 
     method: str
@@ -45,7 +45,7 @@ class ReducedSystem:
 
 @dataclass(frozen=True)
 class Answers:
-    """One row a point."""
+    """`Answers` holds reduced solutions, quantities and error estimates, one row a point."""
 
     values: Floats  # `names.QUANTITIES`, then the outputs
     estimate: Floats
@@ -57,7 +57,7 @@ class Answers:
 
 
 class TruncatedSystem:
-    """The system of `modes` modes, laid out for the kernel. Its unknowns are the `used` ones."""
+    """A `TruncatedSystem` is a system cut to the `used` unknowns of N modes, ready to solve."""
 
     def __init__(self, system: ReducedSystem, modes: int) -> None:
         self.system, self.modes = system, modes
@@ -89,13 +89,10 @@ class TruncatedSystem:
         )
         self.calibration = system.calibration[modes - 1]
         widest = max(len(system.thetas.outputs), self.quantities.squares[:, 0].size)
-        self.batch = max(64, _BATCH_NUMBERS // widest // 8 * 8)
+        self.batch = max(64, _BATCH_NUMBERS // widest // 8 * 8)  # the fastest count of points
 
     def solve(self, points: Floats, solved: Floats | None = None) -> Answers:
-        """For points (count, parameters); `batch` at a time is fastest.
-
-        `solved` stands in for what `solve_affine` would give.
-        """
+        """Solve at `points` (count, parameters), unless given `solve_affine`'s result `solved`."""
         factor, floor, cost_factor = self.calibration
         with np.errstate(all="ignore"):
             unknowns, values, gap, symptoms = self._solved(points, solved)
@@ -113,14 +110,14 @@ class TruncatedSystem:
         )
 
     def residuals(self, points: Floats) -> Floats:
-        """(points, rows): vectors whose length is the `indicator`."""
+        """Return the vectors (points, rows) whose lengths are the error indicators."""
         with np.errstate(all="ignore"):
             return self._solved(points)[3]
 
     def _solved(
         self, points: Floats, solved: Floats | None = None
     ) -> tuple[Floats, QuantityValues, Floats, Floats]:
-        """The unknowns, their quantities, the relative gap of the control, and `residuals`."""
+        """Return the unknowns, their quantities, the control's relative gap, and `residuals`."""
         _, terms, size = self.matrices.shape
         thetas = self.system.thetas.table(points)
         if solved is None:
@@ -137,7 +134,10 @@ class TruncatedSystem:
     def _iterated(
         self, newton: ReducedNewton, affine: tuple[Floats, Floats, Floats], points: Floats
     ) -> tuple[Floats, QuantityValues, Floats, Floats]:
-        """A few sites cannot sum a rough sketch: the last modes and a coarser rule stand in."""
+        """Solve by Newton's method, judging the error by the last modes and a coarser rule.
+
+        The residual's sketch cannot serve, as it is too rough for a few quadrature points to sum.
+        """
         found, size = newton.solve(*affine, points), len(self.used)
         unknowns, sketch = found.solved[:, :size], found.solved[:, size : size + SKETCH_ROWS]
         values = self.quantities(points, unknowns, found.sums)
@@ -153,16 +153,13 @@ class TruncatedSystem:
         return unknowns, values, gap, np.hstack(symptoms)
 
     def _blocks(self, unknowns: Floats) -> tuple[Floats, Floats, Floats]:
-        """The coefficients of α u before any limits, of y and of p."""
+        """Return the coefficients of α u before the proximal map, of y and of p."""
         unknowns = np.hstack([unknowns @ self._condensed.T, unknowns])
         control, state, adjoint = np.split(unknowns, np.cumsum(self._counts[:2]), axis=1)
         return control if self.system.bases["control"] == "control" else adjoint, state, adjoint
 
     def coefficients(self, answers: Answers) -> dict[str, Floats]:
-        """By field, the coefficients (points, modes) in the leading vectors of its basis.
-
-        The state's are followed by the data, which make its lifting.
-        """
+        """Return each field's coefficients (points, modes). The lifting's follow the state's."""
         scaled, state, adjoint = self._blocks(answers.unknowns)
         return {
             "state": np.hstack([state, answers.data]),
@@ -172,10 +169,10 @@ class TruncatedSystem:
 
 
 def calibrate(indicators: Floats, errors: Floats, tolerance: float) -> tuple[float, float]:
-    """The factor that takes the median indicator to the true error, and the estimate's floor.
+    """Return the median ratio of true errors to indicators, and the error estimate's floor.
 
-    Errors within a hundred times the solver's tolerance may be the full-order solve's own,
-    which no residual shows: they set the floor, and the factor only if there are no others.
+    Errors within a hundred times the solver's tolerance may be the full-order solve's own, which no
+    residual shows: they set the floor, and the factor only if there are no others.
     """
     usable = np.isfinite(errors) & (indicators > 0) & (errors > 0)
     above = usable & (errors > 100 * tolerance)

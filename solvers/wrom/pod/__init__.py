@@ -1,1 +1,1 @@
-"""From snapshots to modes."""
+"""This package compresses snapshots into modes by proper orthogonal decomposition (POD)."""

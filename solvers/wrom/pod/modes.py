@@ -1,4 +1,4 @@
-"""Weighted POD by the method of snapshots."""
+"""This module computes the weighted POD by the method of snapshots (Sirovich, 1987)."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ _REPORTED = 1e-6
 
 @dataclass(frozen=True)
 class Truncation:
-    """Keep at most `modes`, and no more than bring the discarded energy down to `tolerance`."""
+    """A `Truncation` keeps at most `modes`, and stops once `tolerance` of the energy is left."""
 
     modes: int
     tolerance: float | None = None
@@ -28,6 +28,8 @@ class Truncation:
 
 @dataclass(frozen=True)
 class Modes:
+    """`Modes` are the basis vectors that a POD finds, with their singular values."""
+
     vectors: Floats  # (modes, owned nodes, steps), orthonormal
     singular_values: Floats  # those of the modes, and as many more as are known accurately
 
@@ -35,7 +37,7 @@ class Modes:
 def weighted_pod(
     snapshots: Snapshots, weights: Floats, product: InnerProduct, truncation: Truncation
 ) -> Modes:
-    """The leading eigenvectors of Σ w_i s_i (s_i, ·). Collective."""
+    """Compute the leading eigenvectors of Σ w_i s_i (s_i, ·), collectively."""
     remainder = _Remainder(snapshots, np.sqrt(np.abs(weights)), product)
     if (weights >= 0).all():
         return _deflating_pod(remainder, truncation)
@@ -74,14 +76,14 @@ def _deflating_pod(remainder: "_Remainder", truncation: Truncation) -> Modes:
 
 
 def _enough(values: Floats, energy: float, tolerance: float | None) -> int:
-    """How many of the eigenvalues must be kept for the rest to fall to tolerance · energy."""
+    """Count the eigenvalues to keep so that the others sum to at most tolerance · energy."""
     if tolerance is None:
         return len(values)
     return int(np.count_nonzero(np.cumsum(values[::-1]) > tolerance * energy))
 
 
 class _Remainder:
-    """The weighted snapshots, less their parts along the modes found so far."""
+    """A `_Remainder` is the weighted snapshots, less their parts along the modes found so far."""
 
     def __init__(self, snapshots: Snapshots, scales: Floats, product: InnerProduct) -> None:
         self.snapshots, self.product, self._scales = snapshots, product, scales
@@ -92,7 +94,7 @@ class _Remainder:
         self._weighted_modes = self.modes
 
     def correlation(self) -> Floats:
-        """This rank's rows of W^½ D W^½, block by block."""
+        """Compute this rank's rows of the correlation matrix W^½ D W^½, block by block."""
         index_map, count = self.product.index_map, self.snapshots.count
         mine = own_rows(count, index_map.comm)
         rows = np.empty((len(mine), count))

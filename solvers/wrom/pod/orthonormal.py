@@ -1,4 +1,4 @@
-"""Orthonormalisation that keeps the order, so that leading vectors keep their span."""
+"""This module orthonormalises vectors in order, so that the leading ones keep their span."""
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -15,9 +15,9 @@ _SAFE_PIVOT = 1e-4
 def orthonormalize(
     vectors: Floats, product: InnerProduct, start: Floats | None = None
 ) -> tuple[Floats, Indices]:
-    """The orthonormal set `start`, extended by `vectors`, and which of those added a direction.
+    """Extend the orthonormal set `start` by `vectors`, and list those that added a direction.
 
-    Cholesky QR, done twice, takes as many vectors at a time as it safely can. Collective.
+    Cholesky QR, done twice, takes as many vectors at a time as is safe. The call is collective.
     """
     basis = vectors[:0] if start is None else start
     waiting, kept = np.arange(len(vectors)), []

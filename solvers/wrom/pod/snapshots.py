@@ -1,4 +1,4 @@
-"""Snapshots of one field, which may be more than fit in memory."""
+"""This module gives access to the snapshots of one field, which may not all fit in memory."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ from wrom.base.arrays import Floats
 
 @dataclass(frozen=True)
 class Snapshots:
-    """`read(run)` gives a new array (len(run), owned nodes, steps); `block` fit at a time."""
+    """`Snapshots` are the solutions of one field, of which `block` fit in memory at a time."""
 
     count: int
     block: int
-    read: Callable[[range], Floats]
+    read: Callable[[range], Floats]  # gives a new array (len(run), owned nodes, steps)
 
     def runs(self) -> list[range]:
         starts = range(0, self.count, self.block)

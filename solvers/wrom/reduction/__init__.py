@@ -1,1 +1,1 @@
-"""From modes to a reduced model and its errors."""
+"""This package builds a reduced model from the modes, and measures its errors."""

@@ -1,4 +1,4 @@
-"""Errors of reduced solutions for every N, from a few products with each test solution."""
+"""This module finds the reduction errors for every N from a few products with test solutions."""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,11 +11,11 @@ from wrom.pod.snapshots import Snapshots
 
 
 class ReductionErrors:
-    """Test solutions of one field, split into coordinates in an orthonormal frame and a rest.
+    """`ReductionErrors` measures errors against one field's test solutions, in a given frame.
 
-    The rest is formed as a vector, not as a difference of squares, so that no digits are lost.
-    `offsets` yields what to add to each run for the norm that errors are relative to.
-    Creation and `coordinates_of` are collective.
+    The frame is orthonormal. What lies outside it is formed as a vector, as a difference of squares
+    would lose digits. `offsets` yields what to add to each run for the norm that errors are
+    relative to. Creation and `coordinates_of` are collective.
     """
 
     def __init__(
@@ -26,7 +26,7 @@ class ReductionErrors:
         offsets: Iterable[Floats] | None = None,
     ) -> None:
         self._index_map, self._weighted_frame = product.index_map, product.apply(frame)
-        coordinates, rests, norms = [], [], []
+        coordinates, distances, norms = [], [], []
         shifts = iter(offsets or ())
         for run in truths.runs():
             vectors = truths.read(run)
@@ -36,9 +36,9 @@ class ReductionErrors:
                 norms.append(product.norms(shifted))
             coordinates.append(self.coordinates_of(vectors))
             subtract_combinations(vectors, coordinates[-1], frame)
-            rests.append(product.norms(vectors))
-        self.coordinates, self._rests = np.vstack(coordinates), np.concatenate(rests)
-        own = np.hypot(np.linalg.norm(self.coordinates, axis=1), self._rests)
+            distances.append(product.norms(vectors))
+        self.coordinates, self._distances = np.vstack(coordinates), np.concatenate(distances)
+        own = np.hypot(np.linalg.norm(self.coordinates, axis=1), self._distances)
         sizes = np.concatenate(norms) if norms else own
         self._norms = np.where(sizes > 0, sizes, 1)  # a field that is zero gets absolute errors
 
@@ -46,12 +46,12 @@ class ReductionErrors:
         return self._index_map.dots(vectors, self._weighted_frame)
 
     def errors(self, approximations: Floats, tests: Indices | slice = slice(None)) -> Floats:
-        """Relative errors of approximations, given as coordinates (tests, frame)."""
+        """Return the relative errors of approximations, given as coordinates (tests, frame)."""
         inside = np.linalg.norm(self.coordinates[tests] - approximations, axis=1)
-        return np.asarray(np.hypot(inside, self._rests[tests]) / self._norms[tests])
+        return np.asarray(np.hypot(inside, self._distances[tests]) / self._norms[tests])
 
     def projection_errors(self, modes: Floats) -> Iterator[Floats]:
-        """The least errors in the span of the first one, two, ... of some orthonormal modes."""
+        """Yield the least errors in the span of the first one, two, ... orthonormal `modes`."""
         projections = np.zeros(self.coordinates.shape)
         for mode in modes:
             projections += np.outer(self.coordinates @ mode, mode)

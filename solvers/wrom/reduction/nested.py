@@ -1,4 +1,4 @@
-"""A reduced system's solutions for every N.
+"""This module solves a reduced system for every number N of modes.
 
 With the unknowns ordered by the N that first uses them, each system is a leading block of the
 largest. So one elimination passes through all their solutions.
@@ -16,13 +16,13 @@ from wrom.online.system import Answers, ReducedSystem, TruncatedSystem
 
 SOLVED_APART = 24  # up to this N, the kernel's solves are quicker
 _BLOCK = 96  # unknowns eliminated at a time
-_NUMBERS = 4_000_000  # in the matrices held at a time
+_NUMBERS = 4_000_000  # the most matrix entries held at a time
 _BACKWARD_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
 class Solutions:
-    """Each row of the `answers` has its own N and point. Modes past its N have coefficient 0."""
+    """`Solutions` are answers with an N and a point for each row, and zeros for modes past N."""
 
     solver: TruncatedSystem
     modes: Indices
@@ -59,7 +59,7 @@ def for_every_n(system: ReducedSystem, points: Floats) -> Iterator[Solutions]:
 
 
 def solve_leading(matrix: Floats, load: Floats, ends: Indices) -> Floats:
-    """A row for each leading block: its solution padded with zeros, then the further residuals.
+    """Return a row for each leading block: its solution padded with zeros, then further residuals.
 
     A nearly singular block spoils the later ones, so each is checked, and if need be solved anew.
     """
@@ -78,7 +78,7 @@ def solve_leading(matrix: Floats, load: Floats, ends: Indices) -> Floats:
 
 
 def _eliminate(table: Floats, ends: Indices, unknowns: Floats) -> None:
-    """Gauss-Jordan by blocks, with pivoting inside each. `table` ends with the load's column."""
+    """Run block Gauss-Jordan, pivoting inside each block, on `table` = [matrix, load]."""
     done, first = 0, 0
     while first < len(ends):
         last = max(first + 1, int(np.searchsorted(ends, done + _BLOCK, side="right")))

@@ -1,8 +1,8 @@
-"""Empirical quadrature: a few sites with positive weights, in place of all sites and steps.
+"""This module fits an empirical quadrature: a few space-time points with positive weights.
 
-The weights are fitted to what the terms do to the answers. For each sample solution, a site's
-column holds the relative change that it makes, to first order, in the quantities and along some
-random directions of each field.
+The weights are fitted to what the non-affine terms do to the answers. For each sample solution, a
+quadrature point's column holds the relative change that it makes, to first order, in the quantities
+and along some random directions of each field.
 """
 
 from collections.abc import Sequence
@@ -23,19 +23,19 @@ from wrom.reduction.weights import sparse_weights
 from wrom.sampling.rules import QUADRATURE_STREAM
 from wrom.sampling.space import ParameterSpace
 
-_KEPT_WHOLE = 400  # sites of a part
-_SCORED = 6  # solutions, by which the candidates are drawn
+_KEPT_WHOLE = 400  # a term with no more quadrature points than this keeps them all
+_SCORED = 6  # the number of solutions by which the candidates are drawn
 _FIRST_SAMPLES, _SAMPLES = 48, (128, 256)
-_ROWS_A_SITE = 3  # a rule with fewer fits its samples, and nothing else
-_FIELD_ROWS = 900  # for each field, over all samples
+_ROWS_A_POINT = 3  # a rule with fewer rows for each point overfits its samples
+_FIELD_ROWS = 900  # the fit's rows for each field, over all samples
 _OF_FIELDS = 0.1  # the fields may be ten times as far off as the quantities
-_ROUGHLY = 5  # times the tolerance, for the rule that only makes further samples
+_ROUGHLY = 5  # the tolerance's multiple for the rule that only makes further samples
 _BATCH = 8
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Reduced solutions, with the exact values of their pointwise terms. One row a point."""
+    """`Samples` are reduced solutions, one a row, with their non-affine terms' exact values."""
 
     points: Floats
     unknowns: Floats
@@ -48,7 +48,7 @@ class Samples:
 
 
 def kept_whole(nonaffine: NonAffineTerms, steps: int) -> list[bool]:
-    """By part, whether it has so few sites that none need be chosen. Collective."""
+    """Say, collectively, which terms have so few quadrature points that all are kept."""
     return [site_count(nonaffine, part, steps) <= _KEPT_WHOLE for part in nonaffine.parts]
 
 
@@ -57,10 +57,10 @@ def with_quadrature(
     nonaffine: NonAffineTerms,
     modes: StateAdjoint,
     space: ParameterSpace,
-    snapshots: tuple[Floats, Floats],
+    snapshots: tuple[Floats, Floats],  # the snapshots' parameter points and unknowns
     tolerance: float,
 ) -> tuple[ReducedSystem, float]:
-    """Also the rule's root-mean-square error. `snapshots` are points and unknowns. Collective."""
+    """Return the system with a fitted rule, and the rule's root-mean-square error, collectively."""
     comm, (points, starts) = nonaffine.index_map.comm, snapshots
     plain = TruncatedSystem(system, len(system.sizes))
     measure = _Measure(nonaffine, modes, plain)
@@ -99,6 +99,8 @@ def with_quadrature(
 
 @dataclass(frozen=True)
 class _Measure:
+    """A `_Measure` evaluates the non-affine terms of reduced solutions on the whole mesh."""
+
     nonaffine: NonAffineTerms
     modes: StateAdjoint
     solver: TruncatedSystem
@@ -109,9 +111,9 @@ class _Measure:
         return list(zip(states, adjoints, strict=True))
 
     def signs(self) -> StateAdjoint:
-        """Of the modes, which rounding decides: times its sign, each is the same in every run.
+        """Return, collectively, the signs that make each mode the same in every run.
 
-        The samples cannot tell them, as some modes' coefficients are zero in all. Collective.
+        Rounding decides a mode's sign, and samples cannot tell it if its coefficients are all zero.
         """
         index_map, random = self.nonaffine.index_map, np.random.default_rng(0)
         by_node = random.standard_normal(index_map.size)[index_map.slice]
@@ -120,7 +122,7 @@ class _Measure:
         return np.sign(state), np.sign(adjoint)
 
     def __call__(self, points: Floats, unknowns: Floats) -> Samples:
-        """It leaves out those that are not finite. Collective."""
+        """Evaluate the terms collectively, and leave out the samples that are not finite."""
         nonaffine, loads = self.nonaffine, np.zeros(unknowns.shape)
         sums = np.zeros((len(points), nonaffine.columns))
         for start in range(0, len(points), _BATCH):
@@ -154,7 +156,7 @@ def _fit(
     signs: StateAdjoint,
     allowed: float,
 ) -> tuple[list[ReducedTerm], float, bool]:
-    """Also whether more samples would allow more sites. `solver` has an earlier rule."""
+    """Refit `solver`'s rule; return terms, error, and whether more samples allow more points."""
     with np.errstate(all="ignore"):
         duals, by_sums = _duals(solver, samples, signs)
         target = by_sums @ samples.sums[:, :, None] - duals @ samples.loads[:, :, None]
@@ -164,7 +166,7 @@ def _fit(
         target -= kept * part.weights[0] @ block
     columns = np.vstack([block for block, kept in zip(blocks, whole, strict=True) if not kept])
     root = np.sqrt(len(samples.points))
-    most = len(target) // _ROWS_A_SITE
+    most = len(target) // _ROWS_A_POINT
     weights, error = sparse_weights(columns, target, allowed * root, most)
     capped = bool(np.count_nonzero(weights[0]) >= 0.9 * most)
     found = []
@@ -175,7 +177,7 @@ def _fit(
 
 
 def _duals(solver: TruncatedSystem, samples: Samples, signs: StateAdjoint) -> tuple[Floats, Floats]:
-    """Of each sample's rows, with their derivatives by the sums: (samples, rows, ...)."""
+    """Return the fitted rows' duals, and their derivatives by the sums: (samples, rows, ...)."""
     points, unknowns, random = samples.points, samples.unknowns, np.random.default_rng(0)
     values = solver.quantities(points, unknowns, samples.sums)
     partials = solver.quantities.partials(points, unknowns, values.answers)
@@ -200,7 +202,7 @@ def _duals(solver: TruncatedSystem, samples: Samples, signs: StateAdjoint) -> tu
 def _columns(
     part: ReducedTerm, solver: TruncatedSystem, samples: Samples, duals: Floats, by_sums: Floats
 ) -> Floats:
-    """(sites, all samples' rows)"""
+    """Return each quadrature point's effect on the fit: (quadrature points, all samples' rows)."""
     found = np.empty((part.weights.shape[1], *duals.shape[:2]))
     for k, (point, unknowns) in enumerate(zip(samples.points, samples.unknowns, strict=True)):
         values = part.values(part.tape, point, unknowns, solver.places)

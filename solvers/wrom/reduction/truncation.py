@@ -1,4 +1,4 @@
-"""Whether a reduced model's quantities are near enough to the full-order ones."""
+"""This module judges whether a reduced model's quantities are near enough to full-order ones."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,27 +12,26 @@ from wrom.sampling.rules import PROBE_STREAM
 from wrom.sampling.space import ParameterSpace
 
 _FRESH_POINTS = 400
-#: A seed, a stream that no job's own points use, and a part of it that the probes do not use.
+#: This is a seed, a stream that no job's own points use, and a part that the probes do not use.
 _FRESH_SEED = (0, PROBE_STREAM, 1)
-_AMPLE = 0.03  # of the allowed error
-_LADDER = 0.88  # from one number of modes that is tried to the next
+_AMPLE = 0.03  # the share of the allowed error below which modes are dropped
+_LADDER = 0.88  # the ratio from one number of modes that is tried to the next
 
 
 @dataclass(frozen=True)
 class TruncationCriterion:
-    """`values` are the full-order quantities at the test `points`. `allowed` is relative."""
+    """A `TruncationCriterion` picks the number of modes that meets an `allowed` relative error."""
 
     space: ParameterSpace
     points: Floats
-    values: Mapping[str, Floats]
+    values: Mapping[str, Floats]  # the full-order quantities at the test `points`
     of: Sequence[str]
     allowed: float
 
     def least_modes(self, system: ReducedSystem) -> tuple[int, float]:
-        """How many to keep, and their error.
+        """Return how many modes to keep, and their error.
 
-        Modes that the snapshots hold already are cheap, and help every other quantity too. So
-        it drops only those that the error stays far below its share without.
+        Modes are cheap and help every quantity, so are dropped only while the error stays tiny.
         """
         modes, errors = len(system.sizes), {}
         while modes:
@@ -44,7 +43,7 @@ class TruncationCriterion:
         return best, errors[best]
 
     def error(self, solver: TruncatedSystem) -> float:
-        """The largest at the test points, and as estimated at many more that need no solve."""
+        """Return the largest error at the test points, or as estimated at many fresh points."""
         tested = solver.solve(self.points)
         errors = quantity_errors(tested.values, self.values)
         fresh = solver.solve(self.space.draw(_FRESH_POINTS, *_FRESH_SEED)).indicator.max()

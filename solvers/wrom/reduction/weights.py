@@ -1,4 +1,4 @@
-"""Few positive weights that give a sum: greedy non-negative least squares, a block at a time.
+"""This module finds few positive weights by greedy non-negative least squares, in blocks.
 
 SciPy's NNLS cannot stop at a tolerance, and takes one column at a time.
 """
@@ -11,17 +11,17 @@ from wrom.base.arrays import Floats, Indices
 _POOL = 8  # columns looked at closely, for each that a block takes
 _RIDGE = 1e-14
 _NEW = 1e-11  # the least squared share of a column that the chosen ones must leave
-_TIED = 1e-3  # of the best gain
-_PATIENCE = 4  # blocks that gain nothing
-_COARSE = 0.6  # of the columns, for the coarser rule
+_TIED = 1e-3  # gains within this share of the best one count as tied
+_PATIENCE = 4  # the fit stops after this many blocks that gain nothing
+_COARSE = 0.6  # the share of the chosen columns that the coarser rule keeps
 
 
 def sparse_weights(
     columns: Floats, target: Floats, allowed: float, most: int
 ) -> tuple[Floats, float]:
-    """Weights (2, columns) and the norm that the first leave. The second use fewer columns.
+    """Return the weights (2, columns) of a rule and a coarser one, and the first's residual norm.
 
-    `columns` has one in each row, and is scaled in place.
+    `columns` has one column in each row, and is scaled in place.
     """
     sizes = np.sqrt(np.vecdot(columns, columns))
     sizes[sizes == 0] = np.inf
@@ -41,7 +41,7 @@ def sparse_weights(
 
 
 class _Fit:
-    """Least squares on the `chosen` columns, less those whose weights would be negative."""
+    """A `_Fit` solves least squares on the `chosen` columns, less any with negative weights."""
 
     def __init__(self, columns: Floats, target: Floats, chosen: Indices, gram: Floats) -> None:
         self._columns, self._target = columns, target
@@ -51,7 +51,7 @@ class _Fit:
             self.weights = cho_solve((self._root, True), along) if len(gram) else along
             if not (count := np.count_nonzero(self.weights <= 0)):
                 break
-            # Without the worst, others may turn positive.
+            # Once the most negative weights are dropped, others may turn positive.
             kept = np.sort(np.argsort(self.weights)[-(-count // 2) :])
             chosen, along, gram = chosen[kept], along[kept], gram[np.ix_(kept, kept)]
         self.chosen, self.gram = chosen, gram
@@ -59,10 +59,9 @@ class _Fit:
         self.error = float(np.linalg.norm(self._left))
 
     def extended(self, count: int) -> "_Fit":
-        """Each new column is the one that gains most, beside the old and the earlier new ones.
+        """Add up to `count` columns, each the one that gains most beside those already taken.
 
-        Columns tie where they are parallel, or offer the same last direction. The first of them
-        is taken, so that rounding does not choose.
+        Of tied columns (parallel, or with the same last direction) the first wins, not rounding.
         """
         gains = self._columns @ self._left
         gains[self.chosen] = -np.inf

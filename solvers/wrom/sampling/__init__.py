@@ -1,1 +1,1 @@
-"""Parameter distributions, sampling rules and tables of parameters."""
+"""This package holds parameter distributions, sampling rules and tables of parameters."""

@@ -1,4 +1,4 @@
-"""The law of one parameter. SciPy is imported late, as evaluating a model does not need it."""
+"""This module defines the parameters' laws. SciPy is imported late, as evaluation needs none."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from wrom.base.arrays import Floats
 
 @dataclass(frozen=True)
 class Distribution:
-    """A density on [low, high]."""
+    """A `Distribution` is the probability law of one parameter, with a density on [low, high]."""
 
     low: float
     high: float
@@ -22,21 +22,21 @@ class Distribution:
         raise NotImplementedError
 
     def tempered(self) -> "Distribution":
-        """The law whose density is proportional to the cube root of this one's."""
+        """Return the law whose density is proportional to the cube root of this one's."""
         raise NotImplementedError
 
     def gauss(self, count: int) -> tuple[Floats, Floats]:
-        """Nodes and weights that give the mean of any polynomial below degree 2·count."""
+        """Return nodes and weights that give the mean of any polynomial below degree 2·count."""
         raise NotImplementedError
 
     def stretch(self, u: Floats) -> Floats:
-        """[0, 1] mapped onto the range."""
+        """Map [0, 1] linearly onto the range."""
         return np.clip(self.low * (1 - u) + self.high * u, self.low, self.high)
 
 
 @dataclass(frozen=True)
 class Beta(Distribution):
-    """Beta(1, 1) is the uniform law."""
+    """`Beta` is the Beta law stretched onto the range, which is uniform for a = b = 1."""
 
     a: float = 1.0
     b: float = 1.0
@@ -66,7 +66,7 @@ class Beta(Distribution):
 
 @dataclass(frozen=True)
 class PowerLaw(Distribution):
-    """Density ∝ x^(power - 1). Power 0 is the log-uniform law."""
+    """A `PowerLaw` has a density ∝ x^(power - 1). Power 0 gives the log-uniform law."""
 
     power: float = 0.0
 
@@ -91,7 +91,7 @@ class PowerLaw(Distribution):
 
 @dataclass(frozen=True)
 class Normal(Distribution):
-    """A normal law cut to the range."""
+    """`Normal` is a normal law truncated to the range."""
 
     mean: float = 0.0
     std: float = 1.0
@@ -123,7 +123,7 @@ LAWS: dict[str, type[Distribution]] = {law.__name__: law for law in (Beta, Power
 
 
 def _gauss_of_density(law: Distribution, edges: Floats, count: int) -> tuple[Floats, Floats]:
-    """Golub-Welsch, with the recurrence taken from a fine composite rule between `edges`."""
+    """Find a Gauss rule by Golub and Welsch (1969), from a fine composite rule between `edges`."""
     from scipy.linalg import eigh_tridiagonal
     from scipy.special import roots_legendre
 

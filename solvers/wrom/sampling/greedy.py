@@ -1,4 +1,4 @@
-"""The weighted greedy rule: solve next where the model's residual times the weight is largest."""
+"""This module holds the greedy rule: solve next where the weighted residual is largest."""
 
 from collections.abc import Callable
 
@@ -19,10 +19,10 @@ def extended(
     seed: int,
     residuals: Callable[[Floats], Floats],
 ) -> TrainingSet:
-    """With `count` more points. `residuals` gives a sketch (points, rows) of the model's.
+    """Add `count` points to the training set. `residuals` sketches the model's as (points, rows).
 
-    A round's points are solved together, so they must not all mend the same fault: each
-    choice takes its residual's direction out of the others', as in a pivoted QR factorisation.
+    A round's points are solved together, so they must not all mend the same fault: each choice
+    takes its residual's direction out of the others', as in a pivoted QR factorisation.
     """
     wanted = max(_LEAST_CANDIDATES, _CANDIDATES_PER_SAMPLE * (len(training.points) + count))
     candidates = training_set(GREEDY, space, wanted, seed)

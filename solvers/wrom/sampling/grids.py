@@ -1,4 +1,4 @@
-"""Tensor and Smolyak quadrature grids. Their weights integrate against the joint density."""
+"""This module builds tensor and Smolyak grids, whose weights integrate against the density."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -27,7 +27,7 @@ def gauss(law: Distribution, count: int) -> Grid:
 
 @cache
 def clenshaw_curtis(law: Distribution, count: int) -> Grid:
-    """Chebyshev extrema, weighted by the Clenshaw-Curtis weight times the density."""
+    """Return the Chebyshev extrema, with the Clenshaw-Curtis weights times the density."""
     if count == 1:
         unit, weights = np.array([0.5]), np.array([1.0])
     else:
@@ -48,7 +48,7 @@ def clenshaw_curtis(law: Distribution, count: int) -> Grid:
 
 
 def tensor(rule: AxisRule, space: ParameterSpace, samples: int) -> Grid:
-    """⌈samples^(1/d)⌉ nodes an axis."""
+    """Build the tensor grid with ⌈samples^(1/d)⌉ nodes on each axis."""
     count = max(1, int(samples ** (1 / len(space))))
     while count ** len(space) < samples:
         count += 1
@@ -57,7 +57,7 @@ def tensor(rule: AxisRule, space: ParameterSpace, samples: int) -> Grid:
 
 
 def smolyak(rule: AxisRule, space: ParameterSpace, samples: int) -> Grid:
-    """The isotropic grid with linear growth whose node count is nearest `samples`."""
+    """Build the isotropic sparse grid with linear growth whose node count is nearest `samples`."""
     if len(space) == 1:
         return tensor(rule, space, samples)
     below = grid = smolyak_level(rule, space, 0)
@@ -74,7 +74,7 @@ def smolyak(rule: AxisRule, space: ParameterSpace, samples: int) -> Grid:
 
 
 def smolyak_level(rule: AxisRule, space: ParameterSpace, level: int) -> Grid:
-    """The combination formula. Level 0 is one node."""
+    """Build a sparse grid by Smolyak's combination formula. Level 0 is one node."""
     laws, d = list(space.laws.values()), len(space)
     if (unmerged := _unmerged_count(d, level)) * d > _MOST_UNMERGED_ENTRIES:
         raise InputError(f"a sparse grid of about {unmerged:,} nodes is too large to solve")

@@ -1,4 +1,4 @@
-"""The training rules. To add one, write a function and enter it in `RULES`."""
+"""This module holds the training rules. To add one, write a function and enter it in `RULES`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,18 +21,20 @@ GREEDY = "greedy"
 
 @dataclass(frozen=True)
 class TrainingSet:
+    """A `TrainingSet` holds the parameter points of the snapshots, with their rule's weights."""
+
     rule: str
     points: Floats
     weights: Floats  # as the rule defines them, signs included
 
     @property
     def pod_weights(self) -> Floats:
-        """Absolute values, unless the rule's name asks for signs. They are scaled to sum to 1."""
+        """Scale the weights so that Σ |w| = 1, and drop their signs unless the rule is signed."""
         scaled = self.weights / np.abs(self.weights).sum()
         return np.asarray(scaled if self.rule.endswith("-signed") else np.abs(scaled))
 
     def shares_of_law(self, space: ParameterSpace) -> Floats:
-        """The probability that each point stands for. Two rules' POD weights are not that."""
+        """Return the probability that each point stands for, which is not always its POD weight."""
         weights = np.abs(self.weights)
         if self.rule in ("uniform", "monte-carlo"):
             weights = (
@@ -52,7 +54,7 @@ def training_set(rule: str, space: ParameterSpace, samples: int, seed: int) -> T
 
 
 def law_quadrature(rule: str, space: ParameterSpace, samples: int, seed: int) -> Grid:
-    """The rule's points with the probabilities that they stand for, as a mean needs them."""
+    """Return the rule's points with the probabilities that they stand for, as a mean needs."""
     found = training_set(rule, space, samples, seed)
     if (found.weights < 0).any():
         raise InputError(

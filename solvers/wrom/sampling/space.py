@@ -1,4 +1,4 @@
-"""The parameter box and its joint law."""
+"""This module defines the parameter box and its joint law."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from wrom.sampling.distributions import Beta, Distribution
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """Independent parameters. Points are arrays (count, parameters), in the order of `names`."""
+    """A `ParameterSpace` holds independent laws. Points are (count, parameters), as in `names`."""
 
     laws: Mapping[str, Distribution]
 
@@ -37,7 +37,7 @@ class ParameterSpace:
         return ParameterSpace({name: Beta(law.low, law.high) for name, law in self.laws.items()})
 
     def reaching(self, point: Floats) -> "ParameterSpace":
-        """Uniform laws on the least box that holds this one and `point`."""
+        """Return uniform laws on the least box that holds this one and `point`."""
         ends = zip(np.minimum(self.low, point), np.maximum(self.high, point), strict=True)
         return ParameterSpace(
             {name: Beta(*each) for name, each in zip(self.names, ends, strict=True)}
@@ -57,7 +57,7 @@ class ParameterSpace:
         return points
 
     def scaled(self, points: Floats) -> Floats:
-        """To the unit box, in which distances are taken. Decades go by their logarithm."""
+        """Map points to the unit box for distances, logarithmically on ranges over a decade."""
         wide = (self.low > 0) & (self.high > 10 * self.low)
         low, high, points = (
             np.where(wide, np.log(np.maximum(each, 1e-300)), each)
@@ -66,13 +66,13 @@ class ParameterSpace:
         return np.asarray((points - low) / (high - low))
 
     def draw(self, count: int, *seed: int) -> Floats:
-        """Random points. A larger count extends a smaller one, so stored solves stay useful."""
+        """Draw random points. A larger count extends a smaller, so stored solves stay useful."""
         return self.quantile(np.random.default_rng(seed).random((count, len(self))))
 
     def box_sample(self, count: int, seed: int = 0) -> Floats:
-        """Points that probe the whole box: its centre, corners, faces and every decade.
+        """Sample the whole parameter box: its centre, corners, faces and every decade.
 
-        They depend on the ranges alone, so the discrete problem does not change with the laws.
+        The points depend on the ranges alone, so the discrete problem is the same under any laws.
         """
         random = np.random.default_rng([seed, 7])
         u = random.random((count, len(self)))
@@ -88,7 +88,7 @@ class ParameterSpace:
         return points if len(self) else points[:1]
 
     def points(self, given: Any) -> Floats:
-        """One point (parameters,) or many (count, parameters), from a mapping or an array."""
+        """Read one point (parameters,) or many (count, parameters) from a mapping or an array."""
         if isinstance(given, Mapping):
             for name in given:
                 if name not in self.laws:
@@ -118,7 +118,7 @@ class ParameterSpace:
         return points
 
     def outside(self, points: Floats) -> str | None:
-        """A remark on values beyond their ranges, if any are. Values not finite are refused."""
+        """Return a remark on any values beyond their ranges, and refuse those not finite."""
         inside: Mask = (points >= self.low) & (points <= self.high)
         if inside.all():
             return None

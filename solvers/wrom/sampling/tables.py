@@ -1,4 +1,4 @@
-"""Tables of parameters, as spreadsheets, scripts and people write them."""
+"""This module reads tables of parameters, as spreadsheets, scripts and people write them."""
 
 import csv
 import math
@@ -20,7 +20,7 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _COMMENTS = ("#", "%", "//")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
-_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a spreadsheet's, which is no comment
+_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a spreadsheet's error value, not a comment
 _SPELLING = str.maketrans({"\u2212": "-", "D": "e", "d": "e"})  # Fortran writes 1d5
 _NUMBERED = re.compile(r'[ \t"]*#[0-9]+(?![\w.])')  # a label such as #2
 _TOTAL = re.compile(r"((grand|sub) ?)?totals?:?|sum:?", re.IGNORECASE)
@@ -30,7 +30,7 @@ type Row = tuple[int, list[str]]
 
 
 def read_points(path: Path, names: Sequence[str]) -> Floats:
-    """The columns `names` of a text table, as (rows, names). Ambiguity is refused by line."""
+    """Read the columns `names` of a text table as (rows, names), refusing any ambiguous line."""
     with located(path):
         lines = decode(read_bytes(path, limits.TABLE_BYTES)).split("\n")
         start, separator, header, columns = _find_header(lines, names)
@@ -74,27 +74,27 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _header_cells(line: str, separator: str) -> list[str]:
-    """A unit in brackets belongs to the name before it, even where spaces part the columns."""
+    """Split a header. A unit in brackets belongs to the name before it, even across spaces."""
     if separator == " ":
         line = re.sub(r"(?<=\S)\s*[(\[]([^\s()\[\]]| (?! )|\([^()]{0,20}\)){0,40}[)\]]", "[]", line)
     return _cells(line, separator)
 
 
 def _ends_in_quotes(line: str, separator: str) -> bool:
-    """Only a quote at the start of a cell opens anything: others are inches, or seconds of arc."""
+    """Say whether a quote is left open. One inside a cell means inches or seconds of arc."""
     parting = r"\s" if separator == " " else re.escape(separator)
     cells = re.finditer(rf'(?:^|(?<={parting})) *+"(?:[^"]|"")*+("?)', line)
     return any(not cell[1] for cell in cells)
 
 
 def _label(cell: str) -> str:
-    """A header cell without quotes, odd spaces or a unit in brackets."""
+    """Strip a header cell of quotes, odd spaces and a unit in brackets."""
     cell = unicodedata.normalize("NFKC", cell).replace("\u200b", "")
     return re.sub(r"\s*[(\[].*[)\]]$", "", cell.strip("'\" "))
 
 
 def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, list[str], list[int]]:
-    """The header's line number, the separator, its cells and the column of each name."""
+    """Return the header's line number, the separator, its cells and the column of each name."""
     found = None
     nearest: tuple[int, int, Sequence[str]] = (0, 0, names)
     for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
@@ -140,7 +140,7 @@ def _matching(name: str, header: list[str], names: Sequence[str]) -> list[int]:
 def _rows(
     lines: list[str], start: int, separator: str, header: list[str], columns: list[int]
 ) -> tuple[list[Row], list[int]]:
-    """Also the lines of totals, and of comments that would be whole rows."""
+    """Return the rows, and the line numbers of totals and of comments that would be whole rows."""
     rows, numbered, skipped, plain_labels = [], [], [], False
     for number, line, is_comment in _records(lines, start, separator):
         text = (
@@ -170,7 +170,7 @@ def _rows(
 
 
 def _without_comment(line: str, separator: str, last_column: int) -> str:
-    """After the last value, " #" begins a comment. Before that it is part of a label."""
+    """Cut off a comment that " #" begins after the last value. Earlier, it is part of a label."""
     for mark in islice(re.finditer(" #", line), 20) if '"' not in line else ():
         before = _cells(line[: mark.start()], separator)
         if len(before) > last_column and before[last_column]:
@@ -179,7 +179,7 @@ def _without_comment(line: str, separator: str, last_column: int) -> str:
 
 
 def _records(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, str, bool]]:
-    """Each with its last line's number, and whether it looks like a comment."""
+    """Yield each record's last line number, its text, and whether it looks like a comment."""
     pending = ""
     for number, line in enumerate(lines[start:], start=start + 1):
         bare = line.lstrip(' \t"')
@@ -196,7 +196,7 @@ def _records(lines: list[str], start: int, separator: str) -> Iterator[tuple[int
 
 
 def _has_decimal_commas(rows: list[Row], separator: str) -> bool:
-    """Whether commas mark decimals. A mark that could group thousands decides nothing."""
+    """Say whether commas mark decimals. A mark that could group thousands decides nothing."""
     commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell]
     points = [(line, cell) for line, cells in rows for cell in cells if "." in cell]
     if not commas:
