@@ -1,4 +1,4 @@
-"""wrom's benchmark: python hpc/benchmarks [SECTION...]. docs/performance.md explains it."""
+"""Run wrom's benchmark: python hpc/benchmarks [SECTION...]. docs/performance.md explains it."""
 
 import argparse
 import os

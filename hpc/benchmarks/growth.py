@@ -1,4 +1,4 @@
-"""How the cost grows, on the shipped box meshes, and what bounds the sweep."""
+"""Measure how the cost grows on the shipped box meshes, and what limits a sweep's speed."""
 
 import math
 import time
@@ -68,7 +68,7 @@ def training(bench: Bench) -> None:
 
 
 def bandwidth(bench: Bench) -> None:
-    """A sweep reads the step's factors twice a step. Compare with a plain read of memory."""
+    """Compare a plain read of memory with a sweep, which reads its factors twice a time step."""
     from wrom.base.stack import MPI
     from wrom.job.file import load_job
     from wrom.kkt.operator import KKTOperator
@@ -93,7 +93,7 @@ def bandwidth(bench: Bench) -> None:
         solver = StepSolver(operator, "lu")
         solver.refresh()
         entries = solver.ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
-        size = 9.0 * entries  # a double, and a quarter of its block's index
+        size = 9.0 * entries  # An entry takes a double, and a quarter of its block's index.
         found = bench.medians(
             solve=partial(rate, partial(solver.solve, *operator.load.steps()[:2]), size),
             read=partial(read, size),

@@ -1,4 +1,4 @@
-"""Runs wrom in fresh processes, and prints tables."""
+"""Run wrom in fresh processes for the benchmarks, and print their tables."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from typing import Any
 from wrom_hpc.console import markdown
 from wrom_hpc.launch import WROM, environment_for_children, mpiexec
 
-JOBS = Path(__file__).resolve().parent / "cases"  # with the paper's scheme, and fixed sizes
+JOBS = Path(__file__).resolve().parent / "cases"  # These use the paper's scheme and fixed sizes.
 EXAMPLES = Path(__file__).resolve().parents[2] / "jobs"
 POINTS: dict[str, Sequence[str]] = {
     "graetz": ("mu1=60000", "mu2=2.2"),
@@ -29,6 +29,8 @@ type Figures = dict[str, float]
 
 @dataclass(frozen=True)
 class Bench:
+    """A `Bench` holds the benchmark's settings, and runs and times jobs in a scratch folder."""
+
     jobs: Path
     scratch: Path
     repeats: int
@@ -39,7 +41,7 @@ class Bench:
         return self.jobs / f"{case}.toml"
 
     def medians(self, **measures: Callable[[], Figures]) -> dict[str, Figures]:
-        """The measures take turns, so that a slow spell of the machine hits them all."""
+        """Return median figures. The measures take turns, so that a slow spell hits all."""
         rounds = [{k: measure() for k, measure in measures.items()} for _ in range(self.repeats)]
         return {
             name: {key: statistics.median(each[name][key] for each in rounds) for key in figures}
@@ -55,7 +57,7 @@ class Bench:
         keep: str = "",
         check: bool = False,
     ) -> Figures:
-        """A whole run into a new folder: seconds by stage, and `wall` from launch to exit."""
+        """Run a job afresh; return its sizes, seconds by stage, and launch-to-exit `wall`."""
         folder = self.scratch / keep if keep else Path(tempfile.mkdtemp(dir=self.scratch))
         shutil.rmtree(folder, ignore_errors=True)
         if not check:

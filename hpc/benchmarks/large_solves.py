@@ -1,4 +1,4 @@
-"""Large solves: against another release, on two ranks, as they grow, and on larger groups."""
+"""Measure large solves against another release, on two ranks, by size, and on larger groups."""
 
 import math
 import shlex
@@ -11,7 +11,7 @@ _MODEST = "mesh.cells=[72, 24, 24]"
 
 
 def against_release(bench: Bench) -> None:
-    """The other release runs once, on each of its two best settings."""
+    """Compare one solve with another release's, run once on each of its two best settings."""
     if not bench.release:
         print("release: skipped, as it needs --release\n")
         return
@@ -76,7 +76,7 @@ def accurate_run(bench: Bench) -> None:
 
 
 def groups(_bench: Bench) -> None:
-    """Only the sweeps are counted, so the ranks may outnumber the cores."""
+    """Count the sweeps by group size. Nothing is timed, so ranks may outnumber the cores."""
     cases = {
         "duct, `iterative`": (_DUCT, "mesh.cells=[36, 12, 12]", "solver.blocks=iterative"),
         "square, `iterative`": (_SQUARE, "mesh.cells=[80, 80]", "solver.blocks=iterative"),

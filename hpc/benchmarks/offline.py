@@ -1,4 +1,4 @@
-"""Full-order solves and whole runs, against the monolithic baseline."""
+"""Time full-order solves and whole runs against the monolithic baseline."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -40,7 +40,7 @@ def solves_and_runs(bench: Bench) -> None:
 
 
 def two_ranks(bench: Bench) -> None:
-    """Two one-rank runs side by side share the machine as two ranks do, so they are the ideal."""
+    """Time a two-rank run against the ideal: two one-rank runs that share the machine."""
 
     def side_by_side(case: str) -> Figures:
         with ThreadPoolExecutor(2) as pool:

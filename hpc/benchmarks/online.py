@@ -1,4 +1,4 @@
-"""The steady square's offline stage and reduced solves, beside RBniCS's where it is given."""
+"""Time the steady square's offline stage and reduced solves, and RBniCS's if it is given."""
 
 import json
 import shlex
@@ -53,7 +53,7 @@ def against_rbnics(bench: Bench) -> None:
 
 
 def _online(bench: Bench) -> Figures:
-    """Each time is that of `evaluate`: the solve, the cost, the norms and the error estimate."""
+    """Time `wrom eval` and `evaluate`, which gives the cost, norms and error estimate too."""
     model = load_model(bench.scratch / "model")
     points = read_model(bench.scratch / "model").space.draw(_BATCH, 1)
     named = [dict(zip(model.parameters, row, strict=True)) for row in points[:_CALLS].tolist()]

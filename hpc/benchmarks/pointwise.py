@@ -1,4 +1,4 @@
-"""Reduced models with bounds and nonlinear terms, against full-order solves."""
+"""Compare reduced models that have bounds and nonlinear terms with full-order solves."""
 
 import json
 import statistics
@@ -56,7 +56,7 @@ def _rows(bench: Bench) -> Iterator[tuple[object, ...]]:
 
 
 def _beside_full_order(folder: Path) -> tuple[float, list[float], float, float]:
-    """At fresh points. The full-order solves start from each other, as those of a run do."""
+    """Compare at fresh parameter points. As in a run, earlier solves warm-start later ones."""
     from wrom.base.stack import MPI
     from wrom.kkt.solver import KKTSolver
     from wrom.solving.assembled import AssembledJob

@@ -1,4 +1,4 @@
-"""Runs to a tolerance, against the first release, uniform refinement and MUMPS."""
+"""Compare runs to a tolerance with the first release, uniform refinement and MUMPS."""
 
 import shlex
 import shutil
@@ -49,7 +49,7 @@ def _column(bench: Bench, case: str) -> Figures:
 
 
 def _first_release(bench: Bench, case: str) -> Figures:
-    """Without `--release`, this one's run of the same job stands in."""
+    """Time the release given by `--release`, or else the present code on the same job."""
     job, folder = JOBS / f"{case}.toml", bench.scratch / "first"
     if not bench.release:
         return bench.run(job, ranks=2)
@@ -58,11 +58,11 @@ def _first_release(bench: Bench, case: str) -> Figures:
 
 
 def _refined_uniformly(bench: Bench, case: str, seconds: float, accurate: Path) -> Figures:
-    """The paper's scheme on the first mesh that takes those seconds, against the accurate model."""
+    """Refine the paper's scheme until a run takes `seconds`; compare it with `accurate`."""
     job = JOBS / f"{case}.toml"
     cells = np.array(tomllib.loads(job.read_text())["mesh"]["cells"])
     for factor in (1.5, 2, 3, 4, 6):
-        tens = np.round(factor * cells / 10).astype(int)  # so that edges follow the regions
+        tens = np.round(factor * cells / 10).astype(int)  # Edges then follow the regions.
         finer = f"mesh.cells={(10 * tens).tolist()}"
         if (run := bench.run(job, finer, ranks=2, keep="uniform"))["wall"] >= seconds:
             break

@@ -1,4 +1,4 @@
-"""Works out wrom's requirements while it is built, for the environment that it will go into.
+"""Work out wrom's requirements at build time, for the environment that it will go into.
 
 This package is a plug-in of scikit-build-core, named in pyproject.toml, and is never installed.
 It must load on an old Python too, so that pip gets as far as saying which Python wrom needs.
@@ -15,7 +15,7 @@ from wrom_build.installer import running_installation
 
 
 class Requirements:
-    """The hooks that scikit-build-core calls. `settings` is this plug-in's table."""
+    """`Requirements` has scikit-build-core's hooks. `settings` is this plug-in's table."""
 
     _builds_sdist = False
 
@@ -23,7 +23,7 @@ class Requirements:
         self._builds_sdist = state == "sdist"
 
     def dynamic_wheel(self, _settings: Mapping[str, Any]) -> dict[str, bool]:
-        """Tells installers that an sdist's requirements need not be those of its wheel."""
+        """Tell installers that an sdist's requirements need not be those of its wheel."""
         return {"dependencies": True}
 
     def dynamic_metadata(

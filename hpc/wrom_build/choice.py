@@ -1,7 +1,7 @@
-"""Chooses the requirements that complete an environment and overwrite none of its stack.
+"""Choose the requirements that complete an environment and overwrite none of its stack.
 
 The stack is DOLFINx with its PETSc, SLEPc and MPI. It comes either from binary wheels, or from
-the site, which here includes conda.
+the computing site, which here includes conda.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ _OR_ELSE = "or install wrom in a new virtual environment that sees none of this"
 
 
 class UnsuitableEnvironmentError(Exception):
-    """wrom would not work in the environment, or would harm it. The message says why."""
+    """This error says why wrom would not work in the environment, or would harm it."""
 
 
 def modules_to_survey(packages: Sequence[str]) -> list[str]:
@@ -28,7 +28,7 @@ def modules_to_survey(packages: Sequence[str]) -> list[str]:
 def requirements_for(
     found: Environment, stack: str, packages: Sequence[str], *, needs_site_stack: bool = False
 ) -> list[str]:
-    """`stack` is the requirement of the stack's wheel, and `packages` are all the others."""
+    """Return what to install, given the stack's wheel `stack` and the other `packages`."""
     dolfinx, wheel = found.modules.get("dolfinx"), found.modules.get("dolfinx_solver")
     if dolfinx is None:
         if needs_site_stack:
@@ -76,7 +76,7 @@ def _check_site_stack(found: Environment, stack: str) -> None:
 
 
 def _missing_beside_site_stack(found: Environment, packages: Sequence[str]) -> list[str]:
-    """What is there already is left out, so that even a forced reinstall does not touch it."""
+    """Return only the missing packages, so that a forced reinstall touches no others."""
     missing = []
     for requirement in packages:
         name = _module_name(requirement)
@@ -96,12 +96,12 @@ def _missing_beside_site_stack(found: Environment, packages: Sequence[str]) -> l
 
 
 def _can_be_superseded(module: Module) -> bool:
-    """Whether a newer copy would be the one in use, and overwrite no other installer's files."""
+    """Tell whether a newer copy would be used, and overwrite no other installer's files."""
     return module.is_from_pip if module.is_inside else not module.is_on_pythonpath
 
 
 def _satisfies(module: Module, requirement: str) -> bool:
-    """A version that cannot be read passes, as wrom checks again when it loads the stack."""
+    """Check the version. An unreadable one passes, as wrom checks again on loading the stack."""
     try:
         release = Version(module.version or "").base_version  # Sites build development versions.
     except InvalidVersion:

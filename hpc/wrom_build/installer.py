@@ -1,4 +1,4 @@
-"""Finds the environment that pip or uv is installing into, which both hide from a build."""
+"""Find the environment that pip or uv is installing into, which both hide from a build."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _OVERWRITTEN = ("PATH", "PYTHONPATH", "PYTHONNOUSERSITE", "VIRTUAL_ENV", "CONDA_
 
 @dataclass(frozen=True)
 class Installation:
-    """An installer's command: its words, variables and folder, and the Python that it serves."""
+    """An `Installation` is a running pip or uv command, and the Python that it installs for."""
 
     words: Sequence[str]
     variables: dict[str, str]
@@ -32,7 +32,7 @@ class Installation:
         return "--no-deps" in self.words or "--no-dependencies" in self.words
 
     def survey(self, modules: Sequence[str]) -> Environment:
-        """Asks that Python, as the user would start it, which of the modules it has."""
+        """Ask the target Python, started as the user would, which of the modules it has."""
         words = [self.python, str(Path(__file__).with_name("survey.py")), *modules]
         found = json.loads(_last_line(words, self.variables, self.folder))
         described = {name: Module(**each) for name, each in found.pop("modules").items()}
@@ -40,10 +40,7 @@ class Installation:
 
 
 def running_installation() -> Installation | None:
-    """The command that started this build, or None if the build is for no environment at all.
-
-    `python -m build` and `uv build` are of the second kind, and so give a portable wheel.
-    """
+    """Return the command behind this build, or None if the build is for no environment."""
     by_pip = "PIP_BUILD_TRACKER" in os.environ
     parent = Path(f"/proc/{os.getppid()}")
     try:
@@ -55,11 +52,11 @@ def running_installation() -> Installation | None:
     variables = _restored(original)
     if program.name == "uv":
         if "pip" not in words:
-            return None
+            return None  # `uv build` gives a portable wheel.
         find = [str(program), "python", "find", "--no-project", *_choice_of_python(words)]
         return Installation(words, variables, folder, _last_line(find, variables, folder))
     if not by_pip:
-        return None
+        return None  # `python -m build` gives a portable wheel.
     # pip installs for the Python that runs it, but may build in a virtual environment of its own.
     command = str(folder / words[0]) if os.sep in words[0] else words[0]
     python = shutil.which(command, path=variables.get("PATH"))
@@ -77,7 +74,7 @@ def _restored(original: dict[str, str]) -> dict[str, str]:
 
 
 def _choice_of_python(words: Sequence[str]) -> list[str]:
-    """Those words of a `uv pip` command that choose its Python, as `uv python find` takes them."""
+    """Return the words of a `uv pip` command that choose its Python, for `uv python find`."""
     chosen = [word for word in words if word == "--system"]
     for position, word in enumerate(words):
         if word in ("--python", "-p"):
@@ -88,7 +85,7 @@ def _choice_of_python(words: Sequence[str]) -> list[str]:
 
 
 def _last_line(words: Sequence[str], variables: dict[str, str], folder: Path) -> str:
-    """What the command prints last, as a site's start-up files may print before it."""
+    """Run a command and return its last line, as a site's start-up files may print first."""
     done = subprocess.run(words, env=variables, cwd=folder, capture_output=True, text=True)
     if done.returncode or not done.stdout.strip():
         raise UnsuitableEnvironmentError(f"it cannot be examined: {done.stderr.strip()}")

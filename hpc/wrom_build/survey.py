@@ -1,4 +1,4 @@
-"""Prints as JSON what an environment holds of the modules that are named as arguments.
+"""Print as JSON what an environment holds of the modules that are named as arguments.
 
 The environment's own Python runs this file, so it uses nothing but the standard library.
 """
@@ -22,7 +22,7 @@ _SECONDS_TO_IMPORT = 60
 
 @dataclass(frozen=True)
 class Module:
-    """A module that can be imported. Its `version` is None if nothing tells it."""
+    """A `Module` describes an importable module. Its `version` is None if that is unknown."""
 
     folder: str
     version: str | None
@@ -35,10 +35,10 @@ class Module:
 
 @dataclass(frozen=True)
 class Environment:
-    """`other_mpi` is a file that MPICH's wheel would overwrite, and that is not that wheel's."""
+    """An `Environment` lists the modules that a Python has, and any MPI that would clash."""
 
     modules: dict[str, Module]
-    other_mpi: str | None
+    other_mpi: str | None  # MPICH's wheel would overwrite this file, which is not that wheel's.
 
 
 def _module(name: str) -> Module | None:
@@ -69,7 +69,7 @@ def _distribution(name: str, folder: Path | str) -> Distribution | None:
 
 
 def _version_by_import(name: str) -> str | None:
-    """It imports in another process and without starting MPI, which a login node may forbid."""
+    """Import the module in another process, without starting MPI: a login node may forbid it."""
     words = [sys.executable, "-B", "-c", f"import {name}; print({name}.__version__)"]
     variables = {**os.environ, "MPI4PY_RC_INITIALIZE": "0"}
     try:

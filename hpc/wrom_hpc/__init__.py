@@ -1,4 +1,4 @@
-"""wrom as a service: runs, their folders, reports and clusters.
+"""This package is wrom's service layer: it handles runs, their folders, reports and clusters.
 
 The names exported here are the public API; every module below is private. They load late,
 so that the command line can limit BLAS threads before NumPy starts them.

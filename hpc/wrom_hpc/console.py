@@ -1,4 +1,4 @@
-"""What a command says while it works. It all goes to standard error, from one rank."""
+"""Print a command's progress to standard error from one rank, and format tables and numbers."""
 
 import sys
 import time
@@ -12,7 +12,9 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class Console:
-    #: When the command began, so that its times include loading the stack.
+    """A `Console` prints timed messages, warnings and progress, on the rank that `speaks`."""
+
+    #: This is when the command began, so that its times include loading the stack.
     command_start: float | None = None
 
     def __init__(self, *, speaks: bool, quiet: bool = False) -> None:
@@ -21,7 +23,7 @@ class Console:
         self.warnings: list[str] = []
 
     def voice(self, leads: bool) -> "Console":
-        """For what only one group knows. Unless all are `quiet`, its leading rank says it."""
+        """Return a console for one group's news, which its leader prints unless `quiet`."""
         other = copy(self)
         other._speaks = leads and not self._quiet
         return other
@@ -39,7 +41,7 @@ class Console:
 
     @contextmanager
     def progress(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
-        """A bar on a terminal, else a line now and then. Call the result with the count done."""
+        """Yield a callback that shows the count done: as a terminal's bar, or in rare lines."""
         if self._speaks and total and on_terminal():
             import rich.console
             from rich.progress import MofNCompleteColumn, Progress
@@ -62,14 +64,14 @@ class Console:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Plain aligned columns, which read the same in a batch log."""
+    """Format the rows as plain aligned columns, which read the same in a batch log."""
     lines = [[str(cell) for cell in row] for row in (header, *rows) if row]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def markdown(lines: Iterable[Sequence[object]], title: str = "") -> None:
-    """Prints a table of the manual, each row as soon as it is known. The first is the header."""
+    """Print a Markdown table, each row as soon as it is known. The first row is the header."""
 
     def text(cell: object) -> str:
         if isinstance(cell, float | int):
@@ -88,7 +90,7 @@ def size_text(count: float) -> str:
 
 
 def percent_text(share: float | None) -> str:
-    """Two digits. A dash stands for what is not known."""
+    """Format a share as a percentage with two digits, or as a dash if it is unknown."""
     if share is None:
         return "-"
     return (

@@ -1,4 +1,4 @@
-"""What passes between a launcher and wrom: variables, signals and exit statuses."""
+"""Handle what passes between an MPI launcher and wrom: variables, signals and exit statuses."""
 
 import os
 import shutil
@@ -6,7 +6,7 @@ import signal
 import sys
 from pathlib import Path
 
-#: Rank and size variables: MPICH and PMI2, Open MPI, then srun without any MPI plug-in.
+#: These give rank and size under MPICH and PMI2, Open MPI, and srun without any MPI plug-in.
 _VARIABLES = (
     ("PMI_RANK", "PMI_SIZE"),
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
@@ -24,7 +24,7 @@ STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 def launched_as() -> tuple[int, int]:
-    """This process's rank, and the number of copies that the launcher started."""
+    """Return this process's rank, and the number of copies that the launcher started."""
     # In `srun --pty bash`, a command has the variables of the shell's step, and runs alone.
     for names in _VARIABLES[:-1] if "SLURM_PTY_PORT" in os.environ else _VARIABLES:
         rank, size = (os.environ.get(name, "") for name in names)
@@ -34,7 +34,7 @@ def launched_as() -> tuple[int, int]:
 
 
 def unconnected_copies(world_size: int) -> str | None:
-    """The complaint, if the launcher started several copies that MPI does not join."""
+    """Return an error message if the launcher started several copies that MPI does not join."""
     copies = launched_as()[1]
     if copies == 1 or world_size > 1:
         return None
@@ -46,23 +46,23 @@ def unconnected_copies(world_size: int) -> str | None:
 
 
 def mpiexec() -> str:
-    """The environment's own launcher, if it has one: another MPI's may be first on the PATH."""
+    """Return the environment's own launcher, if any: another MPI's may be first on the PATH."""
     return shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 
 def environment_for_children() -> dict[str, str]:
-    """This process's environment, without its place in a parallel launch."""
+    """Return this process's environment, less the variables of a parallel launch."""
     inherited = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_", "MPI_LOCAL", *_VARIABLES[-1])
     return {key: value for key, value in os.environ.items() if not key.startswith(inherited)}
 
 
 def environment_for_ranks() -> dict[str, str]:
-    """The environment for a launcher that must start as many ranks as it is asked for."""
+    """Return an environment in which a launcher starts as many ranks as it is asked for."""
     return _OVERSUBSCRIBING | environment_for_children()
 
 
 def on_terminal() -> bool:
-    """Whether standard error ends on a terminal, also through the pipes of a local mpirun."""
+    """Tell whether standard error ends on a terminal, even through a local mpirun's pipes."""
     if sys.stderr.isatty():
         return True
     try:

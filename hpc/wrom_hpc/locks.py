@@ -1,4 +1,4 @@
-"""File locks of the kind that spans a cluster's nodes: on GPFS, `flock` does not."""
+"""Lock files in a way that spans a cluster's nodes, which `flock` does not do on GPFS."""
 
 import errno
 import fcntl
@@ -8,7 +8,7 @@ from typing import IO, Any
 
 
 def acquire(file: IO[Any], *, shared: bool = False) -> bool:
-    """False only if another holds it. A file system without locks must not stop a run."""
+    """Lock the file, and return False only if it is taken. A lack of locks stops no run."""
     try:
         _lock(file, shared)
     except OSError as error:

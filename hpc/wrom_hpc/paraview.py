@@ -1,4 +1,4 @@
-"""Writes fields for ParaView, in the format that the path's suffix names, from this rank alone."""
+"""Write fields for ParaView from this rank alone, in the format that the path's suffix names."""
 
 import os
 import shutil
@@ -17,7 +17,7 @@ type Steps = Iterable[tuple[float, Mapping[str, Floats]]]  # each time, with its
 
 _MARK = "<!-- fields written by wrom -->\n"  # at a file's end; only such files are replaced
 _OTHER_SUFFIXES = (".vtk", ".pvd", ".h5", ".npz", ".npy", ".csv")
-#: By dimension and degree: a cell's name in meshio and in XDMF.
+#: This gives a cell's name in meshio and in XDMF, by dimension and degree.
 _CELLS = {
     (2, 1): ("triangle", "Triangle"),
     (2, 2): ("triangle6", "Triangle_6"),
@@ -25,7 +25,7 @@ _CELLS = {
     (3, 2): ("tetra10", "Tetrahedron_10"),
 }
 _VTK_EDGES = ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3))
-#: By dimension: the linear cells that fill a quadratic one, by its nodes in VTK's order.
+#: These linear cells fill a quadratic one, by dimension. Their nodes are in VTK's order.
 _LINEAR_PARTS = {
     2: [(0, 3, 5), (1, 3, 4), (2, 4, 5), (3, 4, 5)],
     3: [
@@ -36,7 +36,7 @@ _LINEAR_PARTS = {
 
 
 def check_fields_path(path: Path) -> None:
-    """Only an earlier set of fields may be replaced."""
+    """Refuse an unsuitable path. Only an earlier set of fields may be replaced."""
     suffix = path.suffix.lower()
     if suffix in _OTHER_SUFFIXES:
         raise InputError(f"--fields {path}: name a .bp, .xdmf or .vtu path")
@@ -149,7 +149,7 @@ def _write_xdmf(
 def _write_vtu(
     path: Path, points: Floats, cells: Indices, names: tuple[str, str], steps: Steps
 ) -> None:
-    """The path gets the last instant. A .pvd beside it lists them all, if there are several."""
+    """Write the last instant to `path`. If there are several, a .pvd beside it lists all."""
     import meshio
 
     root, folder = Element("VTKFile", type="Collection", version="0.1"), _series(path)
@@ -172,7 +172,7 @@ def _write_vtu(
 
 
 def _arrays(path: Path) -> Path:
-    """XDMF parts a file's name from its array's by a colon."""
+    """Return the HDF5 file's path, free of the colon that XDMF puts before an array's name."""
     return path.with_name(path.stem.replace(":", "_") + ".h5")
 
 

@@ -1,4 +1,4 @@
-"""CSV and JSON as wrom writes them."""
+"""Read and write CSV and JSON in wrom's conventions."""
 
 import csv
 import io
@@ -13,7 +13,7 @@ from wrom.base.files import write_atomically
 
 
 def write_rows(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Only the header holds users' text. A spreadsheet must not take that for a formula."""
+    """Write CSV. Only the header holds users' text, so only it is escaped against formulas."""
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow("'" + name if name.lstrip()[:1] in tuple("=+-@") else name for name in header)
     writer.writerows(rows)
@@ -26,17 +26,17 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
-    """A table whose header is the records' keys."""
+    """Write a CSV table whose header is the records' keys."""
     write_csv(path, list(records[0]), (record.values() for record in records))
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Return strict JSON, in which a number that is not finite becomes null."""
     return json.dumps(_finite(value), indent=2) + "\n"
 
 
 def read_json(path: Path) -> Any:
-    """None for a file that is missing or damaged."""
+    """Return a JSON file's content, or None if the file is missing or damaged."""
     try:
         return json.loads(path.read_bytes())
     except (OSError, ValueError):
@@ -44,12 +44,12 @@ def read_json(path: Path) -> Any:
 
 
 def write_record(path: Path, identity: Any, record: Mapping[str, Any]) -> None:
-    """A stage's result, with a hash of all that it depends on."""
+    """Write a stage's result, with a hash of the `identity`: all that the result depends on."""
     write_atomically(path, json.dumps({"identity": _hashed(identity), **record}))
 
 
 def read_record(path: Path, identity: Any) -> dict[str, Any] | None:
-    """None if it is missing or damaged, or belongs to something else."""
+    """Return a stage's result, or None if it is missing, damaged or of another `identity`."""
     record = read_json(path)
     return (
         record

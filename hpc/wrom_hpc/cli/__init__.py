@@ -1,1 +1,1 @@
-"""The `wrom` command. Each module of `commands` is one subcommand, imported when it runs."""
+"""This package is the `wrom` command. Each subcommand in `commands` is imported when it runs."""

@@ -1,4 +1,4 @@
-"""One point's answers as text, and actuators' amplitudes as tables."""
+"""Format the answers at one parameter point as text, and actuators' amplitudes as tables."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -36,12 +36,12 @@ def check_schedule_path(path: Path) -> None:
 
 
 def write_schedule(path: Path, schedule: Schedule) -> None:
-    """Write a row for each step. Of many points, a first column counts them from 1."""
+    """Write a row for each time step. Several parameter points are numbered from 1."""
     write_csv(path, *_schedule_table(schedule))
 
 
 def amplitude_columns(amplitudes: Floats, instants: Floats) -> dict[str, Floats]:
-    """For many points: `amplitude_K`, or `amplitude_K@TIME` for each instant."""
+    """Return columns over parameter points: `amplitude_K`, or `amplitude_K@TIME` by instant."""
     when = [f"@{t:.9g}" for t in instants] if amplitudes.ndim == 3 else [""]
     names = [name + t for name in amplitude_names(amplitudes.shape[1]) for t in when]
     return dict(zip(names, amplitudes.reshape(len(amplitudes), -1).T, strict=True))

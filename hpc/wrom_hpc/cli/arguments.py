@@ -1,4 +1,4 @@
-"""The commands and their flags. docs/commands.md explains each."""
+"""Define the commands and their flags. docs/commands.md explains each."""
 
 from argparse import ArgumentParser
 from pathlib import Path

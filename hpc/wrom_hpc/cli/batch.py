@@ -1,4 +1,4 @@
-"""What `submit` and `scale` share: passing a job on to other processes."""
+"""Pass a job on to other processes, for `wrom submit` and `wrom scale`."""
 
 import json
 import subprocess
@@ -25,10 +25,7 @@ def site_of(arguments: Namespace) -> slurm.Site:
 
 
 def check_before_queueing(words: list[str]) -> dict[str, Any]:
-    """`wrom check`, in a process of its own, so that this one never starts MPI.
-
-    Where no process may, as on some login nodes, only the job's text is checked.
-    """
+    """Run `wrom check` in a child, to start no MPI here. Without MPI, check only the text."""
     command = [*WROM, "check", "--json", *words]
     done = subprocess.run(command, capture_output=True, text=True, env=environment_for_children())
     if done.returncode not in (DONE, BAD_INPUT) and not _mpi_starts():

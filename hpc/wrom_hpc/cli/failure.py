@@ -1,4 +1,4 @@
-"""Ends every rank when one fails, with one message and no hang."""
+"""End every rank when one fails, with one message and no hang."""
 
 import errno
 import os
@@ -31,7 +31,7 @@ def speaks() -> bool:
 
 
 def end_all_ranks(error: BaseException) -> int:
-    """If all ranks fail they leave in order. Otherwise the others may be waiting: abort them."""
+    """Report the error. If only some ranks failed, abort, as the others may be waiting."""
     status = BAD_INPUT if isinstance(error, InputError) else FAILED
     together = _failures is None or _failures.size == 1 or _all_arrive()
     if speaks() or not together:

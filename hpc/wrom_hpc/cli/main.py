@@ -1,4 +1,4 @@
-"""Runs one command, prints its outcome from one rank, and turns errors into exit statuses."""
+"""Run one command, print its outcome from one rank, and turn errors into exit statuses."""
 
 import atexit
 import gc
@@ -20,7 +20,7 @@ from wrom_hpc.console import Console
 from wrom_hpc.launch import BAD_INPUT, DONE, STOP_SIGNALS, launched_as
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-#: Commands that every rank takes part in. Under a launcher, the others run on rank 0 alone.
+#: Every rank takes part in these commands. Under a launcher, the others run on rank 0 alone.
 _COLLECTIVE = ("check", "solve", "run", "uq", "doctor")
 
 
@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return DONE if arguments.version else BAD_INPUT
     if arguments.command not in _COLLECTIVE and not first:
         return DONE
-    if arguments.command == "run":  # until the run can stop in good order
+    if arguments.command == "run":  # Signals wait until the run can stop in good order.
         signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     return _execute(arguments)
 
@@ -85,7 +85,7 @@ def _execute(arguments: Namespace) -> int:
 
 
 def _reserve_standard_output() -> TextIO:
-    """A private handle on it. All else that is printed, also by PETSc, goes to standard error."""
+    """Return a private standard output; all else, even PETSc's, goes to standard error."""
     sys.stdout.flush()
     reserved = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)

@@ -1,4 +1,4 @@
-"""What a command hands back for printing."""
+"""Define the result that every command returns."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +8,8 @@ from wrom_hpc.launch import DONE
 
 @dataclass(frozen=True)
 class Outcome:
+    """An `Outcome` is a command's result, as data and as text, with its exit status."""
+
     data: dict[str, Any]  # printed with --json
     text: str  # printed otherwise
     status: int = DONE

@@ -1,4 +1,4 @@
-"""Flag values: counts, durations, sizes and assignments."""
+"""Parse the values of flags: counts, durations, sizes and assignments."""
 
 import math
 import re
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 
 def count(text: str) -> int:
-    """A whole number from 0 up, also as 1e6."""
+    """Parse a whole number from 0 up, which may be written like 1e6."""
     try:
         value = float(text)
     except ValueError:
@@ -28,7 +28,7 @@ def positives(text: str) -> list[int]:
 
 
 def duration(text: str) -> float:
-    """Seconds, from 90, 90s, 15m, 2h, MM:SS or HH:MM:SS."""
+    """Return the seconds in a duration such as 90, 90s, 15m, 2h, MM:SS or HH:MM:SS."""
     if match := re.fullmatch(r"(\d+\.?\d*)\s*([smh]?)", text.strip()):
         return float(match[1]) * {"m": 60, "h": 3600}.get(match[2], 1)
     if re.fullmatch(r"\d+(:\d+){1,2}", text):

@@ -1,1 +1,1 @@
-"""SLURM scripts, scaling studies and checks of a site's stack."""
+"""This package writes SLURM scripts, runs scaling studies and checks a cluster's stack."""

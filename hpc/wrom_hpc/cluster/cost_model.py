@@ -1,4 +1,4 @@
-"""Projects a series of measured runs to more ranks than were measured.
+"""Extrapolate the times of a series of runs to more ranks than were measured.
 
 Each stage's time is a + b · work(P) + c · log₂ P with a, b, c ≥ 0: what every rank repeats,
 what the ranks share, and reductions. The last needs three rank counts to show.
@@ -17,7 +17,7 @@ _SOLVING = ("snapshots", "test_solves")
 
 
 def project(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Rows of projection.csv for one series; none without two points that had their cores."""
+    """Return a series' rows of projection.csv, given two rank counts not oversubscribed."""
     sound = [row for row in rows if not row["oversubscribed"] and row["stage"] != "total"]
     if len({row["ranks"] for row in sound}) < 2:
         return []
@@ -51,7 +51,7 @@ def project(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
 def _terms(stage: str, first: dict[str, Any], ranks: np.ndarray) -> Floats:
     constant, reductions = np.ones(len(ranks)), np.log2(ranks)
     if first["mode"] == "weak":
-        # The correlation matrix grows with the square of the snapshots; other work a rank is fixed.
+        # The correlation matrix grows as the snapshots squared; a rank's other work is fixed.
         terms = (constant, ranks, reductions) if stage == "pod" else (constant, reductions)
     elif stage in _SOLVING:
         # A group takes whole solves, so more groups than solves gain nothing.

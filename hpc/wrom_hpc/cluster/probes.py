@@ -1,4 +1,4 @@
-"""Small real tasks that show whether the parts of a stack work together. All are collective."""
+"""Test with small real tasks that a stack's parts work together. All probes are collective."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -30,7 +30,7 @@ time = { end = 1, steps = 3, initial = "1 + x" }
 
 
 def probes(comm: Comm, scratch: Path) -> dict[str, Callable[[], str]]:
-    """`scratch` is an empty folder that all ranks see. Each probe returns a remark, or raises."""
+    """Return probes that give a remark or raise. All ranks see the empty folder `scratch`."""
     solvers = {
         "DOLFINx and PETSc": "solver.blocks=lu",
         "MUMPS": "solver.method=direct",
@@ -48,7 +48,7 @@ def probes(comm: Comm, scratch: Path) -> dict[str, Callable[[], str]]:
 
 
 def way_round(probe: str) -> str:
-    """For one that hangs."""
+    """Return advice on how to work around a probe that hangs."""
     network = "with MPICH, try the other of MPIR_CVAR_CH4_NETMOD=ofi and ucx"
     return {
         "SLEPc": f'set solver.petsc = {{ pod_eps_type = "lapack" }} in the job or, {network}',
@@ -91,7 +91,7 @@ def _slepc(comm: Comm) -> str:
 
 
 def _adios(comm: Comm, scratch: Path) -> str:
-    """Each rank reads what its neighbour wrote, so this also shows that the folder is shared."""
+    """Test ADIOS2, and that the folder is shared: each rank reads what its neighbour wrote."""
     with open_writer(scratch / f"{comm.rank}.bp") as stream:
         write_block(stream, "values", np.arange(5.0) + comm.rank, (5,), (0,))
     comm.Barrier()
@@ -102,7 +102,7 @@ def _adios(comm: Comm, scratch: Path) -> str:
 
 
 def _locks(comm: Comm, scratch: Path) -> str:
-    """The first rank holds a lock, which every rank on every host must then find taken."""
+    """Test that every rank on every host sees a lock that the first rank holds."""
     with ExitStack() as held:
         on_root(comm, lambda: acquire(held.enter_context((scratch / "lock").open("w"))))
         with (scratch / "lock").open("a") as again:

@@ -1,4 +1,4 @@
-"""Writes batch scripts, and hands them to sbatch."""
+"""Write SLURM batch scripts, and hand them to sbatch."""
 
 import re
 import shlex
@@ -12,14 +12,14 @@ from wrom.base.network import uses_the_wheel
 from wrom.errors import InputError, WromError
 from wrom_hpc.launch import STOPPED, environment_for_children, mpiexec
 
-#: The parts of a run folder in which a new file means that the run has got further.
+#: A new file in one of these parts of a run folder means that the run has got further.
 _STORES = ("shared", "adaptation", "snapshots", "results", "models")
 _REWRITTEN_BY_EACH_ATTEMPT = ("mesh.msh", "adapted.toml")
 
 
 @dataclass(frozen=True)
 class Site:
-    """What the user says of the cluster."""
+    """A `Site` holds the user's settings for a SLURM cluster."""
 
     time: str
     partition: str | None = None
@@ -33,7 +33,7 @@ class Site:
 
 
 def limit_in_seconds(time: str) -> int:
-    """SLURM reads M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
+    """Parse a SLURM time limit, which is M, M:S, H:M:S, D-H, D-H:M or D-H:M:S."""
     match = re.fullmatch(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})", time)
     if not match:
         raise InputError(f"--time {time!r}: expected minutes, HH:MM:SS or DAYS-HH:MM:SS")
@@ -43,7 +43,7 @@ def limit_in_seconds(time: str) -> int:
 
 
 def launcher(site: Site) -> str:
-    """Plain srun would start unconnected copies with the wheel's MPICH."""
+    """Return the launch command. Plain srun would leave the wheel's MPICH ranks unconnected."""
     if site.launcher:
         try:
             return shlex.join(shlex.split(site.launcher))
@@ -55,15 +55,15 @@ def launcher(site: Site) -> str:
     from mpi4py import MPI
 
     if "MPICH" in (vendor := MPI.get_vendor()[0]) or "MVAPICH" in vendor:
-        # A site's own build knows its SLURM's default plug-in. Without that flag, srun would
-        # leave the other ranks waiting for one that was killed.
+        # A site's own build knows its SLURM's default plug-in. Without --kill-on-bad-exit, srun
+        # would leave the other ranks waiting for one that was killed.
         plug_in = " --mpi=pmi2" * (vendor == "MPICH" and uses_the_wheel())
         return f"srun{plug_in} --kill-on-bad-exit=1"
     return f'{shlex.quote(mpiexec())} -n "$SLURM_NTASKS"'
 
 
 def script(site: Site, directives: Mapping[str, object], body: Sequence[str]) -> str:
-    """A directive that is None is left out, and one that is True takes no value."""
+    """Return a batch script. A directive of None is left out, and one of True has no value."""
     limit_in_seconds(site.time)
     head = [_directive(key, value) for key, value in _merged(site, directives).items()]
     return "\n".join([
@@ -80,7 +80,7 @@ def script(site: Site, directives: Mapping[str, object], body: Sequence[str]) ->
 
 
 def requeueing(command: str, most: int, last_call: int, folder: Path) -> list[str]:
-    """Lines that run `command`, and put the job back in the queue if it stops resumably.
+    """Return shell lines that run `command`, and requeue the job if it stops resumably.
 
     If it is still busy after `last_call` seconds it is requeued by force, which a run survives;
     but only if it has stored something in `folder`, or it would hang in the same way again.
@@ -106,12 +106,12 @@ def requeueing(command: str, most: int, last_call: int, folder: Path) -> list[st
 
 
 def log_pattern(beside: Path) -> str:
-    """In a file name sbatch expands %, and a backslash would turn all expansion off."""
+    """Return the log's name for sbatch, which expands % unless a backslash turns that off."""
     return str(beside.absolute()).replace("%", "%%").replace("\\", "_") + "-%j.out"
 
 
 def submit(path: Path, site: Site, directives: Mapping[str, object]) -> str:
-    """Returns the job's number. Only flags, and not a script's lines, beat SBATCH_ variables."""
+    """Submit a script and return its job number. Directives go as flags, to beat SBATCH_*."""
     if shutil.which("sbatch") is None:
         raise WromError(f"there is no sbatch on this machine; the script is {path}")
     flags = [f"--{k}" if v is True else f"--{k}={v}" for k, v in _merged(site, directives).items()]
@@ -133,7 +133,7 @@ def _merged(site: Site, directives: Mapping[str, object]) -> dict[str, object]:
 
 
 def _directive(key: str, value: object) -> str:
-    """sbatch, not the shell, reads these lines: it knows double quotes and backslashes."""
+    """Return a #SBATCH line, with the double quotes and backslashes that sbatch knows."""
     text = str(value)
     if not text.isprintable() or not text:
         raise InputError(f"--{key}: {text!r} is empty or holds a line break or control character")

@@ -1,4 +1,4 @@
-"""The points of a scaling study, and what their runs measured."""
+"""Plan the runs of a scaling study, and collect what they measured."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from wrom_hpc.tables import read_json
 
 @dataclass(frozen=True)
 class Point:
-    """Strong points share one job. Weak ones multiply its samples by `growth`."""
+    """A `Point` is one run of a scaling study. Weak scaling multiplies samples by `growth`."""
 
     mode: str
     ranks: int
@@ -33,7 +33,7 @@ class Point:
         return command
 
     def summary(self, study: Path) -> dict[str, Any] | None:
-        """None unless the run finished in one attempt, as only then do its times count."""
+        """Return the run's summary if it ended in one attempt; only then do its times count."""
         found = read_json(study / self.name / "summary.json")
         whole = found and found["state"] == "finished" and not found["solves"]["reused"]
         return found if whole else None
@@ -54,7 +54,7 @@ def points(modes: Sequence[str], ranks: Sequence[int], group_sizes: Sequence[int
 
 
 def measurements(study: Path, planned: Sequence[Point]) -> list[dict[str, Any]]:
-    """Rows of scaling.csv. Efficiency is relative to the series' fewest ranks."""
+    """Return the rows of scaling.csv. Efficiency is relative to a series' fewest ranks."""
     rows: list[dict[str, Any]] = []
     first: dict[tuple[str, int], tuple[Point, dict[str, Any]]] = {}
     for point in planned:

@@ -1,4 +1,4 @@
-"""A time limit for calls that may never return to Python."""
+"""Put a time limit on calls that may never return to Python."""
 
 import os
 import subprocess
@@ -19,7 +19,7 @@ if not select.select([sys.stdin], [], [], seconds)[0] and os.getppid() == parent
 
 @contextmanager
 def time_limit(seconds: float, last_words: str) -> Iterator[None]:
-    """Past it, prints the words and kills this process."""
+    """Print `last_words` and kill this process if the block takes longer than `seconds`."""
     words = [sys.executable, "-I", "-S", "-c", _WATCH, str(seconds), str(os.getpid()), last_words]
     with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL):
         yield

@@ -1,1 +1,1 @@
-"""report.html and its figures."""
+"""This package writes report.html and draws its figures."""

@@ -1,4 +1,4 @@
-"""The mesh, and how its error against the PDE fell as it was refined."""
+"""Draw the adapted mesh, and how the error against the PDE fell as it was refined."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -41,7 +41,7 @@ def mesh_and_convergence(mesh: Mesh, levels: Sequence[ErrorLevel], goal: Accurac
 
 
 def _edges(mesh: Mesh) -> tuple[Floats, list[str], str]:
-    """Segments (count, 2, 2). In 3D, those in which the facets cut the middle plane."""
+    """Return the edges (count, 2, 2), axes and title. In 3D, cut at the middle plane."""
     corners, title = mesh.points[mesh.facets[0].vertices], f"{len(mesh.cells):,} cells"
     if mesh.dimension == 2:
         return corners, list(COORDINATES[:2]), title

@@ -1,4 +1,4 @@
-"""Charts of a run's training nodes, spectra, errors and times."""
+"""Draw the charts of a run's training nodes, spectra, errors and times."""
 
 from collections.abc import Mapping, Sequence
 
@@ -24,7 +24,7 @@ from wrom_hpc.report.style import (
 )
 from wrom_hpc.run.results import RuleResult
 
-#: label -> field -> values for N = 1, 2, ... A label starts with its rule's name.
+#: Curves map label -> field -> values for N = 1, 2, ... A label starts with its rule's name.
 type Curves = Mapping[str, Mapping[str, Floats]]
 
 _SMALLEST, _ROUNDING, _LARGEST = 1e-17, 1e-14, 1e4
@@ -32,7 +32,7 @@ _SMALLEST, _ROUNDING, _LARGEST = 1e-17, 1e-14, 1e4
 
 @styled
 def curves(lines: Curves, across: str, quantity: str, *, errors: bool = False) -> Figure:
-    """A field of mere rounding, as a forward problem's adjoint, would only squeeze the axes."""
+    """Plot each field's curves, unless they are mere rounding, as a forward problem's adjoint."""
     floor, (state, *others) = _ROUNDING if errors else 0, FIELDS
     present = [k for k in others if any(np.any(np.greater(v[k], floor)) for v in lines.values())]
     fields = [state, *present]

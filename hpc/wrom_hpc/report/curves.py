@@ -1,4 +1,4 @@
-"""A boundary control as a curve along its boundary, and actuators' amplitudes."""
+"""Draw a boundary control as a curve along its boundary, and actuators' amplitudes."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -19,10 +19,7 @@ _MOST_NAMED = 4
 
 
 class Trace:
-    """`matrix` takes nodal values to points along the facets; in 3D, along a plane's cut of them.
-
-    `lengths` run on from one separate piece to the next, with NaN between.
-    """
+    """A `Trace` samples nodal values along facets by its `matrix`; in 3D, on a plane's cut."""
 
     def __init__(self, points: Floats, nodes: DofMap, facets: Indices) -> None:
         ends, plane = np.tile(np.eye(2), (len(facets), 1, 1)), ""
@@ -42,7 +39,7 @@ class Trace:
                 done += size
             rows.append(rows[-1])
             lengths.append(np.nan)
-        self.lengths = np.array(lengths)
+        self.lengths = np.array(lengths)  # Arc length runs on over pieces, with NaN between.
         more = ", ..." * (len(starts) > _MOST_NAMED)
         self.label = f"length along the boundary{plane}: {', '.join(starts[:_MOST_NAMED])}{more}"
         shapes = shape_values(np.array([each for _, each in rows]), nodes.degree)
@@ -52,7 +49,7 @@ class Trace:
 
 
 def _cut(points: Floats, facets: Indices) -> tuple[Indices, Floats, str]:
-    """The facets that a plane across their second longest extent meets, and the ends in each."""
+    """Cut the facets across their second longest extent; return those cut, ends and a label."""
     corners = points[facets]
     axis = int(np.argsort(np.ptp(corners, axis=(0, 1)), kind="stable")[1])
     middles = corners[:, :, axis].mean(axis=1)[np.ptp(corners[:, :, axis], axis=1) > 0]
@@ -66,7 +63,7 @@ def _cut(points: Floats, facets: Indices) -> tuple[Indices, Floats, str]:
 
 
 def _pieces(places: Floats) -> list[list[tuple[int, int]]]:
-    """Chains of segments, each with the end at which it is entered. Open ones start at an end."""
+    """Chain the segments as (segment, end entered) pairs. An open chain starts at an end."""
     keys = [[tuple(end) for end in each] for each in np.round(places / np.ptp(places), 9).tolist()]
     meeting: dict[tuple[float, ...], list[tuple[int, int]]] = defaultdict(list)
     for segment, both in enumerate(keys):
@@ -87,14 +84,14 @@ def _pieces(places: Floats) -> list[list[tuple[int, int]]]:
 def control_curves(
     across: Floats, label: str, quantity: str, lines: Mapping[str, Sequence[Floats]]
 ) -> Figure:
-    """By name, the full-order values and the reduced ones."""
+    """Plot controls and their errors. `lines` has full-order and reduced values by name."""
     figure, (values, gaps) = panels(2, 1, 2.2)
     marker = "o" if len(across) < 12 else None
     for name, (full, reduced) in lines.items():
         [line] = values.plot(across, full, label=name, marker=marker)
         values.plot(across, reduced, ":", color=INK, linewidth=1)
         gaps.plot(across, reduced - full, color=line.get_color(), marker=marker)
-    for ax in (values, gaps):  # or a constant would be blown up to its rounding errors
+    for ax in (values, gaps):  # Without zero, a constant would be blown up to its rounding.
         ax.axhline(0, color=INK, linewidth=0.4)
     values.set(title="Full order, and reduced (dotted)", ylabel=quantity)
     gaps.set(xlabel=label, ylabel="reduced − full order")

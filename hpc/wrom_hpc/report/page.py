@@ -1,4 +1,4 @@
-"""Draws the figures, spread over the ranks, and fills the page's template."""
+"""Draw the report's figures, spread over the ranks, and fill the page's template."""
 
 import base64
 import io
@@ -38,19 +38,19 @@ type Drawings = dict[str, Callable[[], Figure]]
 
 
 def write_report(
-    findings: RunRecord, store: SnapshotStore, ranks: Ranks, progress: Progress
+    run_record: RunRecord, store: SnapshotStore, ranks: Ranks, progress: Progress
 ) -> None:
-    """Collective."""
-    study, results, folder = findings.study, findings.results, progress.folder
+    """Write report.html and its figures, collectively."""
+    study, results, folder = run_record.study, run_record.results, progress.folder
     default = (study.plan.methods[0], study.plan.spaces[0])
     ranked = rule_scores(results, *default)
     typical = TypicalSolution(study, ranked[0].result, store, progress)
     drawings = _charts(study.plan, results, ranked[0].result, typical, dict(progress.seconds))
-    if study.goal and (levels := findings.adaptation.levels):
+    if study.goal and (levels := run_record.adaptation.levels):
         adapted = partial(mesh_and_convergence, study.problem.mesh, levels, study.goal)
         drawings = {"mesh": adapted, **drawings}
     policies = {}
-    if sharing := findings.sharing:
+    if sharing := run_record.sharing:
         try:
             costs = policy_costs(sharing, ranks, progress)
         except SolveError as error:
@@ -97,11 +97,11 @@ def write_report(
             headlines=headlines(results),
             speedups=_speedups(results, *default),
             typical=typical,
-            shared=findings.shared_control,
+            shared=run_record.shared_control,
             policies=policies,
             quantities=typical.quantities,
-            against_pde=findings.errors_of(ranked[0].result),
-            level=findings.level,
+            against_pde=run_record.errors_of(ranked[0].result),
+            level=run_record.level,
             figures={name: base64.b64encode(png).decode() for name, png in figures.items()},
             versions=versions(),
         )
@@ -156,7 +156,7 @@ def _figures(costs: Floats, level: float) -> dict[str, float]:
 
 
 def _speedups(results: Sequence[RuleResult], method: str, spaces: str) -> dict[int, list[Any]]:
-    """For five values of N, each rule's row of speedups.csv."""
+    """Return each rule's row of speedups.csv, for five values of N."""
     most = max(result.levels for result in results)
     return {
         n: [each.timing(method, spaces, n) if n <= each.levels else None for each in results]
@@ -167,7 +167,7 @@ def _speedups(results: Sequence[RuleResult], method: str, spaces: str) -> dict[i
 @styled
 def _png(draw: Callable[[], Figure]) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):  # of missing glyphs and empty axes
+    with warnings.catch_warnings(action="ignore"):  # Missing glyphs and empty axes would warn.
         draw().savefig(buffer, format="png", dpi="figure", pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 

@@ -1,4 +1,4 @@
-"""Pictures of fields on the deformed domain, or on a plane through it in 3D."""
+"""Draw fields on the deformed domain, or on a plane through it in 3D."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _PIXELS = 260  # across a panel
 
 
 class Raster:
-    """`matrix` takes nodal values to the pixels of an image. `points` are the vertices."""
+    """A `Raster` maps nodal values to pixels by its `matrix`. `points` are the vertices."""
 
     def __init__(self, points: Floats, nodes: DofMap) -> None:
         cells = nodes.cells
@@ -54,11 +54,11 @@ class Raster:
         cell = np.repeat(np.arange(len(cells)), tried)
         offset = np.arange(len(cell)) - np.repeat(np.cumsum(tried) - tried, tried)
         pixel = first[cell] + np.column_stack(np.divmod(offset, sizes[cell, 1]))
-        sites = np.tile(anchor, (len(cell), 1))
-        sites[:, across] = low[across] + (pixel + 0.5) / counts * extent
+        centres = np.tile(anchor, (len(cell), 1))
+        centres[:, across] = low[across] + (pixel + 0.5) / counts * extent
         inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        rest = np.einsum("sd,sdk->sk", sites - corners[cell, 0], inverse[cell])
-        weights = np.column_stack([1 - rest.sum(axis=1), rest])
+        local = np.einsum("sd,sdk->sk", centres - corners[cell, 0], inverse[cell])
+        weights = np.column_stack([1 - local.sum(axis=1), local])
         hits = np.flatnonzero(weights.min(axis=1) > -1e-9)
         numbers, chosen = np.unique(pixel[hits, 1] * counts[0] + pixel[hits, 0], return_index=True)
         hits = hits[chosen]
@@ -73,6 +73,8 @@ class Raster:
 
 @dataclass(frozen=True)
 class Panel:
+    """A `Panel` is one titled picture of a field, or of a difference of fields."""
+
     title: str
     image: Floats
     scale_of: Floats | None = None  # the image whose colours this one shares
@@ -80,7 +82,7 @@ class Panel:
 
 
 class _Pixels(Artist):
-    """Axes, and Matplotlib's resampling of images, take far longer than the picture itself."""
+    """`_Pixels` draws an image directly, as Matplotlib's axes and resampling are far slower."""
 
     def __init__(self, rgba: np.ndarray, left: int, bottom: int) -> None:
         super().__init__()
@@ -92,7 +94,7 @@ class _Pixels(Artist):
 
 @styled
 def picture_grid(rows: Sequence[Sequence[Panel]], raster: Raster) -> Figure:
-    """Each panel has its colour bar below. A flat domain gets fewer panels a line."""
+    """Draw the panels, each above its colour bar. A flat domain gets fewer panels a line."""
     longest, aspect = max(map(len, rows)), raster.aspect
     columns = 2 if aspect < 0.3 else 3 if longest > 4 and aspect < 0.7 else longest
     lines = [row[k : k + columns] for row in rows for k in range(0, len(row), columns)]
@@ -133,7 +135,7 @@ def picture_grid(rows: Sequence[Sequence[Panel]], raster: Raster) -> Figure:
 def _draw_axes(
     figure: Figure, raster: Raster, x: float, y: float, width: float, height: float
 ) -> None:
-    """Each with its name and the values at its ends. Places are in inches."""
+    """Draw a panel's axes, each with its name and its end values. Positions are in inches."""
     (across, left, right), (up, bottom, top) = raster.axes
     inches, tick = figure.dpi_scale_trans, 0.04
     xs = [x - tick, x, x, x - tick, x, x, x, x + width, x + width]

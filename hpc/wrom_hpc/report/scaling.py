@@ -1,4 +1,4 @@
-"""The chart of one series of a scaling study."""
+"""Draw the chart of one series of a scaling study."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The look that all figures share. Layouts are fixed in inches: automatic ones are slow."""
+"""Set the look that all figures share. Layouts are fixed in inches: automatic ones are slow."""
 
 from typing import Any
 
@@ -46,7 +46,7 @@ def panels(
 
 
 def rule_line(rule: str, points: int) -> dict[str, Any]:
-    """A rule keeps its colour and its marker in every figure."""
+    """Return a sampling rule's line style, whose colour and marker are alike in all figures."""
     k = list(RULES).index(rule) % len(_COLOURS)
     style = {"color": _COLOURS[k], "marker": _MARKERS[k], "markevery": max(1, points // 8)}
     return style | {"markersize": 4.5, "linewidth": 1.4, "label": rule}
@@ -58,7 +58,7 @@ def power_of_ten(value: float, _position: object = None) -> str:
 
 
 def decades(axis: Any) -> None:
-    """Ticks for a logarithmic axis, in plain characters."""
+    """Put ticks at the powers of ten of a logarithmic axis, labelled in plain characters."""
     low, high = axis.get_view_interval()
     axis.set_view_interval(
         10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)), ignore=True
@@ -69,7 +69,6 @@ def decades(axis: Any) -> None:
 
 
 def few_ticks(axis: Any) -> None:
-    """Ticks for an axis of counts."""
     axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 

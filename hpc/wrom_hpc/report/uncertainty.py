@@ -1,4 +1,4 @@
-"""Charts of the statistics that `wrom uq` finds."""
+"""Draw histograms of the quantities that `wrom uq` samples."""
 
 from collections.abc import Mapping
 from typing import Any

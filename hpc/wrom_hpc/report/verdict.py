@@ -1,4 +1,4 @@
-"""The answers at the top of the report, worked out from the rules' results."""
+"""Rank the sampling rules by their results, for the top of the report."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ TARGETS = (1e-2, 1e-4, 1e-6)
 
 @dataclass(frozen=True)
 class RuleScore:
-    """A rule's default model at its largest N. Each error is that of its worst field."""
+    """A `RuleScore` has the worst field's errors in a rule's default model at its largest N."""
 
     result: RuleResult
     typical: float  # geometric mean
@@ -22,7 +22,7 @@ class RuleScore:
 
 
 def rule_scores(results: Sequence[RuleResult], method: str, spaces: str) -> list[RuleScore]:
-    """The best in the typical case comes first."""
+    """Score the sampling rules, and sort them by geometric-mean error, the least first."""
     found = []
     for result in results:
         typical, rms, worst = (

@@ -1,1 +1,1 @@
-"""The main job: plan, solve, compress, project, test and report. `pipeline` has the order."""
+"""A run plans, solves, compresses, projects, tests and reports. `pipeline` orders the stages."""

@@ -1,4 +1,4 @@
-"""The stage that adapts the mesh and the steps to the job's tolerance, level by level."""
+"""Adapt the mesh and the time steps to the job's tolerance, level by level."""
 
 from dataclasses import asdict, replace
 from functools import partial
@@ -29,7 +29,7 @@ from wrom_hpc.tables import read_record, write_record
 def adapt_study(
     given: Study, goal: AccuracyGoal, folder: RunFolder, ranks: Ranks, progress: Progress
 ) -> tuple[Study, Adaptation]:
-    """Goes on from the last level that the folder holds. Collective."""
+    """Adapt the study collectively, going on from the last level that the folder holds."""
     world, space = ranks.world, given.problem.space
     state, mesh, steps = on_root(world, lambda: _stored(folder, given)) or (
         Adaptation(), as_stored(given.problem.carrier()), given.problem.time.steps,
@@ -52,8 +52,8 @@ def adapt_study(
         if state.levels:
             on_root(world, lambda: store_level(folder, given, state.levels[-1]))
     job = given.job.with_steps(steps)
-    # A quadrature's sites are a discrete choice, which a loose solver's noise would change from one
-    # run to the next. Newton's last digits are cheap.
+    # Empirical quadrature picks its points discretely, so a loose solver's noise would change them
+    # from one run to the next. Newton's last digits are cheap.
     if not job.tables.solver.states("tolerance") and not given.solving.system.nonaffine:
         job = job.with_keys({"solver.tolerance": state.solver_tolerance(goal)})
     study = replace(prepare(job, given.scheme, ranks, mesh), fingerprint=given.fingerprint)
@@ -68,7 +68,7 @@ def _describe(level: ErrorLevel, goal: AccuracyGoal) -> str:
 
 
 def _mesh_path(folder: RunFolder, state: Adaptation) -> Path:
-    """Each level has a name of its own, so a kill between two writes leaves a pair that fits."""
+    """Name each level's mesh apart, so that a kill between two writes leaves a matching pair."""
     return folder.levels.with_name(f"mesh-{len(state.levels)}.msh")
 
 
@@ -96,7 +96,7 @@ def _stored(folder: RunFolder, given: Study) -> tuple[Adaptation, Mesh, int] | N
 
 
 def _publish(folder: RunFolder, study: Study, mesh: Mesh) -> None:
-    """The mesh, and a job on it that states the very problem of the stored solves."""
+    """Write the adapted mesh, and a job on it that states the problem of the stored solves."""
     write_atomically(folder.path / "mesh.msh", gmsh_text(mesh))
     fixed = {
         "mesh": {"file": "mesh.msh"},

@@ -1,4 +1,4 @@
-"""Checks a few of a folder's solves against the problem itself. All of it is collective."""
+"""Check a few of a folder's solves against the problem itself. All calls are collective."""
 
 from collections.abc import Iterator
 
@@ -16,14 +16,11 @@ _MARGIN, _ROUND_OFF = 10.0, 1e-9  # beyond the relative residual that a solve wa
 
 
 class OutdatedError(Exception):
-    """The folder's solves are those of another discretisation of the same job."""
+    """This error says that the stored solves belong to another discretisation of the job."""
 
 
 def check_still_solutions(study: Study, store: SnapshotStore) -> None:
-    """Raises `OutdatedError` if the stored solves do not solve the present equations.
-
-    That happens where a release has corrected the scheme for this kind of job.
-    """
+    """Raise `OutdatedError` if stored solves fail the equations, as after a scheme's fix."""
     if not list(store):
         return
     with KKTSolver(study.compressing.system, study.job.tables.solver) as solver:
@@ -46,7 +43,7 @@ def first_breach(study: Study, store: SnapshotStore) -> str | None:
 
 
 def _some_solves(study: Study, store: SnapshotStore) -> Iterator[tuple[str, Floats, StateAdjoint]]:
-    """Give a few that lie far apart, since a fault often shows at one end of a range."""
+    """Yield a few stored solves far apart, since a fault often shows at one end of a range."""
     keys, rows = sorted(store), study.compressing.index_map.owned
     points = np.array([store.record(key).point for key in keys])
     scaled = study.problem.space.scaled(points) if keys else points

@@ -1,4 +1,4 @@
-"""From stored solves to modes, bases and reduced systems. All of it is collective."""
+"""Turn stored solves into POD modes, bases and reduced systems. All calls are collective."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,10 +20,12 @@ from wrom_hpc.run.study import Study
 
 @dataclass(frozen=True)
 class Reduction:
+    """A `Reduction` holds one training set's POD modes, bases and reduced systems."""
+
     modes: dict[str, Modes]
     bases: Bases
-    systems: list[ReducedSystem]  # for each kind of spaces, each method's
-    misfit: float  # of the first one's quadrature
+    systems: list[ReducedSystem]  # one for each kind of spaces and, within that, each method
+    misfit: float  # the error of the first system's empirical quadrature
 
 
 def reduction_of(
@@ -46,7 +48,7 @@ def reduction_of(
 def _compress(
     solved: StoredSolves, weights: Floats, truncations: Mapping[str, Truncation], block: int
 ) -> tuple[dict[str, Modes], Bases]:
-    """`weights` are those of the whole set. The POD holds `block` snapshots at a time."""
+    """Run each field's POD, `block` snapshots at a time. `weights` cover unsolved points too."""
     products, kept = solved.discretization.functionals.products, weights[solved.kept]
     modes = {
         field: weighted_pod(solved.snapshots(field, block), kept, products[field], truncation)
@@ -94,7 +96,7 @@ def _projected(
 
 
 def _unknowns(solved: StoredSolves, bases: Bases, system: ReducedSystem, block: int) -> Floats:
-    """Of the snapshots' projections."""
+    """Return the reduced unknowns of each snapshot's projection, with the control's times α."""
     discretization, blocks = solved.discretization, []
     for field, count in zip(UNKNOWNS, system.sizes[-1], strict=True):
         product, snapshots = (

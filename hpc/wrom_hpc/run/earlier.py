@@ -1,4 +1,4 @@
-"""Keeps in `earlier/` what a folder's job no longer uses. Nothing here is collective.
+"""Keep in `earlier/` what a folder's job no longer uses. Nothing here is collective.
 
 Other samples or laws give a job another shared control, and so other solves and models. Each
 control's results move into a folder of their own, and move back if their job is run again. Every
@@ -28,13 +28,13 @@ _MISLEADING = ("given.toml", "adapted.toml")
 
 
 def earlier_run(folder: RunFolder, fingerprint: Fingerprint) -> RunFolder:
-    """Where the results of the job with this fingerprint are kept while another job runs."""
+    """Return the folder that keeps the results of this fingerprint while another job runs."""
     text = json.dumps(as_given(fingerprint), sort_keys=True)
     return RunFolder(folder.earlier / sha256(text.encode()).hexdigest()[:12])
 
 
 def set_aside(folder: RunFolder, stored: Fingerprint) -> Path | None:
-    """Moves the results of the job that the manifest describes, if any, and says where to."""
+    """Move away any results of the job that the manifest describes, and return their place."""
     if not any((folder.path / name).exists() for name in _RESUMABLE):
         return None
     kept = earlier_run(folder, stored)
@@ -53,12 +53,12 @@ def bring_back(folder: RunFolder, kept: RunFolder) -> None:
 
 
 def set_aside_solves(folder: RunFolder) -> Path:
-    """Moves the solves alone, for which no job is known, and says where to."""
+    """Move away only the solves, for which no job is known, and return their new place."""
     return folder.snapshots.rename(_new_place(folder, "snapshots"))
 
 
 def set_aside_outdated(folder: RunFolder) -> Path:
-    """Moves all results, which a corrected scheme has outdated, and says where to."""
+    """Move away all results, which a corrected scheme has outdated, and return their place."""
     kept = RunFolder(_new_place(folder, "outdated"))
     for path in (folder.job, folder.manifest_file):
         write_atomically(kept.path / path.name, path.read_bytes())

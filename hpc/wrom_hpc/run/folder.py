@@ -1,4 +1,4 @@
-"""A run folder: its paths, its manifest and its lock. Nothing here is collective."""
+"""Manage a run folder's paths, manifest and lock. Nothing here is collective."""
 
 import os
 import shutil
@@ -21,6 +21,8 @@ _MANIFEST, _LOCK = "run.json", ".wrom-lock"
 
 @dataclass(frozen=True)
 class RunFolder:
+    """A `RunFolder` is the directory in which a run keeps its solves, models and results."""
+
     path: Path
 
     @property
@@ -81,7 +83,7 @@ class RunFolder:
         return self.path / "results" / f"{rule}.json"
 
     def manifest(self) -> dict[str, Any] | None:
-        """The content of run.json, or None if that is missing or damaged."""
+        """Return the content of run.json, or None if that is missing or damaged."""
         manifest = read_json(self.manifest_file)
         if not isinstance(manifest, dict) or type(manifest.get("wrom_run_format")) is not int:
             return None
@@ -108,12 +110,12 @@ class RunFolder:
                 )
 
     def lost_its_manifest(self) -> bool:
-        """Whether a run has worked here, though run.json is missing, empty or damaged."""
+        """Tell whether a run has worked here, though run.json is missing, empty or damaged."""
         was_used = (self.path / _LOCK).is_file() or self.has_solves()
         return was_used and self.job.is_file() and self.manifest() is None
 
     def lock(self) -> IO[str]:
-        """Hold the result open while working. The kernel frees the lock if the process dies."""
+        """Lock the folder until the returned file is closed, or the process dies."""
         self.check_is_ours()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -139,7 +141,7 @@ class RunFolder:
             return False
 
     def stored_fingerprint(self) -> dict[str, str] | None:
-        """None while no solve is stored."""
+        """Return the fingerprint of the stored solves' problem, or None if none is stored."""
         manifest = self.manifest()
         return manifest["problem"] if manifest and self.has_solves() else None
 
@@ -147,7 +149,7 @@ class RunFolder:
         return bool(journals(self.snapshots))
 
     def lowered_delta(self) -> float | None:
-        """The δ of the stored solves and models, if the run had to lower the default."""
+        """Return the δ of the stored solves and models, if the run lowered the default."""
         manifest, used = self.manifest(), self.has_solves() or self.has_built_a_model()
         return manifest.get("lowered_delta") if manifest and used else None
 
@@ -174,7 +176,7 @@ class RunFolder:
         return any((self.path / "models").rglob(f"*{SUFFIX}"))
 
     def set_aside_models(self, rules: list[str]) -> list[str]:
-        """Moves those of rules that the job no longer lists, and returns their names."""
+        """Move away the models of rules that are not in `rules`, and return their names."""
         others = [path for path in self.models() if path.stem not in rules]
         for path in others:
             (path.parent / "earlier").mkdir(exist_ok=True)
@@ -183,7 +185,7 @@ class RunFolder:
 
 
 def default_folder(job: Path) -> Path:
-    """A run folder's own job resumes that folder."""
+    """Return JOB-run, unless the job is a run folder's own: then that folder is resumed."""
     if job.name == "job.toml" and RunFolder(job.parent).is_a_run():
         return job.parent
     return Path(f"{job.stem}-run")

@@ -1,4 +1,4 @@
-"""How much memory and disk a run needs, and how it keeps within the memory allowed."""
+"""Forecast a run's memory and disk, and size its blocks to keep within the memory allowed."""
 
 from dataclasses import dataclass, replace
 
@@ -12,12 +12,12 @@ from wrom_hpc.run.plan import Plan
 
 _MATPLOTLIB = 50e6
 _MOST_REMEMBERED = 80
-_STREAMING_BYTES = 24e6  # of a block that is read only once
+_STREAMING_BYTES = 24e6  # the size of a block that is read only once
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Memory is per rank, and all sizes are in bytes."""
+    """A `Forecast` gives a run's memory per rank and disk, in bytes, and block sizes to fit."""
 
     memory: float
     disk: float

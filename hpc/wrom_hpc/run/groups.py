@@ -1,4 +1,4 @@
-"""Splits the ranks into groups, each of which solves one parameter point at a time."""
+"""Split the ranks into groups, each of which solves one parameter point at a time."""
 
 import os
 from collections.abc import Iterator
@@ -20,14 +20,16 @@ TEAM_SIZE = 8
 
 @dataclass(frozen=True)
 class Ranks:
+    """`Ranks` describes how the MPI world is divided into groups that each share a solve."""
+
     world: Comm
-    group: Group  # this rank's
+    group: Group  # the group that this rank belongs to
     per_solve: int
-    memory: float  # allowed to each, in bytes
+    memory: float  # the bytes allowed to each rank
 
 
 def smallest_group(job: Job, mesh: Mesh, ranks: int, memory: float) -> int:
-    """The fewest ranks that hold one solve. With a tolerance, that is one of a degree more."""
+    """Return the fewest ranks that hold one solve, of one degree more under a tolerance."""
     tables = job.tables
     with located(job.path):
         degree = scheme_of(tables, mesh).degree + (tables.accuracy.tolerance is not None)
@@ -52,7 +54,7 @@ def group_count(ranks: int, ranks_per_solve: int) -> int:
 
 @contextmanager
 def divided(world: Comm, ranks_per_solve: int, memory: float) -> Iterator[Ranks]:
-    """Neighbouring ranks stay together. Ranks left over make some groups larger. Collective."""
+    """Group neighbouring ranks, collectively. Ranks left over make some groups larger."""
     count = group_count(world.size, ranks_per_solve)
     index = world.rank * count // world.size
     with ExitStack() as held:
@@ -65,7 +67,7 @@ def divided(world: Comm, ranks_per_solve: int, memory: float) -> Iterator[Ranks]
 
 @contextmanager
 def team_of(world: Comm, group: Group) -> Iterator[Comm | None]:
-    """Neighbouring groups of one rank, which pool their warm starts. Collective."""
+    """Join neighbouring one-rank groups in a team that pools warm starts, collectively."""
     if group.count < world.size or world.size == 1:
         yield None
         return
@@ -75,7 +77,7 @@ def team_of(world: Comm, group: Group) -> Iterator[Comm | None]:
 
 
 def oversubscribed(world: Comm) -> bool:
-    """Whether some node runs more ranks than it has cores for them. Collective."""
+    """Tell, collectively, whether some node runs more ranks than it has cores for them."""
     node = world.Split_type(MPI.COMM_TYPE_SHARED)
     cores = set().union(*node.allgather(os.sched_getaffinity(0)))
     crowded = node.size > len(cores)

@@ -1,4 +1,4 @@
-"""Grows a rule's training set in rounds: to the job's tolerance, or greedily to its samples."""
+"""Grow a rule's training set in rounds: to the job's tolerance, or greedily to its samples."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,7 +24,7 @@ from wrom_hpc.store.snapshots import SnapshotStore
 from wrom_hpc.tables import read_record, write_record
 
 _FIRST_ROUND = 8
-_GROWTH = 1.4  # of the samples, from round to round
+_GROWTH = 1.4  # the factor by which each round multiplies the samples
 _MOST_STEERING_MODES = 120
 
 
@@ -36,9 +36,9 @@ def grow(
     store: SnapshotStore,
     progress: Progress,
 ) -> tuple[TrainingGrowth, Reduction | None]:
-    """`solve` solves what a plan lacks. `allowed` is the modes' share of an error. Collective.
+    """Grow the set collectively; return the last reduction too, if the run needs no other.
 
-    It also gives the last round's reduction, if that is all which the run is to build.
+    `solve` solves what a plan lacks, and `allowed` is the modes' share of the error.
     """
     world, plan, seed = progress.world, study.plan, study.job.tables.training.seed
     path, identity = progress.folder.result(f"{rule}.growth"), _identity(study, allowed)
@@ -101,7 +101,7 @@ def _next(
 
 
 def _usable(rule: str, plan: Plan, asked: int, seed: int) -> TrainingGrowth:
-    """A small grid may have only nodes where the density vanishes: then a larger one."""
+    """Return the rule's training set, enlarged if the density vanishes at all its nodes."""
     while True:
         try:
             return TrainingGrowth(training_set(rule, plan.space, asked, seed), asked)
@@ -114,7 +114,7 @@ def _usable(rule: str, plan: Plan, asked: int, seed: int) -> TrainingGrowth:
 def _model(
     study: Study, training: TrainingSet, as_asked: bool, store: SnapshotStore, progress: Progress
 ) -> Reduction:
-    """The job's default model, or one that only steers: that has all modes, in compact spaces."""
+    """Build the job's default model, or else a compact one with all modes to steer growth."""
     plan, solved = (
         study.plan,
         StoredSolves.among(study, store, training.points, training.weights != 0),

@@ -1,4 +1,4 @@
-"""The stage that measures the discretisation's error against the PDE."""
+"""Measure the discretisation's error against the PDE, as a stage of a run."""
 
 import warnings
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ _ROUGH = {"discretization.degree": 1, "solver.tolerance": 1e-5, "interpolation.t
 def measure(
     study: Study, levels: int, store: SnapshotStore, ranks: Ranks, progress: Progress
 ) -> ErrorLevel | None:
-    """None if the job skips it, or it cannot be done. Adapting took `levels`. Collective."""
+    """Return the error after `levels` adaptations, collectively; None if skipped or failed."""
     world, folder, console = ranks.world, progress.folder, progress.console
     if not study.job.tables.accuracy.check:
         return None
@@ -74,13 +74,13 @@ def _by_itself(study: Study, ranks: Ranks, levels: int) -> ErrorLevel:
     tolerance = max(_SOLVER_TOLERANCE, study.job.tables.solver.tolerance)
     points = probe_points(problem.space, _FEW_PROBES)
     goals: Sequence[str] = ["cost"]
-    if study.goal and levels:  # as at the last level, for outputs that have changed since
+    if study.goal and levels:  # Repeat the last level, as outputs may have changed since.
         points, goals = probe_points(problem.space, PROBES, levels - 1), study.goal.of
     return estimator.measure(assembled, points, goals, tolerance)[0]
 
 
 def _by_reference(study: Study, store: SnapshotStore) -> ErrorLevel:
-    """At the test point nearest the median, whose own solve is stored."""
+    """Compare a reference scheme with the stored solve at the test point nearest the median."""
     problem, space, index_map = study.problem, study.problem.space, study.compressing.index_map
     tests = StoredSolves.among(study, store, study.plan.tests["job"])
     if not tests.keys:
@@ -92,12 +92,12 @@ def _by_reference(study: Study, store: SnapshotStore) -> ErrorLevel:
         name: each.item()
         for name, each in StoredSolves.among(study, store, points).quantities(1).items()
     }
-    with warnings.catch_warnings(action="ignore"):  # the run has given its own
+    with warnings.catch_warnings(action="ignore"):  # The run has given its own warnings.
         try:
             reference, _ = reference_job(study.job, study.scheme, index_map.comm, _ROUGH).covering(
                 point
             )
-        except InputError as error:  # reading a job gives every rank the same
+        except InputError as error:  # Every rank gets the same error from reading a job.
             raise SolveError(str(error)) from None
         found = reference.solve(point).values
     errors = distances(values, {name: found[name] for name in values})

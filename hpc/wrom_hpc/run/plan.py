@@ -1,4 +1,4 @@
-"""What a job asks for: its training and test points, and the models to build."""
+"""Plan what a job asks for: its training and test points, and the models to build."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,21 +21,21 @@ from wrom.sampling.space import ParameterSpace
 from wrom.sampling.tables import read_points
 
 _DEFAULT_MODES, _DEFAULT_TESTS = 20, 100
-#: With a tolerance: the caps unless the job states its own, the test points, and a typical size.
+#: Under a tolerance, these are the default caps, the number of test points, and a typical size.
 _MOST_SAMPLES, _MOST_MODES, _FEWER_TESTS, _TYPICAL_SAMPLES = 500, 150, 20, 40
-_QUADRATURE_SHARE = 0.02  # of the tolerance, or of 1%
-_LEAST_MODE = 0.01  # of the quadrature's tolerance
+_QUADRATURE_SHARE = 0.02  # the quadrature's share of the job's tolerance, or else of 1%
+_LEAST_MODE = 0.01  # the smallest mode kept, as a share of the quadrature's tolerance
 
 
 @dataclass(frozen=True)
 class TrainingGrowth:
-    """A training set that grows in rounds, as far as it has got."""
+    """A `TrainingGrowth` is the state of a training set that grows in rounds."""
 
     training: TrainingSet
     asked: int  # the samples that its rule was asked for
     done: bool = False
-    modes: int | None = None  # that a tolerance needs
-    error: float = 0.0  # of those, as `TruncationCriterion` finds it
+    modes: int | None = None  # the modes that the tolerance needs
+    error: float = 0.0  # the error with those modes, as `TruncationCriterion` finds it
     limit: str | None = None  # what kept its error from its share
 
     def record(self) -> dict[str, Any]:
@@ -53,7 +53,7 @@ class TrainingGrowth:
 
 @dataclass(frozen=True)
 class Plan:
-    """The sets of the `growing` rules stand in for those that a run will find."""
+    """A `Plan` lists a run's parameter points and models. `growing` rules have stand-in sets."""
 
     training: Sequence[TrainingSet]
     tests: dict[str, Floats]  # "job", and "uniform" if that rule is trained
@@ -64,12 +64,12 @@ class Plan:
     space: ParameterSpace
     most_samples: int
     growing: tuple[str, ...]
-    quadrature: float  # the tolerance of the pointwise terms' rule
+    quadrature: float  # the tolerance of the non-affine terms' empirical quadrature
     grown: Mapping[str, TrainingGrowth] = field(default_factory=dict)
     floor: str = "solver.tolerance"  # the key that sets the truncations' `noise`
 
     def for_chosen_sites(self) -> "Plan":
-        """Modes far below the quadrature's error add only noise, which would choose other sites."""
+        """Drop modes far below the quadrature's error, whose noise would change its points."""
         noise = _LEAST_MODE * self.quadrature
         if all(each.noise >= noise for each in self.truncations.values()):
             return self
@@ -83,7 +83,7 @@ class Plan:
         return replace(self, training=training, growing=growing, grown={**self.grown, rule: growth})
 
     def settled(self) -> "Plan":
-        """Without the stand-ins."""
+        """Return the plan without the stand-in sets of the rules that are still growing."""
         return replace(
             self, training=[each for each in self.training if each.rule not in self.growing]
         )
@@ -93,19 +93,19 @@ class Plan:
         return {f: replace(t, modes=min(t.modes, most)) for f, t in self.truncations.items()}
 
     def keys(self, points: Floats) -> list[str]:
-        """Names under which points are stored. Points that differ only by rounding share one."""
+        """Return each parameter point's key in the store. Points equal to rounding share one."""
         mantissas, exponents = np.frexp(np.where(np.abs(points) < 1e-14 * self._scale, 0, points))
         rounded = np.ldexp(np.round(mantissas * 2.0**44), exponents - 44) + 0.0
         return [sha256(row.tobytes()).hexdigest()[:24] for row in rounded]
 
     @property
     def _scale(self) -> Floats:
-        """Only a range that holds zero has a rounded zero."""
+        """Return the width of each range that straddles zero, where 0 may be inexact, or 0."""
         low, high = self.space.low, self.space.high
         return np.where(low * high < 0, high - low, 0)
 
     def solves(self) -> dict[str, dict[str, Floats]]:
-        """By stage, each point to solve under its key. None comes twice."""
+        """Return the parameter points to solve, by stage and key. No point comes twice."""
         stages = {
             "snapshots": [each.points[each.weights != 0] for each in self.training],
             "test_solves": list(self.tests.values()),
@@ -120,12 +120,12 @@ class Plan:
         return result
 
     def points(self) -> dict[str, Floats]:
-        """The same for all stages together."""
+        """Return the parameter points that all stages together solve, by key."""
         return {key: point for points in self.solves().values() for key, point in points.items()}
 
     @property
     def count(self) -> int:
-        """Of the solves."""
+        """Return the number of full-order solves."""
         return len(self.points())
 
     def test_sets_of(self, rule: str) -> list[str]:

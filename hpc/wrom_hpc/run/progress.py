@@ -1,4 +1,4 @@
-"""How far an attempt has got: its clock, what it says, and when it must stop."""
+"""Track how far one attempt at a run has got, and when it must stop."""
 
 import time
 from collections import defaultdict
@@ -27,7 +27,7 @@ STAGES = (
 
 
 class Progress:
-    """All methods are collective over `world`."""
+    """`Progress` times and records a run's stages. All methods are collective over `world`."""
 
     def __init__(self, folder: RunFolder, world: Comm, console: Console, watch: StopWatch) -> None:
         self.folder, self.world, self.console, self.watch = folder, world, console, watch
@@ -36,7 +36,7 @@ class Progress:
 
     @contextmanager
     def stage(self, name: str, detail: str = "") -> Iterator[None]:
-        """Times a stage, up to the moment that its last rank is done."""
+        """Time a stage, up to the moment that its last rank is done."""
         start = time.perf_counter()
         self.note("running", f"{name} {detail}".strip())
         with log_stage(f"wrom {name}"):
@@ -45,13 +45,13 @@ class Progress:
         self.seconds[name] += time.perf_counter() - start
 
     def end_setup(self) -> None:
-        """All the time so far that no stage has taken was set-up."""
+        """Count as set-up all the time so far that no stage has taken."""
         self.seconds["setup"] += (
             time.perf_counter() - self.console.start - sum(self.seconds.values())
         )
 
     def note(self, state: str, stage: str) -> None:
-        """For `wrom status`."""
+        """Write the state and the stage to the run folder, for `wrom status`."""
         progress = {"state": state, "stage": stage, "ranks": self.world.size}
         on_root(
             self.world,
@@ -59,7 +59,7 @@ class Progress:
         )
 
     def stop_reason(self) -> str | None:
-        """A time limit stops no attempt before it has got somewhere."""
+        """Return the reason to stop, if any. A time limit waits until something is stored."""
         reason = self.watch.reason
         if reason and not reason.startswith("SIG") and not self.advanced:
             reason = None

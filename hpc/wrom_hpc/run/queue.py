@@ -1,4 +1,4 @@
-"""Hands out work to groups that never wait for each other.
+"""Hand out work to groups that never wait for each other.
 
 Each group works through its own share, then takes from the far end of the others'. A task
 is claimed by creating a file: unlike a one-sided MPI counter, that needs no other rank's
@@ -15,6 +15,8 @@ _STOP = "stop"
 
 
 class Queue:
+    """A `Queue` hands parameter points to groups of ranks through files."""
+
     def __init__(self, folder: Path, shares: Sequence[Sequence[str]], group: int) -> None:
         self._folder, self._shares, self._group = folder, shares, group
         self._count, self._counted = 0, -math.inf
@@ -37,7 +39,7 @@ class Queue:
                 yield longest[-1]
 
     def claimed(self) -> int:
-        """As of a second ago at most: listing is dear on a shared file system."""
+        """Count the claimed tasks, up to a second late: listing a shared folder is slow."""
         if time.monotonic() - self._counted > 1:
             self._count, self._counted = len(self._listed()), time.monotonic()
         return self._count

@@ -1,4 +1,4 @@
-"""A run is one discrete problem: where its scheme proves unstable, all of it starts again."""
+"""Start a run again if its scheme proves unstable, so that it remains one discrete problem."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,14 +14,14 @@ from wrom_hpc.run.progress import Progress
 
 
 def until_stable[T](attempt: Callable[[Scheme], T], job: Job, mesh: Mesh, progress: Progress) -> T:
-    """`attempt` raises `UnstableError` only if its scheme has a gentler one. Collective."""
+    """Call `attempt` collectively, with a gentler scheme after each `UnstableError`."""
     world, folder, console = progress.world, progress.folder, progress.console
     with located(job.path):
         scheme = scheme_of(job.tables, mesh)
     if not scheme.keeps_delta and (delta := on_root(world, folder.lowered_delta)):
         console.warn(f"going on with delta = {delta:g}, to which this folder's run lowered it")
         scheme = replace(scheme, delta=delta)
-    if on_root(world, folder.has_built_a_model):  # it keeps the solves that they were made of
+    if on_root(world, folder.has_built_a_model):  # Keep the solves that its models were made of.
         scheme = replace(scheme, keeps_delta=True)
     while True:
         try:

@@ -1,4 +1,4 @@
-"""What a run finds for one rule, and the tables that it writes from all rules."""
+"""Hold what a run finds for each sampling rule, and write the tables of all rules."""
 
 import dataclasses
 import json
@@ -20,6 +20,8 @@ NO_SPACES = "pod"  # in the `spaces` column of projection errors
 
 @dataclass(frozen=True)
 class RuleResult:
+    """A `RuleResult` holds the spectra, test errors and speed-ups of one sampling rule's models."""
+
     rule: str
     identity: str
     snapshots: int
@@ -28,11 +30,11 @@ class RuleResult:
     errors: list[dict[str, Any]]  # rows of errors.csv
     speedups: list[dict[str, Any]]  # rows of speedups.csv
     tested: list[list[float]]  # the job's test points that were solved
-    test_errors: list[float]  # there, the default model's largest field error at its largest N
+    test_errors: list[float]  # the default model's largest field error at each, at its largest N
     test_estimates: list[float]
-    #: And there, the largest relative error of each quantity, if the model knows of the PDE.
+    #: This is each quantity's largest relative error at `tested`, if the model knows of the PDE.
     quantity_errors: dict[str, float] = dataclasses.field(default_factory=dict)
-    #: With pointwise terms, the default model's `sites`, and the `error` of their fit.
+    #: This has the number (`sites`) and `error` of the default model's empirical quadrature points.
     quadrature: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
@@ -42,7 +44,7 @@ class RuleResult:
     def curve(
         self, field: str, statistic: str, method: str, spaces: str, test_set: str = "job"
     ) -> Floats:
-        """A statistic of the errors, for N = 1, 2, ..."""
+        """Return a statistic of one field's errors, for N = 1, 2, ..."""
         wanted = {"field": field, "method": method, "spaces": spaces, "test_set": test_set}
         return np.array([row[statistic] for row in self.errors if wanted.items() <= row.items()])
 
@@ -67,7 +69,7 @@ class RuleResult:
 
 
 def error_statistics(errors: Floats) -> dict[str, float]:
-    """A reduced solve that failed counts as an infinite error."""
+    """Return the `STATISTICS` of the errors. A failed reduced solve counts as infinite."""
     errors = np.where(np.isnan(errors), np.inf, errors)
     with np.errstate(over="ignore"):
         logarithms = np.log(errors.clip(min=1e-17))  # one exact zero must not decide the mean
@@ -81,7 +83,7 @@ def error_statistics(errors: Floats) -> dict[str, float]:
 
 
 def headlines(results: Sequence[RuleResult]) -> list[dict[str, Any]]:
-    """For each model at its largest N: geometric-mean errors, the worst error and the speed-up."""
+    """Return each model's geometric-mean errors, worst error and speed-up at its largest N."""
     rows = []
     for result in results:
         for timing in (row for row in result.speedups if row["modes"] == result.levels):

@@ -1,4 +1,4 @@
-"""Full-order solves: each group takes points from a queue and stores its solutions."""
+"""Run the full-order solves: each group takes points from a queue and stores its solutions."""
 
 import shutil
 from collections.abc import Iterator
@@ -34,23 +34,20 @@ type Failure = dict[str, Any]  # an entry of the summary's `failed_solves`
 def working(
     study: Study, store: SnapshotStore, ranks: Ranks, progress: Progress
 ) -> Iterator["Worker"]:
-    """One solver serves all rounds, and so keeps what it has learnt. Collective."""
+    """Yield a `Worker`, collectively. Its solver keeps what it learns from round to round."""
     ended = None
     with ExitStack() as held:
         held.enter_context(closing(store))
         try:
             yield Worker(study, store, ranks, progress, held)
-        except (
-            UnstableError,
-            Stopped,
-        ) as error:  # all ranks get these, and free the solver together
+        except (UnstableError, Stopped) as error:  # All ranks free the solver together.
             ended = error
     if ended:
         raise ended
 
 
 class Worker:
-    """One rank's part in its group's solves. `failures` lists those that were left out."""
+    """A `Worker` does one rank's part of its group's solves, and lists their `failures`."""
 
     def __init__(
         self, study: Study, store: SnapshotStore, ranks: Ranks, progress: Progress, held: ExitStack
@@ -60,9 +57,9 @@ class Worker:
         self.failures: dict[str, Failure] = {}
 
     def solve_missing(self, plan: Plan) -> None:
-        """Solve every point of the plan that the store lacks, until asked to stop. Collective.
+        """Solve the plan's points that the store lacks, collectively, until asked to stop.
 
-        Raises `UnstableError` if the run is to start again with a gentler scheme.
+        Raise `UnstableError` if the run is to start again with a gentler scheme.
         """
         progress, world, plan = self._progress, self._ranks.world, plan.settled()
         on_root(
@@ -112,7 +109,7 @@ class Worker:
     def _solve_all(
         self, stage: str, points: dict[str, Floats], shares: list[list[str]]
     ) -> dict[str, SolveError]:
-        """Whatever the file system does to the queue, each point ends up stored or failed."""
+        """Solve until each point is stored or has failed, even if the queue's files are lost."""
         failures: dict[str, SolveError] = {}
         left = points
         for _ in range(_TRIES):
@@ -131,10 +128,10 @@ class Worker:
     def _solve_stage(
         self, stage: str, points: dict[str, Floats], shares: list[list[str]]
     ) -> dict[str, SolveError]:
-        """Returns the failures of all groups, by key."""
+        """Work through one queue, and return the failures of all groups by key."""
         group, progress, solver = self._ranks.group, self._progress, self._solver
         self._rounds += 1
-        # A name of its own: a network file system may still show an earlier queue's claims.
+        # Each queue has its own name, as a network file system may still show earlier claims.
         name = f"{self._store.attempt}-{self._rounds}"
         queue = Queue(progress.folder.queue / name, shares, group.index)
         tasks, leads = iter(queue), group.comm.rank == 0
@@ -197,7 +194,7 @@ def _shares(points: dict[str, Floats], system: OptimalitySystem, groups: int) ->
 
 
 def _influence(points: Floats, system: OptimalitySystem) -> Floats:
-    """Roughly how much each parameter, between its quartiles, changes the matrix and the load."""
+    """Estimate how much each parameter, between its quartiles, changes the matrix and load."""
     low, middle, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0)
     moved = np.eye(len(middle), dtype=bool)
     probes = np.vstack([np.where(moved, low, middle), np.where(moved, high, middle), middle])

@@ -1,4 +1,4 @@
-"""Stopping early, on a signal or at a time limit, in a state that resumes."""
+"""Stop a run early, on a signal or at a time limit, in a state from which it can resume."""
 
 import signal
 import threading
@@ -13,13 +13,13 @@ from wrom_hpc.launch import STOP_SIGNALS
 
 
 class Stopped(WromError):
-    """The run stopped early. The same call resumes it."""
+    """`Stopped` is raised when a run stops early. The same call resumes the run."""
 
     summary: dict[str, Any]
 
 
 class StopWatch:
-    """Knows whether a run has been asked to stop, by a signal or by its time limit."""
+    """A `StopWatch` knows whether a signal or the time limit has asked a run to stop."""
 
     def __init__(self, max_seconds: float | None, start: float) -> None:
         self._deadline = None if max_seconds is None else start + max_seconds
@@ -37,7 +37,7 @@ class StopWatch:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Keeps the stop signals pending, where `reason` sees them and no library can take them.
+        """Keep the stop signals pending, where `reason` sees them and no library can take them.
 
         Only the main thread listens. At the end, the signals that came count as dealt with.
         """

@@ -1,4 +1,4 @@
-"""The store's solves as the POD and the tests want them: field by field, over the world."""
+"""Read stored solves as the POD and the tests need them: field by field, over all ranks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from wrom_hpc.store.snapshots import SnapshotStore
 
 @dataclass(frozen=True)
 class StoredSolves:
-    """Those points of a set that have a stored solve; `kept` are their positions in the set."""
+    """`StoredSolves` reads the solved points of a set; `kept` are their positions in the set."""
 
     store: SnapshotStore
     discretization: Discretization
@@ -32,7 +32,7 @@ class StoredSolves:
         return cls(store, study.compressing, kept, points[kept], [keys[k] for k in kept])
 
     def snapshots(self, field: str, block: int) -> Snapshots:
-        """The state comes without its lifting."""
+        """Return one field's snapshots, read `block` at a time. The state lacks its lifting."""
         discretization, stored = self.discretization, "state" if field == "state" else "adjoint"
 
         def read(chosen: range) -> Floats:
@@ -49,7 +49,7 @@ class StoredSolves:
             yield np.stack([self.discretization.lifting_at(self.points[k]) for k in each])
 
     def quantities(self, block: int) -> dict[str, Floats]:
-        """The cost, the norms and the outputs, from up to `block` solves at a time. Collective."""
+        """Compute the cost, norms and outputs collectively, up to `block` solves at a time."""
         states, adjoints = (self.snapshots(field, min(block, 16)) for field in ("state", "adjoint"))
         tables = [
             quantity_table(

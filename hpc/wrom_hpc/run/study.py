@@ -1,4 +1,4 @@
-"""A job made ready to run: checked, assembled and planned."""
+"""Make a job ready to run: check it, assemble it and plan it."""
 
 from dataclasses import dataclass
 
@@ -19,14 +19,16 @@ from wrom_hpc.run.plan import Plan, make_plan
 
 @dataclass(frozen=True)
 class Study:
-    job: Job  # as run: it states a δ that was lowered
+    """A `Study` is a job that is ready to run, with its plan and its assembled discretisations."""
+
+    job: Job  # the job as it is run, with δ as lowered
     lowered: bool
     goal: AccuracyGoal | None
     fingerprint: dict[str, str]
     plan: Plan
     forecast: Forecast
-    solving: Discretization  # over this rank's group
-    compressing: Discretization  # over the world
+    solving: Discretization  # distributed over this rank's group
+    compressing: Discretization  # distributed over all ranks
 
     @property
     def problem(self) -> Problem:
@@ -38,7 +40,7 @@ class Study:
 
 
 def prepare(job: Job, scheme: Scheme, ranks: Ranks, mesh: Mesh | None = None) -> Study:
-    """`mesh` replaces the job's own. Collective; it writes no file."""
+    """Build the study collectively, writing no file. `mesh` replaces the job's own."""
     if lowered := scheme.delta != job.tables.stabilization.delta:
         job = job.with_keys({"stabilization.delta": scheme.delta})
     assembled = AssembledJob(job, ranks.world, scheme, mesh)
@@ -47,7 +49,7 @@ def prepare(job: Job, scheme: Scheme, ranks: Ranks, mesh: Mesh | None = None) ->
     if not scheme.reference:
         with located(job.path):
             check_error_keys(problem, ["cost"])
-    assembled.check_reducible()  # over the world first, so that forms compile once
+    assembled.check_reducible()  # All ranks assemble first, so that forms compile once.
     compressing = solving = assembled.discretization
     if not all(kept_whole(compressing.system.nonaffine, problem.time.steps)):
         plan = plan.for_chosen_sites()

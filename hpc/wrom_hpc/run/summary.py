@@ -1,4 +1,4 @@
-"""summary.json: what ran, on what, and how long it took."""
+"""Write summary.json, which says what ran, on what, and how long it took."""
 
 import platform
 import time
@@ -31,13 +31,11 @@ def versions() -> dict[str, str]:
     }
 
 
-def write_summary(
-    state: str, findings: RunRecord, ranks: Ranks, progress: Progress
-) -> dict[str, Any]:
-    """Collective; all ranks get rank 0's times."""
-    study, store, world = findings.study, findings.store, ranks.world
-    problem, keys, before = study.problem, study.plan.settled().points(), findings.stored_before
-    new = set(store or ()) - before  # with those of rounds that the plan has left behind
+def write_summary(state: str, run: RunRecord, ranks: Ranks, progress: Progress) -> dict[str, Any]:
+    """Write and return the summary, collectively. All ranks get rank 0's times."""
+    study, store, world = run.study, run.store, ranks.world
+    problem, keys, before = study.problem, study.plan.settled().points(), run.stored_before
+    new = set(store or ()) - before  # This includes rounds that the plan has left behind.
     records = [store.record(key) for key in store if key in new or key in keys] if store else []
     stages = {stage: progress.seconds.get(stage, 0.0) for stage in STAGES}
     summary = {
@@ -63,26 +61,26 @@ def write_summary(
         "seconds": world.bcast(stages | {"total": time.perf_counter() - progress.console.start}),
         "solves": {"computed": len(new), "reused": len(records) - len(new)},
         DELTA: study.scheme.delta,
-        "failed_solves": list(findings.failures.values()),
-        "failed_weight": findings.failed_weight() if findings.failures else 0.0,
+        "failed_solves": list(run.failures.values()),
+        "failed_weight": run.failed_weight() if run.failures else 0.0,
         "iterations": sum(record.iterations for record in records),
         "largest_residual": max((record.residual for record in records), default=0.0),
         "peak_memory_bytes": world.allreduce(peak_memory(), op=MPI.MAX),
         "pod_block": study.forecast.pod_block,
         "approximations": [vars(each) for each in problem.approximations],
-        "discretization_error": findings.discretization_error,
+        "discretization_error": run.discretization_error,
         "accuracy": {
             "tolerance": study.goal and study.goal.tolerance,
             "of": study.goal and list(study.goal.of),
-            "shortfalls": findings.shortfalls(),
-            "errors": {result.rule: findings.errors_of(result) for result in findings.results},
-            "levels": [asdict(level) for level in findings.adaptation.levels],
+            "shortfalls": run.shortfalls(),
+            "errors": {result.rule: run.errors_of(result) for result in run.results},
+            "levels": [asdict(level) for level in run.adaptation.levels],
         },
-        "snapshots": {result.rule: result.snapshots for result in findings.results},
-        "modes": {result.rule: result.modes for result in findings.results},
-        "quadrature": {each.rule: each.quadrature for each in findings.results if each.quadrature},
-        "shared_control": findings.shared_control,
-        "results": headlines(findings.results),
+        "snapshots": {result.rule: result.snapshots for result in run.results},
+        "modes": {result.rule: result.modes for result in run.results},
+        "quadrature": {each.rule: each.quadrature for each in run.results if each.quadrature},
+        "shared_control": run.shared_control,
+        "results": headlines(run.results),
         "warnings": list(progress.console.warnings),
     }
     on_root(world, lambda: write_atomically(progress.folder.summary, to_json(summary)))

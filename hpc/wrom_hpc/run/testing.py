@@ -1,4 +1,4 @@
-"""A model's errors and speed-ups over the test sets, for every N."""
+"""Measure a reduced model's errors and speed-ups over the test sets, for every N."""
 
 import time
 import warnings
@@ -26,7 +26,7 @@ _ERRORS, _INDICATOR, _VALUES = slice(3), 3, slice(4, None)  # what is kept of ea
 
 
 class ModelTest:
-    """Collective. The products with test solutions are spread by node, the solves by point."""
+    """A `ModelTest` compares a reduced model with full-order test solves, collectively."""
 
     def __init__(
         self,
@@ -36,10 +36,10 @@ class ModelTest:
         block: int,
         tolerance: float,
     ) -> None:
-        """It holds `block` test solutions at a time. `tolerance` is that of their solver."""
+        """Run the test on `block` solutions at a time. `tolerance` is that of their solver."""
         self._model, self._bases, self._tests, self._tolerance = model, bases, tests, tolerance
-        self._gauges: dict[tuple[str, str], ReductionErrors] = {}
-        self._coordinates: dict[tuple[str, str], Floats] = {}  # of each basis, in a field's frame
+        self._error_of: dict[tuple[str, str], ReductionErrors] = {}
+        self._coordinates: dict[tuple[str, str], Floats] = {}  # by field and basis, in the frame
         self._values = tests["job"].quantities(block) if model.accuracy.gives_cost_error else {}
         for field in FIELDS:
             self._measure(field, block)
@@ -71,7 +71,7 @@ class ModelTest:
         return quantity_errors(values, self._values) if self._values else {}
 
     def _measure(self, field: str, block: int) -> None:
-        """The frame must span each basis that the field is expanded in."""
+        """Set up a field's errors, spread by node, in a frame that spans all its bases."""
         vectors, used = self._bases.vectors, [each.bases[field] for each in self._model.systems]
         product = self._tests["job"].discretization.functionals.products[field]
         frame = vectors[BASES["aggregated"][field]]
@@ -80,14 +80,14 @@ class ModelTest:
         for name, solved in self._tests.items():
             truths = solved.snapshots(field, block)
             liftings = solved.liftings(truths.runs()) if field == "state" else None
-            self._gauges[name, field] = gauge = ReductionErrors(truths, frame, product, liftings)
+            self._error_of[name, field] = errors = ReductionErrors(truths, frame, product, liftings)
         for basis in dict.fromkeys([field, *used]):
-            self._coordinates[field, basis] = gauge.coordinates_of(vectors[basis])
+            self._coordinates[field, basis] = errors.coordinates_of(vectors[basis])
 
     def _tried(self, system: ReducedSystem, name: str) -> Floats:
-        """(N, points of that test set, what is kept)"""
+        """Solve a test set for every N; return (N, points, errors + indicator + quantities)."""
         points = self._tests[name].points
-        mine = np.arange(len(points))[self._world.rank :: self._world.size]
+        mine = np.arange(len(points))[self._world.rank :: self._world.size]  # spread by point
         table = np.zeros((self._bases.levels, len(points), 4 + len(self._model.quantities)))
         for each in for_every_n(system, points[mine]):
             coefficients, tests = each.solver.coefficients(each.answers), mine[each.points]
@@ -95,7 +95,7 @@ class ModelTest:
             for field, basis in system.bases.items():
                 count = self._bases.sizes[basis][each.solver.modes - 1]
                 found = coefficients[field][:, :count] @ self._coordinates[field, basis][:count]
-                errors.append(self._gauges[name, field].errors(found, tests))
+                errors.append(self._error_of[name, field].errors(found, tests))
             kept = [*errors, each.answers.indicator, each.answers.values]
             table[each.modes - 1, tests] = np.column_stack(kept)
         return total(self._world, table)
@@ -106,7 +106,7 @@ class ModelTest:
         return (*calibrate(indicators, table[:, _ERRORS].max(axis=1), self._tolerance), of_cost)
 
     def _speedups(self, system: ReducedSystem) -> list[dict[str, Any]]:
-        """Past the first few N, times are measured at doublings, and follow powers between."""
+        """Time the first few N and then doublings of N, with power laws in between."""
         variant, most = {"method": system.method, "spaces": system.spaces}, self._bases.levels
         levels, world = np.arange(1, most + 1), self._world
         doublings = {most >> k for k in range(most.bit_length())}
@@ -125,7 +125,7 @@ class ModelTest:
         ]
 
     def _seconds(self, variant: dict[str, str], modes: int) -> tuple[float, float]:
-        """Of one call, and of a point in a batch."""
+        """Return the seconds of one call, and the seconds per parameter point in a batch."""
         model, times = self._model, []
         solver = model.truncated(modes, **variant)
         for point in model.space.box_sample(_TIMED_CALLS):
@@ -145,9 +145,9 @@ class ModelTest:
     def _projection_errors(self) -> list[dict[str, Any]]:
         variant = {"method": "projection", "spaces": NO_SPACES}
         found = {
-            (name, field): [*gauge.projection_errors(self._coordinates[field, field])]
-            or [gauge.errors(0 * gauge.coordinates)]
-            for (name, field), gauge in self._gauges.items()
+            (name, field): [*each.projection_errors(self._coordinates[field, field])]
+            or [each.errors(0 * each.coordinates)]
+            for (name, field), each in self._error_of.items()
         }
         return [
             self._row(variant, name, modes, field, errors[:modes][-1])

@@ -1,4 +1,4 @@
-"""From one rule's snapshots to its stored, tested model."""
+"""Turn one sampling rule's snapshots into its stored and tested reduced model."""
 
 import json
 from collections.abc import Callable
@@ -29,7 +29,7 @@ from wrom_hpc.run.testing import ModelTest
 from wrom_hpc.store.bases import StoredBases, clear_bases, write_index, write_part
 from wrom_hpc.store.snapshots import SnapshotStore
 
-_MISSED = 2  # times the tolerance of a quadrature
+_MISSED = 2  # A quadrature whose error passes this multiple of its tolerance gets a warning.
 _ABOVE = {
     "solver.tolerance": "above the solver's tolerance",
     "reduction.quadrature": "that matter beside reduction.quadrature",
@@ -45,7 +45,7 @@ def train(
     store: SnapshotStore,
     progress: Progress,
 ) -> RuleResult:
-    """Builds the rule's model, unless the folder already holds this very one. Collective.
+    """Build the rule's model collectively, unless the folder already holds this very one.
 
     `reduction` is the rule's, if its growth has made it already. `accuracy` is what is known
     before the model's test, and `accuracy_of` adds what that finds.
@@ -83,7 +83,7 @@ def _build(
     accuracy_of: Callable[[RuleResult], Accuracy],
     progress: Progress,
 ) -> RuleResult:
-    """`blank` is the model without its systems."""
+    """Build, test and store the model, of which `blank` holds all but the reduced systems."""
     rule, identity, plan, discretization = blank.rule, blank.identity, study.plan, study.compressing
     world, folder, console = progress.world, progress.folder, progress.console
     variants = (plan.truncations_of(rule), plan.methods, plan.spaces)
@@ -152,7 +152,7 @@ def _counted(counts: dict[str, int]) -> str:
 def _identity(
     study: Study, training: TrainingSet, accuracy: Accuracy, solved: list[StoredSolves]
 ) -> str:
-    """A hash of all that the rule's model and results depend on."""
+    """Return a hash of all that the rule's model and results depend on."""
     tables = study.job.tables.model_dump(
         include={"parameters", "reduction", "stabilization", "outputs"}
     )

@@ -1,4 +1,4 @@
-"""Full-order solves under chosen controls, spread over the groups and kept in a store."""
+"""Solve at full order under chosen controls, spread over the groups and kept in a store."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -16,11 +16,11 @@ from wrom_hpc.run.stopping import Stopped
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 
-_TOLERANCE = 1e-9  # of the solver, at the tightest
+_TOLERANCE = 1e-9  # the solver's tightest tolerance
 
 
 class ControlTrials:
-    """`forward` is over the world. All methods are collective."""
+    """`ControlTrials` solves under trial controls, collectively. `forward` spans all ranks."""
 
     def __init__(
         self, study: Study, ranks: Ranks, folder: Path, identity: str, held: ExitStack
@@ -43,7 +43,7 @@ class ControlTrials:
         )
 
     def solve(self, points: Floats, control: Floats) -> StateAdjoint:
-        """The states and their adjoints, on the world's layout. Any failure reaches all ranks."""
+        """Return states and adjoints on the world's index map. A failure reaches all ranks."""
         group, world, store = self._ranks.group, self._ranks.world, self._store
         name = self._identity.encode() + control.tobytes()
         keys = world.bcast([sha256(name + each.tobytes()).hexdigest()[:24] for each in points])
@@ -74,7 +74,7 @@ def trying(study: Study, ranks: Ranks, folder: Path, identity: str) -> Iterator[
 
 
 def by_groups[T](action: Callable[[int], T], tasks: Sequence[int], ranks: Ranks) -> list[T]:
-    """The results in order, or the first `SolveError`, on every rank."""
+    """Share tasks among groups; all ranks get the ordered results or the first `SolveError`."""
     group, found = ranks.group, dict[int, T | SolveError]()
     for task in tasks[group.index :: group.count]:
         try:

@@ -1,1 +1,1 @@
-"""A model behind the UM-Bridge protocol."""
+"""This package serves a reduced model through the UM-Bridge protocol."""

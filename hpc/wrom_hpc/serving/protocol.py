@@ -1,4 +1,4 @@
-"""UM-Bridge 1.0: from a request's JSON to its reply's."""
+"""Implement UM-Bridge 1.0, which turns a request's JSON into that of its reply."""
 
 import threading
 import warnings
@@ -21,14 +21,14 @@ _SUPPORT = {"Evaluate": True, "Gradient": True, "ApplyJacobian": True, "ApplyHes
 
 @dataclass(frozen=True)
 class Reply:
-    """The protocol's schema allows no further keys in a body, so a warning travels beside it."""
+    """A `Reply` is a response's body, and a warning for which the body's schema has no key."""
 
     body: Message
     warning: str | None = None
 
 
 class RefusedError(Exception):
-    """`kind` is the protocol's name for it."""
+    """This error refuses a request. `kind` is the protocol's name for the type of error."""
 
     def __init__(
         self, kind: str, message: str, status: HTTPStatus = HTTPStatus.BAD_REQUEST
@@ -38,7 +38,7 @@ class RefusedError(Exception):
 
 
 class Service:
-    """One input vector, the parameters, and one output vector, the `keys`."""
+    """A `Service` answers UM-Bridge requests, from a vector of parameters to one of `keys`."""
 
     def __init__(
         self, model: TrainedModel, name: str, keys: Sequence[str], defaults: Mapping[str, Any]
@@ -92,7 +92,7 @@ class Service:
         return {"output": _finite(self._jacobian(request, [True] * len(self.keys)) @ vec)}
 
     def _jacobian(self, request: Message, wanted: Any) -> Floats:
-        """The rows of the `wanted` keys."""
+        """Return the Jacobian's rows for the `wanted` keys."""
         for index in ("outWrt", "inWrt"):
             if request.get(index) != 0:
                 raise InputError(f"{index} must be 0: there is one input vector and one output")
@@ -122,7 +122,7 @@ class Service:
 
 
 def _whole_as_int(value: object) -> object:
-    """JSON has one kind of number, and some clients write 3 as 3.0."""
+    """Turn a whole float into an int, since some JSON clients write 3 as 3.0."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -137,7 +137,7 @@ def _vector(given: object, where: str, names: Sequence[str]) -> Floats:
 
 
 def _finite(values: Floats) -> list[float]:
-    """JSON has no NaN."""
+    """Return the values as a list, or refuse any that are not finite, as JSON has no NaN."""
     if not np.isfinite(values).all():
         message = "the model has no finite answer at this point"
         raise RefusedError("InvalidOutput", message, HTTPStatus.INTERNAL_SERVER_ERROR)

@@ -1,4 +1,4 @@
-"""HTTP for a `Service`, with limits on what one client can take."""
+"""Serve a `Service` over HTTP, with limits on what one client can take."""
 
 import json
 import socket
@@ -20,7 +20,7 @@ _WARNING_HEADER = "Wrom-Warning"
 
 
 class Server(ThreadingTCPServer):
-    """Not `http.server`'s, which asks the name service for the host's name."""
+    """A `Server` listens for HTTP. Unlike `http.server`'s, it looks up no host name."""
 
     daemon_threads = allow_reuse_address = True
     request_queue_size = 1024
@@ -39,11 +39,13 @@ class Server(ThreadingTCPServer):
         return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # else the client has gone
+        if not isinstance(sys.exception(), OSError):  # An OSError means that the client has gone.
             super().handle_error(request, client_address)
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """A `_Handler` passes one connection's requests to the service, and sends its replies."""
+
     server: Server
     protocol_version, timeout, disable_nagle_algorithm = "HTTP/1.1", _SILENCE, True
 
@@ -54,7 +56,7 @@ class _Handler(BaseHTTPRequestHandler):
         self._reply(lambda: self.server.service.post(self.path, self._request()))
 
     def log_message(self, format: str, *args: Any) -> None:
-        """A chain makes millions of requests."""
+        """Log nothing, since a Markov chain makes millions of requests."""
 
     def _request(self) -> object:
         length = self.headers.get("Content-Length", "")
@@ -93,7 +95,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._drain()
 
     def _drain(self) -> None:
-        """Closing on unread data would reset the connection, and the client lose the reply."""
+        """Discard unread data, or closing would reset the connection and lose the reply."""
         end = time.monotonic() + _DRAINING
         with suppress(OSError):
             self.connection.shutdown(socket.SHUT_WR)

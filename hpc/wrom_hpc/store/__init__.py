@@ -1,1 +1,1 @@
-"""Snapshots and bases in ADIOS2 BP5 files, readable on any number of ranks."""
+"""This package keeps snapshots and bases in ADIOS2 BP5 files, readable on any rank count."""

@@ -1,4 +1,4 @@
-"""ADIOS2, loaded in a safe order, and the few calls that wrom makes of it."""
+"""Load ADIOS2 in a safe order, and wrap the few calls that wrom makes of it."""
 
 import errno
 import shutil
@@ -17,7 +17,7 @@ from wrom.errors import WromError
 if find_spec("dolfinx"):
     import_module("wrom.fem.vtx")
 adios2 = import_module("adios2")
-if not hasattr(adios2.FileReader, "read_in_buffer"):  # or all solves would end before it is missed
+if not hasattr(adios2.FileReader, "read_in_buffer"):  # Fail now, not after all the solves.
     raise WromError(
         f"wrom needs ADIOS2 2.11 or later, and this environment has {adios2.__version__}"
     )
@@ -26,7 +26,7 @@ _METADATA_ROOM = 200_000
 
 
 def open_writer(path: Path) -> Any:
-    """A serial stream. One for each writer works with any build of ADIOS2."""
+    """Open a serial stream. One stream for each writer works with any build of ADIOS2."""
     io = adios2.Adios().declare_io("wrom")
     io.set_engine("BP5")
     # Each step allocates a chunk anew. The default size would come as fresh pages every time.
@@ -37,7 +37,7 @@ def open_writer(path: Path) -> Any:
 
 @contextmanager
 def writing(path: Path, size: int) -> Iterator[None]:
-    """Turns a full disk into an `OSError`, if it can before ADIOS2 has begun to write."""
+    """Turn a full disk into an `OSError`, if possible before ADIOS2 has begun to write."""
     if shutil.disk_usage(path.parent).free < size + _METADATA_ROOM:
         raise OSError(errno.ENOSPC, "No space left on device", str(path))
     try:
@@ -48,7 +48,7 @@ def writing(path: Path, size: int) -> Iterator[None]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[Any]:
-    """A random-access reader. A streaming one would wait for ever on a killed writer's file."""
+    """Open a random-access reader. A streaming one would hang on a killed writer's file."""
     io = adios2.Adios().declare_io("wrom")
     io.set_engine("BP5")
     io.set_parameters({"Threads": "1", "MetadataThreads": "1"})

@@ -1,4 +1,4 @@
-"""A model's bases on disk: one BP5 file for each rank's nodes, and an index written last."""
+"""Store a model's bases as one BP5 file for each rank's nodes, and an index written last."""
 
 import json
 import shutil
@@ -29,7 +29,7 @@ def clear_bases(folder: Path) -> None:
 def write_part(
     folder: Path, rows: range, nodes: int, vectors: Mapping[str, np.ndarray]
 ) -> dict[str, Any]:
-    """Write one rank's rows of each set (vectors, rows, steps). Returns its entry for the index."""
+    """Write one rank's rows of each set (vectors, rows, steps), and return its index entry."""
     name = f"nodes-{rows.start}.bp"
     if not rows:
         return {}
@@ -45,7 +45,7 @@ def write_index(
     shapes: Mapping[str, tuple[int, ...]],
     notes: Mapping[str, Any],
 ) -> None:
-    """`shared` are whole arrays, such as the mesh; `shapes` those of the sets in the parts."""
+    """Write the whole arrays `shared`, such as the mesh, and the index of sets of `shapes`."""
     shared_shapes = {key: each.shape for key, each in shared.items()}
     _write(folder / _SHARED, shared, shared_shapes, None)
     index = {
@@ -59,6 +59,8 @@ def write_index(
 
 @dataclass(frozen=True)
 class StoredBases:
+    """`StoredBases` reads a model's bases from disk, for any range of nodes."""
+
     folder: Path
     index: dict[str, Any]
 

@@ -1,4 +1,4 @@
-"""The list of what a snapshot stream holds, with checksums. It needs neither MPI nor ADIOS2.
+"""List what a snapshot stream holds, with checksums. This needs neither MPI nor ADIOS2.
 
 A line is added only after its step is written, so a line is the proof of a finished record.
 """
@@ -19,12 +19,12 @@ _OPEN_FLAG = 39  # the byte of md.idx that BP5 clears when its writer closes
 
 @dataclass(frozen=True)
 class Record:
-    """One rank's part of one solve: the nodes from `start` to `stop`."""
+    """A `Record` describes one rank's part of a stored solve: the nodes `start` to `stop`."""
 
     stream: str
     step: int
     solve: str  # shared by the parts of a solve
-    key: str  # of the parameter point
+    key: str  # the key of the parameter point
     point: list[float]
     start: int
     stop: int
@@ -38,14 +38,14 @@ class Record:
 
 
 class StreamState:
-    """Follows the growth of a stream's files."""
+    """A `StreamState` follows the sizes and checksums of a stream's files as they grow."""
 
     def __init__(self, stream: Path) -> None:
         self._stream = stream
         self._seen = {name: [0, 0] for name in _METADATA_FILES}
 
     def advance(self, sizes: dict[str, int] | None = None) -> dict[str, list[int]]:
-        """Sizes and checksums at the files' ends, or at `sizes`."""
+        """Return the files' sizes and checksums, up to their ends or up to `sizes`."""
         for name, (size, checksum) in self._seen.items():
             with (self._stream / name).open("rb") as file:
                 file.seek(size)
@@ -63,7 +63,7 @@ def append(folder: Path, record: Record) -> None:
 
 
 def read(journal: Path) -> list[Record]:
-    """Lines that are torn or altered are passed over."""
+    """Return a journal's records, passing over lines that are torn or altered."""
     records = []
     for line in journal.read_bytes().split(b"\n"):
         checksum, _, text = line.partition(b" ")
@@ -80,10 +80,7 @@ def journals(folder: Path) -> list[Path]:
 
 
 def cut_to_intact(folder: Path, records: list[Record]) -> list[Record]:
-    """The records of one stream whose metadata is whole. What follows them is cut off.
-
-    ADIOS2 may crash or wait for ever on torn metadata, so it must never see any.
-    """
+    """Return a stream's intact records. Cut off torn metadata, which can crash or hang ADIOS2."""
     if not records:
         return []
     stream, intact = folder / records[0].stream, []
@@ -103,7 +100,7 @@ def cut_to_intact(folder: Path, records: list[Record]) -> list[Record]:
 
 
 def whole_solves(records: Iterable[Record]) -> dict[str, list[Record]]:
-    """By key, the parts of the most accurate solve that has all its nodes."""
+    """Return, for each key, the parts of the most accurate solve that has all its nodes."""
     parts: dict[tuple[str, str], list[Record]] = defaultdict(list)
     for record in records:
         parts[record.key, record.solve].append(record)

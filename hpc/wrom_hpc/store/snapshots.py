@@ -1,4 +1,4 @@
-"""Full-order solutions on disk: one stream for each rank and attempt, one step a solve."""
+"""Store full-order solutions: one stream for each rank and attempt, and one step a solve."""
 
 import contextlib
 import time
@@ -24,11 +24,11 @@ from wrom_hpc.store.journal import Record
 
 _STORED = ("state", "adjoint")
 _SECONDS_BETWEEN_SYNCS = 30
-_TAG = 7421  # of its messages, on a communicator that may be the caller's own
+_TAG = 7421  # This marks the store's messages, as the communicator may be the caller's own.
 
 
 class SnapshotStore:
-    """Creation, `share` and `read` are collective. Each rank writes only its own nodes."""
+    """A `SnapshotStore` keeps full-order solutions on disk. Creating one is collective."""
 
     def __init__(self, folder: Path, comm: Comm, steps: int, tolerance: float) -> None:
         self._folder, self._comm, self._steps, self._tolerance = folder, comm, steps, tolerance
@@ -57,7 +57,7 @@ class SnapshotStore:
     def write(
         self, key: str, point: Floats, solution: Solution, index_map: IndexMap, group: int
     ) -> None:
-        """On return, this rank's part of the solve survives a kill."""
+        """Write this rank's part of a solve, which survives a kill once the call returns."""
         path, fields = self._folder / self._name, (solution.state, solution.adjoint)
         self._stream = self._stream or open_writer(path)
         with writing(path, 2 * solution.state.nbytes):
@@ -92,23 +92,20 @@ class SnapshotStore:
     def close(self) -> None:
         stream, self._stream = self._stream, None
         if stream is not None:
-            with contextlib.suppress(
-                RuntimeError
-            ):  # each step is already on disk and in the journal
+            with contextlib.suppress(RuntimeError):  # Each step is already stored and journalled.
                 stream.close()
 
     def share(self) -> None:
-        """Make every rank's finished solves known to all."""
+        """Make every rank's finished solves known to all, collectively."""
         self._records += [each for part in self._comm.allgather(self._unshared) for each in part]
         self._unshared = []
         accurate = (record for record in self._records if record.tolerance <= self._tolerance)
         self._solves = journal.whole_solves(accurate)
 
     def read(self, keys: Sequence[str], name: str, rows: range) -> Floats:
-        """The stored field `name` of these solves: (keys, rows, steps). Each rank has its own rows.
+        """Return field `name` of these solves as (keys, rows, steps), for this rank's `rows`.
 
-        Each stored part is read once, by one rank, and dealt out. If all read their own rows,
-        every rank would open every stream.
+        The call is collective: one rank reads and deals out each part, so few open each stream.
         """
         comm, result = self._comm, np.empty((len(keys), len(rows), self._steps))
         parts = [(k, part) for k, key in enumerate(keys) for part in self._solves[key]]
@@ -144,7 +141,7 @@ class SnapshotStore:
         return result
 
     def _sync(self) -> None:
-        """Against a node's crash. ADIOS2 never does it, and once a solve would be slow."""
+        """Flush against a node's crash. ADIOS2 never does, and once a solve would be slow."""
         stream = self._folder / self._name
         for path in (
             *stream.iterdir(),
@@ -170,7 +167,7 @@ class SnapshotStore:
 
 
 def _begin_attempt(folder: Path) -> tuple[int, list[Path]]:
-    """A number that no other run has, even one that locks failed to keep out; and what is there."""
+    """Claim a number that no other run has, even if locks fail, and list the folder's files."""
     folder.mkdir(exist_ok=True)
     found = sorted(folder.iterdir())
     numbers = [path.name.partition("-")[0] for path in found]

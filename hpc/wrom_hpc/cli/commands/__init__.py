@@ -1,1 +1,1 @@
-"""Each module has `execute(arguments)`, which returns an `Outcome`."""
+"""Each module here is a subcommand, whose `execute(arguments)` returns an `Outcome`."""

@@ -1,4 +1,4 @@
-"""wrom check"""
+"""This module implements `wrom check`, which validates a job and forecasts its needs."""
 
 from argparse import Namespace
 from dataclasses import replace

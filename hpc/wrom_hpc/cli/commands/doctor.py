@@ -1,4 +1,4 @@
-"""wrom doctor"""
+"""This module implements `wrom doctor`, which tests that the stack's parts work together."""
 
 import shutil
 import tempfile
@@ -19,13 +19,13 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom_hpc.cluster.watchdog import time_limit
     from wrom_hpc.run.summary import versions
 
-    # In the current folder, as its file system is the one that a run would use.
+    # The probes work in the current folder, as a run would use its file system.
     scratch = Path(on_root(world, lambda: tempfile.mkdtemp(prefix=".wrom-doctor-", dir=".")))
     checks = {}
     for name, probe in probes(world, scratch).items():
         hangs = f"wrom: error: the probe {name!r} has not ended in {arguments.max_time:g} s; "
         hangs += f"{way_round(name)}\n"
-        # The first rank speaks; the others leave it the time to.
+        # The first rank reports a hang; the others wait longer, to leave it the time.
         with time_limit(arguments.max_time + 3 * bool(world.rank), hangs * (world.rank == 0)):
             try:
                 passed, remark = True, probe()

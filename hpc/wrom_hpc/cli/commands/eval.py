@@ -1,4 +1,4 @@
-"""wrom eval"""
+"""This module implements `wrom eval`, which solves a reduced model at parameter points."""
 
 import sys
 import warnings
@@ -65,7 +65,7 @@ def execute(arguments: Namespace) -> Outcome:
 
 
 def _warn(model: TrainedModel, answers: dict[str, Any], *, fields: bool) -> None:
-    """A model that was made to a tolerance is judged by that, unless its fields are asked for."""
+    """Warn of large errors. Under a tolerance, field errors count only if `fields` are wanted."""
     if remark := model.accuracy.remark():
         warnings.warn(remark, stacklevel=1)
     tolerance = model.accuracy.tolerance

@@ -1,4 +1,4 @@
-"""wrom new"""
+"""This module implements `wrom new`, which lists the shipped examples or copies one."""
 
 import tomllib
 from argparse import Namespace
@@ -33,7 +33,7 @@ def execute(arguments: Namespace) -> Outcome:
 
 
 def _examples() -> dict[str, Path]:
-    """A wheel carries jobs/ inside the package; a checkout has it at the top."""
+    """Find the examples in jobs/, which is in a wheel's package or at a checkout's top."""
     package = Path(wrom_hpc.__file__).parent
     folder = package / "jobs" if (package / "jobs").is_dir() else package.parents[1] / "jobs"
     paths = [*sorted(folder.glob("*.toml")), *sorted(folder.glob("paper/*.toml"))]

@@ -1,4 +1,4 @@
-"""wrom run"""
+"""This module implements `wrom run`, which builds and tests a job's reduced models."""
 
 from argparse import Namespace
 from typing import Any

@@ -1,4 +1,4 @@
-"""wrom scale"""
+"""This module implements `wrom scale`, which runs a strong and weak scaling study."""
 
 import os
 import shlex
@@ -78,7 +78,7 @@ def _check_folder(folder: Path, job: str) -> None:
 
 
 def _discard_unfinished(run: RunFolder) -> None:
-    """A resumed run would be timed without the solves that it reuses."""
+    """Delete an unfinished run, since resuming would leave its stored solves untimed."""
     if run.in_use():
         raise InputError(f"{run.path}: this point is still running")
     if run.is_a_run():
@@ -88,7 +88,7 @@ def _discard_unfinished(run: RunFolder) -> None:
 def _submit(
     arguments: Namespace, folder: Path, commands: dict[str, tuple[int, list[str]]]
 ) -> Outcome:
-    """One job a point, and a last one that waits for them and analyses."""
+    """Submit a SLURM job for each run, and a last one that waits for them and analyses."""
     site, scripts = site_of(arguments), {}
     numbers: list[str] = []
     collect = [*WROM, "scale", *job_words(arguments), "-o", str(folder.absolute()), "--collect"]

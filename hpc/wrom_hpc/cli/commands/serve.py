@@ -1,4 +1,4 @@
-"""wrom serve"""
+"""This module implements `wrom serve`, which answers UM-Bridge clients over HTTP."""
 
 import signal
 import sys

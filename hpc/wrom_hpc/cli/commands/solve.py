@@ -1,4 +1,4 @@
-"""wrom solve"""
+"""This module implements `wrom solve`, which does one full-order solve over all ranks."""
 
 from argparse import Namespace
 
@@ -33,7 +33,7 @@ def execute(arguments: Namespace) -> Outcome:
             )
     with located("--at"):
         point = problem.space.points(values.point(arguments.at))
-    # On standard error: programs read the lines and the keys of the result as numbers.
+    # Remarks go to standard error, as programs read the result's lines and keys as numbers.
     console = Console(speaks=world.rank == 0)
     console.say(f"solving with {assembled.scheme.summary}")
     assembled.warn(point)

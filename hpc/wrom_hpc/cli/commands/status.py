@@ -1,4 +1,4 @@
-"""wrom status"""
+"""This module implements `wrom status`, which shows the progress of a run."""
 
 from argparse import Namespace
 from typing import Any

@@ -1,4 +1,4 @@
-"""wrom submit"""
+"""This module implements `wrom submit`, which writes a run's SLURM script and submits it."""
 
 import re
 import shlex

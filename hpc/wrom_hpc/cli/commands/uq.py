@@ -1,4 +1,4 @@
-"""wrom uq"""
+"""This module implements `wrom uq`, which samples a reduced model for its statistics."""
 
 import warnings
 from argparse import Namespace
@@ -95,7 +95,7 @@ def _text(
         f"P({name} > {row['threshold']:g}) = {row['probability']:.4g} ± {row['error']:.1e}"
         for name, each in quantities.items()
         for row in each["exceedance"]
-        if name in request.exceed or not model.accuracy.tolerance  # which is then the measure
+        if name in request.exceed or not model.accuracy.tolerance  # A tolerance hides the default.
     ]
     if "sobol" in estimate:
         indices = [
