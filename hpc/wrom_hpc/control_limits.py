@@ -21,11 +21,15 @@ type Limit = Callable[[Floats, Floats, float, Floats], Floats]
 
 def stored_limits(discretization: "Discretization") -> tuple[dict[str, Any], dict[str, Floats]]:
     """Entries of the index, and sets of vectors."""
-    if proximal_map := discretization.proximal_map:
+    if proximal_map := discretization.control.proximal_map:
         return {"limiter": asdict(proximal_map.tape)}, {"limits": proximal_map.data[:, :, None]}
-    if not discretization.system.proximal_map:
+    if not discretization.system.actuation.proximal_map:
         return {}, {}
-    terms = [(k, *term) for k, shape in enumerate(discretization.control.shapes) for term in shape]
+    terms = [
+        (k, *term)
+        for k, shape in enumerate(discretization.system.actuation.shapes)
+        for term in shape
+    ]
     thetas = Tape.record([theta for _, theta, _ in terms], discretization.problem.space.names)
     notes = {"actuators": {"thetas": asdict(thetas), "owners": [k for k, _, _ in terms]}}
     return notes, {"limits": np.array([shape for _, _, shape in terms])[:, :, None]}

@@ -20,13 +20,13 @@ from support import (
 )
 from wrom import FullOrderModel, InputError, SolveError
 from wrom.algebra.tape import Tape
-from wrom.fem.batch import batches_on
+from wrom.fem.assembler import Assembler
 from wrom.fem.discretization import Discretization
 from wrom.job.file import load_job
 from wrom.kkt.solver import KKTSolver
 from wrom.schemes.bounded_tau import BoundedTau
 from wrom.schemes.choice import scheme_of
-from wrom.schemes.inflow import batches_with_inflow, outflow_of
+from wrom.schemes.inflow import Inflow, outflow_of
 from wrom.solving.single import solve_stably
 
 
@@ -207,13 +207,12 @@ def test_the_inflow_coefficient_is_never_too_small_nor_much_too_large(tmp_path, 
     )  # fmt: skip
     discretization = FullOrderModel(job)._assembled.discretization
     problem, points = discretization.problem, discretization.problem.space.uniform().draw(200, 1)
-    [(_, batch, bound)] = batches_with_inflow(
-        problem, discretization.index_map, [problem.dirichlet[0].facets]
-    )
-    bound = bound(outflow_of(problem, batch))
+    facets = problem.dirichlet[0].facets
+    [batch] = Assembler(problem, discretization.index_map).batches(facets, nanson=True)
+    bound = Inflow(problem, facets)(batch)
     found, outflow = (
-        evaluated(each, problem.space, points, len(batch.evaluator.cell_points))
-        for each in (bound, outflow_of(problem, batch))
+        evaluated(each, problem.space, points, len(batch.cell_points))
+        for each in (bound, batch.evaluate(outflow_of(problem)))
     )
     excess = found - np.maximum(-outflow, 0)
     assert excess.min() > -1e-12 and excess.max() < 0.25 and len(bound) <= 15
@@ -231,15 +230,17 @@ def test_tau_follows_its_formula_on_a_graded_mesh(tmp_path, velocity):
     mesh = replace(problem.mesh, points=problem.mesh.points * (0.1 + problem.mesh.points))
     problem = replace(problem, mesh=mesh, fields=replace(problem.fields, mesh=mesh))
     mesh.points[:, 1] /= 1.1
-    [batch] = batches_on(problem, discretization.index_map)
+    [batch] = Assembler(problem, discretization.index_map).batches(problem.everywhere)
     tau, points = BoundedTau(problem, 2)(batch), problem.space.box_sample(40, seed=5)
-    cell_points = batch.evaluator.cell_points
+    cell_points = batch.cell_points
     found, slopes = (
         evaluated(tau, problem.space, points, len(cell_points)),
         mesh.hat_gradients(cell_points.cells),
     )
     given = dict(zip(problem.space.names, points.T[:, :, None], strict=True))
-    eta = np.stack([batch.evaluator(each.expression, given) for each in problem.velocity], axis=-1)
+    eta = np.stack(
+        [batch.evaluator(each.expression, given) for each in problem.equation.velocity], axis=-1
+    )
     flow = 2 * np.abs(np.einsum("psd,scd->psc", eta, slopes)).sum(axis=2)
     diffusion = 24 * 2 / 3 * (slopes**2).sum(axis=(1, 2)) / points[:, :1]
     ratio = found * np.sqrt(flow**2 + diffusion**2 + 100)

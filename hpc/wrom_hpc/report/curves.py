@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 
 from wrom.algebra.expression import COORDINATES
 from wrom.base.arrays import Floats, Indices
-from wrom.mesh.dofmap import DofMap, shape_values
+from wrom.mesh.dofmap import DofMap
+from wrom.mesh.element import shape_values
 from wrom.mesh.mesh import format_point
 from wrom.online.amplitudes import Schedule
 from wrom_hpc.report.style import INK, panels, styled

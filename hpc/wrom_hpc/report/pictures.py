@@ -14,7 +14,8 @@ from scipy.sparse import csr_array
 
 from wrom.algebra.expression import COORDINATES
 from wrom.base.arrays import Floats
-from wrom.mesh.dofmap import DofMap, shape_values
+from wrom.mesh.dofmap import DofMap
+from wrom.mesh.element import shape_values
 from wrom_hpc.report.style import INK, WIDTH, styled
 
 _PIXELS = 260  # across a panel

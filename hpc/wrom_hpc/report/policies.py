@@ -6,10 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wrom.base.arrays import Floats
-from wrom.base.parallel import concatenated, total
-from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
-from wrom.operators.affine import LoadEvaluator
 from wrom.sampling.rules import STATISTICS_STREAM
 from wrom.shared.admissible import AdmissibleControls
 from wrom.solving.single import quantities_of, quantity_table
@@ -30,15 +27,14 @@ def policy_costs(sharing: SharedOptimum, ranks: Ranks, progress: Progress) -> di
         np.random.default_rng([0, STATISTICS_STREAM, 4]).permuted(strata, axis=0)
     )
     [median], own = space.quantile(np.full((1, len(space)), 0.5)), study.solving
+    optimum = own.problem.control.basis(own.control, own.control.response).values_of
     with KKTSolver(
         own.system,
         study.job.tables.solver,
         memory=ranks.memory,
         remembered=study.forecast.remembered,
     ) as solver:
-        [typical] = by_groups(
-            lambda _: _optimal(own, median, solver.solve(median).adjoint), [0], ranks
-        )
+        [typical] = by_groups(lambda _: optimum(median, solver.solve(median).adjoint), [0], ranks)
         best = by_groups(
             lambda k: quantities_of(own, points[k], solver.solve(points[k]))["cost"],
             range(_POINTS),
@@ -60,24 +56,6 @@ def policy_costs(sharing: SharedOptimum, ranks: Ranks, progress: Progress) -> di
                 coefficients, np.abs(coefficients)
             )
     return found | {"Each point's own": np.array(best)}
-
-
-def _optimal(own: Discretization, point: Floats, adjoint: Floats) -> Floats:
-    """The control at the stages, as `ForwardProblem` takes one."""
-    problem, system, comm = own.problem, own.system, own.index_map.comm
-    if system.sensors:
-        sensors = [
-            LoadEvaluator(each, len(adjoint), problem.space.names)(point) for each in system.sensors
-        ]
-        values = total(comm, np.vstack(sensors) @ adjoint) / problem.alphas(point[None])
-        return (
-            system.proximal_map(values, problem.time.times, point)
-            if system.proximal_map
-            else values
-        )
-    [values] = own.control.nodal(point[None], adjoint[None])
-    values = own.proximal_map(values, problem.time.times, point) if own.proximal_map else values
-    return concatenated(comm, values[own.control.controlled])
 
 
 @styled

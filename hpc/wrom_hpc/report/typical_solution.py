@@ -1,9 +1,8 @@
 """Computes the fields and statistics that the report shows of the best model."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,12 +14,10 @@ from wrom.errors import WromError
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
 from wrom.mesh.mesh import Facets
-from wrom.online.amplitudes import Schedule
 from wrom.online.file import read_model
 from wrom.online.model import TrainedModel
 from wrom.online.statistics import StatisticsRequest, monte_carlo
 from wrom.problem.control import Control
-from wrom.quantities.forms import schedule_of
 from wrom_hpc.fields import Reconstruction
 from wrom_hpc.report.curves import Trace, control_curves, schedule_chart
 from wrom_hpc.report.pictures import Panel, Raster, picture_grid
@@ -38,8 +35,9 @@ type Images = dict[tuple[str, int], Floats]  # by field and step
 
 def _pictured(control: Control) -> list[str]:
     """The fields that exist, and have values inside the domain."""
-    lacking = ["adjoint"] * bool(control.given)
-    if isinstance(control.where, Facets) or (control.given and not control.given.terms):
+    lacking = ["adjoint"] * (not control.optimizes)
+    is_zero = not control.optimizes and not any(each.terms for each in control.coefficients())
+    if isinstance(control.where, Facets) or is_zero:
         lacking.append("control")
     return [field for field in FIELDS if field not in lacking]
 
@@ -53,19 +51,18 @@ def held_control(
         discretization.problem.time,
         discretization.system,
     )
-    if system.proximal_map:
-        unlimited = cast(Schedule, schedule_of(replace(system, proximal_map=None), point, adjoint))
-        return float(
-            np.mean(system.proximal_map.slopes(unlimited.values, time.times, point) == 0)
-        ), None
-    if not discretization.proximal_map:
+    if proximal_map := system.actuation.proximal_map:
+        unlimited = system.actuation.unlimited(point, adjoint)
+        return float(np.mean(proximal_map.slopes(unlimited, time.times, point) == 0)), None
+    if not (proximal_map := discretization.control.proximal_map):
         return None, None
     [free] = time.at_instants(discretization.control.nodal(point[None], adjoint[None]))
-    held = discretization.proximal_map.slopes(free, time.instants, point) == 0
-    if discretization.problem.control.given:  # it reaches its bounds, and never passes them
-        slack = _AT_A_BOUND * index_map.comm.allreduce(np.abs(free).max(initial=0), op=MPI.MAX)
-        for nudged in (free - slack, free + slack):
-            held |= discretization.proximal_map.slopes(nudged, time.instants, point) == 0
+    # A given control reaches its bounds, and never passes them.
+    slack = _AT_A_BOUND * index_map.comm.allreduce(np.abs(free).max(initial=0), op=MPI.MAX)
+    held = np.any(
+        [proximal_map.slopes(free + k * slack, time.instants, point) == 0 for k in (-1, 0, 1)],
+        axis=0,
+    )
     masses = discretization.functionals.products["control"].entries[
         index_map.rows == index_map.columns
     ]
@@ -170,8 +167,11 @@ class TypicalSolution:
         """Drawings of the amplitudes, and of the control along its boundary, if it has such."""
         discretization, solver, drawings = self._study.compressing, model.truncated(), {}
         problem, index_map = discretization.problem, discretization.index_map
-        if full := schedule_of(discretization.system, self.point, adjoint):
-            reduced = model.schedule(self.point, solver)
+        if actuation := discretization.system.actuation:
+            full, reduced = (
+                actuation.schedule(self.point, adjoint),
+                model.schedule(self.point, solver),
+            )
             drawings["amplitudes"] = partial(schedule_chart, full, reduced)
         elif given := problem.given_schedule:
             drawings["amplitudes"] = partial(schedule_chart, given)

@@ -31,7 +31,7 @@ class RunRecord:
     def shared_control(self) -> dict[str, Any] | None:
         if not self.sharing:
             return None
-        amplitudes = self.study.problem.control.amplitudes
+        amplitudes = self.study.problem.control.fixed_schedule
         more = {} if amplitudes is None else {"amplitudes": amplitudes.values.tolist()}
         return self.sharing.record() | self.fresh | more
 

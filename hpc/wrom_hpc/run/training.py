@@ -133,7 +133,7 @@ def _shortfall(study: Study, result: RuleResult) -> str | None:
     wanted = {field: each.modes for field, each in study.plan.truncations.items()}
     if study.goal or study.job.tables.reduction.tolerance is not None or result.modes == wanted:
         return None
-    if not study.problem.control.is_free and result.modes["state"] == wanted["state"]:
+    if study.problem.control.has_few_modes and result.modes["state"] == wanted["state"]:
         return None  # such a control has few modes by its nature
     kind = "of positive energy" if result.rule.endswith("-signed") else _ABOVE[study.plan.floor]
     kind = "" if min(result.modes.values()) == result.snapshots else f" {kind}"

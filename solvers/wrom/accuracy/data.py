@@ -10,8 +10,8 @@ import numpy as np
 
 from wrom.algebra.expression import TIME, Expr
 from wrom.base.arrays import Floats, Indices
-from wrom.fem.kernels import kernel, quadrature
 from wrom.mesh.cell_points import CellPoints, in_simplices, net_shares, probing
+from wrom.mesh.element import quadrature, quadrature_for
 from wrom.mesh.mesh import simplex_measures
 from wrom.problem.problem import Problem
 from wrom.problem.values import simplices_of
@@ -34,12 +34,9 @@ def missed_in_space(problem: Problem, point: Floats, degree: int) -> Floats:
             continue
         if expression.in_time:
             given[TIME] = times[:: -(-len(times) // _MOST_TIMES), None]
-        used, sizes = (
-            kernel(mesh.dimension, degree, on_facet=d < mesh.dimension),
-            simplex_measures(mesh.points[simplices]),
-        )
+        sizes = simplex_measures(mesh.points[simplices])
         integrals = []
-        for barycentric, weights in ((used.barycentric, used.weights), dense):
+        for barycentric, weights in (quadrature_for(d, degree), dense):
             values = problem.fields.at(in_simplices(cells, simplices, barycentric))(
                 expression, given
             )

@@ -73,7 +73,7 @@ def estimate(
                 state = solution.state + low.lifting_at(point)
                 solutions[k] = _whole(low, (state, solution.adjoint))
     left = list(found)
-    for share in _DAMPING_SHARES if low.is_damped else _DAMPING_SHARES[-1:]:
+    for share in _DAMPING_SHARES if low.stabilization.is_damped else _DAMPING_SHARES[-1:]:
         rich = _Enriched(low, share)
         with KKTSolver(rich.discretization.system, settings, fallbacks=share == 1) as solver:
             for k in left:
@@ -153,7 +153,7 @@ class _Enriched:
         own, values = (better.state, better.adjoint), quantities_of(rich, point, better)
         # The optimum is the cost's own dual.
         traces = {}
-        if not problem.control.given:
+        if problem.control.optimizes:
             optimum = (better.state + rich.lifting_at(point), better.adjoint)
             traces["cost"] = (
                 self._traced(residuals, _whole(rich, optimum)) * problem.time.mean_step / 2
@@ -166,9 +166,7 @@ class _Enriched:
             traces[name] = self._traced(residuals, dual)
             duals[name] = (self._down @ dual[0], self._down @ dual[1])
         low = self._low
-        [control] = low.control.nodal(point[None], solution[1][None, low.index_map.slice])
-        if low.proximal_map:
-            control = np.nan_to_num(low.proximal_map(control, problem.time.times, point))
+        control = np.nan_to_num(low.applied_control(point, solution[1][low.index_map.slice]))
         fields = (solution[0], concatenated(low.index_map.comm, control), solution[1])
         layers = skipped_layers(
             problem, low.index_map.dofmap, low.free, point, fields, found.values, duals

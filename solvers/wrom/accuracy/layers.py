@@ -13,9 +13,9 @@ import numpy as np
 
 from wrom.algebra.expression import TIME
 from wrom.base.arrays import Floats, Indices, Mask
-from wrom.fem.kernels import kernel
 from wrom.mesh.cell_points import in_simplices
-from wrom.mesh.dofmap import DofMap, shape_values
+from wrom.mesh.dofmap import DofMap
+from wrom.mesh.element import quadrature_for, shape_values
 from wrom.mesh.mesh import simplex_measures
 from wrom.problem.problem import Problem
 
@@ -39,29 +39,29 @@ def skipped_layers(
     """
     moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
     mesh, time = replace(problem.mesh, points=moved), problem.time
-    rule = kernel(mesh.dimension, nodes.degree, on_facet=True)
-    shapes, [alpha] = shape_values(rule.barycentric, nodes.degree), problem.alphas(point[None])
+    barycentric, weights = quadrature_for(mesh.dimension - 1, nodes.degree)
+    shapes, [alpha] = shape_values(barycentric, nodes.degree), problem.alphas(point[None])
     given = dict(zip(problem.space.names, point, strict=True)) | {TIME: time.times[:, None]}
     lengths = time.lengths[:, None]
     missed = {name: np.zeros(len(mesh.cells)) for name in values}
     for part in problem.dirichlet:
         facets = mesh.both_sides(part.facets)
-        cell_points = in_simplices(facets.cells, facets.vertices, rule.barycentric)
+        cell_points = in_simplices(facets.cells, facets.vertices, barycentric)
 
         at_sites = partial(problem.fields.at(cell_points), others=given)
         slopes = np.repeat(mesh.inward_slopes(facets), len(shapes), axis=0)
         heights = 1 / np.linalg.norm(slopes, axis=1)
         across = sum(
             at_sites(each.expression) * s
-            for each, s in zip(problem.velocity, slopes.T, strict=True)
+            for each, s in zip(problem.equation.velocity, slopes.T, strict=True)
         )
         diffusion = sum(
             at_sites(each.expression) * slopes[:, i] * slopes[:, j]
-            for i, row in enumerate(problem.diffusion.rows)
+            for i, row in enumerate(problem.equation.diffusion.rows)
             for j, each in enumerate(row)
         )
         inverse_width = np.abs(across) / (diffusion * heights)
-        areas = np.outer(simplex_measures(moved[facets.vertices]), rule.weights).ravel()
+        areas = np.outer(simplex_measures(moved[facets.vertices]), weights).ravel()
         near = nodes.of(facets.vertices)
         # Fixed nodes smear the layer over the cell upstream, from the value at its far corner.
         is_fixed = np.repeat(~free[near].any(axis=1), len(shapes))
@@ -76,7 +76,7 @@ def skipped_layers(
             wall = control
         # Only a free control in cells has the adjoint's layer.
         in_cells = acts.where[cell_points.cells] if isinstance(acts.where, np.ndarray) else 0
-        control = control * in_cells * acts.is_free
+        control = control * in_cells * acts.is_adjoint
         jumps = {"state": wall - state, "control": -control, "adjoint": -adjoint}
         misfit, observed = np.zeros((2, *state.shape))
         for each in problem.observations:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from wrom.mesh.dofmap import DofMap, lattice, shape_values
+from wrom.mesh.dofmap import DofMap, lattice
+from wrom.mesh.element import shape_values
 
 
 def interpolation(source: DofMap, target: DofMap) -> csr_array:

@@ -18,8 +18,8 @@ TIME = "t"
 STEP, STEP_START, STEP_END, STEP_SCALE = "#step", "#step start", "#step end", "#step scale"
 TIME_SYMBOLS = frozenset({TIME, STEP, STEP_START, STEP_END, STEP_SCALE})
 FIELD_MARK = "@"  # starts the symbol of any function of space that is given by its values
-#: The unknown fields. They are functions of space too, under names that no job can take.
-STATE, ADJOINT = f"{FIELD_MARK}:state", f"{FIELD_MARK}:adjoint"
+#: The unknown fields and ∂t of the state are functions of space too. No job can take these names.
+STATE, ADJOINT, RATE = (f"{FIELD_MARK}:{name}" for name in ("state", "adjoint", "rate"))
 
 
 class Expr:

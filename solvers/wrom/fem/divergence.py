@@ -18,17 +18,18 @@ import numpy as np
 from wrom.algebra.derivative import derivative
 from wrom.algebra.expression import ZERO, Expr
 from wrom.base.arrays import Floats
-from wrom.fem.accumulator import Accumulator
-from wrom.fem.batch import CellBatch, batches_on, dot
+from wrom.fem.batch import CellBatch, Operands
 from wrom.fem.sampled import SampledCoefficients, at_centres, chunks, fade_in, mean_speed, sample_of
 from wrom.fem.spreading import spreading_is_harmless
 from wrom.mesh.cell_points import CellPoints, centres
 from wrom.mesh.mesh import Facets
 from wrom.operators.affine import AffineSum
-from wrom.operators.index_map import IndexMap
+from wrom.problem.calculus import PHI, SQUARED_SPACING, P, dot, operand, product, reference_grad
 from wrom.problem.fields import jumps_in_space
 from wrom.problem.problem import Problem
+from wrom.problem.statement import Integral
 
+_RATE = operand("divergence")
 _FACTOR = 0.5  # three times what cancels the error at a source
 #: The share that counts of a source which its neighbours absorb. At 1/10 seeded flows grew.
 _OF_BALANCED = 1 / 3
@@ -43,7 +44,9 @@ class DivergenceDamping:
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
         self._speed, self._rates = ZERO, np.zeros(0)  # div η is at most their product, by cell
-        if not any(_varies(each.expression, problem.mesh.dimension) for each in problem.velocity):
+        if not any(
+            _varies(each.expression, problem.mesh.dimension) for each in problem.equation.velocity
+        ):
             return
         if (speed := mean_speed(problem)) == ZERO:
             return
@@ -60,27 +63,24 @@ class DivergenceDamping:
         """Tell whether the flow needs the term."""
         return self._speed != ZERO
 
-    def matrix(self, index_map: IndexMap) -> AffineSum:
-        """Assemble the term, which is symmetric."""
-        total = Accumulator()
-        for batch in batches_on(self._problem, index_map, self._rates > 0) if self else ():
-            weight, slopes = self._rate(batch) * _FACTOR, batch.reference_gradient
-            scaled = [weight * dot(row, slopes) for row in batch.squared_spacing(self._degree)]
-            total += batch.matrix(list(zip(scaled, slopes, strict=True)))
-        return total.terms
+    def integrals(self, share: float) -> list[Integral]:
+        """Return that share of the term, if the flow needs it."""
+        form = dot(product(SQUARED_SPACING, reference_grad(PHI)), reference_grad(P))
+        return [Integral(_RATE * form * (_FACTOR * share), self._rates > 0)] if share else []
+
+    def operands(self) -> Operands:
+        return {_RATE: self._rate}
 
     def limited(self, tau: AffineSum, batch: CellBatch) -> AffineSum:
         """Keep SUPG's τ short beside 1 / div η, or its mass matrix would have a negative mode."""
-        if not self:
-            return tau
-        cell_points = batch.evaluator.cell_points
+        cell_points = batch.cell_points
         products = SampledCoefficients(self._problem, cell_points).summed(tau * self._rate(batch))
         return tau * AffineSum.fixed(
             1 / np.hypot(1, products.max(axis=0) * self._degree / _LONGEST_TAU)
         )
 
     def _rate(self, batch: CellBatch) -> AffineSum:
-        return AffineSum([(self._speed, self._rates[batch.evaluator.cell_points.cells])])
+        return AffineSum([(self._speed, self._rates[batch.cell_points.cells])])
 
 
 def _varies(component: Expr, dimension: int) -> bool:
@@ -106,7 +106,7 @@ def _within_cells(problem: Problem, speed: Expr) -> tuple[Floats, Floats]:
 def _between_cells(problem: Problem, speed: Expr) -> Floats:
     """Share what a facet emits among its two cells, in proportion to their flows across it."""
     mesh, rates = problem.mesh, np.zeros(len(problem.mesh.cells))
-    if not any(jumps_in_space(each.expression) for each in problem.velocity):
+    if not any(jumps_in_space(each.expression) for each in problem.equation.velocity):
         return rates
     sides = mesh.both_sides(mesh.facets[0][mesh.facets[1] == 2])
     pairs = np.lexsort(sides.vertices.T).reshape(-1, 2)

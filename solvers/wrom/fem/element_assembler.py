@@ -1,10 +1,11 @@
-"""A DOLFINx mesh of cells that share nothing, which takes the shape of one chunk after another.
+"""DOLFINx computes all element matrices and vectors, on a small mesh of cells that share nothing.
 
-Making a mesh, its spaces and its matrix costs more than assembling on it. Here that is done once,
-whatever the size of the real mesh, and DOLFINx's matrix is the cells' own, side by side.
+That mesh takes the shape of one batch of cells after another. Making a mesh, its spaces and its
+matrix costs more than assembling on it, and here it is done once, whatever the real mesh's size.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
@@ -12,21 +13,25 @@ import numpy as np
 from dolfinx import fem
 
 from wrom.base.arrays import Floats, Indices
-from wrom.fem.kernels import Compiled, Kernel, kernel, serial_space
+from wrom.fem.differential_operator import Derivative
+from wrom.fem.kernels import Kernel, kernel, serial_space
 from wrom.mesh.dofmap import lattice
+from wrom.mesh.element import quadrature_for, shape_values
 
-_SITES = 40_000  # of a chunk: its arrays then stay in the processor's cache
+_POINTS = 40_000  # of a batch: its arrays then stay in the processor's cache
 _MOST_CELLS = 3000
 
-#: Entries of a compiled form's coefficient, each (cells, points). The others are zero.
-type Factors = Mapping[tuple[int, ...], Floats]
+#: A form's factors (cells, points), by the derivative of the test function and of any trial one.
+type Factors = Mapping[tuple[Derivative, ...], Floats]
 
 
 class ElementAssembler:
-    """`corners` are (cells, d + 1, d), for up to `capacity` cells. Nodes go as in `lattice`."""
+    """An element assembler integrates forms over up to `capacity` cells, or a facet of each."""
 
-    def __init__(self, rule: Kernel, dimension: int, degree: int) -> None:
-        self.kernel, self.capacity = rule, min(_MOST_CELLS, _SITES // len(rule.weights))
+    def __init__(self, dimension: int, degree: int, on_facet: bool) -> None:
+        self._kind = (dimension, degree, on_facet)
+        self.barycentric, self.weights = quadrature_for(dimension - on_facet, degree)
+        self.capacity = min(_MOST_CELLS, _POINTS // len(self.weights))
         corners, nodes = dimension + 1, len(lattice(dimension + 1, degree))
         points = np.tile(np.eye(corners, dimension, k=-1), (self.capacity, 1))
         cells, numbers = (np.arange(self.capacity * n).reshape(-1, n) for n in (corners, nodes))
@@ -34,53 +39,67 @@ class ElementAssembler:
         mesh = self._space.mesh
         self._dofs = np.argsort(node_of_dof)[numbers[mesh.topology.original_cell_index]]
         self._corners = np.asarray(mesh.geometry.dofmaps[0], dtype=np.int64)
-        self._functions: dict[Compiled, Any] = {}
-        self._on_first = lru_cache(16)(self._create_form)
+        self._functions: dict[Kernel, Any] = {}
+        self._on_first = lru_cache(32)(self._create_form)
 
-    def matrices(self, compiled: Compiled, corners: Floats, factors: Factors) -> Floats:
-        """(cells, test nodes, trial nodes)"""
-        matrix, places = self._target
-        form, packed = self._form(compiled, corners, factors)
-        matrix.set_value(0)
-        fem.assemble_matrix(matrix, form, coeffs=packed)
-        return np.asarray(matrix.data.take(places[: len(corners)]))
+    def __call__(self, corners: Floats, factors: Factors) -> Floats:
+        """Return the vectors (cells, nodes) or the matrices (cells, test nodes, trial nodes).
 
-    def vectors(self, corners: Floats, factors: Factors) -> Floats:
-        """(cells, test nodes)"""
-        form, packed = self._form(self.kernel.vector, corners, factors)
-        return np.asarray(
-            fem.assemble_vector(form, coeffs=packed).array[self._dofs[: len(corners)]]
+        `corners` is (cells, d + 1, d), with a facet's corners first. Nodes go as in `lattice`.
+        """
+        test, *trial = (max(map(len, each)) for each in zip(*factors, strict=True))
+        compiled, count = kernel(*self._kind, (max(1, test), *trial)), len(corners)
+        self._space.mesh.geometry.x[self._corners[:count], : corners.shape[2]] = corners
+        packed = np.zeros((count, len(self.weights), *compiled.factors.ufl_shape))
+        for entry, factor in factors.items():
+            packed.transpose(*range(2, packed.ndim), 0, 1)[
+                tuple(map(list.index, compiled.derivatives, entry))
+            ] = factor
+        form, values = (
+            self._on_first(compiled, count),
+            {(fem.IntegralType.cell, 0): packed.reshape(count, -1)},
         )
+        if not trial:
+            return np.asarray(fem.assemble_vector(form, coeffs=values).array[self._dofs[:count]])
+        matrix, places = self._target
+        matrix.set_value(0)
+        fem.assemble_matrix(matrix, form, coeffs=values)
+        return np.asarray(matrix.data.take(places[:count]))
 
     @cached_property
     def _target(self) -> tuple[Any, Indices]:
-        """DOLFINx's matrix, and where each cell's entries lie in it."""
-        matrix = fem.create_matrix(self._on_first(self.kernel.matrices[0], self.capacity))
+        """Return DOLFINx's matrix, which is the cells' own side by side, and their places in it."""
+        matrix = fem.create_matrix(self._on_first(kernel(*self._kind, (1, 0)), self.capacity))
         in_row = self._dofs.argsort(axis=1).argsort(axis=1)
         return matrix, matrix.indptr[self._dofs][:, :, None] + in_row[:, None, :]
 
-    def _form(self, compiled: Compiled, corners: Floats, factors: Factors) -> tuple[Any, Any]:
-        count, _, dimension = corners.shape
-        self._space.mesh.geometry.x[self._corners[:count], :dimension] = corners
-        packed = np.zeros((count, len(self.kernel.weights), *compiled.coefficient.ufl_shape))
-        for entry, factor in factors.items():
-            packed.transpose(*range(2, packed.ndim), 0, 1)[entry] = factor
-        coefficients = {(fem.IntegralType.cell, 0): packed.reshape(count, -1)}
-        return self._on_first(compiled, count), coefficients
-
-    def _create_form(self, compiled: Compiled, count: int) -> Any:
-        """Over the first `count` cells."""
-        mesh, coefficient = self._space.mesh, compiled.coefficient
+    def _create_form(self, compiled: Kernel, count: int) -> Any:
+        """Create a kernel's form over the first `count` cells."""
+        mesh, factors = self._space.mesh, compiled.factors
         if compiled not in self._functions:  # the form needs one, though its values come packed
-            space = fem.functionspace(mesh, coefficient.ufl_element())
-            self._functions[compiled] = fem.Function(space)
+            self._functions[compiled] = fem.Function(fem.functionspace(mesh, factors.ufl_element()))
         cells = {fem.IntegralType.cell: [(1, np.arange(count, dtype=np.int32))]}
-        spaces, functions = [self._space] * len(coefficient.ufl_shape), self._functions
-        return fem.create_form(
-            compiled.form, spaces, mesh, cells, {coefficient: functions[compiled]}, {}
+        spaces, functions = (
+            [self._space] * len(factors.ufl_shape),
+            {factors: self._functions[compiled]},
         )
+        return fem.create_form(compiled.form, spaces, mesh, cells, functions, {})
 
 
 @cache
 def element_assembler(dimension: int, degree: int, *, on_facet: bool) -> ElementAssembler:
-    return ElementAssembler(kernel(dimension, degree, on_facet=on_facet), dimension, degree)
+    return ElementAssembler(dimension, degree, on_facet)
+
+
+@dataclass(frozen=True)
+class PointEvaluation:
+    """This stands in for an `ElementAssembler` under a Dirac measure, which DOLFINx lacks."""
+
+    barycentric: Floats
+    degree: int
+    weights = np.ones(1)
+    capacity = 1
+
+    def __call__(self, corners: Floats, factors: Factors) -> Floats:
+        [(entry, factor)], [shapes] = factors.items(), shape_values(self.barycentric, self.degree)
+        return np.tensordot(factor[:, 0], np.outer(shapes, shapes) if entry[1:] else shapes, 0)

@@ -1,11 +1,9 @@
 """The initial state as nodal values."""
 
-from functools import partial
-
 from wrom.base.stack import PETSc
 from wrom.errors import SolveError
 from wrom.fem.accumulator import summed
-from wrom.fem.batch import batches_on
+from wrom.fem.assembler import Assembler
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap
 from wrom.problem.problem import Problem
@@ -15,9 +13,10 @@ def project_initial(problem: Problem, index_map: IndexMap) -> AffineSum:
     """In L² on the mesh as given; on the moved one it would not be affine. Collective."""
     if not problem.initial.terms:
         return AffineSum()
-    batches = partial(batches_on, problem, index_map)
-    loads = summed(p.integrator.vector(p.sample(problem.initial) * p.value) for p in batches())
-    [(_, mass)] = summed(p.integrator.matrix([(p.value, p.value)]) for p in batches())
+    assembler = Assembler(problem, index_map)
+    batches = assembler.batches(problem.everywhere)
+    loads = summed(b.integrator.vector(b.sample(problem.initial) * b.operator()) for b in batches)
+    mass, _ = assembler.masses(problem.everywhere)
     sizes = (len(index_map.owned), index_map.size)
     pattern = (
         index_map.offsets.astype(PETSc.IntType),

@@ -43,13 +43,13 @@ class SampledCoefficients:
 
     @cached_property
     def velocity(self) -> Floats:
-        return np.stack([self(each.expression) for each in self.problem.velocity], axis=-1)
+        return np.stack([self(each.expression) for each in self.problem.equation.velocity], axis=-1)
 
     @cached_property
     def divergence(self) -> Floats:
         axes = range(self.problem.mesh.dimension)
         found = np.zeros(self.velocity.shape[:2])
-        for i, component in enumerate(self.problem.velocity):
+        for i, component in enumerate(self.problem.equation.velocity):
             for j in axes:
                 found += self._inverse[..., j, i] * self(derivative(component.expression, j))
         return found
@@ -132,7 +132,9 @@ class SampledCoefficients:
 
     @cached_property
     def _diffusion(self) -> Floats:
-        rows = [[self(each.expression) for each in row] for row in self.problem.diffusion.rows]
+        rows = [
+            [self(each.expression) for each in row] for row in self.problem.equation.diffusion.rows
+        ]
         return np.moveaxis(np.array(rows), (0, 1), (2, 3))
 
     @cached_property
@@ -194,7 +196,7 @@ def _root_mean_square_speed(problem: Problem) -> Expr:
     cell_points = probing(np.arange(len(mesh.cells)), mesh.cells).thinned(20_000)
     evaluator, roots = problem.fields.at(cell_points), np.sqrt(mesh.volumes[cell_points.cells])
     squares: list[Expr] = []
-    for component in (each.terms for each in problem.velocity if each.terms):
+    for component in (each.terms for each in problem.equation.velocity if each.terms):
         shapes = np.array([evaluator(shape) * roots for shape in component.values()])
         for row in np.linalg.qr(shapes.T / np.linalg.norm(roots), mode="r"):
             squares.append(add(theta * c for theta, c in zip(component, row, strict=True)) ** 2)

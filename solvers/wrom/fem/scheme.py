@@ -4,46 +4,53 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats, Mask
-from wrom.fem.batch import CellBatch
+from wrom.fem.assembler import Assembler
+from wrom.fem.batch import CellBatch, Operands
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap
 from wrom.operators.nonaffine import NonAffineTerm
 from wrom.problem.problem import Problem
+from wrom.problem.statement import Integral
 from wrom.problem.time import TimeRule
 from wrom.problem.values import Support
 
 _LOWEST_DELTA = 0.125
 
 
-class DirichletTerms(Protocol):
-    """Dirichlet data on one layout."""
+class BoundaryTerms(Protocol):
+    """These are a scheme's terms on the boundary, for one problem and one index map."""
 
     free: Mask  # all nodes: those whose values are unknown
     lifting: AffineSum  # what is added to the unknowns to make the state
+    data_test: Expr  # D(p): Dirichlet data g add ∫ g D(p) to the state's load
+    flux_test: Expr  # R(p): a flux g adds ∫ g R(p) to it
+
+    def integrals(self) -> Iterator[Integral]:
+        """Give what the scheme adds to the Lagrangian."""
+
+    def operands(self) -> Operands:
+        """Give the values of the operands that those terms and the test functions hold."""
+
+    def nonlinear_terms(self, assembler: Assembler, *, adjoint: bool) -> Iterator[NonAffineTerm]:
+        """Give the stabilising terms that no Lagrangian has. The call is collective."""
 
     def impose(self, blocks: Mapping[str, AffineSum]) -> dict[str, AffineSum]:
-        """The blocks of `OptimalitySystem` that the data change. Collective."""
-
-    def rests(self, *, adjoint: bool) -> Iterator[NonAffineTerm]:
-        """Its terms for the part of the diffusion that has no affine split. Collective."""
-
-    def data_test(self, batch: CellBatch) -> AffineSum:
-        """D(q), on Dirichlet facets: data g add ∫ g D(q) to the state's load."""
-
-    def flux_test(self, batch: CellBatch) -> AffineSum:
-        """Give R(q) on other facets, where a flux g adds ∫ g R(q) to the state's load."""
+        """Return the blocks of `OptimalitySystem` that fixed nodes change, collectively."""
 
 
 @dataclass(frozen=True)
 class DirichletMethod:
+    """A Dirichlet method is one way to impose Dirichlet data: strongly, or weakly."""
+
     #: For the facets of each part, where its value is needed.
     cell_points: Callable[[Mesh, Sequence[Facets]], list[CellPoints]]
     #: Given those facets, what is left of a place for a flux or a control. It may be nothing.
     leaves: Callable[[Mesh, Sequence[Facets], Support], Support]
-    terms: Callable[[Problem, IndexMap], DirichletTerms]
+    terms: Callable[[Problem, IndexMap], BoundaryTerms]
     integrates: bool  # over facets
 
 

@@ -1,8 +1,8 @@
-"""Damping along a velocity that depends on the state.
+"""A local projection damps the state along a velocity that depends on it.
 
 SUPG's test function is affine, so it follows the velocity at one typical state, which may be no
-flow at all. The rest v(φ) of the velocity gets a local projection: in
-each cell, the part of v·∇φ that differs from its mean is damped,
+flow at all. For the remainder v(φ) of the velocity, the part of v·∇φ that differs from its mean
+in a cell is damped:
 
     ∫ τ(φ) ∇(v·∇φ)ᵀ (H²/12) ∇(v·∇q),      τ = 1 / (k Σ_i |v·∇λ_i|)
 
@@ -10,48 +10,48 @@ for the degree k and the nodes' spacing H. That is of third order where the stat
 smooth. It fades out where the cell's Péclet number for v falls to 1.
 """
 
-from collections.abc import Iterator, Sequence
-
 from wrom.algebra.derivative import derivative, partial
-from wrom.algebra.expression import FIELD_MARK, Expr, add, apply
-from wrom.fem.batch import CellBatch, along
+from wrom.algebra.expression import FIELD_MARK, Expr, add, apply, symbol
+from wrom.fem.assembler import Assembler
+from wrom.fem.quadrature_symbols import QuadratureSymbols
+from wrom.fem.remainder import eased
 from wrom.fem.sampled import fade_in_node
-from wrom.fem.symbols import Symbols
+from wrom.fem.variation import channels
 from wrom.operators.affine import AffineSum
-from wrom.problem.problem import Problem
+from wrom.operators.integrands import UNKNOWNS, Integrand
+from wrom.operators.nonaffine import NonAffineTerm
+from wrom.problem.calculus import (
+    HAT_GRADIENTS,
+    SQUARED_SPACING,
+    affine_part,
+    dot,
+    grad,
+    physical,
+    product,
+)
 
 _TEST = f"{FIELD_MARK}:test"  # stands for the test function of either equation
 
 
 def streamline_damping(
-    problem: Problem, degree: int, cells: Symbols, rest: Sequence[Expr], fields: Sequence[str]
-) -> Iterator[tuple[str, Expr]]:
-    """Give the factor of each channel of the test functions, in the equations of `fields`."""
-    weight = _tau(problem, degree, cells, rest) * cells.measure / 12
-    spacing = cells.matrix(lambda batch: batch.squared_spacing(degree))
+    assembler: Assembler, delta: float, lifting: AffineSum, *, adjoint: bool
+) -> NonAffineTerm:
+    """Return the term in the state's equation, and in any adjoint's. The call is collective."""
+    problem, degree = assembler.problem, assembler.index_map.dofmap.degree
+    cells, equation = QuadratureSymbols(assembler, problem.everywhere), problem.equation
+    v, hats = [*map(eased, equation.velocity)], [*map(physical, HAT_GRADIENTS)]
+    flow = add(apply("abs", cells.bind(dot(v, each))) for each in hats) * degree
+    diffusion = cells.bind(affine_part(add(map(equation.diffusion.along, hats))) * degree**2)
+    tau = fade_in_node(flow / diffusion) / apply("max", flow, diffusion) * delta
+    spacing = [[*map(cells.bind, row)] for row in SQUARED_SPACING]
 
     def slopes(field: str) -> list[Expr]:
-        carried = _dot(rest, cells.gradient(field))
-        return [derivative(carried, axis) for axis in range(len(rest))]
+        carried = cells.bind(dot(v, grad(symbol(field))))
+        return [derivative(carried, axis) for axis in range(len(v))]
 
-    tested = slopes(_TEST)
-    channels = sorted({name for each in tested for name in each.symbols if name.startswith(_TEST)})
-    for field in fields:
-        weighted = [weight * _dot(row, slopes(field)) for row in spacing]
-        for name in channels:
-            yield name.replace(_TEST, field), _dot(weighted, [partial(k, name) for k in tested])
-
-
-def _tau(problem: Problem, degree: int, cells: Symbols, rest: Sequence[Expr]) -> Expr:
-    def diffusion(batch: CellBatch) -> AffineSum:
-        gamma = batch.sample_matrix(problem.diffusion)
-        return AffineSum.sum(along(gamma, each) for each in batch.hat_gradients) * degree**2
-
-    hats = cells.matrix(lambda batch: batch.hat_gradients)
-    flow = add(apply("abs", _dot(rest, each)) for each in hats) * degree
-    diffusive = cells.of(diffusion)
-    return fade_in_node(flow / diffusive) / apply("max", flow, diffusive)
-
-
-def _dot(left: Sequence[Expr], right: Sequence[Expr]) -> Expr:
-    return add(a * b for a, b in zip(left, right, strict=True))
+    tests, tested = {}, slopes(_TEST)
+    for field in UNKNOWNS[: 1 + adjoint]:
+        weighted = [tau * cells.measure / 12 * each for each in product(spacing, slopes(field))]
+        for name in channels(add(tested), _TEST):
+            tests[name.replace(_TEST, field)] = dot(weighted, [partial(k, name) for k in tested])
+    return cells.term(Integrand([], tests, {}), lifting)

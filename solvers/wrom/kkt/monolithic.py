@@ -48,7 +48,7 @@ class MonolithicSolver:
             )
         whole = self._with_nonlocal_terms(whole)
         whole.sort_indices()
-        sizes, block = whole.shape, 1 if system.actuators else 2
+        sizes, block = whole.shape, 1 if system.actuation else 2
         indices = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType))
         matrix = PETSc.Mat().createAIJ(
             (sizes, sizes), block, csr=(*indices, whole.data), comm=index_map.comm
@@ -93,7 +93,7 @@ class MonolithicSolver:
             )
             by_field = sparse.coo_array(np.kron(in_time, np.outer(unit[ADJOINT], unit[STATE])))
             whole = whole + sparse.kron(in_space, by_field, "csr")
-        if not system.actuators:
+        if not system.actuation:
             return whole
         acting = sparse.kron(
             sparse.coo_array(nonlocal_terms.actuators.T),

@@ -24,10 +24,10 @@ class NonlocalTerms:
         self._terminal = evaluator(
             system.terminal * (coupling / system.time.mean_step), len(index_map.rows)
         )
-        self._actuators = [evaluator(each * -coupling) for each in system.actuators]
-        self._sensors = [evaluator(each) for each in system.sensors]
+        self._actuators = [evaluator(each * -coupling) for each in system.actuation.loads]
+        self._sensors = [evaluator(each) for each in system.actuation.sensors]
         #: (steps, actuators): how each amplitude follows the adjoint, times the step's scale.
-        self.gains = np.outer(system.time.scales, np.ones(len(system.actuators)))
+        self.gains = np.outer(system.time.scales, np.ones(len(system.actuation)))
 
     def move_to(self, point: Floats) -> tuple[Floats, Floats]:
         """Sum the terms at a point, and return those that the caller should check."""
@@ -41,7 +41,7 @@ class NonlocalTerms:
 
     def linearize(self, point: Floats, adjoint: Floats, alpha: float, ease: float) -> None:
         """An actuator that is held by its limits does not follow the adjoint. Collective."""
-        if proximal_map := self._system.proximal_map:
+        if proximal_map := self._system.actuation.proximal_map:
             sensed = total(self._system.index_map.comm, self.sensors @ adjoint)
             time = self._system.time
             self.gains = (
@@ -53,7 +53,7 @@ class NonlocalTerms:
     ) -> None:
         """To the `rows` of the two equations. All are (steps, owned nodes). Collective."""
         system, (of_state, of_adjoint) = self._system, rows
-        if system.actuators and not (affine and system.proximal_map):
+        if system.actuation and not (affine and system.actuation.proximal_map):
             sensed = total(system.index_map.comm, adjoint @ self.sensors.T)
             of_state += sensed * self.gains @ self.actuators
         if len(system.terminal):

@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Indices
 from wrom.mesh.mesh import row_keys
 
 
@@ -49,15 +49,6 @@ class DofMap:
 def lattice(corners: int, degree: int) -> Indices:
     """Return `degree` times the barycentric coordinates (nodes, corners) of a simplex's nodes."""
     return np.eye(corners, dtype=np.int64)[_local_parents(corners, degree)].sum(axis=1)
-
-
-def shape_values(barycentric: Floats, degree: int) -> Floats:
-    """Return the shape functions (points, nodes): Π_i binomial(degree λ_i, a_i), a in `lattice`."""
-    orders = np.arange(degree)
-    factors = (degree * barycentric[:, :, None] - orders) / (orders + 1)
-    binomials = np.cumulative_prod(factors, axis=2, include_initial=True)
-    corners = barycentric.shape[1]
-    return np.asarray(binomials[:, np.arange(corners), lattice(corners, degree)].prod(axis=2))
 
 
 def _local_parents(corners: int, degree: int) -> Indices:

@@ -65,7 +65,7 @@ class AffineSum:
     def map(self, linear: Callable[[Any], Floats]) -> "AffineSum":
         return AffineSum((theta, linear(array)) for theta, array in self)
 
-    def as_node(self) -> Expr:
+    def as_expression(self) -> Expr:
         """If the arrays are numbers."""
         return add(theta * float(each) for theta, each in self)
 

@@ -38,12 +38,16 @@ class Integrand:
     sums: Mapping[int, Expr]
 
     @property
-    def nodes(self) -> list[Expr]:
+    def expressions(self) -> list[Expr]:
         return [*self.tests.values(), *self.sums.values()]
 
     @cached_property
+    def symbols(self) -> frozenset[str]:
+        return frozenset[str]().union(*(each.symbols for each in self.expressions))
+
+    @cached_property
     def reads(self) -> list[str]:
-        return channels_in(self.nodes)
+        return channels_in(self.expressions)
 
     @cached_property
     def slopes(self) -> dict[tuple[str, str], Expr]:

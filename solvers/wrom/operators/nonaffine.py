@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from wrom.algebra.derivative import partial
-from wrom.algebra.expression import Expr
+from wrom.algebra.expression import TIME, Expr
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import total
@@ -23,22 +23,23 @@ type StateAdjoint = tuple[Floats, Floats]
 
 @dataclass(frozen=True)
 class NonAffineTerm:
+    """A non-affine term is an integrand, with its quadrature points and its symbols' values."""
+
     integrand: Integrand
     quadrature: QuadraturePoints
+    data: Mapping[str, Floats]  # by symbol, (simplices, points)
     by_step: Mapping[str, Floats]  # symbols such as t
 
     def on(self, time: TimeGrid) -> "NonAffineTerm":
         """Write the term on the grid's reference steps, where it holds each step's scale."""
         tests = {name: factor * time.scale for name, factor in self.integrand.tests.items()}
         integrand = replace(self.integrand, tests=tests)
-        used = {
-            k: v for k, v in time.symbols.items() if any(k in e.symbols for e in integrand.nodes)
-        }
+        used = {k: v for k, v in time.symbols.items() if k == TIME or k in integrand.symbols}
         return replace(self, integrand=integrand, by_step={**self.by_step, **used})
 
     @property
     def data_names(self) -> list[str]:
-        return [*self.quadrature.data, *self.by_step]
+        return [*self.data, *self.by_step]
 
 
 @dataclass(frozen=True)
@@ -98,9 +99,11 @@ class NonAffineTerms:
             for chunk, values in self.values(part, [*slopes.values()], point, local, ease):
                 by_pair = dict(zip(slopes, values, strict=True))
                 for block in set(blocks.values()):
-                    own = {pair: each for pair, each in by_pair.items() if blocks[pair] == block}
+                    own: dict[tuple[str, ...], Floats] = {
+                        pair: each for pair, each in by_pair.items() if blocks[pair] == block
+                    }
                     _add_rows(
-                        found[block], quadrature.entries[chunk], quadrature.paired(own, chunk)
+                        found[block], quadrature.entries[chunk], quadrature.integrate(own, chunk)
                     )
         return {block: entries[:size] for block, entries in found.items()}
 
@@ -143,8 +146,8 @@ class NonAffineTerms:
             inputs = [
                 fixed[name]
                 if name in fixed
-                else quadrature.data[name][chunk, :, None]
-                if name in quadrature.data
+                else part.data[name][chunk, :, None]
+                if name in part.data
                 else self.read(part, name, local[field_of(name)], chunk)
                 for name in tape.inputs
             ]
@@ -164,9 +167,13 @@ class NonAffineTerms:
         with np.errstate(all="ignore"):  # the caller deals with what is not finite
             for part, own in zip(self.parts, factors, strict=True):
                 for chunk, values in self.values(part, [*own.values()], point, local, ease):
-                    for channel, each in zip(own, values, strict=True):
-                        loads = part.quadrature.tested(channel, each, chunk)
-                        _add_rows(rows[field_of(channel)], part.quadrature.nodes[chunk], loads)
+                    for k in sorted({*map(field_of, own)}):
+                        pairs = zip(own, values, strict=True)
+                        tests: dict[tuple[str, ...], Floats] = {
+                            (name,): each for name, each in pairs if field_of(name) == k
+                        }
+                        loads = part.quadrature.integrate(tests, chunk)
+                        _add_rows(rows[k], part.quadrature.nodes[chunk], loads)
         state, adjoint = rows[:, : len(self.index_map.owned)]
         return state, adjoint
 

@@ -9,6 +9,8 @@ from wrom.algebra.expression import Expr
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
+from wrom.online.amplitudes import Schedule
+from wrom.online.proximal_map import ProximalMap
 from wrom.operators.affine import AffineSum, LoadEvaluator
 from wrom.operators.index_map import IndexMap
 from wrom.problem.problem import Problem
@@ -61,3 +63,40 @@ class NodalControl:
         for control, point in zip(controls, points, strict=True) if len(self.given) else ():
             control += given(point).T
         return controls
+
+
+@dataclass(frozen=True)
+class Actuation:
+    """Actuators add the term -Σ_i load_i a_i, of low rank, to the state's equation.
+
+    The amplitude a_i is sensor_i · p / α, or the proximal map of that under limits.
+    """
+
+    problem: Problem
+    index_map: IndexMap
+    loads: Sequence[AffineSum] = ()
+    sensors: Sequence[AffineSum] = ()
+    shapes: Sequence[AffineSum] = ()  # at the owned nodes
+    proximal_map: ProximalMap | None = None
+
+    def __len__(self) -> int:
+        return len(self.loads)
+
+    def unlimited(self, point: Floats, adjoint: Floats) -> Floats:
+        """Return sensor_i · p / α, as (actuators, stages). The call is collective."""
+        names = self.problem.space.names
+        sensors = np.vstack(
+            [LoadEvaluator(each, len(adjoint), names)(point) for each in self.sensors]
+        )
+        return total(self.index_map.comm, sensors @ adjoint) / self.problem.alphas(point[None])
+
+    def amplitudes(self, point: Floats, adjoint: Floats, *, at_stages: bool) -> Floats:
+        """Return the a_i, at the stages where they are applied or at the instants, collectively."""
+        values, time = self.unlimited(point, adjoint), self.problem.time
+        values, times = (
+            (values, time.times) if at_stages else (time.at_instants(values), time.instants)
+        )
+        return self.proximal_map(values, times, point) if self.proximal_map else values
+
+    def schedule(self, point: Floats, adjoint: Floats) -> Schedule:
+        return Schedule(self.problem.time.edges, self.amplitudes(point, adjoint, at_stages=True))

@@ -9,11 +9,10 @@ import numpy as np
 from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.parallel import total
-from wrom.online.proximal_map import ProximalMap
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap, flat
 from wrom.operators.nonaffine import NonAffineTerms
-from wrom.operators.products import Linear, NodalControl
+from wrom.operators.products import Actuation, Linear, NodalControl
 from wrom.problem.time import TimeGrid
 from wrom.sampling.space import ParameterSpace
 
@@ -52,11 +51,9 @@ class OptimalitySystem:
     adjoint_load: AffineSum
     #: These reach beyond a node's neighbours, or beyond the next step.
     terminal: AffineSum  # it adds ω_j/Δt terminal Σ ω_i Y_i to the adjoint's, for `final_weights` ω
-    actuators: Sequence[AffineSum]  # they add -Σ_i actuator_i (sensor_i · P_j)/α to the state's
-    sensors: Sequence[AffineSum]
+    actuation: Actuation  # it is empty without actuators
     #: All that is not affine. A limited control is part of it, in place of its terms above.
     nonaffine: NonAffineTerms
-    proximal_map: ProximalMap | None  # of the actuators' amplitudes
 
     @cached_property
     def distinct_steps(self) -> Indices:
@@ -71,7 +68,7 @@ class OptimalitySystem:
 
     @property
     def is_local(self) -> bool:
-        return not len(self.terminal) and not self.actuators
+        return not len(self.terminal) and not self.actuation
 
 
 @dataclass(frozen=True)

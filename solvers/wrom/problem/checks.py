@@ -10,15 +10,14 @@ from wrom.mesh.cell_points import CellPoints, probing
 from wrom.mesh.mesh import format_point
 from wrom.mesh.soundness import pieces_of
 from wrom.problem.fields import FieldEvaluator
-from wrom.problem.geometry import check_folds, determinant
+from wrom.problem.geometry import check_folds
 from wrom.problem.problem import Problem
 from wrom.problem.time import TimeGrid
-from wrom.problem.values import Diffusion, Support, probes_of
+from wrom.problem.values import Support, probes_of
 from wrom.sampling.space import ParameterSpace
 
 _TIMES = 64  # at which bounds are compared
 _ROUND_OFF = 1e-14
-_SLACK = 0.05  # of a given control, which follows a curved bound only at its nodes
 
 
 def check_finite(
@@ -47,7 +46,7 @@ def check_problem(problem: Problem) -> None:
     """Refuses a problem that is ill-posed anywhere in the parameter range."""
     _check_signs(problem, problem.space.box_sample(64), search=True)
     _check_bounds(problem, problem.space.box_sample(16), search=True)
-    _check_given(problem)
+    problem.control.check(problem)
     if problem.control.shared_level is not None and problem.is_nonlinear:
         keys = [each.key for each, _ in problem.data() if STATE in each.remainder.symbols]
         raise InputError(
@@ -74,12 +73,11 @@ def _where(node: Expr, cell_point: Floats, space: ParameterSpace, point: Floats)
 def _check_signs(problem: Problem, points: Floats, *, search: bool) -> None:
     mesh, space = problem.mesh, problem.space
     cell_points = probing(np.arange(len(mesh.cells)), mesh.cells)
-    control, minors = problem.control, _leading_minors(problem.diffusion)
-    kind = "positive" if len(minors) == 1 else "positive definite: a leading minor must be positive"
-    checked = [("equation.diffusion", each, cell_points, kind) for each in minors]
+    control = problem.control
+    checked = [(key, each, cell_points, words) for key, each, words in problem.equation.positive()]
     checked.append(("objective.alpha", problem.alpha, cell_points, "positive"))
-    checked.append(("objective.alpha", control.price, cell_points, "at least 0"))
-    checked.append(("objective.sparsity", control.sparsity, cell_points, "at least 0"))
+    checked.append(("objective.alpha", control.alpha, cell_points, "at least 0"))
+    checked.append(("objective.sparsity", control.limits.sparsity, cell_points, "at least 0"))
     for value, where in (
         *((each.weight, each.where) for each in problem.observations),
         *((each.transfer, each.facets) for each in problem.fluxes if each.transfer and each.facets),
@@ -97,10 +95,15 @@ def _check_signs(problem: Problem, points: Floats, *, search: bool) -> None:
 
 
 def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
-    control, space, time = problem.control, problem.space, problem.time
-    if not (control.lower and control.upper):
+    control, limits, space, time = (
+        problem.control,
+        problem.control.limits,
+        problem.space,
+        problem.time,
+    )
+    if not (limits.lower and limits.upper):
         return
-    gap = control.upper.expression - control.lower.expression
+    gap = limits.upper.expression - limits.lower.expression
     cell_points = probes_of(control.where, problem.mesh).thinned(5000 if gap.in_space else 1)
     evaluator, times = problem.fields.at(cell_points), np.union1d(time.times, time.instants)
     for instant in times[:: -(-len(times) // _TIMES)] if gap.in_time else times[:1]:
@@ -111,29 +114,6 @@ def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
             when = f"{',' if place else ' at'} t = {instant:g}" * gap.in_time
             excess = f"lower exceeds upper by {-least[cell_point]:.6g}"
             raise InputError(f"control: the bounds cross: {excess}{place}{when}")
-
-
-def _check_given(problem: Problem) -> None:
-    """Nothing would hold a given control within the bounds, but its fields are clipped to them."""
-    control, time = problem.control, problem.time
-    if not control.given or not (control.lower or control.upper):
-        return
-    evaluator = problem.fields.at(probes_of(control.where, problem.mesh).thinned(1000))
-    given = dict(zip(problem.space.names, problem.space.box_sample(1)[0], strict=True))
-    table = problem.given_schedule.values if problem.given_schedule else None
-    given[TIME] = time.times[:, None]
-    values = evaluator(control.given.expression, given) if table is None else table.T
-    for bound, sign in ((control.lower, -1), (control.upper, 1)):
-        limits = evaluator(bound.expression, given)[:, : values.shape[1]] if bound else values
-        limits = limits if table is None else limits[:, :1]
-        if bound and (excess := (sign * (values - limits)).max()) > _SLACK * np.abs(values).max():
-            raise InputError(f"{bound.key}: the given control passes this bound by {excess:.3g}")
-
-
-def _leading_minors(diffusion: Diffusion) -> list[Expr]:
-    matrix = [[each.expression for each in row] for row in diffusion.rows]
-    orders = range(1, 2 if diffusion.is_isotropic else len(matrix) + 1)
-    return [determinant([row[:k] for row in matrix[:k]]) for k in orders]
 
 
 def _minimum(
@@ -178,10 +158,13 @@ def _check_anchored(problem: Problem) -> None:
 
     exchanges = [each.facets for each in problem.fluxes if each.transfer and each.transfer.terms]
     exchanges += [each.facets for each in problem.fluxes if STATE in each.value.remainder.symbols]
-    if any(STATE in each.remainder.symbols for each in (problem.reaction, problem.source)):
+    if any(
+        STATE in each.remainder.symbols
+        for each in (problem.equation.reaction, problem.equation.source)
+    ):
         return
     anchored = touched(*(each.facets for each in problem.dirichlet), *exchanges)
-    if problem.control.given is None and problem.control.shared_level is None:
+    if problem.control.optimizes and problem.control.shared_level is None:
         observed = touched(*(each.where for each in problem.observations))
         anchored = np.union1d(anchored, np.intersect1d(touched(problem.control.where), observed))
     for loose in np.setdiff1d(np.arange(count), anchored):
@@ -189,10 +172,10 @@ def _check_anchored(problem: Problem) -> None:
         evaluator = problem.fields.at(probing(cells, mesh.cells[cells]).thinned(20_000))
         for point in problem.space.box_sample(64):
             given = dict(zip(problem.space.names, point, strict=True))
-            if not evaluator(problem.reaction.expression, given).any():
+            if not evaluator(problem.equation.reaction.expression, given).any():
                 part = f"the piece of the mesh at {format_point(evaluator.points[0])}"
                 where = _where(
-                    problem.reaction.expression, evaluator.points[0], problem.space, point
+                    problem.equation.reaction.expression, evaluator.points[0], problem.space, point
                 )
                 raise InputError(
                     f"dirichlet: the problem is singular: {part if count > 1 else 'the domain'} "

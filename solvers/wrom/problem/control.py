@@ -1,67 +1,141 @@
-"""What the optimiser may choose, and what the cost looks at."""
+"""Every kind of control in `wrom.controls` follows this protocol. Nothing else tells them apart.
 
-from collections.abc import Sequence
+A control enters the state's equation as ∫ u R(q), where R(q) is q itself for a source or a flux,
+or the scheme's test function for Dirichlet data or at an inlet. It adds α/2 ‖u‖² + β ‖u‖₁ to the
+cost. Each kind eliminates u: at the optimum it is a function of the adjoint.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
 
-from wrom.algebra.expression import ONE, ZERO, Expr, apply
-from wrom.mesh.cell_points import CellPoints
+from wrom.algebra.expression import ZERO, Expr, apply
+from wrom.base.arrays import Floats
+from wrom.errors import InputError
 from wrom.online.amplitudes import Schedule
 from wrom.problem.values import Coefficient, Support
 
+if TYPE_CHECKING:
+    from wrom.fem.control import ControlBasis, DiscreteControl
+    from wrom.online.proximal_map import ProximalMap
+    from wrom.operators.affine import AffineSum
+    from wrom.operators.nonaffine import NonAffineTerm
+    from wrom.operators.products import Actuation, NodalControl
+    from wrom.operators.system import SquaredNorm
+    from wrom.problem.problem import Output, Problem
+
 
 @dataclass(frozen=True)
-class Control:
-    """A source in cells; on facets a flux or, if it `sets_value`, the Dirichlet data.
+class Limits:
+    """The limits of a control, or of each actuator's amplitude, are its bounds and its sparsity."""
 
-    It is free at every point, or made of `actuators`, or `given`.
+    lower: Coefficient | None = None
+    upper: Coefficient | None = None
+    sparsity: Expr = ZERO  # β
+
+    def __bool__(self) -> bool:
+        return bool(self.bounds) or self.sparsity != ZERO
+
+    @property
+    def bounds(self) -> list[Coefficient]:
+        return [each for each in (self.lower, self.upper) if each]
+
+    def proximal(self, unlimited: Expr, alpha: Expr) -> Expr:
+        """Return the optimal control from the one without limits: shrunk by β/α, and clipped."""
+        u, threshold = unlimited, self.sparsity / alpha
+        if threshold != ZERO:
+            u = apply("max", u - threshold, apply("min", u + threshold, ZERO))
+        for op, bound in (("max", self.lower), ("min", self.upper)):
+            u = apply(op, u, bound.expression) if bound else u
+        return u
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control(ABC):
+    """A control is a source in cells; on facets it is a flux or, if it `sets_value`, the state.
+
+    The methods that take a `DiscreteControl` assemble on it, and are collective.
     """
 
     where: Support
+    alpha: Expr
+    limits: Limits = Limits()
     sets_value: bool = False
     at_inlet: bool = False  # whether it is a flux that the scheme tests with more than q itself
-    actuators: Sequence[Coefficient] = ()
-    given: Coefficient | None = None
-    price: Expr = ONE  # the job's α, if it is given; the problem's own then plays no part
-    lower: Coefficient | None = None  # of the control, or of each actuator's amplitude
-    upper: Coefficient | None = None
-    sparsity: Expr = ZERO  # the cost gains it times ∫ |u|
-    #: Of a given control that is made of actuators: (actuators, steps). They make its price.
-    amplitudes: Schedule | None = None
-    #: Whether it is an optimum's schedule. SUPG's τ then holds α, as it did for the optimum.
-    replays: bool = False
     #: If one control must serve all parameters, the level of the CVaR that it minimises. At 0
     #: that is the mean. All but `wrom.shared` take the problem as if each point had its own.
     shared_level: float | None = None
 
-    @property
-    def is_free(self) -> bool:
-        return not self.actuators and self.given is None
+    optimizes: ClassVar[bool] = True  # if not, there is no adjoint
+    has_few_modes: ClassVar[bool] = True  # whether its nature bounds the rank of its snapshots
 
     @property
     def is_adjoint(self) -> bool:
-        """Whether α u is simply the adjoint, where the control acts."""
-        return self.is_free and not self.sets_value and not self.at_inlet
+        """Tell whether α u is simply the adjoint where the control acts, before any limits."""
+        return False
 
     @property
-    def is_limited(self) -> bool:
-        """Whether it is a nonlinear function of the adjoint."""
-        return self.given is None and bool(self.lower or self.upper or self.sparsity != ZERO)
+    def response_rate(self) -> Expr:
+        """Return 1/√α, the rate at which the control answers a misfit. It bounds SUPG's τ."""
+        return self.alpha**-0.5
 
-    def limited(self, unlimited: Expr, alpha: Expr) -> Expr:
-        """The optimal control, from what it would be without bounds and sparsity."""
-        control, threshold = unlimited, self.sparsity / alpha
-        if threshold != ZERO and self.given is None:
-            control = apply("max", control - threshold, apply("min", control + threshold, ZERO))
-        for op, bound in (("max", self.lower), ("min", self.upper)):
-            control = apply(op, control, bound.expression) if bound else control
-        return control
+    @property
+    def amplitude_count(self) -> int:
+        """Return the number of rows in its schedule, which is 0 if it has none."""
+        return 0
 
+    @property
+    def fixed_schedule(self) -> Schedule | None:
+        """Return its amplitudes, if they are the same for all parameters."""
+        return None
 
-@dataclass(frozen=True)
-class Observation:
-    """It adds ½ weight (state - target)² to the cost: over all time or, if `final`, at the end."""
+    def coefficients(self) -> list[Coefficient]:
+        return self.limits.bounds
 
-    where: Support | CellPoints
-    target: Coefficient
-    weight: Coefficient
-    final: bool = False
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise `InputError` for a mistake that only this kind of control can hold."""
+
+    def lagrangian(self, test: Expr) -> Expr:
+        """Return the density that it adds to the Lagrangian, for the test function R(p)."""
+        return ZERO
+
+    def actuation(self, discrete: DiscreteControl, test: Expr) -> Actuation | None:
+        """Return any term of low rank that it adds to the state's equation, for SUPG's `test`."""
+        return None
+
+    def nonaffine_terms(self, discrete: DiscreteControl, test: Expr) -> Iterator[NonAffineTerm]:
+        """Give what its limits add to the state's equation, to the cost and to the outputs."""
+        return iter(())
+
+    def proximal_map(self, discrete: DiscreteControl) -> ProximalMap | None:
+        """Return the map that keeps its nodal values within its limits, if that is needed."""
+        return None
+
+    @abstractmethod
+    def nodal(self, discrete: DiscreteControl) -> NodalControl:
+        """Return the map from the adjoint to its nodal values, before any limits."""
+
+    @abstractmethod
+    def squared_norm(self, discrete: DiscreteControl) -> list[SquaredNorm]:
+        """Return the affine terms of ‖α u‖², for the α of the optimality system."""
+
+    def fixed_cost(self, discrete: DiscreteControl) -> list[SquaredNorm]:
+        """Return twice the part of its cost that does not depend on the solution."""
+        return []
+
+    @abstractmethod
+    def integral(self, discrete: DiscreteControl, output: Output) -> tuple[AffineSum, AffineSum]:
+        """Return an output's ∫ weight u, as a vector to multiply p/α by and a number to add."""
+
+    def field(
+        self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
+    ) -> Floats:
+        """Return a solution's control (owned nodes, steps), at the stages or at the instants."""
+        return discrete.limited_field(point, adjoint, at_stages=at_stages)
+
+    def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
+        """Return the space in which one control for all parameters is sought."""
+        raise InputError("control.shared: this kind of control cannot be shared")

@@ -13,7 +13,8 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError
-from wrom.mesh.dofmap import lattice, shape_values
+from wrom.mesh.dofmap import lattice
+from wrom.mesh.element import shape_values
 
 _FORMAT, _LARGEST = 2, 4_000_000_000
 _NEAREST = (4, 40, 400)  # simplices tried for a point, in turn

@@ -16,7 +16,7 @@ def peclet_numbers(problem: Problem, points: Floats) -> Floats:
     numbers = np.empty(len(points))
     for start in range(0, len(points), 64):
         given = _columns(problem, points[start : start + 64])
-        diffusion = evaluator(problem.diffusion.mean, given)
+        diffusion = evaluator(problem.equation.diffusion.mean, given)
         cellwise = _speeds(problem, evaluator, given) * widths / (2 * diffusion)
         numbers[start : start + 64] = cellwise.max(axis=-1)
     return numbers
@@ -31,7 +31,9 @@ def cell_speeds(problem: Problem, points: Floats) -> tuple[Floats, Floats]:
 def axes_by_flow(problem: Problem) -> Indices:
     """The axes, from that of the least flow to that of the most. Ties go by the mesh's extent."""
     evaluator, given = _some_cells(problem)[0], _columns(problem, problem.space.box_sample(8))
-    speeds = [np.abs(evaluator(each.expression, given)).mean() for each in problem.velocity]
+    speeds = [
+        np.abs(evaluator(each.expression, given)).mean() for each in problem.equation.velocity
+    ]
     return np.lexsort(np.array([np.ptp(problem.mesh.points, axis=0), speeds]))
 
 
@@ -48,7 +50,7 @@ def _columns(problem: Problem, points: Floats) -> dict[str, Floats]:
 
 def _speeds(problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats]) -> Floats:
     return np.asarray(
-        np.sqrt(sum(evaluator(each.expression, given) ** 2 for each in problem.velocity))
+        np.sqrt(sum(evaluator(each.expression, given) ** 2 for each in problem.equation.velocity))
     )
 
 
@@ -66,7 +68,9 @@ def open_inflow(problem: Problem, among: Facets | None = None) -> Floats | None:
     normals *= np.sign(np.vecdot(normals, inward))[:, None]
     evaluator = problem.fields.at(centres(facets.cells, facets.vertices))
     given = dict(zip(problem.space.names, point, strict=True))
-    flow = np.column_stack([evaluator(each.expression, given) for each in problem.velocity])
+    flow = np.column_stack(
+        [evaluator(each.expression, given) for each in problem.equation.velocity]
+    )
     entering = np.vecdot(flow, normals) * ~problem.on_dirichlet()[facets.vertices].any(axis=1)
     for part in (k for k in problem.fluxes if k.transfer or STATE in k.value.remainder.symbols):
         entering[np.isin(mesh.exterior, mesh.find_facets(part.facets.vertices))] = 0

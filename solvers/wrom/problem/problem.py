@@ -2,35 +2,25 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.expression import STATE, Expr
+from wrom.algebra.expression import ONE, STATE, Expr
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.online.amplitudes import Schedule
-from wrom.problem.control import Control, Observation
+from wrom.problem.control import Control
 from wrom.problem.fields import FieldTable
 from wrom.problem.geometry import Geometry
 from wrom.problem.interpolation import Approximation
+from wrom.problem.statement import Boundary, Equation, Observation
 from wrom.problem.time import TimeGrid
-from wrom.problem.values import Coefficient, Diffusion, Support, simplices_of
+from wrom.problem.values import Coefficient, Support, simplices_of
 from wrom.sampling.space import ParameterSpace
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """Data on facets, without those that another part takes over.
-
-    A flux is `value`, or `transfer` times what the state lacks of `value`.
-    """
-
-    facets: Facets
-    value: Coefficient
-    transfer: Coefficient | None = None
 
 
 @dataclass(frozen=True)
@@ -51,16 +41,12 @@ class Problem:
     fields: FieldTable
     geometry: Geometry
     time: TimeGrid
-    diffusion: Diffusion
-    velocity: Sequence[Coefficient]
-    reaction: Coefficient
-    source: Coefficient
+    equation: Equation
     initial: Coefficient
     dirichlet: Sequence[Boundary]  # if the control sets values, the last is its place
     fluxes: Sequence[Boundary]
     control: Control
     observations: Sequence[Observation]
-    alpha: Expr
     typical_state: float  # Newton starts from it, and SUPG takes the velocity at it
     outputs: Mapping[str, Output]
     approximations: Sequence[Approximation]
@@ -71,26 +57,32 @@ class Problem:
     #: By cell: how much of a place's size is off, as its edge cuts that cell.
     misplaced: Callable[[], Floats]
 
+    @property
+    def alpha(self) -> Expr:
+        """Return the α of the optimality system, which is 1 if there is nothing to optimise."""
+        return self.control.alpha if self.control.optimizes else ONE
+
+    @cached_property
+    def everywhere(self) -> Mask:
+        return np.ones(len(self.mesh.cells), dtype=bool)
+
     def alphas(self, points: Floats) -> Floats:
         return Tape.record([self.alpha], self.space.names).table(points)[:, 0]
 
     def data(self) -> Iterator[tuple[Coefficient, Support | CellPoints]]:
         """Each value but the outputs' weights, with the place where it is used."""
-        everywhere, control = np.ones(len(self.mesh.cells), dtype=bool), self.control
-        for each in (
-            *self.diffusion.entries,
-            *self.velocity,
-            self.reaction,
-            self.source,
-            self.initial,
-        ):
-            yield each, everywhere
+        for each in (*self.equation.coefficients(), self.initial):
+            yield each, self.everywhere
         for observed in self.observations:
             yield from ((each, observed.where) for each in (observed.target, observed.weight))
         for part in (*self.dirichlet, *self.fluxes):
             yield from ((each, part.facets) for each in (part.value, part.transfer) if each)
-        own = (*control.actuators, control.given, control.lower, control.upper)
-        yield from ((each, control.where) for each in own if each)
+        yield from ((each, self.control.where) for each in self.control.coefficients())
+
+    @cached_property
+    def coefficients(self) -> dict[str, tuple[Coefficient, Support | CellPoints]]:
+        """Return `data` by the names under which forms hold them."""
+        return {each.symbol.name: (each, where) for each, where in self.data()}
 
     @property
     def is_nonlinear(self) -> bool:
@@ -100,12 +92,12 @@ class Problem:
     @property
     def has_nonlinear_flow(self) -> bool:
         """Whether the velocity depends on the state."""
-        return any(STATE in each.remainder.symbols for each in self.velocity)
+        return any(STATE in each.remainder.symbols for each in self.equation.velocity)
 
     @property
     def given_schedule(self) -> Schedule | None:
-        """The amplitudes of a given control that is made of actuators, on this problem's steps."""
-        return self.control.amplitudes and self.control.amplitudes.on(self.time.edges)
+        """Return the amplitudes of a control that has fixed ones, on this problem's steps."""
+        return self.control.fixed_schedule and self.control.fixed_schedule.on(self.time.edges)
 
     def carrier(self) -> Mesh:
         """The mesh with `mesh_fields`: on it, or a refinement, the job states this very problem."""

@@ -2,31 +2,41 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from hashlib import sha256
 
 import numpy as np
 
 from wrom.algebra.decomposition import AffineDecomposition
-from wrom.algebra.expression import ZERO, Expr, add
+from wrom.algebra.expression import ZERO, Expr, add, symbol
 from wrom.base.arrays import Indices, Mask
 from wrom.mesh.cell_points import CellPoints, in_simplices, probing
 from wrom.mesh.dofmap import DofMap, lattice
 from wrom.mesh.mesh import Facets, Mesh
+from wrom.problem.calculus import COEFFICIENT, Vector, dot, product
+from wrom.problem.geometry import determinant
 
 type Support = Mask | Facets  # cells, or a part of the boundary
 
 
 @dataclass(frozen=True)
 class Coefficient:
-    """A value of the job under its key: as written, and as an affine sum.
+    """A coefficient is a value of the job under its key, with its affine decomposition.
 
-    `rest` is what no such sum can hold, and is taken point by point. Only there does the state
-    appear: `expression` is free of it.
+    The non-affine `remainder` is what no such sum can hold, and is taken point by point. Only
+    there does the state appear: `expression` is the value at the typical state.
     """
 
     key: str
     expression: Expr
     terms: AffineDecomposition
     remainder: Expr = ZERO
+
+    @cached_property
+    def symbol(self) -> Expr:
+        """Return what stands for the coefficient in a form. It is the number 0 if that is."""
+        name = sha256(self.key.encode() + self.expression.key + self.remainder.key).hexdigest()
+        return symbol(COEFFICIENT + name) if self.terms or self.remainder != ZERO else ZERO
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,19 @@ class Diffusion:
                 id(each): each for row in self.rows for each in row if each.expression != ZERO
             }.values()
         )
+
+    @property
+    def symbols(self) -> list[list[Expr]]:
+        return [[each.symbol for each in row] for row in self.rows]
+
+    def along(self, vector: Vector) -> Expr:
+        """Return vᵀ γ v as a form."""
+        return dot(product(self.symbols, vector), vector)
+
+    def leading_minors(self) -> list[Expr]:
+        matrix = [[each.expression for each in row] for row in self.rows]
+        orders = range(1, 2 if self.is_isotropic else len(matrix) + 1)
+        return [determinant([row[:k] for row in matrix[:k]]) for k in orders]
 
     @property
     def is_isotropic(self) -> bool:

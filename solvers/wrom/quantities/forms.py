@@ -9,7 +9,7 @@ from wrom.algebra.expression import ONE
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import FIELDS, Floats
 from wrom.base.parallel import total
-from wrom.online.amplitudes import Amplitudes, Schedule
+from wrom.online.amplitudes import Amplitudes
 from wrom.online.names import SQUARES
 from wrom.online.quantities import Quantities
 from wrom.operators.affine import AffineSum
@@ -58,37 +58,22 @@ def project_quantities(
             len(rows), expansion.size + len(separation.data)
         ),
         np.eye(len(functionals.outputs))[[k for k, _, _ in rows]],
-        optimizes=functionals.control.problem.control.given is None,
+        optimizes=functionals.control.problem.control.optimizes,
     )
 
 
 def project_amplitudes(system: OptimalitySystem, expansion: TrialSpaces) -> Amplitudes | None:
     """None without actuators. Collective."""
-    if not system.sensors:
+    if not system.actuation:
         return None
-    terms = [(k, *term) for k, sensor in enumerate(system.sensors) for term in sensor]
+    terms = [(k, *term) for k, sensor in enumerate(system.actuation.sensors) for term in sensor]
     rows, time = np.zeros((len(terms), system.time.steps, expansion.size)), system.time
     for row, (_, _, sensor) in zip(rows, terms, strict=True):
         by_stage = total(system.index_map.comm, sensor @ expansion.bases["adjoint"])
         row[:, expansion.places["adjoint"]] = time.at_instants(by_stage).T
     thetas = Tape.record([theta / system.alpha for _, theta, _ in terms], system.space.names)
-    owners = np.eye(len(system.sensors))[[k for k, _, _ in terms]]
-    return Amplitudes(thetas, rows, owners, time.instants, system.proximal_map)
-
-
-def amplitudes_of(system: OptimalitySystem, point: Floats, adjoint: Floats) -> Floats | None:
-    """As `Amplitudes` gives them for one point; None without actuators."""
-    expansion, unknowns = as_expansion(adjoint[None], adjoint[None])
-    amplitudes = project_amplitudes(system, expansion)
-    return amplitudes(point[None], unknowns)[0] if amplitudes else None
-
-
-def schedule_of(system: OptimalitySystem, point: Floats, adjoint: Floats) -> Schedule | None:
-    """Give the amplitudes that a solution applies, or None without actuators. Collective."""
-    expansion, unknowns = as_expansion(adjoint[None], adjoint[None])
-    if not (amplitudes := project_amplitudes(system, expansion)):
-        return None
-    return Schedule(system.time.edges, amplitudes.applied(point[None], unknowns)[0])
+    owners = np.eye(len(system.actuation.sensors))[[k for k, _, _ in terms]]
+    return Amplitudes(thetas, rows, owners, time.instants, system.actuation.proximal_map)
 
 
 def as_expansion(states: Floats, adjoints: Floats) -> tuple[TrialSpaces, Floats]:

@@ -18,7 +18,8 @@ from wrom.mesh.files import read_mesh
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.problem.checks import check_problem
 from wrom.problem.geometry import Geometry, build_geometry
-from wrom.problem.problem import Boundary, Problem
+from wrom.problem.problem import Problem
+from wrom.problem.statement import Boundary
 from wrom.problem.values import Coefficient, Support
 from wrom.reading.control import read_control, read_observations
 from wrom.reading.equation import EquationReader, range_of
@@ -40,7 +41,7 @@ def build_problem(job: Job, mesh: Mesh | None = None) -> Problem:
 
 
 def _build(job: Job, given: Mesh | None) -> Problem:
-    tables, equation = job.tables, job.tables.equation
+    tables = job.tables
     space, mesh = parameter_space(tables), given or _mesh(job)
     scheme = scheme_of(tables, mesh)
     time = read_time(tables.time, scheme.time_rule)
@@ -51,7 +52,7 @@ def _build(job: Job, given: Mesh | None) -> Problem:
             variance_kept[name] = values.add_random_field(name, field)
     inside = probing(np.arange(len(mesh.cells)), mesh.cells)
     dirichlet = _dirichlet(tables, values, scheme.dirichlet)
-    control, alpha = read_control(job, values, time, _left_of(dirichlet, scheme.dirichlet, mesh))
+    control = read_control(job, values, time, _left_of(dirichlet, scheme.dirichlet, mesh))
     if control.sets_value:
         controlled = Boundary(cast(Facets, control.where), Coefficient("control", ZERO, {}))
         rest = _left_of([controlled], scheme.dirichlet, mesh)
@@ -66,9 +67,8 @@ def _build(job: Job, given: Mesh | None) -> Problem:
     low, high = range_of(data or [(k.target, k.where) for k in observations], values, space, time)
     # Without walls, a steady nonlinear term must fix the state's level, and at 0 it may not.
     reader = EquationReader(values, inside, *((low, high) if data or low or high else (1, 1)))
-    diffusion, velocity = reader.diffusion(equation), reader.velocity(equation)
-    reaction, source = reader.reaction_and_source(equation)
-    if control.sets_value and any(each.remainder != ZERO for each in diffusion.entries):
+    equation = reader.equation(tables.equation)
+    if control.sets_value and any(each.remainder != ZERO for each in equation.diffusion.entries):
         raise InputError("control.kind: a Dirichlet control needs a diffusion with an affine split")
     problem = Problem(
         mesh=mesh,
@@ -76,10 +76,7 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         fields=values.fields,
         geometry=geometry,
         time=time,
-        diffusion=diffusion,
-        velocity=velocity,
-        reaction=reaction,
-        source=source,
+        equation=equation,
         initial=initial,
         dirichlet=dirichlet,
         fluxes=[
@@ -89,7 +86,6 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         typical_state=reader.typical_state,
         control=control,
         observations=observations,
-        alpha=alpha,
         used_tags=frozenset(values.places.used_tags),
         misplaced=values.places.misplaced(),  # all but the outputs' places are read by now
         outputs={},

@@ -1,15 +1,18 @@
 """Reads the control and the observations."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-from wrom.algebra.expression import ONE, ZERO, Expr
+from wrom.algebra.expression import ZERO
+from wrom.controls.actuators import Actuators
+from wrom.controls.free import FreeControl
+from wrom.controls.given import GivenControl
 from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.job.file import Job
 from wrom.mesh.cell_points import CellPoints
-from wrom.problem.control import Control, Observation
+from wrom.problem.control import Control, Limits
+from wrom.problem.statement import Observation
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient, Support, probes_of
 from wrom.reading.given import given_by_file
@@ -19,8 +22,8 @@ from wrom.reading.values import ValueReader
 
 def read_control(
     job: Job, values: ValueReader, time: TimeGrid, left_of: Callable[[Support], Support]
-) -> tuple[Control, Expr]:
-    """With the α of the optimality system. `left_of` takes the Dirichlet parts out of a place."""
+) -> Control:
+    """Choose and read the kind of control. `left_of` takes the Dirichlet parts out of a place."""
     tables, table, stated = job.tables, job.tables.control, job.tables.objective.alpha
     if table.states("kind") and table.on is None:
         raise InputError("control.kind: this needs control.on, the boundary that it acts on")
@@ -44,24 +47,28 @@ def read_control(
         values.read(f"control.actuators[{k}]", each, cell_points)
         for k, each in enumerate(table.actuators or ())
     ]
-    control = Control(where, sets_value, actuators=shapes, **_limits(tables, values, cell_points))
-    control = replace(control, shared_level=_shared_level(tables, control))
+    limits = _limits(tables, values, cell_points)
+    common: dict[str, Any] = {
+        "where": where,
+        "alpha": alpha,
+        "limits": limits,
+        "sets_value": sets_value,
+    }
+    common["shared_level"] = _shared_level(tables, limits)
     if table.given is None:
-        return control, alpha
+        return Actuators(shapes=shapes, **common) if shapes else FreeControl(**common)
     if isinstance(table.given, schema.ControlFile):
-        control = given_by_file(job.file(table.given.file), control, values, time)
-    else:
-        control = replace(
-            control, given=values.read("control.given", table.given, cell_points, timed=True)
-        )
-    return replace(control, price=alpha), ONE
+        return given_by_file(job.file(table.given.file), shapes, common, values, time)
+    return GivenControl(
+        value=values.read("control.given", table.given, cell_points, timed=True), **common
+    )
 
 
 def _is_written_out(table: schema.Control) -> bool:
     return table.given is not None and not isinstance(table.given, schema.ControlFile)
 
 
-def _shared_level(tables: schema.Tables, control: Control) -> float | None:
+def _shared_level(tables: schema.Tables, limits: Limits) -> float | None:
     risk = tables.objective.risk
     if not tables.control.shared:
         if tables.objective.states("risk") and tables.control.given is None:
@@ -69,15 +76,14 @@ def _shared_level(tables: schema.Tables, control: Control) -> float | None:
         return None
     if tables.control.given is not None:
         raise InputError("control.given: it does not go with control.shared")
-    for bound in (control.lower, control.upper):
-        if bound and bound.expression.parameters:
+    for bound in limits.bounds:
+        if bound.expression.parameters:
             raise InputError(f"{bound.key}: a shared control's bounds cannot depend on parameters")
     return risk.cvar if isinstance(risk, schema.Risk) else 0.0
 
 
-def _limits(tables: schema.Tables, values: ValueReader, cell_points: CellPoints) -> dict[str, Any]:
-    """The bounds and the sparsity, as `Control` takes them."""
-    table, limits = tables.control, dict[str, Any]()
+def _limits(tables: schema.Tables, values: ValueReader, cell_points: CellPoints) -> Limits:
+    table, limits = tables.control, dict[str, Coefficient]()
     for name, value in (("lower", table.lower), ("upper", table.upper)):
         if value is None:
             continue
@@ -88,7 +94,7 @@ def _limits(tables: schema.Tables, values: ValueReader, cell_points: CellPoints)
         if table.actuators and limits[name].expression.in_space:
             raise InputError(f"{key}: it bounds the actuators' amplitudes, so cannot vary in space")
     with located("objective.sparsity"):
-        return limits | {"sparsity": values.of_parameters(tables.objective.sparsity or 0.0)}
+        return Limits(**limits, sparsity=values.of_parameters(tables.objective.sparsity or 0.0))
 
 
 def read_observations(

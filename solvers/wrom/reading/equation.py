@@ -13,7 +13,7 @@ from wrom.errors import InputError, located, unknown
 from wrom.job import schema
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets
-from wrom.problem.problem import Boundary
+from wrom.problem.statement import Boundary, Equation
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient, Diffusion, Support, probes_of
 from wrom.reading.values import ValueReader
@@ -58,6 +58,11 @@ class EquationReader:
         """Zero if the state takes both signs: Burgers' flow then has no one direction."""
         both = min(self.high, -self.low) > _SLIGHT * max(self.high, -self.low)
         return 0.0 if both else float(f"{(self.low + self.high) / 2:.2g}")
+
+    def equation(self, table: schema.Equation) -> Equation:
+        return Equation(
+            self.diffusion(table), self.velocity(table), *self.reaction_and_source(table)
+        )
 
     def diffusion(self, equation: schema.Equation) -> Diffusion:
         key, d = "equation.diffusion", self.values.fields.mesh.dimension

@@ -1,21 +1,23 @@
 """Reads a control that is given by a file."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from wrom.algebra.decomposition import check_term_count, joined
 from wrom.algebra.expression import ONE, TIME, ZERO, Expr, add, apply, number, symbol
 from wrom.base.arrays import Floats
+from wrom.controls.given import GivenAmplitudes, GivenControl
 from wrom.errors import InputError, located
 from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets, simplex_measures
 from wrom.online.amplitudes import Schedule, amplitude_names
-from wrom.problem.control import Control
 from wrom.problem.control_file import ControlTable, read_control_table
 from wrom.problem.time import TimeGrid
-from wrom.problem.values import Coefficient, probes_of, simplices_of
+from wrom.problem.values import Coefficient, Support, probes_of, simplices_of
 from wrom.reading.values import ValueReader
 from wrom.sampling.tables import has_column, read_points
 
@@ -26,23 +28,34 @@ _ROUNDED = 1e-3  # of a step
 _PROBED = 20_000  # simplices
 
 
-def given_by_file(path: Path, control: Control, values: ValueReader, time: TimeGrid) -> Control:
-    """Any actuators of `control` take their amplitudes from it."""
+def given_by_file(
+    path: Path,
+    shapes: Sequence[Coefficient],
+    common: dict[str, Any],
+    values: ValueReader,
+    time: TimeGrid,
+) -> GivenControl:
+    """Read a field, or the amplitudes of actuators with these `shapes`. `common` is `Control`'s."""
+    where: Support = common["where"]
     if is_schedule := path.suffix.lower() in _TABLE_SUFFIXES:
         with located(f"{_KEY}.file"):
-            table = _schedule(path, len(control.actuators))
+            table = _schedule(path, len(shapes))
     with located(f"{_KEY}.file"), located(path):
         table = table if is_schedule else read_control_table(path)
         check_term_count(table.values.shape[1])
         table = replace(table, times=_on_the_grid(table.times, time))
         during = _indicators(table.times)
         if not len(table.corners):
-            return replace(_of_actuators(table, during, control), replays=is_schedule)
-        if control.actuators:
+            value, schedule = (
+                _of_actuators(table, during, shapes),
+                Schedule(table.times, table.values),
+            )
+            return GivenAmplitudes(value=value, schedule=schedule, replays=is_schedule, **common)
+        if shapes:
             raise InputError("it holds a field, and the job's control has actuators")
-        mesh, on_facets = values.fields.mesh, isinstance(control.where, Facets)
+        mesh, on_facets = values.fields.mesh, isinstance(where, Facets)
         kind = (mesh.dimension + (not on_facets), mesh.dimension)
-        if table.corners.shape[1:] != kind or not any(shares := _overlap(table, control, values)):
+        if table.corners.shape[1:] != kind or not any(shares := _overlap(table, where, values)):
             raise InputError("its control acts in another place than the job's")
     if shares[0] < 1 - _UNCOVERED:
         values.remarks.append(
@@ -54,9 +67,9 @@ def given_by_file(path: Path, control: Control, values: ValueReader, time: TimeG
             f"{_KEY}: only {shares[1]:.0%} of the place of the control in {path.name} lies in the "
             "job's, and the rest is not applied"
         )
-    cells = np.isin(np.arange(len(mesh.cells)), probes_of(control.where, mesh).holders)
+    cells = np.isin(np.arange(len(mesh.cells)), probes_of(where, mesh).holders)
     terms = dict(zip(during, values.fields.add_table(table, cells), strict=True))
-    return replace(control, given=Coefficient(_KEY, joined(terms), terms))
+    return GivenControl(value=Coefficient(_KEY, joined(terms), terms), **common)
 
 
 def _on_the_grid(times: Floats, grid: TimeGrid) -> Floats:
@@ -86,10 +99,10 @@ def _indicators(times: Floats) -> list[Expr]:
     return [a * b for a, b in zip(begun, lasts, strict=True)]
 
 
-def _overlap(table: ControlTable, control: Control, values: ValueReader) -> tuple[float, float]:
+def _overlap(table: ControlTable, where: Support, values: ValueReader) -> tuple[float, float]:
     """Give the common part of the two places, as a share of the job's and of the file's."""
     mesh = values.fields.mesh
-    cells, simplices = simplices_of(control.where, mesh)
+    cells, simplices = simplices_of(where, mesh)
     probes, sizes = probing(cells, simplices), simplex_measures(mesh.points[simplices])
     probes = probes.thinned(_PROBED)
     held = table.holds(values.fields.at(probes).points)
@@ -115,14 +128,16 @@ def _schedule(path: Path, actuators: int) -> ControlTable:
     return ControlTable(times, np.array(rows), np.empty((0, 0, 0)), np.empty((0, 0), int), 1)
 
 
-def _of_actuators(table: ControlTable, during: list[Expr], control: Control) -> Control:
-    if len(table.values) != len(control.actuators):
+def _of_actuators(
+    table: ControlTable, during: list[Expr], shapes: Sequence[Coefficient]
+) -> Coefficient:
+    if len(table.values) != len(shapes):
         raise InputError(
             f"it holds the amplitudes of {len(table.values)} actuator(s), and the job has "
-            f"{len(control.actuators)}"
+            f"{len(shapes)}"
         )
     terms: dict[Expr, Expr] = {}
-    for row, actuator in zip(table.values.tolist(), control.actuators, strict=True):
+    for row, actuator in zip(table.values.tolist(), shapes, strict=True):
         amplitude = add(each * value for each, value in zip(during, row, strict=True))
         for theta, shape in actuator.terms.items():
             # A steady amplitude is a number, which belongs to the shape.
@@ -130,7 +145,4 @@ def _of_actuators(table: ControlTable, during: list[Expr], control: Control) -> 
                 (theta, shape * amplitude) if amplitude.is_number else (theta * amplitude, shape)
             )
             terms[key] = terms.get(key, ZERO) + part
-    given = Coefficient(_KEY, joined(terms), terms)
-    return replace(
-        control, actuators=(), given=given, amplitudes=Schedule(table.times, table.values)
-    )
+    return Coefficient(_KEY, joined(terms), terms)

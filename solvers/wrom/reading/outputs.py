@@ -52,19 +52,21 @@ def read_outputs(
         key = f"outputs.{name}"
         if not name.strip() or name in COLUMNS or name in space.names:
             raise InputError(f"{key}: the name {name!r} is taken or empty")
-        if control.actuators and name == AMPLITUDES:
+        if control.optimizes and control.amplitude_count and name == AMPLITUDES:
             raise InputError(f"{key}: the name {name!r} is taken by the actuators")
         support = read_support(key, table, values)
         with located(key):
-            if table.field == "adjoint" and (control.given or control.shared_level is not None):
-                kind = "given" if control.given else "shared"
+            if table.field == "adjoint" and (
+                not control.optimizes or control.shared_level is not None
+            ):
+                kind = "shared" if control.optimizes else "given"
                 raise InputError(f"with a {kind} control there is no adjoint")
             if table.field == "control":
                 support = _within_control(support, control.where, table)
                 if control.sets_value and table.at is not None:
                     raise InputError("a Dirichlet control has no value at a point: use on")
             step_weights = _step_weights(table, time)
-            if table.field == "control" and (control.lower or control.upper):
+            if table.field == "control" and control.limits.bounds:
                 step_weights = step_weights.clip(min=0)  # to extrapolate could leave the bounds
                 step_weights /= step_weights.sum()
         where = read_place(key, table, support, mesh := values.fields.mesh)

@@ -33,7 +33,7 @@ def candidates(
     for row, name in zip(channels, names, strict=True):
         own = modes[field_of(name)]
         row[:, : len(own)] = quadrature.pick(name, own, where)
-    data = [each[simplex, site] for each in quadrature.data.values()]
+    data = [each[simplex, site] for each in part.data.values()]
     data += [each[step] for each in part.by_step.values()]
     weights = quadrature.weights[simplex, site] / (1 if quadrature.shared else chances[where])
     arrays = [channels, np.array(data), np.array([weights, weights])]
@@ -45,7 +45,7 @@ def candidates(
         arrays = [concatenated(comm, each, axis=1)[:, order] for each in arrays]
     inputs = [*nonaffine.parameters, EASE, *part.data_names, *integrand.reads]
     return ReducedTerm(
-        Tape.record(integrand.nodes, inputs),
+        Tape.record(integrand.expressions, inputs),
         np.array([*map(field_of, names)], dtype=np.int64),
         np.array([*map(names.index, integrand.reads)], dtype=np.int64),
         np.array([*map(names.index, integrand.tests)], dtype=np.int64),
@@ -64,7 +64,7 @@ def _chances(
     nonaffine: NonAffineTerms, part: NonAffineTerm, solutions: Sequence[tuple[Floats, StateAdjoint]]
 ) -> Floats:
     """(simplices, steps): of each site there. It is 0 where another rank counts it."""
-    quadrature, nodes, comm = part.quadrature, part.integrand.nodes, nonaffine.index_map.comm
+    quadrature, nodes, comm = part.quadrature, part.integrand.expressions, nonaffine.index_map.comm
     steps, counted = solutions[0][1][0].shape[1], quadrature.counted[:, None]
     if (count := site_count(nonaffine, part, steps)) <= _CANDIDATES:
         return counted * np.ones(steps)

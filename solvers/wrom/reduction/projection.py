@@ -71,7 +71,7 @@ def project(
         if control.is_adjoint
         else AffineSum.fixed(functionals.products["control"].entries)
     )
-    fixed = not control.given and all(theta == ONE for theta, _ in functionals.control.of_adjoint)
+    fixed = control.optimizes and all(theta == ONE for theta, _ in functionals.control.of_adjoint)
     condensable = apart and fixed and len(mass) == 1
     if apart:
         mass = AffineSum((ONE, entries) for _, entries in mass) if condensable else mass
@@ -130,13 +130,18 @@ class _Assembly:
         state, adjoint = tests["state"], tests["adjoint"]
         # Any other control's unknowns only follow the adjoint's, to give its field.
         driver = "control" if self._is_adjoint else "adjoint"
-        actuation = outer_products(system.index_map, system.actuators, system.sensors)
-        actuation = [] if system.proximal_map else actuation  # it is then a pointwise term
+        actuation = outer_products(
+            system.index_map, system.actuation.loads, system.actuation.sensors
+        )
+        actuation = (
+            [] if system.actuation.proximal_map else actuation
+        )  # it is then a pointwise term
+        actuated = self._mapped(system, actuation, *state, "adjoint", system.time.scales)
         terminal = [(theta, partial(_at_the_end, system, each)) for theta, each in system.terminal]
         matrix = AffineSum.sum([
             self._block(system, system.state_operator, *state, "state", system.state_mass),
             self._block(system, system.control * -(system.alpha**-1), *state, driver),
-            self._mapped(system, actuation, *state, "adjoint", system.time.scales) * -(system.alpha**-1),
+            actuated * -(system.alpha**-1),
             self._mapped(system, terminal, *adjoint, "state"),
             self._block(system, system.observation, *adjoint, "state"),
             self._block(
@@ -149,7 +154,7 @@ class _Assembly:
     def gradient(
         self, system: OptimalitySystem, mass: AffineSum, tests: Floats, rows: np.ndarray
     ) -> tuple[AffineSum, AffineSum]:
-        """mass (α u - p), or the like for another form of control: the matrix and the load."""
+        """Project the gradient equation, mass (α u - p) = 0 or the like, as matrix and load."""
         matrix, control = self._block(system, mass, tests, rows, "control"), self._control
         if self._is_adjoint:
             return matrix - self._block(system, mass, tests, rows, "adjoint"), AffineSum()

@@ -32,9 +32,9 @@ def basis_names(spaces: str, control: Control) -> dict[str, str]:
     names = dict(BASES[spaces])
     if not control.is_adjoint:
         names["control"] = "control"
-    elif control.is_limited:  # its limits act on the adjoint itself
+    elif control.limits:  # its limits act on the adjoint itself
         names["control"] = names["adjoint"]
-    if control.given:
+    if not control.optimizes:
         names["adjoint"] = "adjoint"  # which is empty
     return names
 

@@ -86,7 +86,7 @@ def _advice_on_inlets(problem: Problem) -> list[str]:
         "gives the value that it brings; the answer is then very sensitive to the mesh there"
     ]
     control = problem.control
-    where = control.where if control.at_inlet and control.given is None else None
+    where = control.where if control.at_inlet and control.optimizes else None
     if isinstance(where, Facets) and (cell_point := open_inflow(problem, where)) is not None:
         remarks.append(
             f"the flow enters at {format_point(cell_point)}, where the control is a diffusive flux "

@@ -13,14 +13,14 @@ from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.expression import ZERO, Expr, add
+from wrom.algebra.expression import Expr, add
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices, Mask
-from wrom.fem.batch import Calculus, CellBatch, along, dot
+from wrom.fem.batch import CellBatch, MappedPoints
 from wrom.mesh.cell_points import CellPoints, centres, probing
 from wrom.mesh.mesh import Mesh
 from wrom.operators.affine import AffineSum
-from wrom.problem.geometry import AffineMap
+from wrom.problem.calculus import HAT_GRADIENTS, dot, physical
 from wrom.problem.problem import Problem
 
 _SLACK = np.log(1.5)
@@ -63,26 +63,25 @@ class BoundedTau:
         self._models_of_map: dict[int, list[Expr]] = {}
 
     def __call__(self, batch: CellBatch) -> AffineSum:
-        geometry = self._problem.geometry
-        index = next(k for k, each in enumerate(geometry.maps) if each is batch.map)
+        index = batch.map_index
         if index not in self._models_of_map:
-            moved = np.flatnonzero(geometry.map_of_cell == index)
-            self._models_of_map[index] = self._models(moved, batch.map)
+            moved = np.flatnonzero(self._problem.geometry.map_of_cell == index)
+            self._models_of_map[index] = self._models(moved, index)
         models = self._models_of_map[index]
         logarithms = np.log(self._evaluated(models))
-        cells, position = np.unique(batch.evaluator.cell_points.cells, return_inverse=True)
-        table = self._table(cells, batch.map)
+        cells, position = np.unique(batch.cell_points.cells, return_inverse=True)
+        table = self._table(cells, index)
         multiple, shortfall = np.swapaxes([table.fit(each) for each in logarithms.T], 0, 1)
         best = np.argmax(shortfall < shortfall.min(axis=0) + 1e-9, axis=0)
         multiples = np.exp(multiple) * (best == np.arange(len(models))[:, None])
         return AffineSum(zip(models, multiples[:, position], strict=True))
 
-    def _models(self, cells: Indices, mapping: AffineMap) -> list[Expr]:
+    def _models(self, cells: Indices, map_index: int) -> list[Expr]:
         """Each is the candidate that suits the most cells which those before it do not."""
         mesh = self._problem.mesh
-        table = self._table(_of_all_sizes(mesh, cells, _SAMPLED), mapping)
+        table = self._table(_of_all_sizes(mesh, cells, _SAMPLED), map_index)
         candidates = _of_all_sizes(mesh, cells, _CANDIDATES)
-        rates = self._rates(centres(candidates, mesh.cells[candidates]), mapping)
+        rates = self._rates(centres(candidates, mesh.cells[candidates]), map_index)
         squares = sum(self._squared(each, len(candidates)) for group in rates for each in group)
         shortfalls = np.array([table.fit(-np.log(each) / 2)[1] for each in np.asarray(squares)])
         chosen: list[int] = []
@@ -97,12 +96,12 @@ class BoundedTau:
             left &= ~suits[best]
         return [_tau_at(rates, cell_point, len(candidates)) for cell_point in chosen]
 
-    def _table(self, cells: Indices, mapping: AffineMap) -> _Table:
+    def _table(self, cells: Indices, map_index: int) -> _Table:
         """The squared rates are means over each cell, so a stagnation point leaves τ bounded."""
         cell_points = probing(cells, self._problem.mesh.cells[cells])
         flow, *others = (
             sum(self._squared(each, len(cell_points)) for each in group)
-            for group in self._rates(cell_points, mapping)
+            for group in self._rates(cell_points, map_index)
         )
         by_cell = (len(cells), self._problem.mesh.dimension + 2, len(self._box_sample))
         flow, whole = (
@@ -110,23 +109,18 @@ class BoundedTau:
         )
         return _Table(-np.log(whole) / 2, flow > _FLOW_DOMINATES * whole)
 
-    def _rates(self, cell_points: CellPoints, mapping: AffineMap) -> list[list[AffineSum]]:
+    def _rates(self, cell_points: CellPoints, map_index: int) -> list[list[AffineSum]]:
         """1/τ² is the sum of their squares. Those of the flow come first."""
         problem, k, d = self._problem, self._degree, self._problem.mesh.dimension
-        calculus = Calculus(problem.fields.at(cell_points), mapping)
-        slopes = calculus.hat_gradients
-        velocity = [calculus.sample(each) for each in problem.velocity]
+        points, equation = MappedPoints(problem, cell_points, map_index), problem.equation
+        slopes = [physical(each) for each in HAT_GRADIENTS[: d + 1]]
         # G holds d of the d + 1 slopes. The mean over that choice is free of the corners' order.
-        gamma = calculus.sample_matrix(problem.diffusion)
-        diffusion = AffineSum.sum(along(gamma, each) for each in slopes) * (d / (d + 1))
-        price = problem.control.price if problem.control.replays else problem.alpha
-        acts = not problem.control.given or (problem.control.replays and price != ZERO)
-        control = price**-0.5 if acts else ZERO
+        diffusion = add(map(equation.diffusion.along, slopes)) * (d / (d + 1))
         return [
-            [dot(velocity, each) * (k * _SUM_OVER_ROOT[d]) for each in slopes],
-            [diffusion * (6 * k**2)],
-            [calculus.sample(problem.reaction)],
-            [AffineSum([(control, np.ones(len(cell_points)))])],
+            [points.evaluate(dot(equation.eta, each) * (k * _SUM_OVER_ROOT[d])) for each in slopes],
+            [points.evaluate(diffusion * (6 * k**2))],
+            [points.sample(equation.reaction)],
+            [AffineSum([(problem.control.response_rate, np.ones(len(cell_points)))])],
         ]
 
     def _squared(self, rate: AffineSum, cell_points: int) -> Floats:

@@ -5,18 +5,16 @@ a bound for |w|. Write the vector (w_q(x)) as s r + ρ, for the nearest r of a f
 then |w| ≤ |s| |r·θ| + |ρ| |θ|. On flat walls in a uniform flow ρ = 0, and nothing is lost.
 """
 
-from collections.abc import Iterator, Sequence
-
 import numpy as np
 
-from wrom.algebra.expression import add, apply
+from wrom.algebra.expression import Expr, add, apply
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Mask
-from wrom.fem.batch import Calculus, CellBatch, Region, dot
+from wrom.fem.batch import MappedPoints
 from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets
 from wrom.operators.affine import AffineSum
-from wrom.operators.index_map import IndexMap
+from wrom.problem.calculus import CONORMAL, dot
 from wrom.problem.problem import Problem
 from wrom.sampling.space import ParameterSpace
 
@@ -25,27 +23,26 @@ _SMALL_REST = 0.15  # of the largest (w_q): no direction is added for less
 _ROUND_OFF = 1e-9
 
 
-def batches_with_inflow(
-    problem: Problem, index_map: IndexMap, parts: Sequence[Facets]
-) -> Iterator[tuple[int, CellBatch, "InflowBound"]]:
-    """By part and map: the part's position, a patch whose measure is |det J|, and the bound."""
-    geometry = problem.geometry
-    for index, mapping in enumerate(geometry.maps):
-        moved = [each[geometry.map_of_cell[each.cells] == index] for each in parts]
-        if not any(map(len, moved)):
-            continue
-        every = Facets.joined(moved)
-        probes = problem.fields.at(probing(every.cells, every.vertices).thinned(4000))
-        bound = InflowBound(outflow_of(problem, Calculus(probes, mapping)), problem.space)
-        for position, facets in enumerate(moved):
-            measure, cells = mapping.volume_ratio, facets.cells
-            for batch in Region(problem, index_map, mapping, measure, cells, facets.vertices):
-                yield position, batch, bound
+def outflow_of(problem: Problem) -> Expr:
+    """Return η·n dS, over |det J| times the area on the reference domain."""
+    return dot(problem.equation.eta, CONORMAL)
 
 
-def outflow_of(problem: Problem, calculus: Calculus) -> AffineSum:
-    """η·n dS, over |det J| times the area on the mesh as given."""
-    return dot([calculus.sample(each) for each in problem.velocity], calculus.conormal)
+class Inflow:
+    """This gives the bound on any batch of some facets, for the measure |det J| dŜ."""
+
+    def __init__(self, problem: Problem, facets: Facets) -> None:
+        self._outflow, self._bounds = outflow_of(problem), {}
+        maps = problem.geometry.map_of_cell[facets.cells]
+        for index in np.unique(maps).tolist():
+            probes = probing(facets.cells[maps == index], facets.vertices[maps == index]).thinned(
+                4000
+            )
+            sample = MappedPoints(problem, probes, index).evaluate(self._outflow)
+            self._bounds[index] = InflowBound(sample, problem.space)
+
+    def __call__(self, batch: MappedPoints) -> AffineSum:
+        return self._bounds[batch.map_index](batch.evaluate(self._outflow))
 
 
 class InflowBound:

@@ -16,20 +16,31 @@ u/(16 H). For what is lacking of that, both forms gain a diffusion along the inl
 order where the state varies along the inlet.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from wrom.algebra.expression import ZERO, Expr
 from wrom.base.arrays import Floats
-from wrom.fem.batch import Calculus, CellBatch, along, batches_on, dot
+from wrom.fem.batch import CellBatch, MappedPoints, Operands
 from wrom.fem.sampled import SampledCoefficients, fade_in, mean_speed
 from wrom.mesh.cell_points import CellPoints, probing
 from wrom.operators.affine import AffineSum
-from wrom.operators.index_map import IndexMap
+from wrom.problem.calculus import (
+    PHI,
+    REFERENCE_NORMAL,
+    P,
+    affine_part,
+    dot,
+    operand,
+    reference_grad,
+)
 from wrom.problem.problem import Problem
+from wrom.problem.statement import Integral
 
+_OMEGA, _TRANSFER, _ALONG = (
+    operand(f"inlet {name}") for name in ("weight", "transfer", "diffusion")
+)
 _WIGGLES = 1 / 8  # twice their greatest growth while the flow passes one node
 _SWEPT = 1 / 4  # the share of the flow along the inlet that counts against that
 
@@ -44,52 +55,50 @@ class Inlets:
         self._needed = self._weights(self._probes).any(axis=0)
         self.facets = facets[self._needed.reshape(len(facets), problem.mesh.dimension + 1).any(1)]
 
-    def matrices(self, index_map: IndexMap) -> Iterator[tuple[AffineSum, AffineSum]]:
-        """Give the shares of the two equations' matrices, but for those of c φ."""
-        for batch in batches_on(self._problem, index_map, self.facets):
-            flux, test = self._flux(batch), self.test(batch)
-            form = [(flux, test), *self._damping(batch)]
-            yield batch.matrix(form), batch.matrix([(b, a) for a, b in form])
+    @property
+    def test(self) -> Expr:
+        """Return what the test function of a flux gains: ω (γ ∂p/∂n + c p)."""
+        flux = affine_part(self._problem.equation.normal_flux(P))
+        return _OMEGA * (flux + _TRANSFER * P) if len(self.facets) else ZERO
 
-    def test(self, batch: CellBatch) -> AffineSum:
-        """Give what the test function of a flux gains: ω (γ ∂q/∂n + c q)."""
-        if not len(self.facets):
-            return AffineSum()
-        cell_points = batch.evaluator.cell_points
-        sampled = SampledCoefficients(self._problem, cell_points)
+    def integral(self) -> Integral:
+        """Return the terms but those of c φ - g, which the problem's own flux has with `test`."""
+        across = [dot(REFERENCE_NORMAL, reference_grad(v)) for v in (PHI, P)]
+        along = dot(reference_grad(PHI), reference_grad(P)) - across[0] * across[1]
+        return Integral(
+            self._problem.equation.normal_flux(PHI) * self.test + _ALONG * along, self.facets
+        )
+
+    def operands(self) -> Operands:
+        return {_OMEGA: self._omega, _TRANSFER: self._transfer, _ALONG: self._diffusion_along}
+
+    def _omega(self, batch: CellBatch) -> AffineSum:
+        sampled = SampledCoefficients(self._problem, batch.cell_points)
         weights = self._weights(sampled) * sampled.lie_on(self.facets)
         is_robin = sampled.transfer.any(axis=0)
-        omega = AffineSum(
+        return AffineSum(
             (theta, sampled.majorant(theta, weights) * (is_robin == kind))
             for kind, theta in self._models.items()
         )
-        return omega * (self._flux(batch) + self._transfer(batch, sampled) * batch.value)
 
-    def _damping(self, batch: CellBatch) -> Iterator[tuple[AffineSum, AffineSum]]:
+    def _diffusion_along(self, batch: CellBatch) -> AffineSum:
         problem = self._problem
-        sampled = SampledCoefficients(problem, batch.evaluator.cell_points)
+        sampled = SampledCoefficients(problem, batch.cell_points)
         inflow, spacing, gamma, share = self._across(sampled)
         # No wiggle grows in a steady problem, where only the smoothest mode must be held.
         length = np.ptp(problem.mesh.points, axis=0).max() if problem.time.is_steady else spacing
-        decay = sampled(problem.reaction.expression) + inflow * sampled.transfer / gamma
+        decay = sampled(problem.equation.reaction.expression) + inflow * sampled.transfer / gamma
         sideways = np.sqrt((np.vecdot(sampled.velocity, sampled.velocity) - inflow**2).clip(min=0))
         lacking = _WIGGLES * inflow - length * decay.clip(min=0) - _SWEPT * sideways
-        weight = AffineSum(
+        return AffineSum(
             [(self._speed, sampled.majorant(self._speed, share * lacking * spacing**2))]
         )
-        across = dot(batch.normal, batch.reference_gradient)
-        for slope, normal in zip(batch.reference_gradient, batch.normal, strict=True):
-            tangential = slope - normal * across
-            yield weight * tangential, tangential
 
-    def _flux(self, batch: CellBatch) -> AffineSum:
-        across = [dot(row, batch.conormal) for row in batch.sample_matrix(self._problem.diffusion)]
-        return dot(across, batch.gradient) * batch.facet_scale
-
-    def _transfer(self, calculus: Calculus, sampled: SampledCoefficients) -> AffineSum:
+    def _transfer(self, points: MappedPoints) -> AffineSum:
         """Give c. Of a flux that is not linear, it holds the slope at the typical state."""
+        sampled = SampledCoefficients(self._problem, points.cell_points)
         parts = [
-            calculus.sample_where(each.transfer, sampled.lie_on(each.facets))
+            points.sample(each.transfer, sampled.lie_on(each.facets))
             for each in self._problem.fluxes
             if each.transfer
         ]
@@ -127,12 +136,10 @@ class Inlets:
     def _stiffness(self, cell_point: CellPoints) -> Expr:
         """Give 2 (γ/H)² + c² at one site, as a function of the parameters."""
         problem = self._problem
-        calculus = Calculus(problem.fields.at(cell_point), problem.geometry.maps[0])
+        points = MappedPoints(problem, cell_point, 0)
+        across = points.evaluate(problem.equation.diffusion.along(REFERENCE_NORMAL))
         gamma, transfer = (
-            each.map(lambda values: values[0]).as_node()
-            for each in (
-                along(calculus.sample_matrix(problem.diffusion), calculus.normal),
-                self._transfer(calculus, SampledCoefficients(problem, cell_point)),
-            )
+            each.map(lambda values: values[0]).as_expression()
+            for each in (across, self._transfer(points))
         )
-        return (gamma * (self._degree / float(calculus.heights[0]))) ** 2 * 2 + transfer**2
+        return (gamma * (self._degree / float(points.heights[0]))) ** 2 * 2 + transfer**2

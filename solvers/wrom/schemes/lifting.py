@@ -18,22 +18,28 @@ from wrom.algebra.expression import (
 )
 from wrom.base.arrays import Indices
 from wrom.errors import InputError
-from wrom.fem.batch import CellBatch, finite_values
+from wrom.fem.assembler import Assembler
+from wrom.fem.batch import Operands, finite_values
 from wrom.fem.scheme import DirichletMethod
 from wrom.mesh.cell_points import CellPoints, at_vertices
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap
 from wrom.operators.nonaffine import NonAffineTerm
+from wrom.problem.calculus import P
 from wrom.problem.problem import Problem
+from wrom.problem.statement import Integral
 from wrom.problem.values import Support, simplices_of
 
 
 class Lifting:
     """The nodal values of the data on some facets of each Dirichlet part, and their loads.
 
-    The unknowns vanish at those nodes. `parts` has the facets, part by part.
+    The unknowns vanish at those nodes. `parts` has the facets, part by part. By itself it is the
+    `BoundaryTerms` of a scheme whose Dirichlet data are all strong.
     """
+
+    data_test, flux_test = ZERO, P  # fixed nodes take no control
 
     def __init__(self, problem: Problem, index_map: IndexMap, parts: Sequence[Facets]) -> None:
         self._time, self._index_map, terms = problem.time, index_map, []
@@ -51,7 +57,18 @@ class Lifting:
                 terms.append((theta, nodal[index_map.slice].copy()))
         self.lifting = AffineSum(terms)
 
+    def integrals(self) -> Iterator[Integral]:
+        return iter(())
+
+    def operands(self) -> Operands:
+        return {}
+
+    def nonlinear_terms(self, assembler: Assembler, *, adjoint: bool) -> Iterator[NonAffineTerm]:
+        return iter(())
+
     def impose(self, blocks: Mapping[str, AffineSum]) -> dict[str, AffineSum]:
+        if self.free.all():
+            return {}
         index_map, lifting = self._index_map, self.lifting
         state = blocks["state_load"] - index_map.multiply_terms(blocks["state_operator"], lifting)
         adjoint = blocks["adjoint_load"] - index_map.multiply_terms(blocks["observation"], lifting)
@@ -61,8 +78,7 @@ class Lifting:
                 blocks["state_mass"] * (1 / self._time.mean_step), change
             )
         free = self.free[index_map.slice]
-        loads = {name: terms for name, terms in blocks.items() if name.startswith("actuator")}
-        loads |= {"state_load": state, "adjoint_load": adjoint}
+        loads = {"state_load": state, "adjoint_load": adjoint}
         changed = {name: terms.map(lambda load: load * free) for name, terms in loads.items()}
         return changed | {
             "terminal": blocks["terminal"] * AffineSum.fixed(self.free[index_map.rows])
@@ -79,20 +95,8 @@ class Lifting:
         return theta / timed * (last - apply("where", symbol(STEP), first, ZERO))
 
 
-class _Strong(Lifting):
-    """All Dirichlet data are strong, and the boundary has no terms of its own."""
-
-    def __init__(self, problem: Problem, index_map: IndexMap) -> None:
-        super().__init__(problem, index_map, [part.facets for part in problem.dirichlet])
-
-    def rests(self, *, adjoint: bool) -> Iterator[NonAffineTerm]:
-        return iter(())
-
-    def data_test(self, batch: CellBatch) -> AffineSum:
-        raise InputError("control.kind: fixed vertices take no control")
-
-    def flux_test(self, batch: CellBatch) -> AffineSum:
-        return batch.value
+def _strong(problem: Problem, index_map: IndexMap) -> Lifting:
+    return Lifting(problem, index_map, [part.facets for part in problem.dirichlet])
 
 
 def _part_of_node(count: int, parts: Iterable[Indices]) -> Indices:
@@ -126,4 +130,4 @@ def _leaves(mesh: Mesh, parts: Sequence[Facets], support: Support) -> Support:
     return mesh.facets[0][np.arange(0)]
 
 
-STRONG = DirichletMethod(_sites, _leaves, _Strong, integrates=False)
+STRONG = DirichletMethod(_sites, _leaves, _strong, integrates=False)

@@ -13,49 +13,48 @@ import numpy as np
 
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
-from wrom.fem.accumulator import Accumulator
-from wrom.fem.batch import Calculus, along
+from wrom.fem.batch import CellBatch, MappedPoints, Operands
 from wrom.fem.sampled import fade_in
 from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets
 from wrom.operators.affine import AffineSum
-from wrom.operators.index_map import IndexMap
+from wrom.problem.calculus import PHI, REFERENCE_NORMAL, P, dot, operand, reference_grad
 from wrom.problem.problem import Problem
-from wrom.schemes.inflow import batches_with_inflow, outflow_of
+from wrom.problem.statement import Integral
+from wrom.schemes.inflow import Inflow, outflow_of
+
+_WEIGHT = operand("open inflow")
 
 
-def open_inflow_damping(problem: Problem, index_map: IndexMap, facets: Facets) -> AffineSum:
-    """A symmetric matrix. `facets` are the exterior ones without any condition."""
-    degree, damping = index_map.dofmap.degree, Accumulator()
-    cell_points = probing(facets.cells, facets.vertices)
-    shares = np.zeros(len(cell_points))
-    for index, mapping in enumerate(problem.geometry.maps):
-        moved = np.flatnonzero(problem.geometry.map_of_cell[cell_points.cells] == index)
-        shares[moved] = _share(
-            problem, Calculus(problem.fields.at(cell_points[moved]), mapping), degree
+class OpenInflow:
+    """This is the term on some exterior `facets`, which have no condition of any kind."""
+
+    def __init__(self, problem: Problem, degree: int, facets: Facets) -> None:
+        probes, self._degree = probing(facets.cells, facets.vertices), degree
+        shares, maps = np.zeros(len(probes)), problem.geometry.map_of_cell[probes.cells]
+        for index in np.unique(maps).tolist():
+            moved = np.flatnonzero(maps == index)
+            shares[moved] = self._share(MappedPoints(problem, probes[moved], index))
+        entered = facets[shares.reshape(len(facets), problem.mesh.dimension + 1).any(axis=1)]
+        self._inflow = Inflow(problem, entered)
+        self.integral = Integral(
+            _WEIGHT * dot(reference_grad(PHI), reference_grad(P)), entered, nanson=True
         )
-    entered = facets[shares.reshape(len(facets), problem.mesh.dimension + 1).any(axis=1)]
-    for _, batch, bound in batches_with_inflow(problem, index_map, [entered]):
-        spacing = batch.heights / degree
-        weight = bound(outflow_of(problem, batch)) * AffineSum.fixed(
-            _share(problem, batch, degree) * spacing**2 / 2
+
+    def operands(self) -> Operands:
+        return {_WEIGHT: self._weight}
+
+    def _weight(self, batch: CellBatch) -> AffineSum:
+        spacing = batch.heights / self._degree
+        return self._inflow(batch) * AffineSum.fixed(self._share(batch) * spacing**2 / 2)
+
+    def _share(self, points: MappedPoints) -> Floats:
+        """Return the term's share at each point, from its largest Péclet number over the box."""
+        problem, count = points.problem, len(points.cell_points)
+        forms = (outflow_of(problem), problem.equation.diffusion.along(REFERENCE_NORMAL))
+        outflow, diffusion = (
+            Tape.record(each.thetas, problem.space.names).table(problem.space.box_sample(64))
+            @ each.stacked(count)
+            for each in map(points.evaluate, forms)
         )
-        damping += batch.matrix([(weight * each, each) for each in batch.reference_gradient])
-    return damping.terms
-
-
-def _across(problem: Problem, calculus: Calculus) -> AffineSum:
-    """The diffusion along the normal of the mesh as given."""
-    return along(calculus.sample_matrix(problem.diffusion), calculus.normal)
-
-
-def _share(problem: Problem, calculus: Calculus, degree: int) -> Floats:
-    """At each site, from its largest Péclet number over the parameter box."""
-    cell_points, box_sample = len(calculus.evaluator.cell_points), problem.space.box_sample(64)
-    outflow, diffusion = (
-        Tape.record(terms.thetas, problem.space.names).table(box_sample)
-        @ terms.stacked(cell_points)
-        for terms in (outflow_of(problem, calculus), _across(problem, calculus))
-    )
-    peclet = (-outflow / diffusion).max(axis=0) * calculus.heights / degree
-    return fade_in(peclet)
+        return fade_in((-outflow / diffusion).max(axis=0) * points.heights / self._degree)

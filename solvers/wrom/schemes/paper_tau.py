@@ -12,6 +12,7 @@ from wrom.base.arrays import Floats
 from wrom.fem.batch import CellBatch
 from wrom.fem.sampled import mean_speed
 from wrom.operators.affine import AffineSum
+from wrom.problem.calculus import div
 from wrom.problem.problem import Problem
 
 _TINY = 1e-100  # keeps 0/0 out where the flow stops; τ always multiplies the velocity
@@ -28,9 +29,9 @@ class PaperTau:
     def __call__(self, batch: CellBatch) -> AffineSum:
         if self._speed == ZERO:
             return AffineSum()
-        mesh, components = self._problem.mesh, self._problem.velocity
-        velocity, divergence = map(batch.sample, components), batch.divergence_of(components)
-        h = mesh.diameters[batch.evaluator.cell_points.cells]
+        mesh, eta = self._problem.mesh, self._problem.equation.eta
+        velocity, divergence = map(batch.evaluate, eta), batch.evaluate(div(eta))
+        h = mesh.diameters[batch.cell_points.cells]
         speed = np.sqrt(sum(self._mean_square(each, len(h)) for each in velocity))
         # At a stagnation point this floor keeps τ div η, and so the test function, bounded.
         floor = h * np.sqrt(self._mean_square(divergence, len(h)))

@@ -13,7 +13,8 @@ from wrom.base.arrays import Floats, Indices
 from wrom.fem.sampled import CHUNK, SampledCoefficients, at_some_centres
 from wrom.mesh.cell_points import probing
 from wrom.problem.fields import jumps_in_space, jumps_in_time
-from wrom.problem.problem import Boundary, Problem
+from wrom.problem.problem import Problem
+from wrom.problem.statement import Boundary
 from wrom.problem.time import FILTERED_STAGES
 
 _MISFIT = 0.01  # of the range of the data
@@ -39,11 +40,13 @@ def ringing(problem: Problem, degree: int) -> Ringing:
     excited = [_excited_cells(problem, each, initial) for each in walls if len(each.facets)]
     excited += [np.arange(len(mesh.cells))] * jumps_in_space(problem.initial.expression)
     beside = at_some_centres(problem, np.concatenate([np.empty(0, dtype=np.int64), *excited]))
-    rates = _STIFFEST * degree**2 * beside.diffusion_across_cells.sum(axis=0).max(1, initial=0)
+    capacity = problem.equation.rate_factor
+    rates = beside.diffusion_across_cells.sum(axis=0) / beside(capacity)
+    rates = _STIFFEST * degree**2 * rates.max(axis=1, initial=0)
     # At the end, a mode of the rate λ keeps about exp(-Σ 4 / (λ Δt_j)) of its size.
     if not (lasts := rates > 2 * np.sum(1 / time.lengths)).any():
         return Ringing.NONE
-    flow, allowed = everywhere.velocity, _STEP_PECLET / time.lengths.max()
+    flow, allowed = everywhere.velocity, _STEP_PECLET * everywhere(capacity) / time.lengths.max()
     diffusive = (np.vecdot(flow, flow) ** 2 <= allowed * everywhere.diffusion_along(flow)).all(1)
     if not (lasts & diffusive).any():
         return Ringing.NONE  # the flow's own error in time is the larger

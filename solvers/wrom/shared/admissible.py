@@ -5,15 +5,13 @@ box; and their shape functions have equal integrals, which makes a diagonal inne
 """
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import spsolve
 
 from wrom.algebra.expression import TIME
 from wrom.algebra.tape import Tape, evaluate
 from wrom.base.arrays import Floats
-from wrom.mesh.dofmap import DofMap
 from wrom.problem.control_file import ControlTable
-from wrom.problem.values import Coefficient, at_nodes_of, simplices_of
+from wrom.problem.values import Coefficient, at_nodes_of
 from wrom.shared.forward import ForwardProblem
 
 
@@ -22,25 +20,19 @@ class AdmissibleControls:
 
     def __init__(self, forward: ForwardProblem, points: Floats) -> None:
         self._forward, problem = forward, forward.problem
-        control, count = problem.control, len(problem.control.actuators)
-        #: From coefficients to the values at the nodes.
-        self.to_values = (
-            eye_array(count, format="csr")
-            if count
-            else _bernstein(forward.index_map.dofmap, forward.nodes)
-        )
+        limits, self.to_values = problem.control.limits, forward.basis.to_values
         self.shape = (self.to_values.shape[0], problem.time.steps)
-        masses, self._lengths = forward.masses, problem.time.lengths
+        masses, self._lengths = forward.basis.masses, problem.time.lengths
         self._masses = [self.to_values.T @ each @ self.to_values for _, each in masses]
         self._integrals = np.array([each.sum(axis=1) for each in self._masses])
         self._of_squares, self._of_sizes = (
             Tape.record([theta * price for theta in masses.thetas], problem.space.names).table(
                 points
             )
-            for price in (problem.alpha, control.sparsity)
+            for price in (problem.alpha, limits.sparsity)
         )
         self.is_sparse = bool(self._of_sizes.any())
-        lower, upper = self._bound(control.lower, -np.inf), self._bound(control.upper, np.inf)
+        lower, upper = self._bound(limits.lower, -np.inf), self._bound(limits.upper, np.inf)
         crossed = lower > upper  # as the coefficients of curved bounds may, where those touch
         lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
         self.lower, self.upper = lower, upper
@@ -71,8 +63,7 @@ class AdmissibleControls:
 
     def table(self, coefficients: Floats) -> ControlTable:
         problem, nodes = self._forward.problem, self._forward.index_map.dofmap
-        simplices = simplices_of(problem.control.where, problem.mesh)[1]
-        simplices = simplices[:0] if problem.control.actuators else simplices
+        simplices = self._forward.basis.simplices
         own = np.searchsorted(self._forward.nodes, nodes.of(simplices))
         corners, values = problem.mesh.points[simplices], self.to_values @ coefficients
         return ControlTable(problem.time.edges, values, corners, own, nodes.degree)
@@ -85,11 +76,3 @@ class AdmissibleControls:
             return evaluate(bound.expression, lambda _: problem.time.times) * np.ones(self.shape)
         evaluator = problem.fields.at(at_nodes_of(problem.control.where, problem.mesh, nodes))
         return self.from_values(evaluator(bound.expression, {TIME: problem.time.times[:, None]}).T)
-
-
-def _bernstein(nodes: DofMap, chosen: np.ndarray) -> csr_array:
-    """An edge's value is half its own coefficient, and a quarter of each end's."""
-    ends = np.searchsorted(chosen, nodes.of_vertices[nodes.parents[chosen][:, [0, -1]]])
-    own = np.arange(len(chosen))
-    entries = (np.repeat(own, 3), np.column_stack([own, ends]).ravel())
-    return csr_array((np.tile([0.5, 0.25, 0.25], len(own)), entries))

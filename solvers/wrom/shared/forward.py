@@ -9,25 +9,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
 from wrom.algebra.derivative import partial
 from wrom.algebra.expression import ADJOINT, ONE, STATE, ZERO, add, symbol
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
-from wrom.base.parallel import from_each_rank, total
+from wrom.base.parallel import total
 from wrom.base.stack import Comm
-from wrom.fem.accumulator import summed
-from wrom.fem.batch import CellBatch
+from wrom.controls.free import FreeControl
+from wrom.controls.given import GivenControl
 from wrom.fem.discretization import Discretization
-from wrom.fem.forms import upwind
 from wrom.fem.scheme import Scheme
-from wrom.mesh.mesh import Facets
-from wrom.operators.affine import AffineSum
 from wrom.operators.integrands import Integrand
 from wrom.operators.nonaffine import NonAffineTerm
 from wrom.operators.system import OptimalitySystem
-from wrom.problem.control import Control
 from wrom.problem.problem import Problem
 from wrom.problem.values import Coefficient
 
@@ -40,18 +35,16 @@ class ForwardProblem:
 
     def __init__(self, problem: Problem, scheme: Scheme, comm: Comm) -> None:
         self.problem, control = problem, problem.control
-        where = Control(control.where, control.sets_value, control.at_inlet)
-        self._free = replace(problem, alpha=ONE, control=where, outputs={})
-        nothing = replace(where, given=Coefficient("control", ZERO, {}), price=ZERO)
+        place: dict[str, Any] = {
+            k: getattr(control, k) for k in ("where", "sets_value", "at_inlet")
+        }
+        self._free = replace(problem, control=FreeControl(alpha=ONE, **place), outputs={})
+        nothing = GivenControl(value=Coefficient("control", ZERO, {}), alpha=ZERO, **place)
         self.idle = Discretization(replace(self._free, control=nothing), scheme, comm)
-        self.index_map, self.nodes = (
-            self.idle.index_map,
-            np.flatnonzero(problem.controlled(self.idle.index_map.dofmap)),
-        )
-        free = diags_array(self.idle.free[self.index_map.slice] * 1.0)
-        loads = self._loads().map(lambda rows: csr_array(free @ rows))
-        self.matrices = [each for _, each in loads]  # (owned nodes, the control's), sparse
-        self.thetas = Tape.record(loads.thetas, problem.space.names)
+        self.index_map, self.nodes = self.idle.index_map, self.idle.control.nodes
+        self.basis = control.basis(self.idle.control, self.idle.control_test(scheme.delta))
+        self.matrices = [each for _, each in self.basis.loads]
+        self.thetas = Tape.record(self.basis.loads.thetas, problem.space.names)
 
     def load(self, point: Floats, control: Floats) -> Floats:
         """What the control adds to the state's."""
@@ -78,13 +71,6 @@ class ForwardProblem:
             **self._observed,
         )
 
-    @cached_property
-    def masses(self) -> AffineSum:
-        """The control's, on the physical domain: whole sparse matrices."""
-        if count := len(self.problem.control.actuators):
-            return AffineSum.fixed(eye_array(count, format="csr"))
-        return self.idle.functionals.control_mass.map(self._whole)
-
     @property
     def _zeros(self) -> Floats:
         return np.zeros((len(self.index_map.owned), self.problem.time.steps))
@@ -94,41 +80,6 @@ class ForwardProblem:
         """Without SUPG, these blocks are the misfit's derivative."""
         system = Discretization(self._free, self.idle.scheme, self.index_map.comm).unstabilized()
         return {name: getattr(system, name) for name in ("observation", "adjoint_load", "terminal")}
-
-    def _loads(self) -> AffineSum:
-        idle, control, owned = self.idle, self.problem.control, len(self.index_map.owned)
-        tau = idle.tau(idle.scheme.delta)
-
-        def test(batch: CellBatch) -> AffineSum:
-            if isinstance(control.where, Facets):
-                return idle.control.response(batch)
-            return batch.value + upwind(idle.problem, batch, tau(batch))
-
-        if not control.actuators:
-            return summed(p.matrix([(p.value, test(p))]) for p in idle.control.batches()).map(
-                self._rows
-            )
-        unit = np.eye(len(control.actuators))
-        return AffineSum(
-            (theta, csr_array(vector.reshape(owned, 1)) @ csr_array(unit[[k]]))
-            for k, shape in enumerate(control.actuators)
-            for theta, vector in summed(
-                p.vector(p.sample(shape) * test(p)) for p in idle.control.batches()
-            )
-        )
-
-    def _rows(self, entries: Floats) -> csr_array:
-        index_map = self.index_map
-        matrix = csr_array(
-            (entries, index_map.columns, index_map.offsets), (len(index_map.owned), index_map.size)
-        )
-        matrix = matrix[:, self.nodes]
-        matrix.eliminate_zeros()
-        return matrix
-
-    def _whole(self, entries: Floats) -> csr_array:
-        parts = from_each_rank(self.index_map.comm, self._rows(entries))
-        return vstack(parts, format="csr")[self.nodes]
 
 
 def _with_transpose(part: NonAffineTerm) -> NonAffineTerm:

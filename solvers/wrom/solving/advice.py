@@ -30,9 +30,8 @@ def warnings_for(problem: Problem, scheme: Scheme, point: Floats | None = None) 
 
 def _unused(problem: Problem) -> list[str]:
     nodes = [
-        problem.alpha,
-        problem.control.price,
-        problem.control.sparsity,
+        problem.control.alpha,
+        problem.control.limits.sparsity,
         *(each for value, _ in problem.data() for each in (value.expression, value.remainder)),
     ]
     nodes += [output.weight.expression for output in problem.outputs.values()]

@@ -18,7 +18,6 @@ from wrom.online.amplitudes import Schedule
 from wrom.online.model import OutOfRangeWarning
 from wrom.online.names import AMPLITUDES, DELTA, NEWTON_STEPS
 from wrom.problem.checks import check_point
-from wrom.quantities.forms import amplitudes_of, schedule_of
 from wrom.reading.build import build_problem
 from wrom.schemes.choice import scheme_of
 from wrom.solving.advice import warnings_for
@@ -126,13 +125,15 @@ class AssembledJob:
         }
         if discretization.system.nonaffine:
             values[NEWTON_STEPS] = solution.newton_steps
-        if (found := amplitudes_of(discretization.system, point, solution.adjoint)) is not None:
-            values[AMPLITUDES] = found.tolist()
+        schedule = problem.given_schedule
+        if actuation := discretization.system.actuation:
+            schedule = actuation.schedule(point, solution.adjoint)
+            found = actuation.amplitudes(point, solution.adjoint, at_stages=False)
+            values[AMPLITUDES] = (found[:, 0] if problem.time.is_steady else found).tolist()
         fields = discretization.fields(point, solution.state, solution.adjoint)
         if breach := breach_of_maximum_principle(
             discretization, point, solution.state, solution.adjoint
         ):
             warnings.warn(breach, stacklevel=4)
         moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
-        schedule = schedule_of(discretization.system, point, solution.adjoint)
-        return Answer(values, fields, moved, schedule or problem.given_schedule, discretization)
+        return Answer(values, fields, moved, schedule, discretization)

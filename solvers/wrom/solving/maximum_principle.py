@@ -28,7 +28,11 @@ def breach_of_maximum_principle(
 ) -> str | None:
     """Describe a gross breach by these unknowns, if there is one. Collective."""
     problem, comm = discretization.problem, discretization.index_map.comm
-    nonlinear = (problem.reaction, problem.source, *(each.value for each in problem.fluxes))
+    nonlinear = (
+        problem.equation.reaction,
+        problem.equation.source,
+        *(each.value for each in problem.fluxes),
+    )
     if any(STATE in each.remainder.symbols for each in nonlinear):
         return None
     fields = (
@@ -60,9 +64,10 @@ class _Data:
     def __init__(self, problem: Problem, point: Floats) -> None:
         self._problem = problem
         self._given = dict(zip(problem.space.names, point, strict=True))
-        everywhere = np.ones(len(problem.mesh.cells), dtype=bool)
-        self._reaction = self._table(problem.reaction, everywhere)
-        self._source = self._table(problem.source, everywhere)
+        everywhere, factor = problem.everywhere, problem.equation.rate_factor
+        self._capacity = self._table(Coefficient("", factor, {}), everywhere)
+        self._reaction = self._table(problem.equation.reaction, everywhere)
+        self._source = self._table(problem.equation.source, everywhere)
         self._values, self._fluxes = [*self._held_values(everywhere)], list[Floats]()
         for part in (each for each in problem.fluxes if len(each.facets)):
             table = self._table(part.value, part.facets)
@@ -85,7 +90,11 @@ class _Data:
         np.divide(added, self._reaction, out=balanced, where=self._reaction > 0)
         if problem.time.is_steady:
             return float(max(top, balanced.max()) if values or self._reaction.any() else np.inf)
-        rates = np.broadcast_to((added - self._reaction * top).max(axis=1), problem.time.steps)
+        rates = (
+            (added - self._reaction * top).max(axis=1)
+            / self._capacity.min()
+            * np.ones(problem.time.steps)
+        )
         return float(min(top + rates.clip(min=0) @ problem.time.lengths, max(top, balanced.max())))
 
     def _held_values(self, everywhere: Support) -> Iterator[Floats]:

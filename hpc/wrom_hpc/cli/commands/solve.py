@@ -27,7 +27,7 @@ def execute(arguments: Namespace) -> Outcome:
     problem = assembled.problem
     if arguments.schedule:
         on_root(world, lambda: check_schedule_path(arguments.schedule))
-        if not (problem.control.actuators or problem.given_schedule):
+        if not problem.control.amplitude_count:
             raise InputError(
                 "--schedule: this needs control.actuators; --fields writes any control"
             )
@@ -55,7 +55,7 @@ def execute(arguments: Namespace) -> Outcome:
             )
             for step, instant in enumerate(time.instants)
         )
-        limited = bool(solution.discretization.proximal_map)
+        limited = bool(solution.discretization.control.proximal_map)
         if world.rank:
             for _ in steps:
                 pass

@@ -1,0 +1,153 @@
+"""A control that is made of actuators is u = Σ a_i(t) s_i(x), for given shapes s_i."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from wrom.algebra.derivative import AXIS_MARK
+from wrom.algebra.expression import ADJOINT, ONE, STATE, Expr, add, symbol
+from wrom.base.arrays import Floats
+from wrom.controls.limits import control_cost, control_outputs, keys_of, limited, proximal_map
+from wrom.fem.control import ControlBasis, DiscreteControl
+from wrom.operators.affine import AffineSum, LoadEvaluator
+from wrom.operators.integrands import Integrand
+from wrom.operators.nonaffine import NonAffineTerm
+from wrom.operators.products import Actuation, NodalControl, outer_products
+from wrom.operators.quadrature_points import QuadraturePoints
+from wrom.operators.system import SquaredNorm
+from wrom.problem.control import Control
+from wrom.problem.problem import Output
+from wrom.problem.values import Coefficient
+
+
+@dataclass(frozen=True, kw_only=True)
+class Actuators(Control):
+    """The optimal amplitudes are a_i = ∫ s_i R(p) / α, within any limits. They cost α/2 Σ a_i²."""
+
+    shapes: Sequence[Coefficient]
+
+    @property
+    def amplitude_count(self) -> int:
+        return len(self.shapes)
+
+    def coefficients(self) -> list[Coefficient]:
+        return [*self.shapes, *self.limits.bounds]
+
+    def actuation(self, discrete: DiscreteControl, test: Expr) -> Actuation:
+        problem, free = discrete.problem, AffineSum.fixed(discrete.free)
+        return Actuation(
+            problem,
+            discrete.index_map,
+            [discrete.vector(each, test) * free for each in self.shapes],
+            self._sensors(discrete),
+            [*map(discrete.at_nodes, self.shapes)],
+            proximal_map(problem, self.limits, lambda _: np.empty((0, 1))) if self.limits else None,
+        )
+
+    def nonaffine_terms(self, discrete: DiscreteControl, test: Expr) -> Iterator[NonAffineTerm]:
+        """Take each actuator as a quadrature point, whose channels are its sensor and its load."""
+        if not self.limits:
+            return
+        problem, owned, actuation = (
+            discrete.problem,
+            len(discrete.free),
+            self.actuation(discrete, test),
+        )
+        shapes, data, by_step = dict[str, Floats](), dict[str, Floats](), {}
+
+        def channels(field: str, vectors: Sequence[AffineSum]) -> Iterator[tuple[str, Expr]]:
+            for theta, rows in _by_theta(vectors, owned):
+                shapes[name := f"{field}{AXIS_MARK}{len(shapes)}"] = rows[None]
+                yield name, theta
+
+        def integrate(factors: Mapping[tuple[str, ...], Floats], _chunk: slice) -> Floats:
+            return np.asarray(
+                sum(shapes[name].swapaxes(1, 2) @ each for (name,), each in factors.items())
+            )
+
+        sensed = add(symbol(name) * theta for name, theta in channels(ADJOINT, actuation.sensors))
+        amplitude = limited(problem, self.limits, sensed)
+        tests = {name: -amplitude * theta for name, theta in channels(STATE, actuation.loads)}
+        sums = control_cost(problem, amplitude, ONE)
+        for column, output, in_time in control_outputs(problem):
+            shares, by_step[in_time] = [], output.step_weights
+            for theta, values in _by_theta(
+                [weighted_integral(discrete, output, k) for k in self.shapes]
+            ):
+                data[name := f"#{len(data)}"] = values[None]
+                shares.append(theta * symbol(name))
+            sums[column] = (
+                amplitude * add(shares) * symbol(in_time) / discrete.assembler.size(output.where)
+            )
+        points = QuadraturePoints(
+            np.arange(owned)[None],
+            lambda channel, chunk: shapes[channel][chunk],
+            integrate,
+            np.ones((1, len(self.shapes))),
+            counted=np.array([discrete.index_map.comm.rank == 0]),
+            labels=np.zeros(1, dtype=np.int64),
+            entries=None,
+        )
+        yield NonAffineTerm(Integrand(keys_of(self.limits), tests, sums), points, data, by_step)
+
+    def nodal(self, discrete: DiscreteControl) -> NodalControl:
+        shapes = [*map(discrete.at_nodes, self.shapes)]
+        maps = outer_products(discrete.index_map, shapes, self._sensors(discrete))
+        return NodalControl(discrete.problem, maps, AffineSum())
+
+    def squared_norm(self, discrete: DiscreteControl) -> list[SquaredNorm]:
+        sensors, no_data = (
+            self._sensors(discrete),
+            ((), np.empty((0, len(discrete.free))), np.empty((0, 0))),
+        )
+        products = [] if self.limits else outer_products(discrete.index_map, sensors, sensors)
+        return [SquaredNorm("adjoint", theta, each, *no_data) for theta, each in products]
+
+    def integral(self, discrete: DiscreteControl, output: Output) -> tuple[AffineSum, AffineSum]:
+        pairs = () if self.limits else zip(self.shapes, self._sensors(discrete), strict=True)
+        return AffineSum.sum(
+            weighted_integral(discrete, output, s) * each for s, each in pairs
+        ), AffineSum()
+
+    def field(
+        self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
+    ) -> Floats:
+        actuation, names = self.actuation(discrete, discrete.response), discrete.problem.space.names
+        shapes = np.vstack(
+            [LoadEvaluator(each, len(adjoint), names)(point) for each in actuation.shapes]
+        )
+        return np.asarray(shapes.T @ actuation.amplitudes(point, adjoint, at_stages=at_stages))
+
+    def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
+        actuation, identity = (
+            self.actuation(discrete, test),
+            eye_array(len(self.shapes), format="csr"),
+        )
+        loads = AffineSum(
+            (a, csr_array(rows.T)) for a, rows in _by_theta(actuation.loads, len(discrete.free))
+        )
+        amplitudes = partial(actuation.amplitudes, at_stages=True)
+        return ControlBasis(
+            loads, AffineSum.fixed(identity), identity, np.empty((0, 2), int), amplitudes
+        )
+
+    def _sensors(self, discrete: DiscreteControl) -> list[AffineSum]:
+        """Return, for each actuator, the vector whose product with p is α times its amplitude."""
+        return [discrete.vector(each, discrete.response) for each in self.shapes]
+
+
+def weighted_integral(discrete: DiscreteControl, output: Output, shape: Coefficient) -> AffineSum:
+    """Return ∫ weight · shape over an output's place."""
+    return discrete.assembler.integral(
+        output.where, lambda b: b.sample(output.weight) * b.sample(shape)
+    )
+
+
+def _by_theta(each: Sequence[AffineSum], *shape: int) -> Iterator[tuple[Expr, Floats]]:
+    """Give each θ with its arrays in all the sums, one above the other."""
+    tables = [dict(terms) for terms in each]
+    for theta in AffineSum.sum(each).thetas:
+        yield theta, np.array([table.get(theta, np.zeros(shape)) for table in tables])

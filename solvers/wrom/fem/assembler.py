@@ -1,0 +1,134 @@
+"""An assembler divides a place into batches of cells, each moving with one geometric map."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wrom.algebra.decomposition import check_term_count
+from wrom.algebra.expression import ONE, Expr
+from wrom.algebra.tape import Tape
+from wrom.base.arrays import Floats, Indices
+from wrom.base.parallel import total
+from wrom.errors import located
+from wrom.fem.accumulator import Accumulator, summed
+from wrom.fem.batch import CellBatch, Operands
+from wrom.fem.element_assembler import PointEvaluation, element_assembler
+from wrom.fem.integrator import Element, integrators
+from wrom.mesh.cell_points import CellPoints
+from wrom.mesh.mesh import Facets, facet_normals
+from wrom.operators.affine import AffineSum
+from wrom.operators.index_map import IndexMap
+from wrom.problem.problem import Problem
+from wrom.problem.values import Coefficient, Support
+
+type Place = Support | CellPoints
+
+
+@dataclass(frozen=True)
+class Assembler:
+    """An assembler integrates a problem's forms, with a scheme's operands, into a rank's rows."""
+
+    problem: Problem
+    index_map: IndexMap
+    operands: Operands = field(default_factory=dict)
+
+    def batches(self, over: Place, *, nanson: bool = False) -> Iterator[CellBatch]:
+        """Give the batches of a place. Every rank has one for each map, so its terms are alike."""
+        mesh, degree, geometry = (
+            self.problem.mesh,
+            self.index_map.dofmap.degree,
+            self.problem.geometry,
+        )
+        if isinstance(over, CellPoints):  # the integral over a point is the value there
+            [index], element = (
+                geometry.map_of_cell[over.holders],
+                PointEvaluation(over.barycentric[0], degree),
+            )
+            yield from self._batches(element, index, ONE, over.holders)
+            return
+        assembler = element_assembler(mesh.dimension, degree, on_facet=isinstance(over, Facets))
+        cells = over.cells if isinstance(over, Facets) else np.flatnonzero(over)
+        for index in np.flatnonzero(np.bincount(geometry.map_of_cell[cells])).tolist():
+            moved, volume_ratio = (
+                geometry.map_of_cell[cells] == index,
+                geometry.maps[index].volume_ratio,
+            )
+            if not isinstance(over, Facets):
+                yield from self._batches(assembler, index, volume_ratio, cells[moved])
+                continue
+            parts = (
+                [(volume_ratio, over[moved])] if nanson else self._by_stretch(over[moved], index)
+            )
+            for measure, facets in parts:
+                yield from self._batches(assembler, index, measure, facets.cells, facets.vertices)
+
+    def matrix(self, over: Place, trial: Expr, test: Expr) -> AffineSum:
+        """Assemble ∫ trial · test over the physical domain, for two linear forms."""
+        return summed(b.matrix([(b.operator(trial), b.operator(test))]) for b in self.batches(over))
+
+    def reference_matrix(self, over: Place, *pairs: tuple[Expr, Expr]) -> AffineSum:
+        """Assemble Σ ∫ trial · test over the reference domain."""
+        return summed(
+            each.integrator.matrix([(each.operator(a), each.operator(b)) for a, b in pairs])
+            for each in self.batches(over)
+        )
+
+    def masses(self, over: Place) -> tuple[Floats, AffineSum]:
+        """Return a place's mass matrix on the reference domain, and that on the physical one."""
+        reference, physical = Accumulator(), Accumulator()
+        for batch in self.batches(over):
+            shares = batch.integrator.matrix([(batch.operator(), batch.operator())])
+            reference += shares
+            physical += shares * batch.measure
+        return dict(reference.terms)[ONE], physical.terms
+
+    def vector(self, over: Place, weight: Coefficient, test: Expr) -> AffineSum:
+        """Assemble ∫ weight · test."""
+        return summed(
+            each.vector(each.sample(weight) * each.operator(test)) for each in self.batches(over)
+        )
+
+    def integral(self, over: Place, integrand: Callable[[CellBatch], AffineSum]) -> AffineSum:
+        """Return an integral as an affine sum of numbers, alike on all ranks. It is collective."""
+        comm = self.index_map.comm
+        shares = AffineSum.sum(each.integral(integrand(each)) for each in self.batches(over))
+        return shares.map(lambda own: comm.bcast(total(comm, own)))
+
+    def size(self, over: Place) -> Expr:
+        """Return a place's physical volume or area. The call is collective."""
+        return self.integral(over, lambda _: AffineSum.fixed(1.0)).as_expression()
+
+    def _batches(
+        self,
+        element: Element,
+        index: int,
+        measure: Expr,
+        cells: Indices,
+        facets: Indices | None = None,
+    ) -> Iterator[CellBatch]:
+        problem, degree = self.problem, self.index_map.dofmap.degree
+        for each in integrators(element, self.index_map, problem.mesh, cells, facets):
+            yield CellBatch(problem, each, index, measure, degree, self.operands)
+
+    def _by_stretch(self, facets: Facets, index: int) -> list[tuple[Expr, Facets]]:
+        """Group facets by how much a map stretches their area, which depends on their normal."""
+        mesh, space, mapping = (
+            self.problem.mesh,
+            self.problem.space,
+            self.problem.geometry.maps[index],
+        )
+        normals, entries = (
+            facet_normals(mesh.points[facets.vertices]),
+            [a for row in mapping.inverse for a in row],
+        )
+        inverses = Tape.record(entries, space.names).table(space.box_sample(8))
+        images = normals @ inverses.reshape(-1, mesh.dimension, mesh.dimension)
+        kinds = np.round(np.log(np.linalg.norm(images, axis=2)).T * 1e11).astype(np.int64)
+        _, firsts, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+        with located(f"geometry[{index - 1}]: it stretches a curved boundary that has data"):
+            check_term_count(len(firsts))
+        return [
+            (mapping.area_ratio(normals[first]), facets[kind.ravel() == k])
+            for k, first in enumerate(firsts)
+        ]

@@ -1,0 +1,168 @@
+"""Non-affine terms are expressions whose symbols stand for arrays over all quadrature points."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from wrom.algebra.expression import (
+    ZERO,
+    Expr,
+    add,
+    apply,
+    is_spatial,
+    multiply,
+    number,
+    substitute,
+    symbol,
+)
+from wrom.base.arrays import Floats, Indices
+from wrom.base.stack import MPI
+from wrom.fem.assembler import Assembler, Place
+from wrom.fem.batch import CellBatch
+from wrom.fem.variation import axes_of
+from wrom.mesh.element import shape_derivatives
+from wrom.operators.affine import AffineSum
+from wrom.operators.integrands import UNKNOWNS, Integrand, channels_in, field_of
+from wrom.operators.nonaffine import NonAffineTerm
+from wrom.operators.quadrature_points import QuadraturePoints
+from wrom.problem.calculus import AFFINE, OPERAND
+
+
+class QuadratureSymbols:
+    """This names the values of operands at a place's quadrature points. Calls are collective."""
+
+    def __init__(self, assembler: Assembler, over: Place, *, nanson: bool = False) -> None:
+        self._index_map, self._batches = (
+            assembler.index_map,
+            list(assembler.batches(over, nanson=nanson)),
+        )
+        self._data: dict[str, Floats] = {}
+        self._bound: dict[Expr, Expr] = {}
+
+    def bind(self, form: Expr) -> Expr:
+        """Replace a form's operands by sums of θ times a symbol, which has no derivative."""
+        if form not in self._bound:
+            if not any(name.startswith((OPERAND, AFFINE)) for name in form.symbols):
+                self._bound[form] = form
+            elif _is_polynomial(form):
+                self._bound[form] = self._of(lambda batch: batch.evaluate(form))
+            else:
+                args = list(form.args)
+                if form.op == "*" and (operands := [each for each in args if _is_polynomial(each)]):
+                    args = [multiply(operands), *(each for each in args if each not in operands)]
+                self._bound[form] = apply(form.op, *map(self.bind, args))
+        return self._bound[form]
+
+    @cached_property
+    def measure(self) -> Expr:
+        return self._of(lambda batch: AffineSum([(batch.measure, 1.0)]))
+
+    def term(
+        self,
+        integrand: Integrand,
+        lifting: AffineSum | None = None,
+        by_step: Mapping[str, Floats] | None = None,
+    ) -> NonAffineTerm:
+        """Put a bound integrand on these points. The state that it reads gains the `lifting`."""
+        feels, known = self._batches[0].feels, dict[str, Expr]()
+        for name in sorted(integrand.symbols):
+            if name.startswith(UNKNOWNS) and not feels(axes_of(name)):
+                known[name] = ZERO
+            elif is_spatial(name) and not name.startswith(UNKNOWNS):
+                known[name] = self._held([batch.evaluator.field(name) for batch in self._batches])
+        if lifting:
+            [local] = self._index_map.with_ghosts(
+                lifting.stacked(len(self._index_map.owned)).T[None]
+            )
+            for name in (
+                k for k in channels_in(integrand.expressions) if not field_of(k) and k not in known
+            ):
+                values = np.moveaxis(self._points.read(name, local), 2, 0)
+                pairs = zip(lifting.thetas, map(self._symbol, values), strict=True)
+                known[name] = symbol(name) + add(theta * each for theta, each in pairs)
+        tests = {
+            k: substitute(each, known) for k, each in integrand.tests.items() if feels(axes_of(k))
+        }
+        integrand = Integrand(
+            integrand.keys,
+            {key: each for key, each in tests.items() if each != ZERO},
+            {key: substitute(each, known) for key, each in integrand.sums.items()},
+        )
+        data = {name: values for name, values in self._data.items() if name in integrand.symbols}
+        return NonAffineTerm(integrand, self._points, data, by_step or {})
+
+    def _of(self, sample: Callable[[CellBatch], AffineSum]) -> Expr:
+        tables = [dict(sample(batch)) for batch in self._batches]
+        thetas = dict.fromkeys(theta for each in tables for theta in each)
+        return add(a * self._held([each.get(a, 0.0) for each in tables]) for a in thetas)
+
+    def _held(self, by_batch: Sequence[Floats | float]) -> Expr:
+        pairs = zip(by_batch, (each.integrator.weights for each in self._batches), strict=True)
+        return self._symbol(
+            np.concatenate([np.broadcast_to(v, w.size).reshape(w.shape) for v, w in pairs])
+        )
+
+    def _symbol(self, values: Floats) -> Expr:
+        """Name an array, or return a number if it is the same at all points."""
+        ends = np.array([(-values).max(initial=-np.inf), values.max(initial=-np.inf)])
+        self._index_map.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        if -ends[0] == ends[1]:
+            return number(ends[1])
+        self._data[name := f"#{len(self._data)}"] = values
+        return symbol(name)
+
+    @cached_property
+    def _points(self) -> QuadraturePoints:
+        index_map, element = self._index_map, self._batches[0].integrator.element
+        cells, nodes, corners, weights, scales, entries = (
+            np.concatenate([getattr(each.integrator, name) for each in self._batches])
+            for name in ("cells", "nodes", "corners", "weights", "scales", "entries")
+        )
+        within = np.pad(
+            element.barycentric, ((0, 0), (0, corners.shape[1] - element.barycentric.shape[1]))
+        )
+        tables = [shape_derivatives(within, index_map.dofmap.degree, order) for order in range(3)]
+        slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])  # [cell, x, reference coordinate]
+
+        def shapes(channel: str, chunk: slice | Indices) -> Floats:
+            rows, ones = (
+                [slopes[chunk, axis] for axis in axes_of(channel)],
+                np.ones((len(slopes[chunk]), 1)),
+            )
+            mix = reduce(
+                lambda a, b: np.repeat(a, b.shape[1], 1) * np.tile(b, a.shape[1]), rows, ones
+            )
+            return np.tensordot(mix, tables[len(rows)], 1)
+
+        def integrate(factors: Mapping[tuple[str, ...], Floats], chunk: slice) -> Floats:
+            """Have the element assembler take each cell once for each step."""
+            count, points, steps = next(iter(factors.values())).shape
+            by_cell = {
+                tuple(map(axes_of, key)): (each.swapaxes(1, 2) * scales[chunk, None, None]).reshape(
+                    -1, points
+                )
+                for key, each in factors.items()
+            }
+            repeated, size = np.repeat(corners[chunk], steps, axis=0), element.capacity
+            found = [
+                element(
+                    repeated[k : k + size],
+                    {key: each[k : k + size] for key, each in by_cell.items()},
+                )
+                for k in range(0, len(repeated), size)
+            ]
+            return np.concatenate(found).reshape(count, steps, -1).swapaxes(1, 2)
+
+        counted, labels = index_map.owns(nodes[:, 0]), cells * index_map.size + nodes[:, -1]
+        return QuadraturePoints(
+            index_map.local(nodes), shapes, integrate, weights, counted, labels, entries
+        )
+
+
+def _is_polynomial(form: Expr) -> bool:
+    """Tell whether a form is made of operands and numbers alone, by sums and products."""
+    if form.op == "^":
+        return form.args[1].is_integer and form.args[1].value > 0 and _is_polynomial(form.args[0])
+    is_leaf = form.is_number or form.name.startswith((OPERAND, AFFINE))
+    return is_leaf or (form.op in ("+", "*") and all(map(_is_polynomial, form.args)))

@@ -1,0 +1,47 @@
+"""SUPG tests the strong residual along the flow, and a damping covers what the flow spreads."""
+
+from functools import cached_property
+
+from wrom.algebra.expression import Expr
+from wrom.fem.batch import CellBatch, Operands
+from wrom.fem.divergence import DivergenceDamping
+from wrom.fem.scheme import Scheme, Tau
+from wrom.operators.affine import AffineSum
+from wrom.problem.calculus import P, affine_part, operand
+from wrom.problem.problem import Problem
+from wrom.problem.statement import Integral
+
+_TAU = operand("tau")
+
+
+class Stabilization:
+    """These are a scheme's stabilising terms in cells. A job with δ = 0 has none of them.
+
+    Any other keeps the damping where SUPG is taken away.
+    """
+
+    def __init__(self, problem: Problem, scheme: Scheme) -> None:
+        self._problem, self._scheme = problem, scheme
+        self._damping = DivergenceDamping(problem, scheme.degree) if scheme.delta else None
+
+    @property
+    def is_damped(self) -> bool:
+        return bool(self._scheme.damping and self._damping)
+
+    def upwind(self, delta: float) -> Expr:
+        """Return δ τ (η·∇p + ½ (div η) p), which SUPG adds to the state's test function."""
+        return _TAU * affine_part(self._problem.equation.skew_advection(P)) * delta
+
+    def integrals(self) -> list[Integral]:
+        return self._damping.integrals(self._scheme.damping) if self._damping else []
+
+    def operands(self) -> Operands:
+        return {_TAU: self._tau, **(self._damping.operands() if self._damping else {})}
+
+    def _tau(self, batch: CellBatch) -> AffineSum:
+        tau = self._unlimited_tau(batch)
+        return self._damping.limited(tau, batch) if self._damping else tau
+
+    @cached_property
+    def _unlimited_tau(self) -> Tau:
+        return self._scheme.tau(self._problem, self._scheme.degree)

@@ -1,0 +1,129 @@
+"""This module states the equation, its boundary terms and the cost. They stand nowhere else.
+
+Together they make a Lagrangian: the cost, plus the weak form tested with the adjoint. Its
+variation by the adjoint is the state's equation, and that by the state is the adjoint's. From it
+`fem/variation.py` derives both, with the strong residuals for SUPG. So the affine blocks, the
+non-affine remainder and the error estimator's residuals all follow a change that is made here.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from wrom.algebra.derivative import partial
+from wrom.algebra.expression import ADJOINT, RATE, ZERO, Expr, substitute
+from wrom.mesh.cell_points import CellPoints
+from wrom.mesh.mesh import Facets
+from wrom.problem.calculus import NORMAL, PHI, PHI_T, P, div, dot, grad, product
+from wrom.problem.values import Coefficient, Diffusion, Support
+
+if TYPE_CHECKING:
+    from wrom.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The state's equation is ∂t φ - div(γ ∇φ) + η·∇φ + σ φ = f."""
+
+    diffusion: Diffusion
+    velocity: Sequence[Coefficient]
+    reaction: Coefficient
+    source: Coefficient
+
+    def weak_form(self) -> Expr:
+        """Return the integrand of the equation, tested with p and integrated by parts."""
+        sigma, f = self.reaction.symbol, self.source.symbol
+        balance = PHI_T + self.advection(PHI) + sigma * PHI - f
+        return balance * P + dot(self.diffusive_flux(PHI), grad(P))
+
+    def advection(self, v: Expr) -> Expr:
+        """Return η·∇v."""
+        return dot(self.eta, grad(v))
+
+    def skew_advection(self, v: Expr) -> Expr:
+        """Return η·∇v + ½ (div η) v, the skew-symmetric part of the operator."""
+        return self.advection(v) + div(self.eta) * v / 2
+
+    def diffusive_flux(self, v: Expr) -> list[Expr]:
+        """Return γ ∇v."""
+        return product(self.diffusion.symbols, grad(v))
+
+    def normal_flux(self, v: Expr) -> Expr:
+        """Return γ ∂v/∂n, on a facet."""
+        return dot(self.diffusive_flux(v), NORMAL)
+
+    @property
+    def eta(self) -> list[Expr]:
+        return [each.symbol for each in self.velocity]
+
+    def coefficients(self) -> list[Coefficient]:
+        return [*self.diffusion.entries, *self.velocity, self.reaction, self.source]
+
+    def positive(self) -> Iterator[tuple[str, Expr, str]]:
+        """Give the values that must be positive, each with its key and with words for a message."""
+        minors = self.diffusion.leading_minors()
+        words = "positive definite: a leading minor must be " * (len(minors) > 1) + "positive"
+        yield from (("equation.diffusion", each, words) for each in minors)
+
+    @cached_property
+    def rate_factor(self) -> Expr:
+        """Return the value that multiplies ∂t φ, by which every time scale grows."""
+        values = {each.symbol.name: each.expression for each in self.coefficients()}
+        return substitute(partial(partial(self.weak_form(), RATE), ADJOINT), values)
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A boundary part holds data g on some facets: Dirichlet data, or those of a flux."""
+
+    facets: Facets  # without those that another part takes over
+    value: Coefficient
+    transfer: Coefficient | None = None  # Robin's coefficient c
+
+    def flux(self) -> Expr:
+        """Return what γ ∂φ/∂n is to be: g for Neumann data, and c (g - φ) for Robin data."""
+        g = self.value.symbol
+        return self.transfer.symbol * (g - PHI) if self.transfer else g
+
+
+@dataclass(frozen=True)
+class Observation:
+    """An observation adds its misfit to the cost: over all time or, if `final`, at the end."""
+
+    where: Support | CellPoints
+    target: Coefficient
+    weight: Coefficient
+    final: bool = False
+
+    def misfit(self) -> Expr:
+        return self.weight.symbol * (PHI - self.target.symbol) ** 2 / 2
+
+
+@dataclass(frozen=True)
+class Integral:
+    """An integral is one term of the Lagrangian: a density over cells, facets or one point."""
+
+    density: Expr
+    over: Support | CellPoints
+    stabilized: bool = False  # whether SUPG tests it too, if it is over cells
+    final: bool = False  # whether it is taken at the end, and not over time
+    #: Whether its facets have the measure |det J| dŜ, and NORMAL is J⁻ᵀ n̂. For a density of degree
+    #: one in the normal that is the same integral, and it is affine on a curved boundary too.
+    nanson: bool = False
+
+
+def lagrangian(problem: "Problem", flux_test: Expr, control_test: Expr) -> Iterator[Integral]:
+    """Give the problem's own terms. A scheme adds those of Dirichlet data, and its damping.
+
+    The scheme also names the test functions of a flux and of the control, which are mostly p.
+    """
+    weak_form, control = problem.equation.weak_form(), problem.control
+    if problem.time.is_steady:
+        weak_form = substitute(weak_form, {RATE: ZERO})
+    yield Integral(weak_form, problem.everywhere, stabilized=True)
+    for part in problem.fluxes:
+        yield Integral(-part.flux() * flux_test, part.facets)
+    yield Integral(control.lagrangian(control_test), control.where, stabilized=True)
+    for each in problem.observations if control.optimizes else ():  # or they drive nothing
+        yield Integral(each.misfit(), each.where, stabilized=True, final=each.final)
