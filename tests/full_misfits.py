@@ -14,7 +14,10 @@ from wrom.solving.single import quantity_table
 
 @contextmanager
 def full_misfits(path, points_of):
-    """Gives the `ForwardProblem`, the points and the misfits. `points_of` takes the parameters' space."""
+    """Give the `ForwardProblem`, the points and the misfits.
+
+    `points_of` takes the parameters' space.
+    """
     job = AssembledJob(load_job(path), MPI.COMM_SELF)
     forward, points = (
         ForwardProblem(job.problem, job.scheme, MPI.COMM_SELF),
