@@ -1,6 +1,5 @@
 """Jobs that cross features at random: python tests/crossing.py FIRST LAST"""
 
-import re
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ import numpy as np
 
 import wrom
 from linear_problems import NAMES, problem
-from support import ROOT, command, write_job, wrom_json
+from support import command, write_job, wrom_json
 
 FIELD = {"mean": 0, "variance": 0.01, "correlation_length": 0.7, "terms": 2}
 #: By name, the chance of it and what it adds to the tables.
@@ -38,6 +37,30 @@ STUDY = {
     "accuracy": {"check": False},
 }
 LAYOUTS = ((1, 1), (2, 1), (2, 2), (3, 3))  # ranks, and ranks a solve
+SHARED = {"shared", "CVaR"}
+#: The manual's "What does not combine", for the names above and those of `linear_problems`. A job
+#: with a name from each set of a row is refused under that row's key. All else must work.
+CONFLICTS = (
+    ({"given"}, {"bounds"}, "control.lower"),
+    ({"given"}, {"moving bound"}, "control.upper"),
+    ({"given"}, {"actuators", *SHARED}, "control.given"),
+    ({"given"}, {"sparsity"}, "objective.sparsity"),  # This control is a sum of two products.
+    (SHARED, {"cubic", "Burgers", "radiation"}, "control.shared"),
+    (SHARED, {"moving bound"}, "control.upper"),
+)
+
+
+def crossed(labels, d, unsteady):
+    """Give the tables of the job with these additions and features."""
+    names = [name for name in NAMES if name in labels]
+    features = [name for name in FEATURES if name in labels]
+    tables = problem(names, d, unsteady) | STUDY | {"mesh": {"box": [[0] * d, [1] * d]}}
+    tables["mesh"]["cells"] = [6, 6] if d == 2 else [2, 2, 2]
+    for key, change in (pair for name in features for pair in FEATURES[name][1].items()):
+        tables[key] = change if isinstance(change, list) else tables.get(key, {}) | change
+    if "velocity" in tables["equation"]:
+        tables["equation"]["velocity"] = tables["equation"]["velocity"][:d]
+    return tables
 
 
 def drawn(seed):
@@ -46,32 +69,33 @@ def drawn(seed):
     d, unsteady = 2 + (random.random() < 0.2), random.random() < 0.5
     names = [k for k in NAMES if random.random() < 0.2 and (unsteady or "final" not in k)]
     features = [name for name, (chance, _) in FEATURES.items() if random.random() < chance]
-    tables = problem(names, d, unsteady) | STUDY | {"mesh": {"box": [[0] * d, [1] * d]}}
-    tables["mesh"]["cells"] = [6, 6] if d == 2 else [2, 2, 2]
-    for key, change in (pair for name in features for pair in FEATURES[name][1].items()):
-        tables[key] = change if isinstance(change, list) else tables.get(key, {}) | change
-    if "velocity" in tables["equation"]:
-        tables["equation"]["velocity"] = tables["equation"]["velocity"][:d]
     labels = [f"{d}D", *["unsteady"] * unsteady, *names, *features]
-    return labels, tables, LAYOUTS[random.integers(len(LAYOUTS))]
+    return labels, crossed(labels, d, unsteady), LAYOUTS[random.integers(len(LAYOUTS))]
 
 
-def refusable_keys():
-    page = (ROOT / "docs" / "job-file.md").read_text(encoding="utf-8")
-    table = page.partition("## What does not combine")[2].partition("\n## ")[0]
-    return set(re.findall(r"`([\w.]+)`", table))
+def predicted_keys(labels):
+    """Give the key of each conflict in a job. Its refusal may name any of them."""
+    return {key for one, other, key in CONFLICTS if one & set(labels) and other & set(labels)}
+
+
+def key_of(refusal):
+    """Give the key that a refusal names first."""
+    return refusal.rpartition("job.toml: ")[2].partition(":")[0]
 
 
 def try_job(seed, folder):
-    """The refusal, or the reduced model's largest relative error at a fresh point."""
-    _, tables, (ranks, group) = drawn(seed)
+    """Assert that a drawn job is refused or works, as predicted.
+
+    Give the refusal, or the reduced model's largest relative error at a fresh point.
+    """
+    labels, tables, (ranks, group) = drawn(seed)
     job, run = write_job(folder, tables), Path(folder) / "run"
     checked = subprocess.run(command("check", job), capture_output=True, text=True, timeout=300)
-    if checked.returncode:
-        assert checked.returncode == 2, checked.stderr
-        refusal = checked.stderr.strip().rpartition("job.toml: ")[2]
-        assert refusal.partition(":")[0] in refusable_keys(), refusal
-        return refusal
+    if keys := predicted_keys(labels):
+        assert checked.returncode == 2, f"no refusal under {keys}: {checked.stderr}"
+        assert key_of(checked.stderr) in keys, f"not under {keys}: {checked.stderr}"
+        return checked.stderr.strip().rpartition("job.toml: ")[2]
+    assert checked.returncode == 0, checked.stderr
     flags = ("--ranks-per-solve", group, *["--no-report"] * bool(seed % 4))
     wrom_json("run", job, "-o", run, *flags, ranks=ranks)
     stated = next(p for k in ("given", "adapted", "job") if (p := run / f"{k}.toml").exists())
@@ -81,7 +105,8 @@ def try_job(seed, folder):
         full = wrom.FullOrderModel(stated, ["accuracy={}"]).solve(point).values
     found = model.evaluate(point)
     names = ("cost",) if "tolerance" in tables["accuracy"] else ("cost", "state_l2", *model.outputs)
-    error = max(abs(found[k] - full[k]) / max(abs(full[k]), 1e-3) for k in names)
+    error = np.max([abs(found[k] - full[k]) / max(abs(full[k]), 1e-3) for k in names])
+    assert error < 0.01, f"the reduced model is off by {error}"
     assert np.isfinite(model.gradient(point)["cost"]).all()
     return error
 
@@ -92,7 +117,6 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             try:
                 outcome = try_job(seed, folder)
-                assert isinstance(outcome, str) or outcome < 0.01, outcome
             except (AssertionError, wrom.WromError, subprocess.TimeoutExpired) as failure:
                 outcome = f"FAILED: {str(failure)[-600:]}"
         labels, _, layout = drawn(seed)
