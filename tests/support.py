@@ -20,6 +20,15 @@ REFERENCE = ROOT.parent / "shared" / "reference"
 needs_reference = pytest.mark.skipif(
     not REFERENCE.is_dir(), reason="the paper's meshes are not in ../shared/reference"
 )
+#: The paper's four problems, each with a point and the PDE's own values there. Those come from
+#: independent solves of degrees 2 and 3, on adapted or stretched meshes. The steady costs are good
+#: to 2e-5, and the unsteady ones to 0.3%.
+CONVERGED = {
+    "square-steady": ([2e4, 1.2], {"cost": 1.075252e-3, "state_l2": 0.730, "control_l2": 0.4446}),
+    "graetz-steady": ([6e4, 1], {"cost": 3.22308e-4, "state_l2": 0.7268, "control_l2": 0.2502}),
+    "square-unsteady": ([2e4, 1.2], {"cost": 6.10e-3, "state_l2": 1.228, "control_l2": 0.922}),
+    "graetz-unsteady": ([6e4, 1], {"cost": 2.207e-2, "state_l2": 1.148, "control_l2": 1.529}),
+}
 
 CHANNEL = {
     "parameters": {
@@ -126,6 +135,11 @@ def gradient_by_differences(model, point, step=1e-5, **choice):
     steps = step * np.diag(point)
     above, below = (model.evaluate(point + sign * steps, **choice) for sign in (1, -1))
     return {name: (above[name] - below[name]) / (2 * steps.diagonal()) for name in above}
+
+
+def effectivity(values, name, true):
+    """Give the estimated relative error of a quantity over its true one."""
+    return values[f"{name}_error"] / abs(values[name] / true - 1)
 
 
 def wrom_json(*words, **options):

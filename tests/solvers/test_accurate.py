@@ -7,17 +7,7 @@ import numpy as np
 import pytest
 
 from random_problems import coarse_unsteady
-from support import (
-    ACCURATE,
-    CHANNEL,
-    REFERENCE,
-    ROOT,
-    UNSTEADY,
-    advice,
-    needs_reference,
-    read_csv,
-    write_job,
-)
+from support import ACCURATE, CHANNEL, CONVERGED, ROOT, UNSTEADY, advice, write_job
 from wrom import FullOrderModel, InputError, SolveError
 from wrom.algebra.tape import Tape
 from wrom.fem.batch import batches_on
@@ -30,19 +20,15 @@ from wrom.schemes.inflow import batches_with_inflow, outflow_of
 from wrom.solving.single import solve_stably
 
 
-@needs_reference
-@pytest.mark.parametrize(
-    "name", ["square-steady", "graetz-steady", "square-unsteady", "graetz-unsteady"]
-)
+@pytest.mark.parametrize("name", CONVERGED)
 def test_the_papers_problems_reach_their_converged_values(name):
-    [row] = (each for each in read_csv(REFERENCE / "converged.csv") if each["job"] == name)
+    point, converged = CONVERGED[name]
     [job] = (ROOT / "jobs" / "paper").glob(
         f"{name}-beta-{'10-10' if 'square' in name else '5-3'}.toml"
     )
     model = FullOrderModel(job, ["discretization.scheme=accurate", "solver.tolerance=1e-6"])
-    values = model.solve([float(row["mu1"]), float(row["mu2"])]).values
-    for key in ("cost", "state_l2", "control_l2"):
-        assert values[key] == pytest.approx(float(row[key]), rel=0.01)
+    values = model.solve(point).values
+    assert {key: values[key] for key in converged} == pytest.approx(converged, rel=0.01)
 
 
 def test_supg_does_no_harm_where_diffusion_dominates(tmp_path):

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 
-from support import REFERENCE, UNSTABLE, UNSTEADY, needs_reference, write_job
+from support import UNSTABLE, UNSTEADY, write_job
 from wrom import FullOrderModel, SolveError
 
 STEEP, MILD = [1e3, 1], [2, 1]
@@ -49,8 +49,12 @@ def test_a_mesh_too_coarse_for_alpha_is_warned_of_with_a_delta_that_helps(tmp_pa
     assert np.abs(sound.fields["state"]).max() < 2
 
 
-@needs_reference
-def test_an_instability_that_leaves_a_small_residual_is_caught():
-    model = FullOrderModel(REFERENCE / "graetz-unsteady.toml", ["objective.alpha=1e-5"])
+def test_an_instability_that_leaves_a_small_residual_is_caught(tmp_path):
+    """The steps are long, and α lies in the narrow band where a mode grows all the same.
+
+    With δ = 1 the state would reach 260, at a residual of 3e-15.
+    """
+    job = write_job(tmp_path, UNSTABLE, time={"end": 3, "steps": 30}, objective={"alpha": 1e-4})
+    model = FullOrderModel(job, ["mesh.cells=[32, 16]"])
     with pytest.warns(UserWarning, match="unstable"):
-        assert model.solve([1300, 1.2]).fields["state"].max() < 2
+        assert model.solve([1e3, 1.2]).fields["state"].max() < 2
