@@ -118,7 +118,8 @@ def test_a_tolerance_is_met(tmp_path):
     found = wrom.load_model(tmp_path / "run").evaluate([0.85])
     for name in ("cost", "control_l2"):
         assert found[name] == pytest.approx(truth[name], rel=2e-3)
-    assert abs(found["cost"] / truth["cost"] - 1) < found["cost_error"] < 2e-3
+    error = abs(found["cost"] / truth["cost"] - 1)
+    assert error < found["cost_error"] < min(5 * error, 2e-3)
 
 
 def test_a_reduced_solve_that_fails_gives_nan_and_a_warning(tmp_path):

@@ -13,6 +13,7 @@ from support import (
     CHANNEL,
     FIXTURES,
     UNSTEADY,
+    effectivity,
     errors_of,
     read_csv,
     write_job,
@@ -51,14 +52,23 @@ def assert_same_model(folder, other):
 
 
 def test_the_model_is_as_near_to_the_pde_as_it_says(adapted):
+    """The truth is on a uniform mesh, which no estimate chose. Halving it moves that by 0.03%.
+
+    The estimates are the largest over the run's probes, so may be well above one point's error.
+    """
     job, folder, summary = adapted
     assert summary["scheme"] == "accurate" and not summary["accuracy"]["shortfalls"]
     assert max(summary["discretization_error"][name] for name in ("cost", "outlet")) < 0.02
-    model, finer = wrom.load_model(folder), wrom.FullOrderModel(job, ["accuracy.tolerance=0.002"])
+    model = wrom.load_model(folder)
+    uniform = ["accuracy={}", "discretization.scheme=accurate", "mesh.cells=[128, 64]"]
+    finer = wrom.FullOrderModel(job, uniform)
     for point in ([70, 0.9], [170, 1.35]):
         found, true = model.evaluate(point), finer.solve(point).values
-        assert abs(found["cost"] / true["cost"] - 1) < found["cost_error"] < 0.02
-        assert found["outlet"] == pytest.approx(true["outlet"], rel=0.02)
+        assert found["cost_error"] < 0.02
+        assert 1 <= effectivity(found, "cost", true["cost"]) < 5
+        assert (
+            abs(found["outlet"] / true["outlet"] - 1) <= summary["discretization_error"]["outlet"]
+        )
     page = (folder / "report.html").read_text()
     assert "from the PDE</b>" in page and (folder / "figures/mesh.png").exists()
     assert "bias of about: cost" in wrom_command("uq", folder, "--samples", 100).stdout
@@ -201,16 +211,39 @@ def test_greedy_needs_no_tolerance_and_beats_the_rule_that_it_starts_from(tmp_pa
     assert greedy < tempered
 
 
-def test_the_papers_scheme_owns_up_to_its_error(tmp_path):
-    job = write_job(tmp_path, UNSTEADY)
-    summary = run(job, tmp_path / "run")
-    fine = ["accuracy.tolerance=0.01", "training={}"]
-    paper, true = (
-        wrom.FullOrderModel(job, each).solve([135, 1.1]).values["cost"] for each in ([], fine)
-    )
-    assert summary["discretization_error"]["cost"] == pytest.approx(abs(paper / true - 1), rel=0.3)
+@pytest.fixture(scope="module")
+def by_the_papers_scheme(tmp_path_factory):
+    """Give a job, its run's folder and summary, and the PDE's cost at its only test point.
+
+    The run measures its error there. Halving the truth's cells and steps moves it by 0.02%.
+    """
+    folder = tmp_path_factory.mktemp("paper")
+    (folder / "points.csv").write_text("peclet,length\n135,1.1\n")
+    job = write_job(folder, UNSTEADY | {"test": {"file": "points.csv"}})
+    fine = ["discretization.scheme=accurate", "mesh.cells=[48, 24]", "time.steps=20"]
+    true = wrom.FullOrderModel(job, fine).solve([135, 1.1]).values["cost"]
+    return job, folder / "run", run(job, folder / "run"), true
+
+
+@pytest.mark.xfail(
+    reason="effectivity 0.97: a run gives the distance from a solve of degree 1, with no margin",
+    raises=AssertionError,
+    strict=True,
+)
+def test_a_run_by_the_papers_scheme_covers_its_true_error(by_the_papers_scheme):
+    job, _, summary, true = by_the_papers_scheme
+    cost = wrom.FullOrderModel(job).solve([135, 1.1]).values["cost"]
+    assert summary["discretization_error"]["cost"] >= abs(cost / true - 1)
+
+
+def test_the_papers_scheme_owns_up_to_its_error(by_the_papers_scheme):
+    job, folder, summary, true = by_the_papers_scheme
+    values = wrom.FullOrderModel(job).solve([135, 1.1], estimate=True).values
+    assert 1 <= effectivity(values, "cost", true) < 1.5
+    error = abs(values["cost"] / true - 1)
+    assert summary["discretization_error"]["cost"] == pytest.approx(error, rel=0.05)
     assert any("`[accuracy]` with `tolerance" in remark for remark in summary["warnings"])
-    for words in (("eval", tmp_path / "run"), ("solve", job)):
+    for words in (("eval", folder), ("solve", job)):
         done = wrom_command(*words, *AT)
         assert done.stderr.count("[accuracy]") == 1 and "cost_error" not in done.stdout
     assert "the paper's scheme" in done.stderr

@@ -149,6 +149,9 @@ def test_the_estimate_covers_what_the_damping_costs(tmp_path, seed, steady):
     ).solve(estimate=True)
     kept, estimate = solution.values["kept"], solution.values["kept_error"]
     assert 0.005 < abs(kept - 0.25) < 0.8 * estimate * kept
+    # In one steady flow, the estimate's undamped solve is itself far off.
+    ceiling = 150 if steady and seed == 7 else 10
+    assert estimate * kept < ceiling * abs(kept - 0.25)
 
 
 @pytest.mark.parametrize("seed", [9, 14])

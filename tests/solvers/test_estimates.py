@@ -1,13 +1,17 @@
 """Estimated errors against true ones, and single solves to a tolerance."""
 
+from functools import cache
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_bvp
 
-from support import ACCURATE, CHANNEL, REFERENCE, ROOT, needs_reference, read_csv, write_job
+from support import ACCURATE, CHANNEL, CONVERGED, ROOT, effectivity, write_job
 from wrom import FullOrderModel, InputError
 
 ALPHA, TARGET = 0.1, 0.5
+CEILING = 4  # An estimate is twice a gap between two solves, and may be twice that again.
 
 
 def strip(gamma, d=2, start=0.0):
@@ -21,6 +25,7 @@ def strip(gamma, d=2, start=0.0):
     }
 
 
+@cache
 def exact(gamma, d=2, start=0.0):
     """By SciPy's collocation, on a grid that follows both layers."""
 
@@ -51,17 +56,60 @@ def exact(gamma, d=2, start=0.0):
     }
 
 
-@pytest.mark.parametrize("scheme", ["accurate", "paper"])
-@pytest.mark.parametrize("gamma", [0.1, 0.01, 1e-3, 2e-4])
-def test_the_estimate_covers_the_true_error(tmp_path, gamma, scheme):
-    """From a resolved layer to one that no degree sees."""
-    job = write_job(tmp_path, strip(gamma), discretization={"scheme": scheme})
-    values = FullOrderModel(job).solve(estimate=True).values
-    ratios = {
-        name: abs(values[name] / true - 1) / values[f"{name}_error"]
-        for name, true in exact(gamma).items()
-    }
-    assert max(ratios.values()) < 2 and ratios["cost"] > 0.05, ratios
+#: The diffusions go from a resolved layer to one that no degree sees.
+CASES = list(
+    product(
+        ["accurate", "paper"],
+        [0.1, 0.01, 1e-3, 2e-4],
+        ["cost", "state_l2", "control_l2", "mean", "push"],
+    )
+)
+THIN_LAYER = "the higher degree misses the layer too, and its modelled share is 80-90% of the error"
+ADDED = (
+    "the distance from the accurate solve and that solve's error are added, without their product"
+)
+#: These estimates are below the true error, for these causes.
+TOO_LOW = {
+    ("accurate", 1e-3, "state_l2"): f"effectivity 0.86: {THIN_LAYER}",
+    ("accurate", 1e-3, "push"): f"effectivity 0.92: {THIN_LAYER}",
+    ("paper", 0.01, "cost"): f"effectivity 0.978: {ADDED}",
+    ("paper", 1e-3, "push"): f"effectivity 0.986: {ADDED}; and the latter is itself too low",
+    ("paper", 2e-4, "push"): f"effectivity 0.998: {ADDED}",
+}
+#: The error is only 7e-5 here, and the estimate counts a share for a layer that is resolved.
+HIGHER_CEILINGS = {("accurate", 0.1, "push"): 30}
+
+
+@pytest.fixture(scope="module")
+def effectivity_on_strip(tmp_path_factory):
+    """Give the effectivity of a case. The quantities of one strip share a solve."""
+
+    @cache
+    def values(scheme, gamma):
+        folder = tmp_path_factory.mktemp("strip")
+        job = write_job(folder, strip(gamma), discretization={"scheme": scheme})
+        return FullOrderModel(job).solve(estimate=True).values
+
+    return lambda scheme, gamma, name: effectivity(values(scheme, gamma), name, exact(gamma)[name])
+
+
+def marked(case):
+    """Give the case as a parameter, which must fail if its estimate is known to be too low."""
+    known = pytest.mark.xfail(
+        case in TOO_LOW, reason=TOO_LOW.get(case, ""), raises=AssertionError, strict=True
+    )
+    return pytest.param(*case, marks=known)
+
+
+@pytest.mark.parametrize(("scheme", "gamma", "name"), [marked(case) for case in CASES])
+def test_the_estimate_covers_the_true_error(effectivity_on_strip, scheme, gamma, name):
+    assert effectivity_on_strip(scheme, gamma, name) >= 1
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_the_estimate_is_near_the_true_error(effectivity_on_strip, case):
+    """The lower limit keeps the estimates that are known to be too low from sinking further."""
+    assert 0.85 < effectivity_on_strip(*case) < HIGHER_CEILINGS.get(case, CEILING)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +127,7 @@ def test_a_solve_meets_its_tolerance(tmp_path, gamma, d, start, tolerance):
     ) > 9 * 2 ** (d - 1)
     for name in accuracy["of"]:
         assert solution.values[f"{name}_error"] < tolerance
-        assert solution.values[name] == pytest.approx(exact(gamma, d, start)[name], rel=tolerance)
+        assert 1 <= effectivity(solution.values, name, exact(gamma, d, start)[name]) < CEILING
 
 
 def test_steps_are_added_until_the_cost_is_that_of_the_ode(tmp_path):
@@ -93,22 +141,22 @@ def test_steps_are_added_until_the_cost_is_that_of_the_ode(tmp_path):
         "accuracy": {"tolerance": 1e-3, "of": ["cost", "early"]},
     }
     solution, rate = FullOrderModel(write_job(tmp_path, tables)).solve(), np.sqrt(11)
-    assert solution.values["cost"] == pytest.approx(0.5 / (1 + rate / np.tanh(2 * rate)), rel=1e-3)
 
     def shape(left):
         return rate * np.cosh(rate * left) + np.sinh(rate * left)
 
-    assert solution.values["early"] == pytest.approx(shape(4 / 3) / shape(2), rel=1e-3)
+    truth = {"cost": 0.5 / (1 + rate / np.tanh(2 * rate)), "early": shape(4 / 3) / shape(2)}
+    for name, true in truth.items():
+        assert solution.values[f"{name}_error"] < 1e-3
+        assert 1 <= effectivity(solution.values, name, true) < CEILING
     assert len(solution.times) % 3 == 0 and len(solution.times) > 3 and len(solution.points) == 4
 
 
-@needs_reference
 def test_the_steady_square_from_a_coarse_mesh():
-    [row] = (
-        each for each in read_csv(REFERENCE / "converged.csv") if each["job"] == "square-steady"
-    )
-    values = FullOrderModel(ROOT / "jobs/square-steady.toml").solve([2e4, 1.2]).values
-    assert abs(values["cost"] / float(row["cost"]) - 1) < values["cost_error"] < 0.01
+    point, converged = CONVERGED["square-steady"]
+    values = FullOrderModel(ROOT / "jobs/square-steady.toml").solve(point).values
+    assert values["cost_error"] < 0.01
+    assert 1 <= effectivity(values, "cost", converged["cost"]) < CEILING
 
 
 def test_an_answer_that_is_exact_needs_no_refinement(tmp_path):
@@ -153,15 +201,25 @@ UNIFORM = {
     ("source", "time", "mean"),
     [
         ("exp(-((x - 0.3)^2 + (y - 0.57)^2)/0.008^2)/(pi*0.008^2)", None, 1),
-        ("exp(-((t - 0.4)/0.012)^2)/(sqrt(pi)*0.012)", {"end": 1, "steps": 5}, 1 - np.exp(-0.6)),
-        ("2*sin(20*pi*t)^2", {"end": 1, "steps": 5}, np.exp(-1)),
+        (
+            "exp(-((t - 0.4)/0.012)^2)/(sqrt(pi)*0.012)",
+            {"end": 1, "steps": 5},
+            1 - np.exp(-0.6 + 0.012**2 / 4),
+        ),
+        (
+            "2*sin(20*pi*t)^2",
+            {"end": 1, "steps": 5},
+            np.exp(-1) + (1 - np.exp(-1)) / (1 + (40 * np.pi) ** 2),
+        ),
     ],
     ids=["spot", "pulse", "aliased"],
 )
 def test_data_that_the_first_solves_miss_are_found(tmp_path, source, time, mean):
     """With no walls and no control to speak of, the mean obeys y' + y = the source's mean."""
     job = write_job(tmp_path, UNIFORM, equation={"source": source}, time=time)
-    assert FullOrderModel(job).solve().values["mean"] == pytest.approx(mean, rel=0.02)
+    values = FullOrderModel(job).solve().values
+    assert values["mean_error"] < 0.02
+    assert 1 <= effectivity(values, "mean", mean) < CEILING
 
 
 def test_one_outputs_ragged_place_is_no_error_of_the_others(tmp_path):
