@@ -33,7 +33,7 @@ def truth(folder, points):
     """With each cell split once or twice, twice the steps and, where that is cheap, degree 3."""
     job = load_job(folder / "adapted.toml", ["solver.tolerance=1e-7"])
     adapted = AssembledJob(job, MPI.COMM_SELF)
-    mesh, time = adapted.problem.carrier(), adapted.problem.time
+    mesh, time = adapted.problem.mesh_with_fields(), adapted.problem.time
     splits = 2 if mesh.dimension == 2 and len(mesh.cells) * time.steps < 2000 else 1
     for _ in range(splits):
         mesh = refine(mesh, np.ones(len(mesh.cells), dtype=bool))

@@ -1,10 +1,11 @@
 """The run, from a job file to tested models and a report."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 from wrom.base.arguments import as_amount, as_count, as_flag, as_overrides, as_path, wrong_argument
@@ -18,11 +19,11 @@ from wrom.online.file import read_model
 from wrom.reading.build import mesh_of
 from wrom_hpc.console import Console
 from wrom_hpc.run.adapting import adapt_study
-from wrom_hpc.run.audit import OutdatedError, check_still_solutions, first_breach
+from wrom_hpc.run.audit import OutdatedSolvesError, check_still_solutions, first_breach
 from wrom_hpc.run.claim import announce, as_first_claimed, claim, claim_derived, introduce
 from wrom_hpc.run.earlier import set_aside_outdated
 from wrom_hpc.run.folder import RunFolder, default_folder
-from wrom_hpc.run.groups import Ranks, divided, smallest_group
+from wrom_hpc.run.groups import RankGroups, divided, smallest_group
 from wrom_hpc.run.growing import grow
 from wrom_hpc.run.measuring import measure
 from wrom_hpc.run.progress import Progress
@@ -31,7 +32,7 @@ from wrom_hpc.run.restarts import until_stable
 from wrom_hpc.run.results import write_results
 from wrom_hpc.run.sharing import share
 from wrom_hpc.run.solving import working
-from wrom_hpc.run.stopping import Stopped, StopWatch
+from wrom_hpc.run.stopping import Stopped, StopRequest
 from wrom_hpc.run.study import prepare
 from wrom_hpc.run.summary import write_summary
 from wrom_hpc.run.training import train
@@ -66,7 +67,7 @@ def run_job(
     if not isinstance(world, MPI.Intracomm) or world == MPI.COMM_NULL:
         raise wrong_argument("comm", "an mpi4py communicator that this rank belongs to", comm)
     console = Console(speaks=world.rank == 0, quiet=quiet)
-    watch = StopWatch(max_time, console.start)
+    watch = StopRequest(max_time, console.start)
     with watch.listening():
         in_folder = RunFolder(job).job  # a run folder stands for its job
         given = load_job(in_folder if in_folder.is_file() else job, overrides)
@@ -85,80 +86,95 @@ def run_job(
 
 
 def _attempt(
-    job: Job, mesh: Mesh, scheme: Scheme, *, ranks: Ranks, progress: Progress, report: bool
+    job: Job, mesh: Mesh, scheme: Scheme, *, ranks: RankGroups, progress: Progress, report: bool
 ) -> dict[str, Any]:
     study = prepare(job, scheme, ranks, mesh)  # all checks come before the folder is touched
-    found = RunRecord(as_first_claimed(study, progress))
+    study = as_first_claimed(study, progress)
     with ExitStack() as held:
-        claim(found.study, progress, held)
-        introduce(found.study, progress.console)
+        claim(study, progress, held)
+        introduce(study, progress.console)
         try:
-            try:
-                _carry_out(found, ranks, progress, report=report)
-            except OutdatedError:
-                kept = on_root(ranks.world, lambda: set_aside_outdated(progress.folder))
-                progress.console.warn(
-                    "the stored solves are those of a scheme that has since been corrected for "
-                    f"this job, so the run starts again; its earlier results are now in {kept}"
-                )
-                _carry_out(found, ranks, progress, report=report)
-        except Stopped as stop:
-            stop.summary = write_summary("stopped", found, ranks, progress)
-            raise
-        return write_summary("finished", found, ranks, progress)
+            return _carry_out(study, ranks, progress, report=report)
+        except OutdatedSolvesError:
+            kept = on_root(ranks.world, lambda: set_aside_outdated(progress.folder))
+            progress.console.warn(
+                "the stored solves are those of a scheme that has since been corrected for "
+                f"this job, so the run starts again; its earlier results are now in {kept}"
+            )
+            return _carry_out(study, ranks, progress, report=report)
 
 
-def _carry_out(found: RunRecord, ranks: Ranks, progress: Progress, *, report: bool) -> None:
-    """Each stage's result goes into `found` at once, for the summary of a run that stops."""
-    study, folder = found.study, progress.folder
+def _carry_out(
+    study: Study, ranks: RankGroups, progress: Progress, *, report: bool
+) -> dict[str, Any]:
+    """Run the stages, and return the summary. A run that is stopped sums up those so far."""
+    record = RunRecord(study)
+    try:
+        for made in _stages(study, ranks, progress, report=report):
+            record = made
+    except Stopped as stop:
+        stop.summary = write_summary("stopped", record, ranks, progress)
+        raise
+    return write_summary("finished", record, ranks, progress)
+
+
+def _stages(
+    given: Study, ranks: RankGroups, progress: Progress, *, report: bool
+) -> Iterator[RunRecord]:
+    """Run the stages in their order, and give the record after each."""
+    record, study, folder = RunRecord(given), given, progress.folder
     if (level := study.problem.control.shared_level) is not None:
-        study, found.sharing = share(study, level, ranks, progress)
+        study, sharing = share(study, level, ranks, progress)
+        yield (record := replace(record, sharing=sharing))
     if study.goal:
-        study, found.adaptation = adapt_study(study, study.goal, folder, ranks, progress)
-    if study is not found.study:
-        claim_derived(found.study, study, progress)
+        study, adaptation = adapt_study(study, study.goal, folder, ranks, progress)
+        yield (record := replace(record, adaptation=adaptation))
+    if study is not given:
+        claim_derived(given, study, progress)
     steps, tolerance = study.problem.time.steps, study.job.tables.solver.tolerance
     store = SnapshotStore(folder.snapshots, ranks.world, steps, tolerance)
     check_still_solutions(study, store)
-    found.study, found.store, found.stored_before = study, store, frozenset(store)
+    yield (record := replace(record, study=study, store=store, stored_before=frozenset(store)))
     announce(study, store, ranks, progress)
     progress.end_setup()
 
     reduction = None
     with working(study, store, ranks, progress) as worker:
-        found.failures = worker.failures
+        yield (record := replace(record, failures=MappingProxyType(worker.failures)))
         worker.solve_missing(study.plan)
         for rule in study.plan.growing:
             growth, reduction = grow(
-                study, rule, found.modes_share(), worker.solve_missing, store, progress
+                study, rule, record.modes_share(), worker.solve_missing, store, progress
             )
-            found.study = study = replace(study, plan=study.plan.including(growth))
+            study = replace(study, plan=study.plan.including(growth))
+            yield (record := replace(record, study=study))
     progress.stop_if_asked()
     if breach := first_breach(study, store):
         progress.console.warn(breach)
-    found.level = measure(study, len(found.adaptation.levels), store, ranks, progress)
+    error_level = measure(study, len(record.adaptation.levels), store, ranks, progress)
+    yield (record := replace(record, level=error_level))
 
     for training in study.plan.training:
         progress.stop_if_asked()
         result = train(
-            study, training, reduction, found.for_models(), found.accuracy_of, store, progress
+            study, training, reduction, record.for_models(), record.accuracy_of, store, progress
         )
-        found.results.append(result)
+        yield (record := replace(record, results=(*record.results, result)))
     del reduction  # the report needs the memory
-    on_root(ranks.world, lambda: write_results(folder.path, found.results))
-    if sharing := found.sharing:
-        best = min(found.results, key=lambda each: each.quantity_errors["cost"])
+    on_root(ranks.world, lambda: write_results(folder.path, record.results))
+    if optimum := record.sharing:
+        best = min(record.results, key=lambda each: each.quantity_errors["cost"])
         model, error = folder.model(best.rule), best.quantity_errors["cost"]
-        found.fresh, overfitted = on_root(
-            ranks.world, lambda: sharing.checked(read_model(model), error)
-        )
+        fresh, overfitted = on_root(ranks.world, lambda: optimum.checked(read_model(model), error))
+        yield (record := replace(record, fresh=fresh))
         if overfitted:
             progress.console.warn(overfitted)
-    for remark in found.shortfalls():
+    for remark in record.shortfalls():
         progress.console.warn(remark)
+
     if report:
         progress.stop_if_asked()
         with progress.stage("report"):
             from wrom_hpc.report.page import write_report  # Matplotlib loads slowly
 
-            write_report(found, store, ranks, progress)
+            write_report(record, store, ranks, progress)

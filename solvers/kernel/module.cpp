@@ -15,7 +15,7 @@ struct Variant {
   bool supported;
   void (*solve)(Batch&);
   void (*solve_nonlinear)(NonlinearBatch&);
-  void (*answer)(Question&);
+  void (*answer)(PointEvaluation&);
   void (*multiply)(const Product&);
 };
 
@@ -28,7 +28,7 @@ struct Variant {
     __attribute__((__VA_ARGS__)) static void solve_nonlinear(NonlinearBatch& task) {     \
       solve_each<Vector>(task);                                                          \
     }                                                                                    \
-    __attribute__((__VA_ARGS__)) static void answer(Question& task) {                    \
+    __attribute__((__VA_ARGS__)) static void answer(PointEvaluation& task) {                    \
       wrom::answer(task);                                                                \
     }                                                                                    \
     __attribute__((__VA_ARGS__)) static void multiply(const Product& task) {             \
@@ -82,7 +82,7 @@ PyObject* solve(Arguments given) {
 }
 
 PyObject* part(Arguments given) {
-  auto part = std::make_unique<Part>();
+  auto part = std::make_unique<ReducedTerm>();
   part->tape = given.tape();
   const Array<> channels = given.reals(3), data = given.reals(2), weights = given.reals(2);
   const Integers first = given.integers(1), count = given.integers(1), reads = given.integers(1);
@@ -115,7 +115,7 @@ PyObject* solve_nonlinear(Arguments given) {
   require(points[0] == count && scales[0] == n && checks[0] == count && checks[1] == n &&
           sums[0] == count && sums[1] == 2);
   while (given.any()) {
-    const Part& part = unwrapped<Part>(given.next(), "wrom.part");
+    const ReducedTerm& part = unwrapped<ReducedTerm>(given.next(), "wrom.part");
     require(part.first_read() == points[1] + 1 + Index(part.data.size()) / part.sites);
     for (std::size_t k = 0; k < part.first.size(); ++k)
       require(part.first[k] >= 0 && part.first[k] <= n - part.count[k]);
@@ -168,7 +168,7 @@ PyObject* answer(Arguments given) {
   if (!plain_point(given.next(), names, numbers.data())) Py_RETURN_NONE;
   for (Index k = 0; k < inputs; ++k)
     if (!(model.low[k] <= numbers[k] && numbers[k] <= model.high[k])) Py_RETURN_NONE;
-  Question question{model, numbers.data(), numbers.data() + inputs, false};
+  PointEvaluation question{model, numbers.data(), numbers.data() + inputs, false};
   {
     Unlocked unlocked;
     chosen->answer(question);

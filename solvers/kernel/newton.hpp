@@ -7,13 +7,13 @@
 #include <limits>
 
 #include "affine_solve.hpp"
-#include "site_sums.hpp"
+#include "quadrature_sums.hpp"
 
 namespace wrom {
 
 struct NonlinearBatch {
   Batch affine;  // in its result, the rows past the first n lack the non-affine terms
-  std::vector<const Part*> parts;
+  std::vector<const ReducedTerm*> parts;
   Index parameters, columns;
   const double* points;  // (points, parameters)
   const double* scales;  // (n,): the weights of the unknowns in the norm
@@ -27,7 +27,7 @@ class Newton {
   explicit Newton(NonlinearBatch& batch)
       : batch_(batch), n_(batch.affine.n), stride_((n_ + 2 * tile - 1) / tile * tile),
         affine_(batch.affine.rows * n_), lu_((n_ + tile) * stride_), pivots_(n_) {
-    for (const Part* part : batch.parts) parts_.emplace_back(*part);
+    for (const ReducedTerm* part : batch.parts) parts_.emplace_back(*part);
     for (auto* each : {&x_, &trial_, &step_, &next_, &kept_}) each->resize(stride_);
   }
 
@@ -61,7 +61,7 @@ class Newton {
   Index n_, stride_;
   Numbers affine_, lu_, x_, trial_, step_, next_, kept_;
   std::vector<Index> pivots_;
-  std::vector<SiteSums<Vector>> parts_;
+  std::vector<QuadratureSums<Vector>> parts_;
   const double *point_ = nullptr, *load_ = nullptr;
 
   // Try the true problem, and else continue from the easy one, shortening the stages that fail.

@@ -51,7 +51,7 @@ struct LinearModel {
   Index answers() const { return 3 + outputs + 2; }
 };
 
-struct Question {
+struct PointEvaluation {
   const LinearModel& model;
   const double* point;
   double* answers;  // the quantities, the outputs, the estimate and the cost's error
@@ -66,7 +66,7 @@ inline double squared(const double* values, Index count) {
 
 inline double larger(double a, double b) { return (a > b) | (a != a) ? a : b; }
 
-inline void answer(Question& question) {
+inline void answer(PointEvaluation& question) {
   const LinearModel& model = question.model;
   const Index rows = model.rows, width = model.width, n = model.n;
   const Index theta_count = Index(model.thetas.outputs.size());

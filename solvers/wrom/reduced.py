@@ -13,7 +13,7 @@ from wrom.errors import InputError
 from wrom.online.amplitudes import Schedule
 from wrom.online.file import model_from_bytes, model_to_bytes, read_model
 from wrom.online.model import TrainedModel
-from wrom.online.statistics import DEFAULT_SAMPLES, Ranks, StatisticsRequest, monte_carlo
+from wrom.online.statistics import DEFAULT_SAMPLES, Communicator, StatisticsRequest, monte_carlo
 
 
 class ReducedModel:
@@ -137,7 +137,7 @@ def statistics(
     method: str | None = None,
     exceed: Mapping[str, float | Sequence[float]] | None = None,
     sobol_samples: int | None = None,
-    comm: Ranks | None = None,
+    comm: Communicator | None = None,
     cvar: float | Sequence[float] = (),
 ) -> dict[str, dict[str, Any]]:
     """Return what `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""

@@ -53,9 +53,9 @@ def test_time_limits(text, seconds):
 @pytest.mark.parametrize(
     "site",
     [
-        slurm.Site("soon"),
-        slurm.Site("5", partition="a\ntouch ran"),
-        slurm.Site("5", options=["x;y=1"]),
+        slurm.SlurmSettings("soon"),
+        slurm.SlurmSettings("5", partition="a\ntouch ran"),
+        slurm.SlurmSettings("5", options=["x;y=1"]),
     ],
 )
 def test_what_cannot_be_quoted_is_refused(site):
@@ -134,7 +134,7 @@ def test_only_the_wheel_is_forced_to_a_plug_in(monkeypatch, vendor, wheel, start
 
     monkeypatch.setattr(MPI, "get_vendor", lambda: (vendor, (8, 1, 0)))
     monkeypatch.setattr(slurm, "uses_the_wheel", lambda: wheel)
-    assert slurm.launcher(slurm.Site("5")) == start
+    assert slurm.launcher(slurm.SlurmSettings("5")) == start
 
 
 def test_submitting_where_mpi_may_not_start(tmp_path):

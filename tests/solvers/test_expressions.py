@@ -1,4 +1,4 @@
-"""The parser, the derivative and the affine split, against Python's own arithmetic."""
+"""The parser, the derivative and the affine decomposition, against Python's own arithmetic."""
 
 import math
 import random

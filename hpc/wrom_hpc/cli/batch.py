@@ -17,8 +17,8 @@ def job_words(arguments: Namespace) -> list[str]:
     return [str(arguments.job.absolute()), *(f"--set={each}" for each in arguments.overrides)]
 
 
-def site_of(arguments: Namespace) -> slurm.Site:
-    return slurm.Site(
+def site_of(arguments: Namespace) -> slurm.SlurmSettings:
+    return slurm.SlurmSettings(
         arguments.time, arguments.partition, arguments.account,
         arguments.setup, arguments.sbatch, arguments.launcher,
     )  # fmt: skip

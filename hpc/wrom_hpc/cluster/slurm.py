@@ -18,8 +18,8 @@ _REWRITTEN_BY_EACH_ATTEMPT = ("mesh.msh", "adapted.toml")
 
 
 @dataclass(frozen=True)
-class Site:
-    """A `Site` holds the user's settings for a SLURM cluster."""
+class SlurmSettings:
+    """A `SlurmSettings` holds the user's settings for a SLURM cluster."""
 
     time: str
     partition: str | None = None
@@ -42,7 +42,7 @@ def limit_in_seconds(time: str) -> int:
     return 86400 * int(match[1] or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
 
 
-def launcher(site: Site) -> str:
+def launcher(site: SlurmSettings) -> str:
     """Return the launch command. Plain srun would leave the wheel's MPICH ranks unconnected."""
     if site.launcher:
         try:
@@ -62,7 +62,7 @@ def launcher(site: Site) -> str:
     return f'{shlex.quote(mpiexec())} -n "$SLURM_NTASKS"'
 
 
-def script(site: Site, directives: Mapping[str, object], body: Sequence[str]) -> str:
+def script(site: SlurmSettings, directives: Mapping[str, object], body: Sequence[str]) -> str:
     """Return a batch script. A directive of None is left out, and one of True has no value."""
     limit_in_seconds(site.time)
     head = [_directive(key, value) for key, value in _merged(site, directives).items()]
@@ -110,7 +110,7 @@ def log_pattern(beside: Path) -> str:
     return str(beside.absolute()).replace("%", "%%").replace("\\", "_") + "-%j.out"
 
 
-def submit(path: Path, site: Site, directives: Mapping[str, object]) -> str:
+def submit(path: Path, site: SlurmSettings, directives: Mapping[str, object]) -> str:
     """Submit a script and return its job number. Directives go as flags, to beat SBATCH_*."""
     if shutil.which("sbatch") is None:
         raise WromError(f"there is no sbatch on this machine; the script is {path}")
@@ -122,7 +122,7 @@ def submit(path: Path, site: Site, directives: Mapping[str, object]) -> str:
     return done.stdout.split()[-1].partition(";")[0]
 
 
-def _merged(site: Site, directives: Mapping[str, object]) -> dict[str, object]:
+def _merged(site: SlurmSettings, directives: Mapping[str, object]) -> dict[str, object]:
     merged = {"time": site.time, "partition": site.partition, "account": site.account, **directives}
     for option in site.options:
         key, equals, value = option.lstrip("-").partition("=")

@@ -11,8 +11,8 @@ from wrom_hpc.tables import read_json
 
 
 @dataclass(frozen=True)
-class Point:
-    """A `Point` is one run of a scaling study. Weak scaling multiplies samples by `growth`."""
+class ScalingRun:
+    """A `ScalingRun` is one run of a scaling study. Weak scaling multiplies samples by `growth`."""
 
     mode: str
     ranks: int
@@ -39,24 +39,26 @@ class Point:
         return found if whole else None
 
 
-def points(modes: Sequence[str], ranks: Sequence[int], group_sizes: Sequence[int]) -> list[Point]:
+def points(
+    modes: Sequence[str], ranks: Sequence[int], group_sizes: Sequence[int]
+) -> list[ScalingRun]:
     found = []
     for size in group_sizes:
         fitting = [count for count in ranks if count >= size]
         if not fitting:
             raise InputError(f"--ranks-per-solve {size} is more than any of --ranks")
         found += [
-            Point(mode, count, size, count / fitting[0] if mode == "weak" else 1)
+            ScalingRun(mode, count, size, count / fitting[0] if mode == "weak" else 1)
             for mode in modes
             for count in fitting
         ]
     return found
 
 
-def measurements(study: Path, planned: Sequence[Point]) -> list[dict[str, Any]]:
+def measurements(study: Path, planned: Sequence[ScalingRun]) -> list[dict[str, Any]]:
     """Return the rows of scaling.csv. Efficiency is relative to a series' fewest ranks."""
     rows: list[dict[str, Any]] = []
-    first: dict[tuple[str, int], tuple[Point, dict[str, Any]]] = {}
+    first: dict[tuple[str, int], tuple[ScalingRun, dict[str, Any]]] = {}
     for point in planned:
         if (summary := point.summary(study)) is None:
             continue

@@ -19,8 +19,8 @@ _SHARES = np.array([0, 0.25, 0.5, 0.75, 1])  # of a segment, at which it is samp
 _MOST_NAMED = 4
 
 
-class Trace:
-    """A `Trace` samples nodal values along facets by its `matrix`; in 3D, on a plane's cut."""
+class BoundaryTrace:
+    """A `BoundaryTrace` samples nodal values along facets by its `matrix`; in 3D, on a plane's cut."""
 
     def __init__(self, points: Floats, nodes: DofMap, facets: Indices) -> None:
         ends, plane = np.tile(np.eye(2), (len(facets), 1, 1)), ""

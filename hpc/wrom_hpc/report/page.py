@@ -26,7 +26,7 @@ from wrom_hpc.report.style import power_of_ten, styled
 from wrom_hpc.report.typical_solution import TypicalSolution
 from wrom_hpc.report.uncertainty import histograms
 from wrom_hpc.report.verdict import TARGETS, rule_scores
-from wrom_hpc.run.groups import Ranks
+from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.record import RunRecord
@@ -38,7 +38,7 @@ type Drawings = dict[str, Callable[[], Figure]]
 
 
 def write_report(
-    run_record: RunRecord, store: SnapshotStore, ranks: Ranks, progress: Progress
+    run_record: RunRecord, store: SnapshotStore, ranks: RankGroups, progress: Progress
 ) -> None:
     """Write report.html and its figures, collectively."""
     study, results, folder = run_record.study, run_record.results, progress.folder

@@ -11,7 +11,7 @@ from wrom.sampling.rules import STATISTICS_STREAM
 from wrom.shared.admissible import AdmissibleControls
 from wrom.solving.single import quantities_of, quantity_table
 from wrom_hpc.report.style import decades, panels, styled
-from wrom_hpc.run.groups import Ranks
+from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.sharing import SharedOptimum
 from wrom_hpc.run.trials import by_groups, trying
@@ -19,7 +19,9 @@ from wrom_hpc.run.trials import by_groups, trying
 _POINTS, _BLOCK = 40, 10
 
 
-def policy_costs(sharing: SharedOptimum, ranks: Ranks, progress: Progress) -> dict[str, Floats]:
+def policy_costs(
+    sharing: SharedOptimum, ranks: RankGroups, progress: Progress
+) -> dict[str, Floats]:
     """By full-order solves at fresh points, which lie in a Latin hypercube. Collective."""
     study, space = sharing.own, sharing.own.problem.space
     strata = np.tile((np.arange(_POINTS)[:, None] + 0.5) / _POINTS, len(space))

@@ -19,7 +19,7 @@ from wrom.online.model import TrainedModel
 from wrom.online.statistics import StatisticsRequest, monte_carlo
 from wrom.problem.control import Control
 from wrom_hpc.fields import Reconstruction
-from wrom_hpc.report.curves import Trace, control_curves, schedule_chart
+from wrom_hpc.report.curves import BoundaryTrace, control_curves, schedule_chart
 from wrom_hpc.report.pictures import Panel, Raster, picture_grid
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.results import RuleResult
@@ -176,7 +176,7 @@ class TypicalSolution:
         elif given := problem.given_schedule:
             drawings["amplitudes"] = partial(schedule_chart, given)
         if isinstance(problem.control.where, Facets):
-            trace = Trace(
+            trace = BoundaryTrace(
                 source.points(self.point), index_map.dofmap, problem.control.where.vertices
             )
             along, series = (

@@ -19,7 +19,7 @@ from wrom.solving.assembled import AssembledJob
 from wrom_hpc.console import percent_text
 from wrom_hpc.run.claim import before_deriving
 from wrom_hpc.run.folder import RunFolder
-from wrom_hpc.run.groups import Ranks
+from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.measuring import store_level
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.study import Study, prepare
@@ -27,12 +27,12 @@ from wrom_hpc.tables import read_record, write_record
 
 
 def adapt_study(
-    given: Study, goal: AccuracyGoal, folder: RunFolder, ranks: Ranks, progress: Progress
+    given: Study, goal: AccuracyGoal, folder: RunFolder, ranks: RankGroups, progress: Progress
 ) -> tuple[Study, Adaptation]:
     """Adapt the study collectively, going on from the last level that the folder holds."""
     world, space = ranks.world, given.problem.space
     state, mesh, steps = on_root(world, lambda: _stored(folder, given)) or (
-        Adaptation(), as_stored(given.problem.carrier()), given.problem.time.steps,
+        Adaptation(), as_stored(given.problem.mesh_with_fields()), given.problem.time.steps,
     )  # fmt: skip
     if not state.done:
         before_deriving(progress)
@@ -43,7 +43,7 @@ def adapt_study(
             progress.stop_if_asked()
             with progress.stage("accuracy"):
                 assembled, state = next(levels)
-                mesh, steps = assembled.problem.carrier(), assembled.problem.time.steps
+                mesh, steps = assembled.problem.mesh_with_fields(), assembled.problem.time.steps
                 on_root(world, partial(_store, folder, given, state, mesh, steps))
             progress.advanced = True
             for level in state.levels[-1:]:

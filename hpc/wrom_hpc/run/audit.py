@@ -15,12 +15,12 @@ _CHECKED = 4
 _MARGIN, _ROUND_OFF = 10.0, 1e-9  # beyond the relative residual that a solve was stored with
 
 
-class OutdatedError(Exception):
+class OutdatedSolvesError(Exception):
     """This error says that the stored solves belong to another discretisation of the job."""
 
 
 def check_still_solutions(study: Study, store: SnapshotStore) -> None:
-    """Raise `OutdatedError` if stored solves fail the equations, as after a scheme's fix."""
+    """Raise `OutdatedSolvesError` if stored solves fail the equations, as after a scheme's fix."""
     if not list(store):
         return
     with KKTSolver(study.compressing.system, study.job.tables.solver) as solver:
@@ -30,7 +30,7 @@ def check_still_solutions(study: Study, store: SnapshotStore) -> None:
             for key, point, fields in _some_solves(study, store)
         )
     if outdated:
-        raise OutdatedError
+        raise OutdatedSolvesError
 
 
 def first_breach(study: Study, store: SnapshotStore) -> str | None:

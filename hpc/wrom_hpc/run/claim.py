@@ -21,7 +21,7 @@ from wrom_hpc.run.fingerprint import (
     without_sampling,
 )
 from wrom_hpc.run.folder import RunFolder
-from wrom_hpc.run.groups import Ranks
+from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.results import write_samples
@@ -162,7 +162,7 @@ def introduce(study: Study, console: Console) -> None:
         console.warn(remark)
 
 
-def announce(study: Study, store: SnapshotStore, ranks: Ranks, progress: Progress) -> None:
+def announce(study: Study, store: SnapshotStore, ranks: RankGroups, progress: Progress) -> None:
     console, path, needs = progress.console, progress.folder.path, study.forecast
     plan = study.plan.settled()
     reused = sum(key in store for key in plan.points())

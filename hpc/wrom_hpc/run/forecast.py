@@ -16,8 +16,8 @@ _STREAMING_BYTES = 24e6  # the size of a block that is read only once
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """A `Forecast` gives a run's memory per rank and disk, in bytes, and block sizes to fit."""
+class ResourceForecast:
+    """A `ResourceForecast` gives a run's memory per rank and disk, in bytes, and block sizes to fit."""
 
     memory: float
     disk: float
@@ -34,7 +34,7 @@ def forecast(
     ranks: int,
     ranks_per_solve: int,
     allowed: float,
-) -> Forecast:
+) -> ResourceForecast:
     mesh, steps = problem.mesh, problem.time.steps
     field = 8.0 * system.index_map.size * steps
     solves = plan.count
@@ -69,4 +69,6 @@ def forecast(
     reduced = 8.0 * matrices / 2 * (4 * modes) ** 2 * len(plan.methods) * len(plan.spaces) / 2
     per_rule = 5 * modes * field + reduced + 60 * len(mesh.cells)
     disk = solves * (2 * field + 2000) + len(plan.training) * per_rule + 2.5e6
-    return Forecast(base + max(solving, compressing), disk, remembered, pod_block, test_block)
+    return ResourceForecast(
+        base + max(solving, compressing), disk, remembered, pod_block, test_block
+    )

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from wrom.base.parallel import Group
+from wrom.base.parallel import RankGroup
 from wrom.base.stack import MPI, Comm
 from wrom.errors import InputError, located
 from wrom.job.file import Job
@@ -19,11 +19,11 @@ TEAM_SIZE = 8
 
 
 @dataclass(frozen=True)
-class Ranks:
-    """`Ranks` describes how the MPI world is divided into groups that each share a solve."""
+class RankGroups:
+    """`RankGroups` describes how the MPI world is divided into groups that each share a solve."""
 
     world: Comm
-    group: Group  # the group that this rank belongs to
+    group: RankGroup  # the group that this rank belongs to
     per_solve: int
     memory: float  # the bytes allowed to each rank
 
@@ -53,7 +53,7 @@ def group_count(ranks: int, ranks_per_solve: int) -> int:
 
 
 @contextmanager
-def divided(world: Comm, ranks_per_solve: int, memory: float) -> Iterator[Ranks]:
+def divided(world: Comm, ranks_per_solve: int, memory: float) -> Iterator[RankGroups]:
     """Group neighbouring ranks, collectively. Ranks left over make some groups larger."""
     count = group_count(world.size, ranks_per_solve)
     index = world.rank * count // world.size
@@ -62,11 +62,11 @@ def divided(world: Comm, ranks_per_solve: int, memory: float) -> Iterator[Ranks]
         if 1 < count < world.size:
             comm = world.Split(index)
             held.callback(comm.Free)
-        yield Ranks(world, Group(comm, index, count), ranks_per_solve, memory)
+        yield RankGroups(world, RankGroup(comm, index, count), ranks_per_solve, memory)
 
 
 @contextmanager
-def team_of(world: Comm, group: Group) -> Iterator[Comm | None]:
+def team_of(world: Comm, group: RankGroup) -> Iterator[Comm | None]:
     """Join neighbouring one-rank groups in a team that pools warm starts, collectively."""
     if group.count < world.size or world.size == 1:
         yield None

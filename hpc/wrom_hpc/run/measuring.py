@@ -17,7 +17,7 @@ from wrom.online.accuracy import far_from_the_pde
 from wrom.online.names import FAR
 from wrom.solving.assembled import AssembledJob
 from wrom_hpc.run.folder import RunFolder
-from wrom_hpc.run.groups import Ranks
+from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.run.study import Study
@@ -31,7 +31,7 @@ _ROUGH = {"discretization.degree": 1, "solver.tolerance": 1e-5, "interpolation.t
 
 
 def measure(
-    study: Study, levels: int, store: SnapshotStore, ranks: Ranks, progress: Progress
+    study: Study, levels: int, store: SnapshotStore, ranks: RankGroups, progress: Progress
 ) -> ErrorLevel | None:
     """Return the error after `levels` adaptations, collectively; None if skipped or failed."""
     world, folder, console = ranks.world, progress.folder, progress.console
@@ -64,7 +64,7 @@ def _identity(study: Study) -> Any:
     return [study.fingerprint, study.job.tables.model_dump(include={"parameters", "outputs"})]
 
 
-def _by_itself(study: Study, ranks: Ranks, levels: int) -> ErrorLevel:
+def _by_itself(study: Study, ranks: RankGroups, levels: int) -> ErrorLevel:
     problem, estimator = study.problem, ErrorEstimator(ranks.world, ranks.group, ranks.memory)
     if not estimator.fits(problem.mesh, study.scheme.degree, problem.time.steps):
         raise SolveError(

@@ -10,7 +10,7 @@ from wrom.base.parallel import on_root
 from wrom.base.stack import Comm, log_stage
 from wrom_hpc.console import Console
 from wrom_hpc.run.folder import RunFolder
-from wrom_hpc.run.stopping import Stopped, StopWatch
+from wrom_hpc.run.stopping import Stopped, StopRequest
 from wrom_hpc.tables import to_json
 
 STAGES = (
@@ -29,7 +29,9 @@ STAGES = (
 class Progress:
     """`Progress` times and records a run's stages. All methods are collective over `world`."""
 
-    def __init__(self, folder: RunFolder, world: Comm, console: Console, watch: StopWatch) -> None:
+    def __init__(
+        self, folder: RunFolder, world: Comm, console: Console, watch: StopRequest
+    ) -> None:
         self.folder, self.world, self.console, self.watch = folder, world, console, watch
         self.seconds: dict[str, float] = defaultdict(float)
         self.advanced = False  # whether this attempt has stored anything yet

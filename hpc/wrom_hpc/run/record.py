@@ -1,5 +1,6 @@
 """What the stages of a run have returned, and what that says of the error against the PDE."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,15 +16,17 @@ from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 
 
-@dataclass
+@dataclass(frozen=True)
 class RunRecord:
+    """A run record holds what the stages have returned so far. Each stage makes a new one."""
+
     study: Study  # with the adapted mesh and the grown sets, once there are any
     store: SnapshotStore | None = None
     stored_before: frozenset[str] = frozenset()
     adaptation: Adaptation = field(default_factory=Adaptation)
     level: ErrorLevel | None = None  # the discretisation's error, as measured
-    failures: dict[str, Failure] = field(default_factory=dict)
-    results: list[RuleResult] = field(default_factory=list)
+    failures: Mapping[str, Failure] = field(default_factory=dict)
+    results: Sequence[RuleResult] = ()
     sharing: SharedOptimum | None = None
     fresh: dict[str, float] = field(default_factory=dict)  # a shared control, on fresh samples
 

@@ -27,7 +27,7 @@ from wrom_hpc.run.adapting import adapt_study
 from wrom_hpc.run.claim import before_deriving
 from wrom_hpc.run.fingerprint import SHARED, adapted_entry, without_sampling
 from wrom_hpc.run.folder import RunFolder
-from wrom_hpc.run.groups import Ranks
+from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.study import Study, prepare
 from wrom_hpc.run.trials import trying
@@ -80,7 +80,7 @@ class SharedOptimum:
 
 
 def share(
-    given: Study, level: float, ranks: Ranks, progress: Progress
+    given: Study, level: float, ranks: RankGroups, progress: Progress
 ) -> tuple[Study, SharedOptimum]:
     """The study of the job under that control. It goes on from the last round. Collective."""
     world, folder, own = ranks.world, progress.folder, given
@@ -120,7 +120,9 @@ def share(
             f"the shared control is not confirmed as optimal: {_describe(rounds[-1])}"
         )
     on_root(world, lambda: controls.table(rounds[-1].coefficients).write(folder.control))
-    study = prepare(_under_control(own, folder), given.scheme, ranks, own.problem.carrier())
+    study = prepare(
+        _under_control(own, folder), given.scheme, ranks, own.problem.mesh_with_fields()
+    )
     _publish(study, folder, on_mesh=given.goal is not None)
     digest = sha256(rounds[-1].coefficients.tobytes()).hexdigest()[:16]
     return replace(

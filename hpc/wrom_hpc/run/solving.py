@@ -17,7 +17,7 @@ from wrom.kkt.stability import UnstableError
 from wrom.mesh.mesh import bisection_order
 from wrom.operators.system import OptimalitySystem
 from wrom_hpc.run.claim import write_plan
-from wrom_hpc.run.groups import Ranks, team_of
+from wrom_hpc.run.groups import RankGroups, team_of
 from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.queue import Queue
@@ -32,7 +32,7 @@ type Failure = dict[str, Any]  # an entry of the summary's `failed_solves`
 
 @contextmanager
 def working(
-    study: Study, store: SnapshotStore, ranks: Ranks, progress: Progress
+    study: Study, store: SnapshotStore, ranks: RankGroups, progress: Progress
 ) -> Iterator["Worker"]:
     """Yield a `Worker`, collectively. Its solver keeps what it learns from round to round."""
     ended = None
@@ -50,7 +50,12 @@ class Worker:
     """A `Worker` does one rank's part of its group's solves, and lists their `failures`."""
 
     def __init__(
-        self, study: Study, store: SnapshotStore, ranks: Ranks, progress: Progress, held: ExitStack
+        self,
+        study: Study,
+        store: SnapshotStore,
+        ranks: RankGroups,
+        progress: Progress,
+        held: ExitStack,
     ) -> None:
         self._study, self._store, self._ranks, self._progress = study, store, ranks, progress
         self._held, self._rounds = held, 0

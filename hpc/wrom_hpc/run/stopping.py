@@ -18,8 +18,8 @@ class Stopped(WromError):
     summary: dict[str, Any]
 
 
-class StopWatch:
-    """A `StopWatch` knows whether a signal or the time limit has asked a run to stop."""
+class StopRequest:
+    """A `StopRequest` knows whether a signal or the time limit has asked a run to stop."""
 
     def __init__(self, max_seconds: float | None, start: float) -> None:
         self._deadline = None if max_seconds is None else start + max_seconds

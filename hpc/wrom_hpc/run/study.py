@@ -12,8 +12,8 @@ from wrom.problem.problem import Problem
 from wrom.reduction.quadrature import kept_whole
 from wrom.solving.assembled import AssembledJob
 from wrom_hpc.run.fingerprint import fingerprint
-from wrom_hpc.run.forecast import Forecast, forecast
-from wrom_hpc.run.groups import Ranks
+from wrom_hpc.run.forecast import ResourceForecast, forecast
+from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.plan import Plan, make_plan
 
 
@@ -26,7 +26,7 @@ class Study:
     goal: AccuracyGoal | None
     fingerprint: dict[str, str]
     plan: Plan
-    forecast: Forecast
+    forecast: ResourceForecast
     solving: Discretization  # distributed over this rank's group
     compressing: Discretization  # distributed over all ranks
 
@@ -39,7 +39,7 @@ class Study:
         return self.solving.scheme
 
 
-def prepare(job: Job, scheme: Scheme, ranks: Ranks, mesh: Mesh | None = None) -> Study:
+def prepare(job: Job, scheme: Scheme, ranks: RankGroups, mesh: Mesh | None = None) -> Study:
     """Build the study collectively, writing no file. `mesh` replaces the job's own."""
     if lowered := scheme.delta != job.tables.stabilization.delta:
         job = job.with_keys({"stabilization.delta": scheme.delta})

@@ -12,7 +12,7 @@ from wrom.base.memory import peak_memory
 from wrom.base.parallel import on_root
 from wrom.base.stack import MPI, PETSc, SLEPc
 from wrom.online.names import DELTA
-from wrom_hpc.run.groups import Ranks, oversubscribed
+from wrom_hpc.run.groups import RankGroups, oversubscribed
 from wrom_hpc.run.progress import STAGES, Progress
 from wrom_hpc.run.record import RunRecord
 from wrom_hpc.run.results import headlines
@@ -31,7 +31,9 @@ def versions() -> dict[str, str]:
     }
 
 
-def write_summary(state: str, run: RunRecord, ranks: Ranks, progress: Progress) -> dict[str, Any]:
+def write_summary(
+    state: str, run: RunRecord, ranks: RankGroups, progress: Progress
+) -> dict[str, Any]:
     """Write and return the summary, collectively. All ranks get rank 0's times."""
     study, store, world = run.study, run.store, ranks.world
     problem, keys, before = study.problem, study.plan.settled().points(), run.stored_before

@@ -11,7 +11,7 @@ from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.shared.forward import ForwardProblem
-from wrom_hpc.run.groups import Ranks
+from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.stopping import Stopped
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
@@ -23,7 +23,7 @@ class ControlTrials:
     """`ControlTrials` solves under trial controls, collectively. `forward` spans all ranks."""
 
     def __init__(
-        self, study: Study, ranks: Ranks, folder: Path, identity: str, held: ExitStack
+        self, study: Study, ranks: RankGroups, folder: Path, identity: str, held: ExitStack
     ) -> None:
         problem, scheme, self._ranks, self._identity = study.problem, study.scheme, ranks, identity
         self.forward = self._own = ForwardProblem(problem, scheme, ranks.world)
@@ -62,7 +62,7 @@ class ControlTrials:
 
 
 @contextmanager
-def trying(study: Study, ranks: Ranks, folder: Path, identity: str) -> Iterator[ControlTrials]:
+def trying(study: Study, ranks: RankGroups, folder: Path, identity: str) -> Iterator[ControlTrials]:
     ended = None
     with ExitStack() as held:
         try:
@@ -73,7 +73,7 @@ def trying(study: Study, ranks: Ranks, folder: Path, identity: str) -> Iterator[
         raise ended
 
 
-def by_groups[T](action: Callable[[int], T], tasks: Sequence[int], ranks: Ranks) -> list[T]:
+def by_groups[T](action: Callable[[int], T], tasks: Sequence[int], ranks: RankGroups) -> list[T]:
     """Share tasks among groups; all ranks get the ordered results or the first `SolveError`."""
     group, found = ranks.group, dict[int, T | SolveError]()
     for task in tasks[group.index :: group.count]:

@@ -37,8 +37,8 @@ class RefusedError(Exception):
         self.status, self.reply = status, Reply({"error": {"type": kind, "message": message}})
 
 
-class Service:
-    """A `Service` answers UM-Bridge requests, from a vector of parameters to one of `keys`."""
+class UMBridgeModel:
+    """A `UMBridgeModel` answers UM-Bridge requests, from a vector of parameters to one of `keys`."""
 
     def __init__(
         self, model: TrainedModel, name: str, keys: Sequence[str], defaults: Mapping[str, Any]

@@ -1,4 +1,4 @@
-"""Serve a `Service` over HTTP, with limits on what one client can take."""
+"""Serve a `UMBridgeModel` over HTTP, with limits on what one client can take."""
 
 import json
 import socket
@@ -12,7 +12,7 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 
 from wrom.errors import InputError
-from wrom_hpc.serving.protocol import RefusedError, Reply, Service
+from wrom_hpc.serving.protocol import RefusedError, Reply, UMBridgeModel
 
 _LARGEST_REQUEST = 100_000  # bytes; 200 parameters take 5,000
 _SILENCE, _DRAINING = 60, 2  # seconds
@@ -25,7 +25,7 @@ class Server(ThreadingTCPServer):
     daemon_threads = allow_reuse_address = True
     request_queue_size = 1024
 
-    def __init__(self, service: Service, host: str, port: int) -> None:
+    def __init__(self, service: UMBridgeModel, host: str, port: int) -> None:
         self.service, self.warned = service, False
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:

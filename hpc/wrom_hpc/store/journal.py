@@ -18,8 +18,8 @@ _OPEN_FLAG = 39  # the byte of md.idx that BP5 clears when its writer closes
 
 
 @dataclass(frozen=True)
-class Record:
-    """A `Record` describes one rank's part of a stored solve: the nodes `start` to `stop`."""
+class JournalEntry:
+    """A `JournalEntry` describes one rank's part of a stored solve: the nodes `start` to `stop`."""
 
     stream: str
     step: int
@@ -37,8 +37,8 @@ class Record:
     files: dict[str, list[int]]  # size and checksum of the stream's files once this step was in
 
 
-class StreamState:
-    """A `StreamState` follows the sizes and checksums of a stream's files as they grow."""
+class StreamChecksums:
+    """A `StreamChecksums` follows the sizes and checksums of a stream's files as they grow."""
 
     def __init__(self, stream: Path) -> None:
         self._stream = stream
@@ -57,12 +57,12 @@ class StreamState:
         return self._seen | {_DATA_FILE: [min(data, sizes[_DATA_FILE]) if sizes else data, 0]}
 
 
-def append(folder: Path, record: Record) -> None:
+def append(folder: Path, record: JournalEntry) -> None:
     with (folder / record.stream).with_suffix(JOURNAL_SUFFIX).open("ab") as file:
         file.write(_line(record))
 
 
-def read(journal: Path) -> list[Record]:
+def read(journal: Path) -> list[JournalEntry]:
     """Return a journal's records, passing over lines that are torn or altered."""
     records = []
     for line in journal.read_bytes().split(b"\n"):
@@ -71,7 +71,7 @@ def read(journal: Path) -> list[Record]:
             entries = json.loads(text)
             if "vertices" in entries:  # format 1, whose nodes are the vertices
                 entries["nodes"] = entries.pop("vertices")
-            records.append(Record(**entries))
+            records.append(JournalEntry(**entries))
     return records
 
 
@@ -79,12 +79,12 @@ def journals(folder: Path) -> list[Path]:
     return sorted(folder.glob(f"*{JOURNAL_SUFFIX}"))
 
 
-def cut_to_intact(folder: Path, records: list[Record]) -> list[Record]:
+def cut_to_intact(folder: Path, records: list[JournalEntry]) -> list[JournalEntry]:
     """Return a stream's intact records. Cut off torn metadata, which can crash or hang ADIOS2."""
     if not records:
         return []
     stream, intact = folder / records[0].stream, []
-    state = StreamState(stream)
+    state = StreamChecksums(stream)
     for record in records:
         try:
             found = state.advance({name: size for name, (size, _) in record.files.items()})
@@ -99,9 +99,9 @@ def cut_to_intact(folder: Path, records: list[Record]) -> list[Record]:
     return intact
 
 
-def whole_solves(records: Iterable[Record]) -> dict[str, list[Record]]:
+def whole_solves(records: Iterable[JournalEntry]) -> dict[str, list[JournalEntry]]:
     """Return, for each key, the parts of the most accurate solve that has all its nodes."""
-    parts: dict[tuple[str, str], list[Record]] = defaultdict(list)
+    parts: dict[tuple[str, str], list[JournalEntry]] = defaultdict(list)
     for record in records:
         parts[record.key, record.solve].append(record)
     whole = [
@@ -110,6 +110,6 @@ def whole_solves(records: Iterable[Record]) -> dict[str, list[Record]]:
     return {each[0].key: each for each in sorted(whole, key=lambda each: -each[0].tolerance)}
 
 
-def _line(record: Record) -> bytes:
+def _line(record: JournalEntry) -> bytes:
     text = json.dumps(asdict(record)).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)

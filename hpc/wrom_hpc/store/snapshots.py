@@ -20,7 +20,7 @@ from wrom.kkt.solver import Solution
 from wrom.operators.index_map import IndexMap
 from wrom_hpc.store import journal
 from wrom_hpc.store.adios import open_writer, read_block, reading, write_block, writing
-from wrom_hpc.store.journal import Record
+from wrom_hpc.store.journal import JournalEntry
 
 _STORED = ("state", "adjoint")
 _SECONDS_BETWEEN_SYNCS = 30
@@ -35,10 +35,10 @@ class SnapshotStore:
         self.attempt, found = on_root(comm, lambda: _begin_attempt(folder))
         self._name = f"{self.attempt:04d}-{comm.rank:05d}.bp"
         self._stream: Any = None
-        self._state = journal.StreamState(folder / self._name)
+        self._state = journal.StreamChecksums(folder / self._name)
         self._written, self._synced = 0, time.monotonic()
-        self._records: list[Record] = []
-        self._solves: dict[str, list[Record]] = {}
+        self._records: list[JournalEntry] = []
+        self._solves: dict[str, list[JournalEntry]] = {}
         journals = [path for path in found if path.suffix == journal.JOURNAL_SUFFIX]
         listed = [journal.read(path) for path in journals[comm.rank :: comm.size]]
         self._unshared = [record for each in listed for record in self._verified(each)]
@@ -51,7 +51,7 @@ class SnapshotStore:
     def __iter__(self) -> Iterator[str]:
         return iter(self._solves)
 
-    def record(self, key: str) -> Record:
+    def record(self, key: str) -> JournalEntry:
         return self._solves[key][0]
 
     def write(
@@ -67,7 +67,7 @@ class SnapshotStore:
                 write_block(self._stream, name, values, shape, start)
             write_block(self._stream, "parameters", point, point.shape, (0,))
             self._stream.end_step()
-        record = Record(
+        record = JournalEntry(
             stream=self._name,
             step=self._written,
             solve=f"{self.attempt}-{group}",
@@ -152,8 +152,8 @@ class SnapshotStore:
             sync(path)
         self._synced = time.monotonic()
 
-    def _verified(self, listed: list[Record]) -> list[Record]:
-        sound: list[Record] = []
+    def _verified(self, listed: list[JournalEntry]) -> list[JournalEntry]:
+        sound: list[JournalEntry] = []
         intact = journal.cut_to_intact(self._folder, listed)
         if intact:
             with contextlib.suppress(WromError), reading(self._folder / intact[0].stream) as reader:

@@ -100,12 +100,12 @@ def _refinements(
         steps = unit * ceil(steps * factor / unit)  # every instant of the job's stays one
     if from_mesh <= mesh_goal or from_steps > 2 * from_mesh:
         for fewer in dict.fromkeys([max(steps, level.steps + unit), level.steps + unit]):
-            yield problem.carrier(), fewer
+            yield problem.mesh_with_fields(), fewer
         return
     # Splitting a cell about halves its share.
     fraction = float(np.clip(2.2 * (1 - 0.9 * mesh_goal / from_mesh), 0.2, 0.8))
     for halvings in range(3):
-        mesh = refine(problem.carrier(), _marked(shares, fraction / 2**halvings))
+        mesh = refine(problem.mesh_with_fields(), _marked(shares, fraction / 2**halvings))
         yield mesh, level.steps if halvings else steps
 
 

@@ -11,7 +11,7 @@ from wrom.accuracy.goal import AccuracyGoal, check_error_keys, goal_of
 from wrom.accuracy.reference import distances, reference_job
 from wrom.base.arrays import Floats
 from wrom.base.memory import memory_per_rank
-from wrom.base.parallel import Group
+from wrom.base.parallel import RankGroup
 from wrom.errors import InputError, WromError, located
 from wrom.kkt.stability import UnstableError
 from wrom.online.names import QUANTITIES, error_key
@@ -41,7 +41,7 @@ def answer_at(assembled: AssembledJob, parameters: Any, *, estimate: bool = Fals
     quantities = (*QUANTITIES, *assembled.problem.outputs)
     with located(assembled.job.path):
         check_error_keys(assembled.problem, quantities)
-    estimator = ErrorEstimator(comm, Group(comm, 0, 1), memory_per_rank(comm))
+    estimator = ErrorEstimator(comm, RankGroup(comm, 0, 1), memory_per_rank(comm))
     errors, shortfall = {}, None
     if goal:
         assembled, state = _adapted(assembled, goal, point, estimator)

@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.accuracy.estimate import Estimate, estimate, probe_settings
 from wrom.base.arrays import Floats
-from wrom.base.parallel import Group, from_each_rank
+from wrom.base.parallel import RankGroup, from_each_rank
 from wrom.base.stack import Comm
 from wrom.errors import InputError, SolveError
 from wrom.fem.kernels import compile_kernels
@@ -40,7 +40,7 @@ class ErrorEstimator:
     """`memory` is each rank's, in bytes."""
 
     world: Comm
-    group: Group
+    group: RankGroup
     memory: float
 
     def fits(self, mesh: Mesh, degree: int, steps: int) -> bool:

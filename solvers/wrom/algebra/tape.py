@@ -53,7 +53,7 @@ class Tape:
         return cls(list(inputs), values, steps, [register[node] for node in nodes])
 
     @cached_property
-    def nodes(self) -> list[Expr]:
+    def expressions(self) -> list[Expr]:
         """Rebuild the expressions of the outputs."""
         nodes = [*map(symbol, self.inputs), *map(number, self.constants)]
         for op, args in self.steps:
@@ -64,7 +64,7 @@ class Tape:
         """Differentiate the outputs with respect to the inputs in the given range."""
         found = {
             (output, k - inputs.start): slope
-            for output, node in enumerate(self.nodes)
+            for output, node in enumerate(self.expressions)
             for k in inputs
             if self.inputs[k] in node.symbols and (slope := partial(node, self.inputs[k])) != ZERO
         }

@@ -18,8 +18,8 @@ _BYTES_A_CALL = 2**30
 
 
 @dataclass(frozen=True)
-class Group:
-    """A `Group` is the ranks that solve at one parameter point together, one of `count` such."""
+class RankGroup:
+    """A `RankGroup` is the ranks that solve at one parameter point together, one of `count` such."""
 
     comm: Comm
     index: int

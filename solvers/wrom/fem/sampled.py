@@ -174,7 +174,7 @@ def fade_in(peclet: Floats) -> Floats:
     return np.asarray(np.clip((peclet - 1) / 2, 0, 1))
 
 
-def fade_in_node(peclet: Expr) -> Expr:
+def fade_in_expression(peclet: Expr) -> Expr:
     """Give that share for a Péclet number that is an expression."""
     return apply("min", apply("max", (peclet - 1) / 2, ZERO), ONE)
 

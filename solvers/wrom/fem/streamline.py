@@ -15,7 +15,7 @@ from wrom.algebra.expression import FIELD_MARK, Expr, add, apply, symbol
 from wrom.fem.assembler import Assembler
 from wrom.fem.quadrature_symbols import QuadratureSymbols
 from wrom.fem.remainder import eased
-from wrom.fem.sampled import fade_in_node
+from wrom.fem.sampled import fade_in_expression
 from wrom.fem.variation import channels
 from wrom.operators.affine import AffineSum
 from wrom.operators.integrands import UNKNOWNS, Integrand
@@ -42,7 +42,7 @@ def streamline_damping(
     v, hats = [*map(eased, equation.velocity)], [*map(physical, HAT_GRADIENTS)]
     flow = add(apply("abs", cells.bind(dot(v, each))) for each in hats) * degree
     diffusion = cells.bind(affine_part(add(map(equation.diffusion.along, hats))) * degree**2)
-    tau = fade_in_node(flow / diffusion) / apply("max", flow, diffusion) * delta
+    tau = fade_in_expression(flow / diffusion) / apply("max", flow, diffusion) * delta
     spacing = [[*map(cells.bind, row)] for row in SQUARED_SPACING]
 
     def slopes(field: str) -> list[Expr]:

@@ -97,7 +97,7 @@ def locate(mesh: Mesh, point: Floats, cells: Indices) -> CellPoints:
     if not near.any():
         raise InputError(
             f"the point {format_point(point)} lies outside the field's domain, "
-            "in the coordinates of the mesh as given"
+            "in the coordinates of the reference domain"
         )
     around = corners[near] - point
     weights = np.array([_nearest_to_origin(each) for each in around])

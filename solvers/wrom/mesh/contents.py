@@ -46,7 +46,7 @@ class Elements:
         self,
         name: str,
         values: Floats,
-        standing: LabelScope = LabelScope.BARE,
+        scope: LabelScope = LabelScope.BARE,
         most: float = MOST_TAGS,
     ) -> Iterator["Elements"]:
         """Yield a tagged group for each of the values, if they are whole. NaN is no value."""
@@ -56,7 +56,7 @@ class Elements:
         order = np.argsort(labels, kind="stable")[: np.count_nonzero(~np.isnan(labels))]
         distinct, starts = np.unique(labels[order], return_index=True)
         for label, rows in zip(distinct, np.split(order, starts[1:]), strict=False):
-            yield Elements(self.vertices[rows], [Tag(str(int(label)), name, standing)], self.shape)
+            yield Elements(self.vertices[rows], [Tag(str(int(label)), name, scope)], self.shape)
 
 
 @dataclass

@@ -28,8 +28,8 @@ _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 
 
 @dataclass
-class Recut:
-    """A `Recut` holds the simplices of solids and faces that are not cut from their lowest vertex.
+class NonconvexSplits:
+    """A `NonconvexSplits` holds the simplices of solids and faces that are not cut from their lowest vertex.
 
     Added vertices follow the mesh's points. Each is a mean of some, given by numbers and weights.
     """
@@ -92,12 +92,14 @@ class _Solid:
         return np.column_stack([np.full(len(bases), apex), bases])
 
 
-def recut(points: Floats, solids: Mapping[Shape, Indices], folded: Mapping[Shape, Mask]) -> Recut:
+def recut(
+    points: Floats, solids: Mapping[Shape, Indices], folded: Mapping[Shape, Mask]
+) -> NonconvexSplits:
     """Split the `folded` solids anew if an apex fits, and as many neighbours as must follow."""
-    holders, flips, failures = _Holders(solids), Counter[Corners](), 0
+    holders, flips, failures = _SolidsByFace(solids), Counter[Corners](), 0
     pending = deque((shape, row) for shape, each in solids.items() for row in each[folded[shape]])
     found: dict[Corners, tuple[Shape, Indices, Indices, Floats]] = {}
-    made = Recut()
+    made = NonconvexSplits()
     while pending and (failures < _MOST_FAILURES or _drop_untouched(pending, flips)):
         shape, corners = pending.popleft()
         solid, key = _Solid(shape, corners, points), frozenset(corners.tolist())
@@ -136,8 +138,8 @@ def _drop_untouched(pending: deque[tuple[Shape, Indices]], flips: Counter[Corner
     return False
 
 
-class _Holders:
-    """`_Holders` looks up the solids that have a given face."""
+class _SolidsByFace:
+    """`_SolidsByFace` looks up the solids that have a given face."""
 
     def __init__(self, solids: Mapping[Shape, Indices]) -> None:
         self._solids = solids

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from wrom.base.arrays import Floats, Indices, Mask
-from wrom.mesh.nonconvex import LEAST_VOLUME, Recut, recut
+from wrom.mesh.nonconvex import LEAST_VOLUME, NonconvexSplits, recut
 from wrom.mesh.shapes import QUADRILATERAL, Shape
 
 _CHUNK = 20_000
@@ -25,7 +25,7 @@ class Splitter:
         solids = {shape: corners for shape, corners in cells.items() if shape.dimension == 3}
         folded = {shape: _folded(shape, corners, points) for shape, corners in solids.items()}
         needed = any(each.any() for each in folded.values())
-        self.recut = recut(points, solids, folded) if needed else Recut()
+        self.recut = recut(points, solids, folded) if needed else NonconvexSplits()
         self._near_recut = np.zeros(len(points), dtype=bool)
         self._near_recut[[vertex for each in self.recut.simplices for vertex in each]] = True
 

@@ -28,7 +28,7 @@ class Tag:
 
     label: str
     set: str = ""
-    standing: LabelScope = LabelScope.BARE
+    scope: LabelScope = LabelScope.BARE
 
     @property
     def qualified(self) -> str:
@@ -46,19 +46,19 @@ def keyed(
     for tag, members in tagged:
         parts[tag].append(members)
     whole = {tag: np.concatenate(each) for tag, each in parts.items()}
-    spare = {tag: whole.pop(tag) for tag in list(whole) if tag.standing == LabelScope.SPARE}
+    spare = {tag: whole.pop(tag) for tag in list(whole) if tag.scope == LabelScope.SPARE}
     found, clashing, extra = dict[str, Indices](), set[str](), set[str]()
-    for tag in (each for each in whole if each.standing == LabelScope.BARE):
+    for tag in (each for each in whole if each.scope == LabelScope.BARE):
         first = found.setdefault(tag.label, whole[tag])
         if first is not whole[tag] and not np.array_equal(canonical(first), canonical(whole[tag])):
             clashing.add(tag.label)
     for label in clashing:
         del found[label]
     for tag, members in whole.items():
-        plain = tag.standing == LabelScope.BARE and tag.label not in clashing
+        plain = tag.scope == LabelScope.BARE and tag.label not in clashing
         if not plain or tag.set not in ("", NUMBERS, NAMES):
             found[tag.qualified] = members
-            if plain or tag.standing == LabelScope.FROM_DATA:
+            if plain or tag.scope == LabelScope.FROM_DATA:
                 extra.add(tag.qualified)
     taken = {key.rpartition(":")[2] for key in found} | set(found)
     for tag, members in spare.items():

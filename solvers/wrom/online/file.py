@@ -24,7 +24,7 @@ from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
 from wrom.online.proximal_map import ProximalMap
 from wrom.online.quadrature import EmpiricalQuadrature, ReducedTerm
-from wrom.online.quantities import Quantities
+from wrom.online.quantities import ReducedFunctionals
 from wrom.online.system import ReducedSystem
 from wrom.sampling.distributions import LAWS
 from wrom.sampling.space import ParameterSpace
@@ -198,7 +198,7 @@ def _system(described: dict[str, Any], arrays: Any, k: int, space: ParameterSpac
         amplitudes=amplitudes,
         quadrature=quadrature,
         thetas=read_tape(described["thetas"]),
-        quantities=Quantities(
+        quantities=ReducedFunctionals(
             read_tape(described["quantity_thetas"]),
             **named(_QUANTITY_ARRAYS),
             optimizes=described["optimizes"],

@@ -16,7 +16,7 @@ from wrom.online.amplitudes import Schedule
 from wrom.online.gradient import Gradient
 from wrom.online.names import COST_ERROR, ESTIMATE, QUANTITIES
 from wrom.online.single_point import SinglePointEvaluator, single_point
-from wrom.online.system import Answers, ReducedSystem, TruncatedSystem
+from wrom.online.system import ReducedSolutions, ReducedSystem, TruncatedSystem
 from wrom.sampling.space import ParameterSpace
 
 _KEPT_VARIANTS = 8
@@ -55,7 +55,7 @@ class TrainedModel:
         """Return the keys of `evaluate`'s result."""
         return (*self.quantities, ESTIMATE, *[COST_ERROR] * self.accuracy.gives_cost_error)
 
-    def errors(self, answers: Answers) -> list[Floats]:
+    def errors(self, answers: ReducedSolutions) -> list[Floats]:
         """Return the columns of error estimates, which follow the outputs in `keys`."""
         if not self.accuracy.gives_cost_error:
             return [answers.estimate]
@@ -155,10 +155,10 @@ class TrainedModel:
         return self._variant(modes, spaces, method).solver
 
     @cached_property
-    def _variants(self) -> dict[tuple[Any, ...], "_Variant"]:
+    def _variants(self) -> dict[tuple[Any, ...], "_Evaluators"]:
         return {}
 
-    def _variant(self, modes: int | None, spaces: str | None, method: str | None) -> "_Variant":
+    def _variant(self, modes: int | None, spaces: str | None, method: str | None) -> "_Evaluators":
         key = (modes, spaces, method)
         try:
             found = self._variants.get(key)
@@ -173,7 +173,7 @@ class TrainedModel:
             if len(self._variants) >= _KEPT_VARIANTS:
                 self._variants.clear()
             solver = TruncatedSystem(self.system(spaces, method), int(count))
-            found = self._variants[key] = _Variant(self, solver)
+            found = self._variants[key] = _Evaluators(self, solver)
         return found
 
 
@@ -188,8 +188,8 @@ def _in_batches(
     return found[0] if points.ndim == 1 else found
 
 
-class _Variant:
-    """A `_Variant` is one system at one N, with its evaluators, prepared when first needed."""
+class _Evaluators:
+    """A `_Evaluators` is one system at one N, with its evaluators, prepared when first needed."""
 
     def __init__(self, model: TrainedModel, solver: TruncatedSystem) -> None:
         self.solver, self.gradient = solver, Gradient(solver)

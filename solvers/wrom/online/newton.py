@@ -68,7 +68,9 @@ def _for_the_kernel(part: ReducedTerm, places: FieldSlices) -> object:
     """Pack a term, repeating its last quadrature point with weight 0 up to a whole chunk."""
     slopes = part.by_reads
     kept = np.flatnonzero(slopes.of < len(part.tests))
-    tape = Tape.record([*part.tape.nodes, *(slopes.tape.nodes[k] for k in kept)], part.tape.inputs)
+    tape = Tape.record(
+        [*part.tape.expressions, *(slopes.tape.expressions[k] for k in kept)], part.tape.inputs
+    )
     pairs = np.column_stack([part.tests[slopes.of[kept]], part.reads[slopes.by[kept]]])
     first, stop = np.array([(each.start, each.stop) for each in places])[part.fields].T
     sites, counts = part.weights.shape[1], stop - first

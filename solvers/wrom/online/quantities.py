@@ -31,8 +31,8 @@ class QuantityDerivatives:
 
 
 @dataclass(frozen=True)
-class Quantities:
-    """`Quantities` are quadratic and linear forms in z = (unknowns, data).
+class ReducedFunctionals:
+    """`ReducedFunctionals` are quadratic and linear forms in z = (unknowns, data).
 
     The data are the θ(μ) of the lifting and the target. `thetas` gives the data, a factor for each
     of `squares`, one for each of `rows`, and α.
@@ -45,7 +45,7 @@ class Quantities:
     row_owners: Floats  # (terms, outputs)
     optimizes: bool = True  # if not, the control cost is among the misfit's terms
 
-    def restricted(self, restrict: Callable[[Floats], Floats]) -> "Quantities":
+    def restricted(self, restrict: Callable[[Floats], Floats]) -> "ReducedFunctionals":
         """Return the forms in fewer unknowns. `restrict` rewrites an array's last axis."""
         squares = np.ascontiguousarray(restrict(restrict(self.squares).transpose(0, 2, 1)))
         return replace(self, squares=squares, rows=restrict(self.rows))

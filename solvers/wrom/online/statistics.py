@@ -19,8 +19,8 @@ _CHUNK = 1024  # each chunk has its own random stream, so the rank count changes
 _MOST_SAMPLES = 10**12
 
 
-class Ranks(Protocol):
-    """`Ranks` is the part of an mpi4py communicator that the statistics use."""
+class Communicator(Protocol):
+    """`Communicator` is the part of an mpi4py communicator that the statistics use."""
 
     @property
     def rank(self) -> int: ...
@@ -30,8 +30,8 @@ class Ranks(Protocol):
     def allreduce(self, value: Any, /) -> Any: ...
 
 
-class _Alone:
-    """`_Alone` stands in for a communicator where there is one process and no MPI."""
+class _SerialCommunicator:
+    """`_SerialCommunicator` stands in for a communicator where there is one process and no MPI."""
 
     rank, size = 0, 1
 
@@ -64,10 +64,13 @@ class SampleStatistics:
 
 
 def monte_carlo(
-    model: TrainedModel, solver: TruncatedSystem, request: StatisticsRequest, comm: Ranks | None
+    model: TrainedModel,
+    solver: TruncatedSystem,
+    request: StatisticsRequest,
+    comm: Communicator | None,
 ) -> SampleStatistics:
     _check(model, request)
-    ranks, keys = comm or _Alone(), _keys(model)
+    ranks, keys = comm or _SerialCommunicator(), _keys(model)
 
     def draw(stream: int, chunk: int, count: int) -> Floats:
         return model.space.draw(count, request.seed, STATISTICS_STREAM, stream, chunk)
@@ -131,7 +134,9 @@ def _keys(model: TrainedModel) -> tuple[str, ...]:
     return model.keys[:-1] if unknown_error else model.keys
 
 
-def _my_chunks(samples: int, ranks: Ranks, *, reverse: bool = False) -> Iterator[tuple[int, int]]:
+def _my_chunks(
+    samples: int, ranks: Communicator, *, reverse: bool = False
+) -> Iterator[tuple[int, int]]:
     first = ranks.size - 1 - ranks.rank if reverse else ranks.rank
     for chunk in range(first, -(-samples // _CHUNK), ranks.size):
         yield chunk, min(_CHUNK, samples - chunk * _CHUNK)

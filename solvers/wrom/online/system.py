@@ -12,7 +12,7 @@ from wrom.online.dense import solve_affine
 from wrom.online.names import SQUARES
 from wrom.online.newton import ReducedNewton
 from wrom.online.quadrature import EmpiricalQuadrature
-from wrom.online.quantities import Quantities, QuantityValues
+from wrom.online.quantities import QuantityValues, ReducedFunctionals
 
 SKETCH_ROWS = 12  # the residual's sketch has this many for each of the three equations
 _BATCH_NUMBERS = 400_000  # a batch's largest temporary stays in cache
@@ -37,15 +37,15 @@ class ReducedSystem:
     matrices: Floats  # (terms, rows, unknowns)
     loads: Floats  # (terms, rows)
     stiffness: Floats  # (matrix terms,): their mean diagonal, to scale the residual with
-    quantities: Quantities
+    quantities: ReducedFunctionals
     amplitudes: Amplitudes | None
     calibration: Floats  # (N, 3): the estimate's factor and its floor, and the cost error's factor
     quadrature: EmpiricalQuadrature | None = None  # of the terms that are not affine
 
 
 @dataclass(frozen=True)
-class Answers:
-    """`Answers` holds reduced solutions, quantities and error estimates, one row a point."""
+class ReducedSolutions:
+    """`ReducedSolutions` holds reduced solutions, quantities and error estimates, one row a point."""
 
     values: Floats  # `names.QUANTITIES`, then the outputs
     estimate: Floats
@@ -91,7 +91,7 @@ class TruncatedSystem:
         widest = max(len(system.thetas.outputs), self.quantities.squares[:, 0].size)
         self.batch = max(64, _BATCH_NUMBERS // widest // 8 * 8)  # the fastest count of points
 
-    def solve(self, points: Floats, solved: Floats | None = None) -> Answers:
+    def solve(self, points: Floats, solved: Floats | None = None) -> ReducedSolutions:
         """Solve at `points` (count, parameters), unless given `solve_affine`'s result `solved`."""
         factor, floor, cost_factor = self.calibration
         with np.errstate(all="ignore"):
@@ -99,7 +99,7 @@ class TruncatedSystem:
             indicator = np.sqrt(np.vecdot(symptoms, symptoms))
             # The gap between α u and p is an error as it stands, and needs no calibration.
             estimate = np.maximum(np.maximum(factor * indicator, gap), floor)
-        return Answers(
+        return ReducedSolutions(
             values.answers,
             estimate,
             unknowns,
@@ -158,7 +158,7 @@ class TruncatedSystem:
         control, state, adjoint = np.split(unknowns, np.cumsum(self._counts[:2]), axis=1)
         return control if self.system.bases["control"] == "control" else adjoint, state, adjoint
 
-    def coefficients(self, answers: Answers) -> dict[str, Floats]:
+    def coefficients(self, answers: ReducedSolutions) -> dict[str, Floats]:
         """Return each field's coefficients (points, modes). The lifting's follow the state's."""
         scaled, state, adjoint = self._blocks(answers.unknowns)
         return {

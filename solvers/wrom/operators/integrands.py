@@ -1,4 +1,4 @@
-"""Terms that have no affine split, as formulas that are taken point by point.
+"""Terms that have no affine decomposition, as formulas that are taken point by point.
 
 A channel is a linear functional of the state or the adjoint at a site, such as its value or a
 derivative. Its symbol is the field's, with any further parts after `AXIS_MARK`.

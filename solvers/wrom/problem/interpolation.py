@@ -1,4 +1,4 @@
-"""Empirical interpolation of expressions that have no exact affine split."""
+"""Empirical interpolation of expressions that have no exact affine decomposition."""
 
 from dataclasses import dataclass
 
@@ -31,7 +31,7 @@ class Approximation:
 
     def __str__(self) -> str:
         return (
-            f"{self.key} has no usable affine split: interpolated with {self.terms} terms, "
+            f"{self.key} has no usable affine decomposition: interpolated with {self.terms} terms, "
             f"relative error {self.error:.1e}"
         )
 
@@ -82,7 +82,7 @@ class Interpolator:
             samples = np.vstack([samples, fresh[np.argsort(errors.max(axis=1))[-100:]]])
             chosen = np.union1d(chosen, fresh_sites[np.argsort(errors.max(axis=0))[-500:]])
         raise NotAffineError(
-            f"the expression has no exact affine split, and {len(rows)} terms do not interpolate "
+            f"the expression has no exact affine decomposition, and {len(rows)} terms do not interpolate "
             f"it to {tolerance:g}; smooth it, narrow the ranges, or raise "
             "interpolation.tolerance or interpolation.max_terms"
         )

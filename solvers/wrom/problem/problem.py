@@ -99,7 +99,7 @@ class Problem:
         """Return the amplitudes of a control that has fixed ones, on this problem's steps."""
         return self.control.fixed_schedule and self.control.fixed_schedule.on(self.time.edges)
 
-    def carrier(self) -> Mesh:
+    def mesh_with_fields(self) -> Mesh:
         """The mesh with `mesh_fields`: on it, or a refinement, the job states this very problem."""
         return replace(self.mesh, fields=self.mesh_fields)
 

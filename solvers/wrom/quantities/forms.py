@@ -11,7 +11,7 @@ from wrom.base.arrays import FIELDS, Floats
 from wrom.base.parallel import total
 from wrom.online.amplitudes import Amplitudes
 from wrom.online.names import SQUARES
-from wrom.online.quantities import Quantities
+from wrom.online.quantities import ReducedFunctionals
 from wrom.operators.affine import AffineSum
 from wrom.operators.system import Functionals, OptimalitySystem, OutputFunctional, SquaredNorm
 from wrom.quantities.separation import TimeSeparation
@@ -34,7 +34,7 @@ def project_quantities(
     functionals: Functionals,
     expansion: TrialSpaces,
     separation: TimeSeparation,
-) -> Quantities:
+) -> ReducedFunctionals:
     """Collective."""
     squares = [(k, part) for k, name in enumerate(SQUARES) for part in functionals.squares[name]]
     forms = [
@@ -50,7 +50,7 @@ def project_quantities(
         *(part.theta for _, part in squares),
         *(theta for _, theta, _ in rows),
     ]
-    return Quantities(
+    return ReducedFunctionals(
         Tape.record([*nodes, system.alpha], system.space.names),
         np.array(forms),
         np.eye(len(SQUARES))[[k for k, _ in squares]],

@@ -69,7 +69,9 @@ def _build(job: Job, given: Mesh | None) -> Problem:
     reader = EquationReader(values, inside, *((low, high) if data or low or high else (1, 1)))
     equation = reader.equation(tables.equation)
     if control.sets_value and any(each.remainder != ZERO for each in equation.diffusion.entries):
-        raise InputError("control.kind: a Dirichlet control needs a diffusion with an affine split")
+        raise InputError(
+            "control.kind: a Dirichlet control needs a diffusion with an affine decomposition"
+        )
     problem = Problem(
         mesh=mesh,
         space=space,

@@ -12,7 +12,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices
 from wrom.online.dense import solve_with_lapack
-from wrom.online.system import Answers, ReducedSystem, TruncatedSystem
+from wrom.online.system import ReducedSolutions, ReducedSystem, TruncatedSystem
 
 SOLVED_APART = 24  # up to this N, the kernel's solves are quicker
 _BLOCK = 96  # unknowns eliminated at a time
@@ -21,21 +21,21 @@ _BACKWARD_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
-class Solutions:
-    """`Solutions` are answers with an N and a point for each row, and zeros for modes past N."""
+class NestedSolutions:
+    """`NestedSolutions` are answers with an N and a point for each row, and zeros for modes past N."""
 
     solver: TruncatedSystem
     modes: Indices
     points: Indices
-    answers: Answers
+    answers: ReducedSolutions
 
 
-def for_every_n(system: ReducedSystem, points: Floats) -> Iterator[Solutions]:
+def for_every_n(system: ReducedSystem, points: Floats) -> Iterator[NestedSolutions]:
     most, numbers = len(system.sizes), np.arange(len(points))
     apart = most if system.quadrature else min(most, SOLVED_APART)
     for modes in range(1, 1 + apart) if len(points) else ():
         solver = TruncatedSystem(system, modes)
-        yield Solutions(solver, np.full(len(points), modes), numbers, solver.solve(points))
+        yield NestedSolutions(solver, np.full(len(points), modes), numbers, solver.solve(points))
     if apart == most or not len(points):
         return
     solver = TruncatedSystem(replace(system, condensable=False), most)
@@ -55,7 +55,7 @@ def for_every_n(system: ReducedSystem, points: Floats) -> Iterator[Solutions]:
             solved = np.vstack([solve_leading(matrix, load, ends) for matrix, load in pairs])
         taken = np.repeat(some, len(later))
         answers = solver.solve(points[taken], solved.take(np.argsort(rows), axis=1))
-        yield Solutions(solver, np.tile(later, len(some)), taken, answers)
+        yield NestedSolutions(solver, np.tile(later, len(some)), taken, answers)
 
 
 def solve_leading(matrix: Floats, load: Floats, ends: Indices) -> Floats:

@@ -34,17 +34,17 @@ _BATCH = 8
 
 
 @dataclass(frozen=True)
-class Samples:
-    """`Samples` are reduced solutions, one a row, with their non-affine terms' exact values."""
+class SampleSolutions:
+    """`SampleSolutions` are reduced solutions, one a row, with their non-affine terms' exact values."""
 
     points: Floats
     unknowns: Floats
     loads: Floats
     sums: Floats
 
-    def __add__(self, other: "Samples") -> "Samples":
+    def __add__(self, other: "SampleSolutions") -> "SampleSolutions":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Samples(*map(np.concatenate, pairs))
+        return SampleSolutions(*map(np.concatenate, pairs))
 
 
 def kept_whole(nonaffine: NonAffineTerms, steps: int) -> list[bool]:
@@ -63,20 +63,20 @@ def with_quadrature(
     """Return the system with a fitted rule, and the rule's root-mean-square error, collectively."""
     comm, (points, starts) = nonaffine.index_map.comm, snapshots
     plain = TruncatedSystem(system, len(system.sizes))
-    measure = _Measure(nonaffine, modes, plain)
+    measure = _FullQuadrature(nonaffine, modes, plain)
     spread = np.unique(np.linspace(0, len(points) - 1, _FIRST_SAMPLES).astype(int))
     samples = measure(points[spread], starts[spread][:, plain.used])
     offered, signs = _offered(nonaffine, measure, samples), measure.signs()
     whole = kept_whole(nonaffine, modes[0].shape[2])
 
-    def using(parts: Sequence[ReducedTerm], known: Samples) -> ReducedSystem:
+    def using(parts: Sequence[ReducedTerm], known: SampleSolutions) -> ReducedSystem:
         unknowns = np.zeros((len(known.points), starts.shape[1]))
         unknowns[:, plain.used] = known.unknowns
         held = [each for each in parts if each.weights.size]
         return replace(system, quadrature=EmpiricalQuadrature(space, held, known.points, unknowns))
 
     def fitted(
-        solver: TruncatedSystem, known: Samples, allowed: float
+        solver: TruncatedSystem, known: SampleSolutions, allowed: float
     ) -> tuple[ReducedSystem, float, bool]:
         parts, error, capped = _fit(solver, offered, whole, known, signs, allowed)
         return using(parts, known), error, capped
@@ -98,8 +98,8 @@ def with_quadrature(
 
 
 @dataclass(frozen=True)
-class _Measure:
-    """A `_Measure` evaluates the non-affine terms of reduced solutions on the whole mesh."""
+class _FullQuadrature:
+    """A `_FullQuadrature` evaluates the non-affine terms of reduced solutions on the whole mesh."""
 
     nonaffine: NonAffineTerms
     modes: StateAdjoint
@@ -121,7 +121,7 @@ class _Measure:
         state, adjoint = (total(index_map.comm, each @ by_step @ by_node) for each in self.modes)
         return np.sign(state), np.sign(adjoint)
 
-    def __call__(self, points: Floats, unknowns: Floats) -> Samples:
+    def __call__(self, points: Floats, unknowns: Floats) -> SampleSolutions:
         """Evaluate the terms collectively, and leave out the samples that are not finite."""
         nonaffine, loads = self.nonaffine, np.zeros(unknowns.shape)
         sums = np.zeros((len(points), nonaffine.columns))
@@ -134,10 +134,12 @@ class _Measure:
                 for k, place in enumerate(self.solver.places):
                     loads[run, place] = nonaffine.index_map.dots(residuals[:, k], self.modes[k])
         kept = np.isfinite(np.hstack([unknowns, loads, sums])).all(axis=1)
-        return Samples(points[kept], unknowns[kept], loads[kept], sums[kept])
+        return SampleSolutions(points[kept], unknowns[kept], loads[kept], sums[kept])
 
 
-def _offered(nonaffine: NonAffineTerms, measure: _Measure, samples: Samples) -> list[ReducedTerm]:
+def _offered(
+    nonaffine: NonAffineTerms, measure: _FullQuadrature, samples: SampleSolutions
+) -> list[ReducedTerm]:
     some = slice(None, None, -(-len(samples.points) // _SCORED))
     fields = map(nonaffine.with_ghosts, measure.fields(samples.unknowns[some]))
     solutions = list(zip(samples.points[some], fields, strict=True))
@@ -152,7 +154,7 @@ def _fit(
     solver: TruncatedSystem,
     parts: Sequence[ReducedTerm],
     whole: Sequence[bool],
-    samples: Samples,
+    samples: SampleSolutions,
     signs: StateAdjoint,
     allowed: float,
 ) -> tuple[list[ReducedTerm], float, bool]:
@@ -176,7 +178,9 @@ def _fit(
     return found, error / root, capped
 
 
-def _duals(solver: TruncatedSystem, samples: Samples, signs: StateAdjoint) -> tuple[Floats, Floats]:
+def _duals(
+    solver: TruncatedSystem, samples: SampleSolutions, signs: StateAdjoint
+) -> tuple[Floats, Floats]:
     """Return the fitted rows' duals, and their derivatives by the sums: (samples, rows, ...)."""
     points, unknowns, random = samples.points, samples.unknowns, np.random.default_rng(0)
     values = solver.quantities(points, unknowns, samples.sums)
@@ -200,7 +204,11 @@ def _duals(solver: TruncatedSystem, samples: Samples, signs: StateAdjoint) -> tu
 
 
 def _columns(
-    part: ReducedTerm, solver: TruncatedSystem, samples: Samples, duals: Floats, by_sums: Floats
+    part: ReducedTerm,
+    solver: TruncatedSystem,
+    samples: SampleSolutions,
+    duals: Floats,
+    by_sums: Floats,
 ) -> Floats:
     """Return each quadrature point's effect on the fit: (quadrature points, all samples' rows)."""
     found = np.empty((part.weights.shape[1], *duals.shape[:2]))

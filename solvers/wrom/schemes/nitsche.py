@@ -17,7 +17,7 @@ from wrom.fem.assembler import Assembler
 from wrom.fem.batch import CellBatch, Operands
 from wrom.fem.quadrature_symbols import QuadratureSymbols
 from wrom.fem.remainder import eased
-from wrom.fem.sampled import fade_in_node
+from wrom.fem.sampled import fade_in_expression
 from wrom.fem.scheme import DirichletMethod
 from wrom.mesh.cell_points import CellPoints, probing
 from wrom.mesh.mesh import Facets, Mesh
@@ -87,7 +87,7 @@ class Nitsche(Lifting):
                 / points.bind(affine_part(self._diffusive_penalty))
                 * (1.5 * (self._degree + 1))
             )
-            weight = lacking * fade_in_node(peclet) * points.measure
+            weight = lacking * fade_in_expression(peclet) * points.measure
             tests = {STATE: weight * (PHI - data)} | ({ADJOINT: weight * P} if adjoint else {})
             yield points.term(Integrand([], tests, {}), self.lifting)
 

@@ -73,12 +73,12 @@ class AssembledJob:
         return assembled
 
     def with_steps(self, steps: int, mesh: Mesh | None = None) -> "AssembledJob":
-        job, mesh = self.job.with_steps(steps), mesh or self.problem.carrier()
+        job, mesh = self.job.with_steps(steps), mesh or self.problem.mesh_with_fields()
         return AssembledJob(job, self.comm, self.scheme, mesh, reaching=self._reaching)
 
     def with_scheme(self, scheme: Scheme) -> "AssembledJob":
         return AssembledJob(
-            self.job, self.comm, scheme, self.problem.carrier(), reaching=self._reaching
+            self.job, self.comm, scheme, self.problem.mesh_with_fields(), reaching=self._reaching
         )
 
     def warn(self, point: Floats | None = None) -> None:
@@ -108,7 +108,7 @@ class AssembledJob:
         if self.scheme.holds_beyond_ranges:
             return self, point
         return AssembledJob(
-            self.job, self.comm, self.scheme, problem.carrier(), reaching=point
+            self.job, self.comm, self.scheme, problem.mesh_with_fields(), reaching=point
         ), point
 
     def solve(self, point: Floats) -> Answer:

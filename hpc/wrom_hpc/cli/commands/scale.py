@@ -114,7 +114,7 @@ def _submit(
     return Outcome({"job_ids": numbers, "folder": str(folder)}, text)
 
 
-def _analyse(folder: Path, points: list[study.Point]) -> Outcome:
+def _analyse(folder: Path, points: list[study.ScalingRun]) -> Outcome:
     from wrom_hpc.report.scaling import scaling_chart
 
     rows = study.measurements(folder, points)

@@ -8,14 +8,14 @@ from contextlib import suppress
 
 from wrom.online.file import read_model
 from wrom_hpc.cli.outcome import Outcome
-from wrom_hpc.serving.protocol import Service
+from wrom_hpc.serving.protocol import UMBridgeModel
 from wrom_hpc.serving.server import Server
 
 
 def execute(arguments: Namespace) -> Outcome:
     model = read_model(arguments.model)
     choice = {"modes": arguments.modes, "spaces": arguments.spaces, "method": arguments.method}
-    service = Service(model, arguments.name, arguments.output or model.quantities, choice)
+    service = UMBridgeModel(model, arguments.name, arguments.output or model.quantities, choice)
     if remark := model.accuracy.remark():
         warnings.warn(remark, stacklevel=1)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

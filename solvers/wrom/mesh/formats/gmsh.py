@@ -12,7 +12,12 @@ from wrom.base.arrays import Floats
 from wrom.base.files import decode, marked_encoding
 from wrom.errors import InputError
 from wrom.mesh.contents import Elements, MeshFileContents, are_tags
-from wrom.mesh.formats.gmsh_sections import Body, Numbers, read_version_2, read_version_4
+from wrom.mesh.formats.gmsh_sections import (
+    NodesAndElements,
+    SectionReader,
+    read_version_2,
+    read_version_4,
+)
 from wrom.mesh.numbering import Numbering
 from wrom.mesh.tags import NAMES, NUMBERS, LabelScope, Tag
 
@@ -49,10 +54,10 @@ def read_gmsh(data: bytes) -> MeshFileContents:
     labels = [name for name, values in on_elements.items() if are_tags(values)]
     for group in body.groups:
         physical = group.tags or [0] * body.zero_is_group
-        standing = LabelScope.BARE if group.tags else LabelScope.SPARE
-        tags = [Tag(str(tag), NUMBERS, standing) for tag in physical]
+        scope = LabelScope.BARE if group.tags else LabelScope.SPARE
+        tags = [Tag(str(tag), NUMBERS, scope) for tag in physical]
         keys = [(group.shape.dimension, tag) for tag in physical]
-        tags += [Tag(names[key], NAMES, standing) for key in keys if key in names]
+        tags += [Tag(names[key], NAMES, scope) for key in keys if key in names]
         own = {name: values[listed(group.numbers)] for name, values in on_elements.items()}
         elements = Elements(nodes(group.nodes), tags, group.shape, own)
         contents.elements.append(elements)
@@ -61,7 +66,7 @@ def read_gmsh(data: bytes) -> MeshFileContents:
     return contents
 
 
-def _body(sections: list[tuple[str, bytes]]) -> tuple[Body, bool]:
+def _body(sections: list[tuple[str, bytes]]) -> tuple[NodesAndElements, bool]:
     single, names = dict(sections), [name for name, _ in sections]
     for wanted in (["MeshFormat"], ["Nodes", "ParametricNodes"], ["Elements"]):
         count = sum(name in wanted for name in names)
@@ -119,7 +124,7 @@ def _views(
         name, width = decode(lists[0][0]).strip().strip('"'), int(lists[2][1])
         if not 0 < width <= 1000:
             raise ValueError(f"the view {name!r} has {width} components")
-        numbers, values = Numbers(body, binary).numbered_rows(int(lists[2][2]), width)
+        numbers, values = SectionReader(body, binary).numbered_rows(int(lists[2][2]), width)
         rows = rows_of(numbers)
         view = views.setdefault(name, np.full((len(rows_of.numbers), width), np.nan))
         if int(lists[2][0]) > 0:

@@ -28,8 +28,8 @@ _ONE_FILE = "save the whole mesh in one file, without Mesh.PartitionSplitMeshFil
 
 
 @dataclass(frozen=True)
-class Group:
-    """A `Group` is a block of Gmsh elements with one shape and the same physical tags."""
+class ElementBlock:
+    """A `ElementBlock` is a block of Gmsh elements with one shape and the same physical tags."""
 
     shape: shapes.Shape
     tags: list[int]  # the physical tags
@@ -38,18 +38,18 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Body:
-    """A `Body` holds the nodes and elements of a Gmsh file, under the file's own numbers."""
+class NodesAndElements:
+    """A `NodesAndElements` holds the nodes and elements of a Gmsh file, under the file's own numbers."""
 
     node_numbers: Indices
     points: Floats
-    groups: list[Group]
+    groups: list[ElementBlock]
     remarks: list[str] = field(default_factory=list)
     zero_is_group: bool = False  # whether the elements without tags are the physical group 0
 
 
-class Numbers:
-    """`Numbers` reads the numbers of one section in order, from text or binary data."""
+class SectionReader:
+    """`SectionReader` reads the numbers of one section in order, from text or binary data."""
 
     def __init__(self, body: bytes, binary: bool) -> None:
         self.binary, self.position, self.body = binary, 0, body
@@ -87,9 +87,9 @@ class Numbers:
             raise ValueError("a section is longer than its header says")
 
 
-def read_version_2(sections: Mapping[str, bytes], binary: bool) -> Body:
+def read_version_2(sections: Mapping[str, bytes], binary: bool) -> NodesAndElements:
     count, body = (sections.get("Nodes") or sections["ParametricNodes"]).split(b"\n", 1)
-    numbers = Numbers(body, binary)
+    numbers = SectionReader(body, binary)
     if "Nodes" in sections:
         nodes, points = numbers.numbered_rows(int(count), 3)
     else:
@@ -107,17 +107,19 @@ def read_version_2(sections: Mapping[str, bytes], binary: bool) -> Body:
         else []
     )
     # Gmsh saves only the elements of groups, or else gives them all 0.
-    return Body(nodes, points, groups, remarks, zero_is_group=any(each.tags for each in groups))
+    return NodesAndElements(
+        nodes, points, groups, remarks, zero_is_group=any(each.tags for each in groups)
+    )
 
 
-def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) -> Body:
+def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) -> NodesAndElements:
     """Read the body of a file of version 4.1, or of version 4.0 if `early`."""
     entities = _Entities(early)
     for name in ("Entities", "PartitionedEntities"):
         if name in sections:
-            entities.read(Numbers(sections[name], binary), partitioned=name != "Entities")
+            entities.read(SectionReader(sections[name], binary), partitioned=name != "Entities")
     header, order = 2 if early else 4, -1 if early else 1
-    numbers, nodes, points = Numbers(sections["Nodes"], binary), [], []
+    numbers, nodes, points = SectionReader(sections["Nodes"], binary), [], []
     for _ in range(numbers.take("<u8", header)[0]):
         dimension, _entity = numbers.take("<i4", 2)[::order]
         [parametric], [count] = numbers.take("<i4", 1), numbers.take("<u8", 1)
@@ -131,7 +133,7 @@ def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) 
             )
         nodes.append(found)
         points.append(rows[:, :3])
-    numbers, groups, held = Numbers(sections["Elements"], binary), [], set[int]()
+    numbers, groups, held = SectionReader(sections["Elements"], binary), [], set[int]()
     blocks, total = numbers.take("<u8", header)[:2]
     check_cell_count(total)
     for _ in range(blocks):
@@ -140,12 +142,12 @@ def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) 
         rows = numbers.take("<i4" if early else "<u8", count * (1 + width)).reshape(
             count, 1 + width
         )
-        groups.append(Group(shape, entities.physical.get(key, []), rows[:, 0], rows[:, 1:]))
+        groups.append(ElementBlock(shape, entities.physical.get(key, []), rows[:, 0], rows[:, 1:]))
         held.update(entities.partition.get(key, ()))
     numbers.check_end()
     if entities.partitions > 1 and len(held) == 1:
         raise InputError(f"it holds only one of {entities.partitions} partitions; {_ONE_FILE}")
-    return Body(np.concatenate(nodes), np.vstack(points), groups)
+    return NodesAndElements(np.concatenate(nodes), np.vstack(points), groups)
 
 
 class _Entities:
@@ -156,7 +158,7 @@ class _Entities:
         self.physical: dict[tuple[int, ...], list[int]] = {}
         self.partition: dict[tuple[int, ...], list[int]] = {}
 
-    def read(self, numbers: Numbers, *, partitioned: bool) -> None:
+    def read(self, numbers: SectionReader, *, partitioned: bool) -> None:
         if partitioned:
             self.partitions, ghosts = numbers.take("<u8", 2)
             numbers.take("<i4", 2 * ghosts)
@@ -180,10 +182,10 @@ def _kind(number: int) -> tuple[shapes.Shape, int]:
     return _TYPES[number]
 
 
-def _elements_2(section: bytes, binary: bool) -> tuple[list[Group], set[int]]:
+def _elements_2(section: bytes, binary: bool) -> tuple[list[ElementBlock], set[int]]:
     """Return the elements of a file of version 2, and the partitions that they lie in."""
     header, body = section.split(b"\n", 1)
-    numbers, remaining = Numbers(body, binary), int(header)
+    numbers, remaining = SectionReader(body, binary), int(header)
     check_cell_count(remaining)
     parts: dict[int, list[Indices]] = {}
     partitions: set[int] = set()
@@ -218,5 +220,5 @@ def _elements_2(section: bytes, binary: bool) -> tuple[list[Group], set[int]]:
         table = np.vstack(runs)
         for tag in np.unique(table[:, 0]).tolist():
             rows = table[table[:, 0] == tag]
-            groups.append(Group(_kind(kind)[0], [tag] * bool(tag), rows[:, 1], rows[:, 2:]))
+            groups.append(ElementBlock(_kind(kind)[0], [tag] * bool(tag), rows[:, 1], rows[:, 2:]))
     return groups, partitions

@@ -14,7 +14,7 @@ from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
 from wrom.mesh.contents import MOST_TAGS, Elements, MeshFileContents, are_tags, as_floats
 from wrom.mesh.formats.markup import parse_xml
-from wrom.mesh.formats.xdmf_items import Items
+from wrom.mesh.formats.xdmf_items import GridReader
 from wrom.mesh.joining import joined
 from wrom.mesh.tags import LabelScope
 
@@ -29,7 +29,7 @@ class _Part(MeshFileContents):
     timed: dict[tuple[str, int], tuple[str, LabelScope]] = field(default_factory=dict)
 
     def place_for(
-        self, name: str, dimension: int, standing: LabelScope, *, timed: bool, is_block: bool
+        self, name: str, dimension: int, scope: LabelScope, *, timed: bool, is_block: bool
     ) -> tuple[str, LabelScope]:
         """Name a set of tags. A later instant replaces an earlier; other namesakes stay apart."""
         key = (name, dimension)
@@ -42,7 +42,7 @@ class _Part(MeshFileContents):
             ]
             return self.timed[key]
         self.sets[key] += not is_block
-        place = (name if self.sets[key] < 2 else f"{name}#{self.sets[key]}", standing)
+        place = (name if self.sets[key] < 2 else f"{name}#{self.sets[key]}", scope)
         if timed:
             self.timed[key] = place
         return place
@@ -51,7 +51,7 @@ class _Part(MeshFileContents):
 def read_xdmf(data: bytes, folder: Path) -> MeshFileContents:
     """Read an XDMF file, keeping the data of the last of several instants."""
     root = parse_xml(data)
-    items, parts = Items(root, folder), dict[bytes, _Part]()
+    items, parts = GridReader(root, folder), dict[bytes, _Part]()
     whole_meshes: dict[bytes, tuple[str, _Part]] = {}
     for grid, is_block in _grids(root):
         geometry, topology = (_own_or_included(root, grid, tag) for tag in ("Geometry", "Topology"))
@@ -117,7 +117,9 @@ def _own_or_included(root: Element, grid: Element, tag: str) -> Element:
     raise InputError(f"there is no {tag} element")
 
 
-def _add_grid(part: _Part, grid: Element, blocks: Blocks, items: Items, *, is_block: bool) -> None:
+def _add_grid(
+    part: _Part, grid: Element, blocks: Blocks, items: GridReader, *, is_block: bool
+) -> None:
     count = max((int(positions.max(initial=-1)) + 1 for positions, _ in blocks), default=0)
     on_cells: dict[str, Floats] = {}
     for attribute in grid.findall("Attribute"):
@@ -141,11 +143,11 @@ def _add_grid(part: _Part, grid: Element, blocks: Blocks, items: Items, *, is_bl
     borrows = grid.find("Topology") is None  # a function on another grid's mesh
     most = MOST_TAGS if borrows else inf
     labels = [k for k, v in on_cells.items() if are_tags(v, most) and k != "gmsh:geometrical"]
-    standing = LabelScope.BARE if len(labels) == 1 else LabelScope.ONE_OF_SEVERAL
-    standing = LabelScope.FROM_DATA if borrows else standing
+    scope = LabelScope.BARE if len(labels) == 1 else LabelScope.ONE_OF_SEVERAL
+    scope = LabelScope.FROM_DATA if borrows else scope
     d = max((group.kind.dimension for _, group in blocks), default=0)
     timed = grid.find("Time") is not None
-    places = {k: part.place_for(k, d, standing, timed=timed, is_block=is_block) for k in labels}
+    places = {k: part.place_for(k, d, scope, timed=timed, is_block=is_block) for k in labels}
     for positions, group in blocks:
         part.elements.append(replace(group, data={k: v[positions] for k, v in on_cells.items()}))
         for name, (called, kept) in places.items():
@@ -153,7 +155,7 @@ def _add_grid(part: _Part, grid: Element, blocks: Blocks, items: Items, *, is_bl
 
 
 def _checkpoint(
-    attribute: Element, blocks: Blocks, points: int, items: Items
+    attribute: Element, blocks: Blocks, points: int, items: GridReader
 ) -> tuple[str, Floats]:
     """Read a function of legacy DOLFIN's `write_checkpoint` as values on nodes or cells."""
     family, degree = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", ""))

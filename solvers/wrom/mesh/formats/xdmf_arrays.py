@@ -25,8 +25,8 @@ def sizes(text: str) -> list[int]:
     return [int(size) for size in text.split()]
 
 
-class Arrays:
-    """`Arrays` reads the arrays that the DataItem elements of one XDMF file stand for."""
+class DataItemReader:
+    """`DataItemReader` reads the arrays that the DataItem elements of one XDMF file stand for."""
 
     def __init__(self, root: Element, folder: Path) -> None:
         self._root, self._folder, self._items = root, folder, 0

@@ -14,7 +14,7 @@ from wrom.errors import InputError
 from wrom.mesh import shapes
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import Elements, as_coordinates, unusable
-from wrom.mesh.formats.xdmf_arrays import RESAVE, Arrays, sizes
+from wrom.mesh.formats.xdmf_arrays import RESAVE, DataItemReader, sizes
 
 _MIXED_KINDS = {
     1: "polyvertex", 2: "polyline", 4: "triangle", 5: "quadrilateral", 6: "tetrahedron",
@@ -24,11 +24,11 @@ _MIXED_KINDS = {
 }  # fmt: skip
 
 
-class Items:
-    """`Items` reads XDMF geometries and topologies, and collects `remarks` on what is unused."""
+class GridReader:
+    """`GridReader` reads XDMF geometries and topologies, and collects `remarks` on what is unused."""
 
     def __init__(self, root: Element, folder: Path) -> None:
-        self.array = Arrays(root, folder).read
+        self.array = DataItemReader(root, folder).read
         self.remarks: list[str] = []
         # Each instant of a series names the same geometry and topology.
         self.points, self.elements = cache(self._points), cache(self._elements)

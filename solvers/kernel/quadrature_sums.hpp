@@ -15,21 +15,21 @@ struct Slope {
   std::int32_t left, right, output;  // the test and trial channels, and their factor's register
 };
 
-// A Bundle holds the slopes that share one channel and the other's field: one matrix product.
-struct Bundle {
+// A JacobianBlock holds the slopes that share one channel and the other's field: one matrix product.
+struct JacobianBlock {
   bool shares_left;
   std::vector<Slope> slopes;
 };
 
-// A Part mirrors `wrom.online.quadrature.ReducedTerm`, padded to whole chunks with weights of 0.
-struct Part {
+// A ReducedTerm mirrors `wrom.online.quadrature.ReducedTerm`, padded to whole chunks with weights of 0.
+struct ReducedTerm {
   Tape tape;  // from the parameters, ease, data and reads to the tests, sums and slopes
   std::vector<Step> fixed, varying;  // the steps that do not depend on the unknowns, and the others
   Index sites, padded_modes;
   std::vector<double> channels, data, weights;  // (channels, sites, modes), (data, sites), (2, sites)
   std::vector<std::int32_t> first, count;       // by channel, its field's run of the unknowns
   std::vector<std::int32_t> reads, tests, sums;
-  std::vector<Bundle> products;
+  std::vector<JacobianBlock> products;
 
   const double* channel(Index which, Index site) const {
     return channels.data() + (which * sites + site) * padded_modes;
@@ -59,7 +59,7 @@ struct Part {
 
  private:
   void add(const Slope& slope, bool shares_left) {
-    for (Bundle& product : products) {
+    for (JacobianBlock& product : products) {
       const Slope& held = product.slopes[0];
       if (first[held.left] == first[slope.left] && first[held.right] == first[slope.right] &&
           (shares_left ? held.left == slope.left : held.right == slope.right))
@@ -69,11 +69,11 @@ struct Part {
   }
 };
 
-// SiteSums integrates a Part. Vectors and matrix rows need room for `tile` more numbers at the end.
+// QuadratureSums integrates a ReducedTerm. Vectors and matrix rows need room for `tile` more numbers at the end.
 template <class Vector>
-class SiteSums {
+class QuadratureSums {
  public:
-  explicit SiteSums(const Part& part)
+  explicit QuadratureSums(const ReducedTerm& part)
       : part_(part), stride_(part.tape.registers() * chunk),
         registers_(stride_ * part.sites / chunk), modes_(part.padded_modes),
         mixed_(block * part.padded_modes) {
@@ -137,7 +137,7 @@ class SiteSums {
   }
 
   void add_tangent(double* matrix, Index stride) {
-    for (const Bundle& product : part_.products) {
+    for (const JacobianBlock& product : part_.products) {
       const Slope& lead = product.slopes[0];
       const double *shared[block], *mixed[block];
       Index held = 0;
@@ -158,7 +158,7 @@ class SiteSums {
 
  private:
   static constexpr Index lanes = sizeof(Vector) / sizeof(double), block = 48;
-  const Part& part_;
+  const ReducedTerm& part_;
   Index stride_;
   std::vector<double> registers_, modes_, mixed_;
 
@@ -176,7 +176,7 @@ class SiteSums {
   }
 
   // Sum the bundle's other channels, weighted by their slopes. Return false if those are all zero.
-  bool mix(const Bundle& product, Index site, double* row) {
+  bool mix(const JacobianBlock& product, Index site, double* row) {
     bool any = false;
     for (const Slope& slope : product.slopes) {
       const double factor = part_.weights[site] * at(slope.output, site);
