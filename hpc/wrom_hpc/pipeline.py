@@ -33,7 +33,7 @@ from wrom_hpc.run.results import write_results
 from wrom_hpc.run.sharing import share
 from wrom_hpc.run.solving import working
 from wrom_hpc.run.stopping import Stopped, StopRequest
-from wrom_hpc.run.study import prepare
+from wrom_hpc.run.study import Study, prepare
 from wrom_hpc.run.summary import write_summary
 from wrom_hpc.run.training import train
 from wrom_hpc.store.snapshots import SnapshotStore

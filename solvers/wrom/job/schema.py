@@ -241,6 +241,13 @@ class Tables(Table):
     solver: Solver = Solver()
     outputs: dict[str, Output] = {}
 
+    def keys_for_either_scheme(self) -> list[str]:
+        """List the stated keys that get the accurate scheme, unless the paper's is named."""
+        stated = {
+            "time.instants": bool(self.time and self.time.instants),
+        }
+        return [key for key, found in stated.items() if found]
+
     def keys_beyond_the_paper(self) -> list[str]:
         """List the stated keys that pose a problem which the paper's scheme does not treat."""
         control = self.control

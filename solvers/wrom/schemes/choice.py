@@ -22,6 +22,5 @@ def scheme_of(tables: schema.Tables, mesh: Mesh | None = None) -> Scheme:
     asked += ["equation.reaction"] * uses(tables.equation.model_dump()["reaction"], {TIME})
     if named == "paper" and asked:
         raise InputError(f'{asked[0]}: this needs discretization.scheme = "accurate", not "paper"')
-    # The paper's scheme can take unequal steps if it is named, but is only of order 1 in time.
-    asked += ["time.instants"] * (named is None and bool(tables.time and tables.time.instants))
+    asked += tables.keys_for_either_scheme() if named is None else []
     return accurate_scheme(tables) if named == "accurate" or asked else paper_scheme(tables)
