@@ -85,6 +85,7 @@ class Geometry(Table):
 
 
 class Equation(Table):
+    capacity: Value = 1.0
     diffusion: Value | list[list[Value]]
     velocity: Vector | None = None
     reaction: Value = 0.0
@@ -244,6 +245,7 @@ class Tables(Table):
     def keys_for_either_scheme(self) -> list[str]:
         """List the stated keys that get the accurate scheme, unless the paper's is named."""
         stated = {
+            "equation.capacity": self.equation.states("capacity"),
             "time.instants": bool(self.time and self.time.instants),
         }
         return [key for key, found in stated.items() if found]

@@ -24,8 +24,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Equation:
-    """The state's equation is ∂t φ - div(γ ∇φ) + η·∇φ + σ φ = f."""
+    """The state's equation is C ∂t φ - div(γ ∇φ) + η·∇φ + σ φ = f."""
 
+    capacity: Coefficient
     diffusion: Diffusion
     velocity: Sequence[Coefficient]
     reaction: Coefficient
@@ -33,8 +34,8 @@ class Equation:
 
     def weak_form(self) -> Expr:
         """Return the integrand of the equation, tested with p and integrated by parts."""
-        sigma, f = self.reaction.symbol, self.source.symbol
-        balance = PHI_T + self.advection(PHI) + sigma * PHI - f
+        capacity, sigma, f = self.capacity.symbol, self.reaction.symbol, self.source.symbol
+        balance = capacity * PHI_T + self.advection(PHI) + sigma * PHI - f
         return balance * P + dot(self.diffusive_flux(PHI), grad(P))
 
     def advection(self, v: Expr) -> Expr:
@@ -58,10 +59,11 @@ class Equation:
         return [each.symbol for each in self.velocity]
 
     def coefficients(self) -> list[Coefficient]:
-        return [*self.diffusion.entries, *self.velocity, self.reaction, self.source]
+        return [self.capacity, *self.diffusion.entries, *self.velocity, self.reaction, self.source]
 
     def positive(self) -> Iterator[tuple[str, Expr, str]]:
         """Give the values that must be positive, each with its key and with words for a message."""
+        yield self.capacity.key, self.capacity.expression, "positive"
         minors = self.diffusion.leading_minors()
         words = "positive definite: a leading minor must be " * (len(minors) > 1) + "positive"
         yield from (("equation.diffusion", each, words) for each in minors)

@@ -60,8 +60,9 @@ class EquationReader:
         return 0.0 if both else float(f"{(self.low + self.high) / 2:.2g}")
 
     def equation(self, table: schema.Equation) -> Equation:
+        capacity = self.values.read("equation.capacity", table.capacity, self.inside)
         return Equation(
-            self.diffusion(table), self.velocity(table), *self.reaction_and_source(table)
+            capacity, self.diffusion(table), self.velocity(table), *self.reaction_and_source(table)
         )
 
     def diffusion(self, equation: schema.Equation) -> Diffusion:
