@@ -1,7 +1,7 @@
 """The run, from a job file to tested models and a report."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -25,6 +25,7 @@ from wrom_hpc.run.earlier import set_aside_outdated
 from wrom_hpc.run.folder import RunFolder, default_folder
 from wrom_hpc.run.groups import RankGroups, divided, smallest_group
 from wrom_hpc.run.growing import grow
+from wrom_hpc.run.inputs import with_kept_fields
 from wrom_hpc.run.measuring import measure
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.record import RunRecord
@@ -40,7 +41,7 @@ from wrom_hpc.store.snapshots import SnapshotStore
 
 
 def run_job(
-    job: str | os.PathLike[str],
+    job: str | os.PathLike[str] | Mapping[str, Any],
     output: str | os.PathLike[str] | None = None,
     overrides: Iterable[str] = (),
     *,
@@ -56,7 +57,10 @@ def run_job(
     `max_time` is in seconds, and `memory` in bytes for each rank. By default a solve takes
     the fewest ranks that hold it.
     """
-    job, overrides = as_path("job", job), as_overrides(overrides)
+    overrides = as_overrides(overrides)
+    if not isinstance(job, Mapping):
+        in_folder = RunFolder(as_path("job", job)).job  # a run folder stands for its job
+        job = in_folder if in_folder.is_file() else job
     output = None if output is None else as_path("output", output)
     if ranks_per_solve is not None:
         ranks_per_solve = as_count("ranks_per_solve", ranks_per_solve)
@@ -69,9 +73,9 @@ def run_job(
     console = Console(speaks=world.rank == 0, quiet=quiet)
     watch = StopRequest(max_time, console.start)
     with watch.listening():
-        in_folder = RunFolder(job).job  # a run folder stands for its job
-        given = load_job(in_folder if in_folder.is_file() else job, overrides)
+        given = load_job(job, overrides)
         folder = RunFolder(output or default_folder(given.path))
+        given = with_kept_fields(given, folder)
         progress = Progress(folder, world, console, watch)
         mesh, memory = mesh_of(given), memory or memory_per_rank(world)
         if ranks_per_solve is None:

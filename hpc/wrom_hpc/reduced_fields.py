@@ -1,7 +1,8 @@
 """The public face of a model's fields. docs/python.md is its manual."""
 
 import os
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from wrom.mesh.vertex_fields import Fields, in_given_order
 from wrom.online.file import find_model, read_model
 from wrom.reduced import ReducedModel
 from wrom_hpc.fields import open_bases
+
+if TYPE_CHECKING:
+    from wrom.fem.functions import FunctionBuilder
 
 
 class ReducedFields:
@@ -43,6 +47,26 @@ class ReducedFields:
     def evaluate(self, parameters: Any) -> Fields:
         """At one point or many, given as to `ReducedModel.evaluate`."""
         return self._at(self._model.checked(parameters, stacklevel=3))
+
+    def function(self, parameters: Any, field: str, step: int = -1) -> Any:
+        """Return a field at one point and step as a `dolfinx.fem.Function` on this rank alone."""
+        from wrom.fem.functions import check_request
+
+        source, point = self._source, self._model.checked(parameters, stacklevel=3)
+        check_request(field, step, len(source.times))
+        if point.ndim != 1:
+            raise InputError("a Function is made for one parameter point at a time")
+        solved = source.solve(self._solver, point[None])
+        self._model.warn_of_failures(self._solver, point[None], solved["state"].sum(axis=1))
+        [values] = source.field(field, solved, step)
+        return self._functions(field, values, source.points(point), source.nodes, self._positions)
+
+    @cached_property
+    def _functions(self) -> "FunctionBuilder":
+        from wrom.base.stack import MPI  # only Functions need MPI and DOLFINx
+        from wrom.fem.functions import FunctionBuilder
+
+        return FunctionBuilder(MPI.COMM_SELF)
 
     def _at(self, points: Floats) -> Fields:
         source, table = self._source, np.atleast_2d(points)

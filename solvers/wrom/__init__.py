@@ -3,6 +3,7 @@
 The names exported here are the public API; every module below is private.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from wrom.base.network import choose_network
@@ -11,11 +12,15 @@ from wrom.online.model import OutOfRangeWarning
 from wrom.reduced import ReducedModel, load_model, statistics
 
 if TYPE_CHECKING:
+    from wrom.fem.from_dolfinx import from_dolfinx
     from wrom.full_order import FullOrderModel
 
 choose_network()
 
 __version__ = "0.2.0"
+#: These load MPI, PETSc and DOLFINx, which a reduced model does without.
+_LATE = {"FullOrderModel": "wrom.full_order", "from_dolfinx": "wrom.fem.from_dolfinx"}
+
 __all__ = [
     "FullOrderModel",
     "InputError",
@@ -23,14 +28,13 @@ __all__ = [
     "ReducedModel",
     "SolveError",
     "WromError",
+    "from_dolfinx",
     "load_model",
     "statistics",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "FullOrderModel":  # late, as it loads MPI, PETSc and DOLFINx
-        from wrom.full_order import FullOrderModel
-
-        return FullOrderModel
+    if name in _LATE:
+        return getattr(import_module(_LATE[name]), name)
     raise AttributeError(f"module 'wrom' has no attribute {name!r}")

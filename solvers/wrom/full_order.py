@@ -1,4 +1,4 @@
-"""The public face of full-order solves. docs/python.md is its manual."""
+"""This module is the public face of full-order solves. docs/python.md is its manual."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,6 +11,8 @@ from wrom.base.arguments import wrong_argument
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import concatenated
 from wrom.base.stack import MPI, Comm
+from wrom.errors import InputError
+from wrom.fem.functions import FunctionBuilder, check_request
 from wrom.job.file import load_job
 from wrom.mesh.vertex_fields import Fields, in_given_order
 from wrom.online.amplitudes import Schedule
@@ -19,10 +21,10 @@ from wrom.solving.assembled import AssembledJob
 
 @dataclass(frozen=True)
 class FullOrderSolution:
-    """`values` has the keys of `wrom solve --json`.
+    """A full-order solution has `values`, with the keys of `wrom solve --json`, and fields.
 
     The arrays hold this rank's vertices: `fields[name]` is (steps, vertices), `points` are
-    their places on the deformed domain, and `vertices` their positions in the mesh as given.
+    their places on the deformed domain, and `vertices` their positions in the input mesh.
     """
 
     values: dict[str, Any]
@@ -32,17 +34,32 @@ class FullOrderSolution:
     times: Floats
     schedule: Schedule | None = None  # the amplitudes that are applied, if there are actuators
 
+    def function(self, field: str, step: int = -1) -> Any:
+        """Return a field at one step as a `dolfinx.fem.Function` of the full degree, collectively."""
+        check_request(field, step, len(self.times))
+        if not (source := getattr(self, "_source", None)):
+            raise InputError("a copy of a solution has no Functions; ask the solution itself")
+        return source(field, step)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the communicator out of a copy, so that a pool of processes can return one."""
+        return {name: each for name, each in vars(self).items() if name != "_source"}
+
 
 class FullOrderModel:
-    """Assembles a job's problem once. Creation and `solve` are collective over `comm`."""
+    """A full-order model assembles a job once. Creation and `solve` are collective over `comm`."""
 
     def __init__(
-        self, job: str | os.PathLike[str], overrides: Iterable[str] = (), comm: Comm | None = None
+        self,
+        job: str | os.PathLike[str] | Mapping[str, Any],
+        overrides: Iterable[str] = (),
+        comm: Comm | None = None,
     ) -> None:
         if comm is not None and not isinstance(comm, MPI.Comm):
             raise wrong_argument("comm", "an mpi4py communicator", comm)
         self._assembled = AssembledJob(load_job(job, overrides), comm or MPI.COMM_WORLD)
         self._space = self._assembled.discretization.system.space
+        self._functions = FunctionBuilder(self._assembled.comm, self._assembled.job.mesh)
         goal_of(self._assembled.job, self._assembled.problem)
         self._assembled.warn()
 
@@ -60,7 +77,7 @@ class FullOrderModel:
         problem, index_map = answer.discretization.problem, answer.discretization.index_map
         mine = index_map.owns(index_map.dofmap.of_vertices)
         rows = index_map.dofmap.of_vertices[mine] - index_map.owned.start
-        return FullOrderSolution(
+        solution = FullOrderSolution(
             answer.values,
             {name: values[rows].T for name, values in answer.fields.items()},
             answer.moved[mine],
@@ -68,9 +85,16 @@ class FullOrderModel:
             problem.time.instants,
             answer.schedule,
         )
+        # These few arrays are all that the solution keeps of the discretisation.
+        build, comm, fields = self._functions, index_map.comm, answer.fields
+        mesh = (answer.moved, index_map.dofmap, problem.mesh.input_vertices)
+        vars(solution)["_source"] = lambda name, step: build(
+            name, concatenated(comm, fields[name][:, step].copy()), *mesh
+        )
+        return solution
 
     def fields(self, parameters: Mapping[str, float] | Sequence[float] | Floats = ()) -> Fields:
-        """A solve's fields, whole on every rank, laid out as a reduced model's are."""
+        """Return a solve's fields, whole on every rank, laid out as a reduced model's are."""
         answer = answer_at(self._assembled, parameters, estimate=False).answer
         problem, index_map = answer.discretization.problem, answer.discretization.index_map
         values = {

@@ -103,4 +103,4 @@ def _publish(folder: RunFolder, study: Study, mesh: Mesh) -> None:
         "accuracy": None,
         "discretization.scheme": study.scheme.name,
     }
-    write_atomically(folder.path / "adapted.toml", study.job.as_toml(fixed))
+    write_atomically(folder.path / "adapted.toml", study.job.as_toml(fixed, folder.path))

@@ -22,6 +22,7 @@ from wrom_hpc.run.fingerprint import (
 )
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.groups import RankGroups
+from wrom_hpc.run.inputs import keep_mesh
 from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.results import write_samples
@@ -67,7 +68,7 @@ def claim(study: Study, progress: Progress, held: ExitStack) -> None:
 def _claim(folder: RunFolder, study: Study, held: ExitStack) -> Path | None:
     """Returns the place to which the results of another shared control were moved, if any."""
     held.enter_context(folder.lock())
-    text = study.job.as_toml().encode()
+    text = study.job.as_toml(folder=folder.path).encode()
     is_same_job = folder.job.is_file() and folder.job.read_bytes() == text
     if folder.lost_its_manifest() and folder.has_solves() and not is_same_job:
         raise InputError(
@@ -83,6 +84,7 @@ def _claim(folder: RunFolder, study: Study, held: ExitStack) -> Path | None:
         (folder.path / name).unlink(missing_ok=True)
     if not is_same_job:
         folder.discard_report()
+    keep_mesh(study.job, folder)
     write_atomically(folder.job, text)
     for path in (folder.plan, folder.path / "samples.csv"):
         path.unlink(missing_ok=True)

@@ -11,6 +11,7 @@ from wrom.algebra.parser import RESERVED
 from wrom.fem.scheme import Scheme
 from wrom.job import schema
 from wrom.job.file import Job
+from wrom.mesh.polynomials import field_names
 from wrom.problem.problem import Problem
 
 type Fingerprint = dict[str, str]
@@ -67,7 +68,9 @@ def fingerprint(
     words = set(re.findall(r"\w+", " ".join(entries.values())))
     words -= {*problem.space.names, *tables.random_fields, *mesh.fields, *RESERVED}
     on_cells = {
-        k: v for k, v in mesh.cell_fields.items() if words & {k, f"{k}_x", f"{k}_y", f"{k}_z"}
+        key: mesh.cell_fields[key]
+        for key, k in field_names(mesh.cell_fields).items()
+        if words & {k, f"{k}_x", f"{k}_y", f"{k}_z"}
     }
     for name, arrays in (("tags", tags), ("fields", mesh.fields), ("data on cells", on_cells)):
         if arrays:

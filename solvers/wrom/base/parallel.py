@@ -73,11 +73,11 @@ def concatenated[T: np.generic](
         cuts = bounds.clip(start, start + _BYTES_A_CALL)
         first, last = (cuts[comm.rank : comm.rank + 2] - bounds[comm.rank]).clip(min=0)
         window = received[start : start + _BYTES_A_CALL]
-        index_map = (np.diff(cuts).tolist(), (cuts[:-1] - start).tolist())
+        counts = (np.diff(cuts).tolist(), (cuts[:-1] - start).tolist())
         if root is None:
-            comm.Allgatherv([sent[first:last], MPI.BYTE], [window, index_map, MPI.BYTE])
+            comm.Allgatherv([sent[first:last], MPI.BYTE], [window, counts, MPI.BYTE])
         else:
-            into = [window, index_map, MPI.BYTE] if comm.rank == root else None
+            into = [window, counts, MPI.BYTE] if comm.rank == root else None
             comm.Gatherv([sent[first:last], MPI.BYTE], into, root)
     return np.ascontiguousarray(np.moveaxis(whole, 0, axis))
 

@@ -5,7 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,12 @@ from wrom.base import limits
 from wrom.base.arguments import as_overrides, as_path
 from wrom.base.files import decode, read_bytes
 from wrom.errors import InputError, located
+from wrom.job.posed import MeshValue, as_document
 from wrom.job.schema import Tables
 from wrom.job.validation import to_tables
 
+INPUT_MESH = "input-mesh.msh"  # the file in which a run's folder keeps a mesh that was a value
+_POSED = "job"
 _PATH_KEYS = (("mesh", "file"), ("mesh", "tags"), ("test", "file"), ("control", "given", "file"))
 #: Setting a key on the command line drops the keys that it is an alternative to.
 _REPLACES = {
@@ -36,11 +39,12 @@ _REPLACES = {
 
 @dataclass(frozen=True)
 class Job:
-    """`tables` is the validated form of `document`, the parsed TOML."""
+    """A job holds its `document` as TOML gives it, and `tables`, the validated form of that."""
 
-    path: Path
+    path: Path  # for a job that Python poses, only a name
     document: dict[str, Any]
     tables: Tables
+    mesh: MeshValue | None = None  # in place of the table `[mesh]`
 
     def file(self, name: str) -> Path:
         """A file that the job names, relative to the job file."""
@@ -55,7 +59,7 @@ class Job:
         document = copy.deepcopy(self.document)
         for key, value in values.items():
             _assign(document, key.split("."), copy.deepcopy(value))
-        return Job(self.path, document, to_tables(document))
+        return replace(self, document=document, tables=to_tables(document))
 
     def with_steps(self, steps: int) -> "Job":
         """Divide the time into so many steps, which keep any stated instants among their ends."""
@@ -65,41 +69,60 @@ class Job:
             return self.with_keys({"time.substeps": steps // len(time.instants)})
         return self.with_keys({"time.steps": steps})
 
-    def as_toml(self, changes: Mapping[str, Any] | None = None) -> str:
-        """The job as text that works from any folder. `changes` are as for `with_keys`."""
+    def as_toml(self, changes: Mapping[str, Any] | None = None, folder: Path | None = None) -> str:
+        """Return the job as the text of a file in `folder`, with `changes` as for `with_keys`.
+
+        Files in that folder are named relative to it, so that it may be moved, and others in full.
+        """
         import tomli_w
 
-        paths = {
-            ".".join(key): str(self.file(name).resolve())
-            for key, name in self.named_files().items()
-        }
+        paths = {"mesh.file": INPUT_MESH} if self.mesh else {}
+        for key, name in self.named_files().items():
+            file = self.file(name).resolve()
+            is_inside = folder is not None and file.is_relative_to(folder := folder.resolve())
+            paths[".".join(key)] = str(file.relative_to(folder) if folder and is_inside else file)
         return tomli_w.dumps(self.with_keys(paths).with_keys(changes or {}).document)
 
 
-def load_job(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Job:
-    """Read and validate a job file. Each override is `table.key=value`, as for `--set`."""
-    path, overrides = as_path("job", path), as_overrides(overrides)
+def load_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterable[str] = ()) -> Job:
+    """Validate a job file, or a dict of its tables. Each override is `table.key=value`."""
+    path = Path(_POSED) if isinstance(job, Mapping) else as_path("job", job)
+    overrides, mesh = as_overrides(overrides), None
     with located(path):
-        text = decode(read_bytes(path, limits.JOB_BYTES))
-        try:
-            document = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"not valid TOML: {error}{_offending_line(text, error)}") from None
-        if garbled := re.search(r"[^'\"]*\ufffd[^'\"]*", str(document)):
-            raise InputError(f"{garbled.group()!r} is not UTF-8; save the file as UTF-8")
+        if not isinstance(job, Mapping):
+            document: Any = _read(path)
+        elif isinstance(job.get("mesh"), MeshValue):
+            document, mesh = as_document({**job, "mesh": {}}), job["mesh"]
+        else:
+            document = as_document(job)
         settings = [_parse_override(override) for override in overrides]
         for key, value in settings:
             table = document.get(key.partition(".")[0])
-            if isinstance(table, dict):
-                for alternative in _REPLACES.get(key, []):
-                    if alternative != "actuators" or not isinstance(
-                        value, dict
-                    ):  # a file may need them
-                        table.pop(alternative, None)
+            for alternative in _REPLACES.get(key, []) if isinstance(table, dict) else ():
+                # A control's file may need the actuators.
+                if alternative != "actuators" or not isinstance(value, dict):
+                    table.pop(alternative, None)
         for key, value in settings:
             with located(f"--set {key}"):
                 _assign(document, re.findall(r"[^.\[\]]+", key), value)
-        return Job(path, document, to_tables(document))
+        found = Job(path, document, to_tables(document), None if document.get("mesh") else mesh)
+    if not isinstance(job, Mapping):
+        return found
+    # A script may change its working folder later.
+    return found.with_keys(
+        {".".join(k): str(found.file(name).absolute()) for k, name in found.named_files().items()}
+    )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path, limits.JOB_BYTES))
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}{_offending_line(text, error)}") from None
+    if garbled := re.search(r"[^'\"]*\ufffd[^'\"]*", str(document)):
+        raise InputError(f"{garbled.group()!r} is not UTF-8; save the file as UTF-8")
+    return document
 
 
 def _look_up(holder: Any, path: Sequence[str]) -> Any:

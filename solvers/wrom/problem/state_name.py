@@ -11,6 +11,7 @@ from wrom.algebra.parser import names_in
 from wrom.errors import InputError
 from wrom.job import schema
 from wrom.mesh.mesh import Mesh
+from wrom.mesh.polynomials import field_names
 
 STATE_NAME, OF_THE_MESH, _SOLVED = "state", "mesh_state", "solved_state"
 _CHOICE = f"write {_SOLVED} for the unknown, or {OF_THE_MESH} for that field"
@@ -27,7 +28,7 @@ class StateName:
 
 def state_name(tables: schema.Tables, mesh: Mesh | None) -> StateName:
     """Raises `InputError` where the job could mean either the unknown or a field."""
-    fields = {*mesh.fields, *mesh.cell_fields} if mesh else set()
+    fields = {*mesh.fields, *field_names(mesh.cell_fields).values()} if mesh else set()
     defined = {*tables.parameters, *tables.random_fields, *tables.constants}
     names, remark = {STATE_NAME, _SOLVED} - defined - fields, None
     if STATE_NAME in fields - defined and (keys := _keys_with(tables, {STATE_NAME})):

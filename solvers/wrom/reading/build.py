@@ -107,6 +107,8 @@ def mesh_of(job: Job) -> Mesh:
 
 
 def _mesh(job: Job) -> Mesh:
+    if job.mesh:
+        return job.mesh.mesh
     table = job.tables.mesh
     if table.file is not None and table.box is None and table.cells is None:
         with located("mesh.file"):

@@ -152,7 +152,7 @@ class EquationReader:
             if vector not in self.values.vectors:
                 raise InputError(
                     f"expected a list of {d} values, or a vector field of the mesh: "
-                    f"{unknown('field', vector, self.values.vectors)}"
+                    f"{unknown('field', vector, sorted(self.values.vectors))}"
                 )
             return [f"{vector}_{axis}" for axis in COORDINATES[:d]]
         if pieces := [each for each in vector if isinstance(each, schema.VectorPiece)]:

@@ -26,6 +26,7 @@ from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Mesh, format_point
+from wrom.mesh.polynomials import field_names, polynomials
 from wrom.problem.checks import check_finite
 from wrom.problem.fields import FieldTable
 from wrom.problem.interpolation import Approximation, Interpolator, NotAffineError
@@ -48,7 +49,7 @@ class ValueReader:
         self.approximations: list[Approximation] = []
         self._space, self._time = space, time
         self._interpolate = Interpolator(self.fields, space, time.times, tables.interpolation)
-        self.vectors: dict[str, list[Expr]] = {}
+        self.vectors: set[str] = set()  # the names of the mesh's vector fields
         self.names = self._mesh_fields()
         self.names |= {name: symbol(name) for name in COORDINATES[: mesh.dimension]}
         self.names |= {name: symbol(name) for name in space.names}
@@ -181,7 +182,9 @@ class ValueReader:
                     parts = [f"{name}_{axis}" for axis in COORDINATES[: mesh.dimension]]
                     for part, column in zip(parts, values.T, strict=False):
                         names[part] = add_field(part, column)
-                    self.vectors[name] = [names[part] for part in parts]
+                    self.vectors.add(name)
+        self.vectors = {field_names(mesh.cell_fields).get(each, each) for each in self.vectors}
+        names |= {k: each for k, each in polynomials(mesh, names).items() if k not in RESERVED}
         return ({OF_THE_MESH: names[STATE_NAME]} if STATE_NAME in names else {}) | names
 
     def _by_region(

@@ -1,0 +1,55 @@
+"""A run keeps a mesh that Python gave as a value, so that its folder stands alone."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from wrom.base.files import write_atomically
+from wrom.errors import InputError
+from wrom.job.file import INPUT_MESH, Job
+from wrom.mesh.files import read_mesh
+from wrom.mesh.formats.gmsh_text import gmsh_text
+from wrom.mesh.mesh import Mesh
+from wrom.mesh.polynomials import field_names
+from wrom_hpc.run.folder import RunFolder
+
+_NOISE = 1e-8  # of a field's size
+
+
+def keep_mesh(job: Job, folder: RunFolder) -> None:
+    if job.mesh:
+        write_atomically(folder.path / INPUT_MESH, gmsh_text(job.mesh.mesh))
+
+
+def with_kept_fields(job: Job, folder: RunFolder) -> Job:
+    """Take the folder's copy of each field that differs from the job's by a solver's noise alone.
+
+    A script that computes its flow again, perhaps on other ranks, then resumes its run.
+    """
+    with suppress(InputError):
+        if (
+            job.mesh
+            and (kept := read_mesh(folder.path / INPUT_MESH)).digest() == job.mesh.mesh.digest()
+        ):
+            mesh = job.mesh.mesh
+            fields, on_cells = (
+                _without_noise(mesh, kept, kind) for kind in ("fields", "cell_fields")
+            )
+            return replace(
+                job, mesh=replace(job.mesh, mesh=replace(mesh, fields=fields, cell_fields=on_cells))
+            )
+    return job
+
+
+def _without_noise(mesh: Mesh, kept: Mesh, kind: str) -> dict[str, np.ndarray]:
+    new, old = dict(getattr(mesh, kind)), getattr(kept, kind)
+    names = field_names(new)
+    for name in set(names.values()):
+        keys = [key for key in new if names[key] == name]
+        if all(key in old and old[key].shape == new[key].shape for key in keys):
+            gap, size = (
+                max(np.abs(new[k] - share * old[k]).max() for k in keys) for share in (1, 0)
+            )
+            new |= {key: old[key] for key in keys if gap <= _NOISE * size}
+    return new
