@@ -19,7 +19,7 @@ _BYTES_A_CALL = 2**30
 
 @dataclass(frozen=True)
 class RankGroup:
-    """A `RankGroup` is the ranks that solve at one parameter point together, one of `count` such."""
+    """A `RankGroup` is one of `count` groups of ranks, which each solve at a parameter point."""
 
     comm: Comm
     index: int

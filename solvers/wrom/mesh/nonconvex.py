@@ -29,7 +29,7 @@ _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 
 @dataclass
 class NonconvexSplits:
-    """A `NonconvexSplits` holds the simplices of solids and faces that are not cut from their lowest vertex.
+    """A `NonconvexSplits` holds simplices for solids and faces not cut from their lowest vertex.
 
     Added vertices follow the mesh's points. Each is a mean of some, given by numbers and weights.
     """

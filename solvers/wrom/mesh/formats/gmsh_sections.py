@@ -39,7 +39,7 @@ class ElementBlock:
 
 @dataclass(frozen=True)
 class NodesAndElements:
-    """A `NodesAndElements` holds the nodes and elements of a Gmsh file, under the file's own numbers."""
+    """A `NodesAndElements` holds a Gmsh file's nodes and elements, under the file's numbers."""
 
     node_numbers: Indices
     points: Floats

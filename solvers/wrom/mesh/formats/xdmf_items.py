@@ -25,7 +25,7 @@ _MIXED_KINDS = {
 
 
 class GridReader:
-    """`GridReader` reads XDMF geometries and topologies, and collects `remarks` on what is unused."""
+    """`GridReader` reads XDMF geometries and topologies, and keeps `remarks` on unused data."""
 
     def __init__(self, root: Element, folder: Path) -> None:
         self.array = DataItemReader(root, folder).read
