@@ -1,4 +1,4 @@
-"""Weighted reduced models for advection-dominated optimal control with random inputs.
+"""wrom builds weighted reduced models for advection-dominated optimal control with random inputs.
 
 The names exported here are the public API; every module below is private.
 """
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 choose_network()
 
 __version__ = "0.2.0"
-#: These load MPI, PETSc and DOLFINx, which a reduced model does without.
+#: These names load MPI, PETSc and DOLFINx, which a reduced model does without.
 _LATE = {"FullOrderModel": "wrom.full_order", "from_dolfinx": "wrom.fem.from_dolfinx"}
 
 __all__ = [

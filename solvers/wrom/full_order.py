@@ -35,7 +35,7 @@ class FullOrderSolution:
     schedule: Schedule | None = None  # the amplitudes that are applied, if there are actuators
 
     def function(self, field: str, step: int = -1) -> Any:
-        """Return a field at one step as a `dolfinx.fem.Function` of the full degree, collectively."""
+        """Return a field at one step as a DOLFINx Function of full degree, collectively."""
         check_request(field, step, len(self.times))
         if not (source := getattr(self, "_source", None)):
             raise InputError("a copy of a solution has no Functions; ask the solution itself")

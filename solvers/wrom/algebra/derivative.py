@@ -1,4 +1,4 @@
-"""Derivatives of trees: in space, as SUPG needs them, and by a symbol, as Newton does."""
+"""This module differentiates expressions: in space for SUPG, and by a symbol for Newton."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -37,31 +37,31 @@ _SLOPES: dict[str, Callable[[Expr], Expr]] = {
 }
 
 
-@lru_cache(4096)  # each chunk of cells asks again
-def derivative(node: Expr, axis: int) -> Expr:
-    """∂node/∂x_axis inside a cell: jumps, as of conditions and `floor`, count for nothing."""
+@lru_cache(4096)  # each cell batch asks again
+def derivative(expr: Expr, axis: int) -> Expr:
+    """Return ∂expr/∂x_axis inside a cell. Jumps, as of conditions and `floor`, are ignored."""
 
     def of_symbol(name: str) -> Expr:
         if name.startswith(FIELD_MARK):
             return symbol(along(name, [axis]))
         return ONE if name == COORDINATES[axis] else ZERO
 
-    return _differentiate(node, lambda each: each.in_space, of_symbol)
+    return _differentiate(expr, lambda each: each.in_space, of_symbol)
 
 
-def partial(node: Expr, name: str) -> Expr:
-    """By one symbol, with all others held. Jumps count for nothing here too."""
-    return _differentiate(node, lambda each: name in each.symbols, lambda _: ONE)
+def partial(expr: Expr, name: str) -> Expr:
+    """Return the derivative by one symbol, with all others held fixed. Jumps are ignored."""
+    return _differentiate(expr, lambda each: name in each.symbols, lambda _: ONE)
 
 
 def along(field: str, axes: Iterable[int]) -> str:
-    """The symbol of a field's derivative."""
+    """Return the name of the symbol for a field's derivative along the `axes`."""
     base, *earlier = field.split(AXIS_MARK)
     return AXIS_MARK.join([base, *sorted([*earlier, *map(str, axes)])])
 
 
 def _differentiate(
-    node: Expr, varies: Callable[[Expr], bool], of_symbol: Callable[[str], Expr]
+    expr: Expr, varies: Callable[[Expr], bool], of_symbol: Callable[[str], Expr]
 ) -> Expr:
     done: dict[Expr, Expr] = {}
 
@@ -75,11 +75,11 @@ def _differentiate(
                 done[each] = _chain_rule(each, [visit(arg) for arg in each.args])
         return done[each]
 
-    return visit(node)
+    return visit(expr)
 
 
-def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
-    op, args = node.op, node.args
+def _chain_rule(expr: Expr, slopes: list[Expr]) -> Expr:
+    op, args = expr.op, expr.args
     if all(slope == ZERO for slope in slopes):
         return ZERO
     if op in _SLOPES:
@@ -91,9 +91,9 @@ def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
     if op == "^":
         base, exponent = args
         result = exponent * base ** (exponent - 1) * slopes[0]
-        return result if slopes[1] == ZERO else result + node * apply("log", base) * slopes[1]
+        return result if slopes[1] == ZERO else result + expr * apply("log", base) * slopes[1]
     if op == "/":
-        return (slopes[0] - node * slopes[1]) / args[1]
+        return (slopes[0] - expr * slopes[1]) / args[1]
     if op == "atan2":
         return (args[1] * slopes[0] - args[0] * slopes[1]) / (args[0] ** 2 + args[1] ** 2)
     if op in ("min", "max"):

@@ -1,7 +1,6 @@
-"""Immutable expression trees.
+"""Expressions are immutable, and are built by constructors that fold constants.
 
-The constructors fold constants and put products in one canonical order, so that equal
-factors θ(μ) compare equal, and in the same order on every rank.
+Products take one canonical order on every rank, so that equal factors θ(μ) compare equal.
 """
 
 from collections.abc import Iterable, Mapping
@@ -23,7 +22,7 @@ STATE, ADJOINT, RATE = (f"{FIELD_MARK}:{name}" for name in ("state", "adjoint", 
 
 
 class Expr:
-    """A number, a symbol, or an operation on other nodes. Build them with the functions below."""
+    """An expression is a number, a symbol or an operation. The functions below build one."""
 
     __slots__ = ("args", "key", "name", "op", "symbols", "value")
 
@@ -48,22 +47,22 @@ class Expr:
         return self.name or repr(self.value)
 
     def __add__(self, other: "Expr | float") -> "Expr":
-        return add([self, _node(other)])
+        return add([self, _as_expr(other)])
 
     def __sub__(self, other: "Expr | float") -> "Expr":
-        return self + -_node(other)
+        return self + -_as_expr(other)
 
     def __neg__(self) -> "Expr":
         return self * -1
 
     def __mul__(self, other: "Expr | float") -> "Expr":
-        return multiply([self, _node(other)])
+        return multiply([self, _as_expr(other)])
 
     def __truediv__(self, other: "Expr | float") -> "Expr":
-        return self * _node(other) ** -1
+        return self * _as_expr(other) ** -1
 
     def __pow__(self, exponent: "Expr | float") -> "Expr":
-        return _power(self, _node(exponent))
+        return _power(self, _as_expr(exponent))
 
     @property
     def is_number(self) -> bool:
@@ -137,7 +136,7 @@ def multiply(factors: Iterable[Expr]) -> Expr:
 
 
 def apply(op: str, *args: Expr) -> Expr:
-    """Any operation of `OPERATIONS` on its arguments."""
+    """Return the expression that applies an operation of `OPERATIONS` to the arguments."""
     if op == "+":
         return add(args)
     if op == "*":
@@ -149,13 +148,13 @@ def apply(op: str, *args: Expr) -> Expr:
     return _folded(op, args)
 
 
-def without_constant(node: Expr) -> tuple[float, Expr]:
-    """(c, rest) with node = c · rest."""
-    first = node.factors[0]
-    return (first.value, multiply(node.factors[1:])) if first.is_number else (1.0, node)
+def without_constant(expr: Expr) -> tuple[float, Expr]:
+    """Return the constant factor c and the product e of the others, so that expr = c · e."""
+    first = expr.factors[0]
+    return (first.value, multiply(expr.factors[1:])) if first.is_number else (1.0, expr)
 
 
-def substitute(node: Expr, values: Mapping[str, Expr | float]) -> Expr:
+def substitute(expr: Expr, values: Mapping[str, Expr | float]) -> Expr:
     done: dict[Expr, Expr] = {}
 
     def visit(each: Expr) -> Expr:
@@ -163,13 +162,13 @@ def substitute(node: Expr, values: Mapping[str, Expr | float]) -> Expr:
             return each
         if each not in done:
             args = map(visit, each.args)
-            done[each] = apply(each.op, *args) if each.args else _node(values[each.name])
+            done[each] = apply(each.op, *args) if each.args else _as_expr(values[each.name])
         return done[each]
 
-    return visit(node)
+    return visit(expr)
 
 
-def _node(value: Expr | float) -> Expr:
+def _as_expr(value: Expr | float) -> Expr:
     return value if isinstance(value, Expr) else number(value)
 
 

@@ -25,9 +25,9 @@ from wrom.problem.values import Coefficient
 
 @dataclass(frozen=True, kw_only=True)
 class Actuators(Control):
-    """The optimal amplitudes are a_i = ∫ s_i R(p) / α, within any limits. They cost α/2 Σ a_i²."""
+    """A control by actuators has fixed shapes s_i, and amplitudes a_i that cost α/2 Σ a_i²."""
 
-    shapes: Sequence[Coefficient]
+    shapes: Sequence[Coefficient]  # at the optimum, a_i = ∫ s_i R(p) / α within any limits
 
     @property
     def amplitude_count(self) -> int:
@@ -48,7 +48,7 @@ class Actuators(Control):
         )
 
     def nonaffine_terms(self, discrete: DiscreteControl, test: Expr) -> Iterator[NonAffineTerm]:
-        """Take each actuator as a quadrature point, whose channels are its sensor and its load."""
+        """Give the limits' term. An actuator is a quadrature point with a sensor and a load."""
         if not self.limits:
             return
         problem, owned, actuation = (
@@ -73,14 +73,14 @@ class Actuators(Control):
         tests = {name: -amplitude * theta for name, theta in channels(STATE, actuation.loads)}
         sums = control_cost(problem, amplitude, ONE)
         for column, output, in_time in control_outputs(problem):
-            shares, by_step[in_time] = [], output.step_weights
+            integrals, by_step[in_time] = [], output.step_weights
             for theta, values in _by_theta(
                 [weighted_integral(discrete, output, k) for k in self.shapes]
             ):
                 data[name := f"#{len(data)}"] = values[None]
-                shares.append(theta * symbol(name))
+                integrals.append(theta * symbol(name))
             sums[column] = (
-                amplitude * add(shares) * symbol(in_time) / discrete.assembler.size(output.where)
+                amplitude * add(integrals) * symbol(in_time) / discrete.assembler.size(output.where)
             )
         points = QuadraturePoints(
             np.arange(owned)[None],
@@ -140,14 +140,14 @@ class Actuators(Control):
 
 
 def weighted_integral(discrete: DiscreteControl, output: Output, shape: Coefficient) -> AffineSum:
-    """Return ∫ weight · shape over an output's place."""
+    """Return ∫ weight · shape over the region, boundary or point of an output."""
     return discrete.assembler.integral(
         output.where, lambda b: b.sample(output.weight) * b.sample(shape)
     )
 
 
 def _by_theta(each: Sequence[AffineSum], *shape: int) -> Iterator[tuple[Expr, Floats]]:
-    """Give each θ with its arrays in all the sums, one above the other."""
+    """Give each θ with its array from each affine sum, stacked (sums, *shape)."""
     tables = [dict(terms) for terms in each]
     for theta in AffineSum.sum(each).thetas:
         yield theta, np.array([table.get(theta, np.zeros(shape)) for table in tables])

@@ -1,4 +1,4 @@
-"""A free control may take any value at each point of its place."""
+"""A free control may take any value at each point of the region or boundary where it acts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class FreeControl(Control):
         return not self.sets_value and not self.at_inlet
 
     def lagrangian(self, test: Expr) -> Expr:
-        """Return α times the least value of α u²/2 - u R(p)."""
+        """Return α times the least value of α u²/2 - u R(p), or zero under limits."""
         return ZERO if self.limits else -(test**2) / 2
 
     def nonaffine_terms(self, discrete: DiscreteControl, test: Expr) -> Iterator[NonAffineTerm]:
@@ -94,7 +94,7 @@ class FreeControl(Control):
         ), AffineSum()
 
     def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
-        """Take Bernstein's basis, whose coefficients bound a function, and have equal integrals."""
+        """Take Bernstein's basis, of equal integrals, whose coefficients bound a function."""
         index_map, nodes, dofmap = discrete.index_map, discrete.nodes, discrete.index_map.dofmap
 
         def rows(entries: Floats) -> csr_array:

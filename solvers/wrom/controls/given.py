@@ -23,7 +23,7 @@ from wrom.problem.fields import FieldEvaluator
 from wrom.problem.problem import Output, Problem
 from wrom.problem.values import Coefficient, probes_of
 
-_SLACK = 0.05  # of a given control, which follows a curved bound only at its nodes
+_SLACK = 0.05  # relative to the control, which follows a curved bound only at its nodes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class GivenControl(Control):
         return [self.value, *self.limits.bounds]
 
     def check(self, problem: Problem) -> None:
-        """Refuse bounds that it passes, and an L¹ norm that has no affine decomposition."""
+        """Refuse a control that passes its bounds, or whose L¹ norm is not affine."""
         thetas = list(self.value.terms)
         if (
             self.limits.sparsity != ZERO
@@ -100,7 +100,7 @@ class GivenControl(Control):
     def _bounded(
         self, problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats]
     ) -> Floats:
-        """Return the values (steps, places) that the bounds apply to."""
+        """Return the values (steps, points in cells or actuators) that the bounds apply to."""
         return evaluator(self.value.expression, given)
 
     def _l1_norm(self, discrete: DiscreteControl) -> tuple[Expr, AffineSum]:
@@ -123,7 +123,7 @@ class GivenControl(Control):
 
 @dataclass(frozen=True, kw_only=True)
 class GivenAmplitudes(GivenControl):
-    """This given control is made of actuators, so its cost and its bounds are the amplitudes'."""
+    """This given control is made of actuators, whose amplitudes bear its cost and its bounds."""
 
     schedule: Schedule
     replays: bool  # whether it is an optimum's schedule: SUPG's τ then holds α, as it did there

@@ -20,7 +20,7 @@ _UNLIMITED = "#unlimited"
 
 
 def limited(problem: Problem, limits: Limits, response: Expr) -> Expr:
-    """Return the control for a value of R(p). Continuation eases it by a larger α."""
+    """Return the control, within its limits, for a value of R(p). Continuation enlarges α."""
     alpha = problem.alpha * number(EASIEST) ** symbol(EASE)
     return limits.proximal(response / alpha, alpha)
 
@@ -28,7 +28,7 @@ def limited(problem: Problem, limits: Limits, response: Expr) -> Expr:
 def proximal_map(
     problem: Problem, limits: Limits, fields: Callable[[Sequence[str]], Floats]
 ) -> ProximalMap:
-    """Record the limits as a map of values. `fields` gives the spatial symbols that they hold."""
+    """Return the limits' proximal map. `fields` gives the values of their spatial symbols."""
     u = limited(problem, limits, symbol(_UNLIMITED) * problem.alpha)
     spatial = sorted(filter(is_spatial, u.symbols))
     inputs = [_UNLIMITED, TIME, EASE, *problem.space.names, *spatial]
@@ -36,7 +36,7 @@ def proximal_map(
 
 
 def control_cost(problem: Problem, u: Expr, measure: Expr) -> dict[int, Expr]:
-    """Return the densities of 2 β |u| and of (α u)², by the squares that they add to."""
+    """Return the densities of 2 β |u| and of (α u)², keyed by their positions in `SQUARES`."""
     weight = measure * problem.time.scale * problem.time.mean_step
     return {
         SQUARES.index("misfit"): apply("abs", u) * problem.control.limits.sparsity * weight * 2,

@@ -1,4 +1,4 @@
-"""Finite elements: the only package that imports DOLFINx and UFL."""
+"""This package holds the finite elements, and is the only one that imports DOLFINx and UFL."""
 
 from wrom.base.stack import require_version  # the stack must load before DOLFINx
 

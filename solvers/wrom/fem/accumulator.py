@@ -1,4 +1,4 @@
-"""What one chunk of cells adds to a matrix or a vector, and the sum over all chunks."""
+"""This module sums the contributions of cell batches to an assembled matrix or vector."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,13 +13,13 @@ from wrom.operators.affine import AffineSum
 
 @dataclass(frozen=True)
 class Contribution:
-    """`values` go to `places` in an array of `size`. The place `size` is another rank's."""
+    """A contribution is what one cell batch adds to an assembled array of length `size`."""
 
     size: int
-    places: Indices
+    places: Indices  # where the values are added. The place `size` stands for another rank's
     values: Floats
 
-    __array_ufunc__ = None  # NumPy then leaves `number * share` to `__rmul__`
+    __array_ufunc__ = None  # NumPy then leaves `number * contribution` to `__rmul__`
 
     def __add__(self, other: "Contribution") -> "Contribution":
         places, values = np.append(self.places, other.places), np.append(self.values, other.values)
@@ -30,16 +30,16 @@ class Contribution:
 
 
 class Accumulator:
-    """Sums terms whose arrays are shares, in place."""
+    """An accumulator adds up affine sums of `Contribution`s in place, with one array per θ."""
 
     def __init__(self) -> None:
         self._arrays: dict[Expr, Floats] = {}
 
-    def __iadd__(self, shares: AffineSum) -> Self:
-        for theta, share in shares:
+    def __iadd__(self, contributions: AffineSum) -> Self:
+        for theta, contribution in contributions:
             if theta not in self._arrays:
-                self._arrays[theta] = np.zeros(share.size + 1)
-            np.add.at(self._arrays[theta], share.places.ravel(), share.values.ravel())
+                self._arrays[theta] = np.zeros(contribution.size + 1)
+            np.add.at(self._arrays[theta], contribution.places.ravel(), contribution.values.ravel())
         return self
 
     @property
@@ -49,6 +49,6 @@ class Accumulator:
 
 def summed(parts: Iterable[AffineSum]) -> AffineSum:
     total = Accumulator()
-    for shares in parts:
-        total += shares
+    for contributions in parts:
+        total += contributions
     return total.terms

@@ -1,4 +1,4 @@
-"""An assembler divides a place into batches of cells, each moving with one geometric map."""
+"""An assembler divides cells or facets into batches, each moving with one geometric map."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class Assembler:
     operands: Operands = field(default_factory=dict)
 
     def batches(self, over: Place, *, nanson: bool = False) -> Iterator[CellBatch]:
-        """Give the batches of a place. Every rank has one for each map, so its terms are alike."""
+        """Give the cell batches. Each rank has at least one per map, so all find the same θ."""
         mesh, degree, geometry = (
             self.problem.mesh,
             self.index_map.dofmap.degree,
@@ -75,28 +75,28 @@ class Assembler:
         )
 
     def masses(self, over: Place) -> tuple[Floats, AffineSum]:
-        """Return a place's mass matrix on the reference domain, and that on the physical one."""
+        """Return the mass matrix on the reference domain, and that on the physical one."""
         reference, physical = Accumulator(), Accumulator()
         for batch in self.batches(over):
-            shares = batch.integrator.matrix([(batch.operator(), batch.operator())])
-            reference += shares
-            physical += shares * batch.measure
+            contributions = batch.integrator.matrix([(batch.operator(), batch.operator())])
+            reference += contributions
+            physical += contributions * batch.measure
         return dict(reference.terms)[ONE], physical.terms
 
     def vector(self, over: Place, weight: Coefficient, test: Expr) -> AffineSum:
-        """Assemble ∫ weight · test."""
+        """Assemble the vector ∫ weight · test over the physical domain."""
         return summed(
             each.vector(each.sample(weight) * each.operator(test)) for each in self.batches(over)
         )
 
     def integral(self, over: Place, integrand: Callable[[CellBatch], AffineSum]) -> AffineSum:
-        """Return an integral as an affine sum of numbers, alike on all ranks. It is collective."""
+        """Return an integral as an affine sum of numbers, alike on all ranks, collectively."""
         comm = self.index_map.comm
-        shares = AffineSum.sum(each.integral(integrand(each)) for each in self.batches(over))
-        return shares.map(lambda own: comm.bcast(total(comm, own)))
+        contributions = AffineSum.sum(each.integral(integrand(each)) for each in self.batches(over))
+        return contributions.map(lambda own: comm.bcast(total(comm, own)))
 
     def size(self, over: Place) -> Expr:
-        """Return a place's physical volume or area. The call is collective."""
+        """Return the physical volume or area of cells or facets. The call is collective."""
         return self.integral(over, lambda _: AffineSum.fixed(1.0)).as_expression()
 
     def _batches(

@@ -26,7 +26,7 @@ type Operands = Mapping[Expr, Callable[["CellBatch"], AffineSum]]
 
 
 class MappedPoints:
-    """These are points in cells that move with one geometric map, at which forms are evaluated."""
+    """Mapped points evaluate forms at points in cells that all move with one geometric map."""
 
     def __init__(self, problem: Problem, cell_points: CellPoints, map_index: int) -> None:
         self.problem, self.cell_points, self.map_index = problem, cell_points, map_index
@@ -47,11 +47,11 @@ class MappedPoints:
         return self._known[form]
 
     def sample(self, coefficient: Coefficient, within: Mask | bool = True) -> AffineSum:
-        """Give a coefficient's affine part. It is zero at the points that are not `within`."""
+        """Return a coefficient's affine part, which is zero at the points not `within`."""
         return self._sample(coefficient.key, coefficient.terms, within)
 
     def inside(self, where: Support | CellPoints) -> Mask | bool:
-        """Tell which points lie in a region of cells. For any other place, all are taken to."""
+        """Mark the points that lie in a region of cells. Any other `where` holds them all."""
         is_region = isinstance(where, np.ndarray) and not where.all()
         return where[self.cell_points.cells] if is_region else True  # type: ignore[return-value]
 
@@ -141,7 +141,7 @@ class CellBatch(MappedPoints):
         return self._operators[form]
 
     def feels(self, axes: tuple[int, ...]) -> bool:
-        """Tell whether the shape functions have a derivative along these axes that is not zero."""
+        """Tell whether the shape functions have a nonzero derivative along these axes."""
         return len(axes) <= self.degree and max(axes, default=0) < self.problem.mesh.dimension
 
     def matrix(self, form: BilinearForm) -> AffineSum:

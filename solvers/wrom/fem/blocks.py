@@ -66,7 +66,7 @@ def is_stabilized(integral: Integral) -> bool:
 def _with_batches(
     assembler: Assembler, integrals: Sequence[Integral], upwind: Expr
 ) -> Iterator[tuple[CellBatch, Integral, Expr]]:
-    """Give each integral on each of its batches. Stabilised ones share theirs, and so their τ."""
+    """Give each integral on each of its cell batches. Stabilised ones share batches, and τ."""
     for batch in assembler.batches(assembler.problem.everywhere):
         yield from ((batch, each, upwind) for each in integrals if is_stabilized(each))
     for each in (k for k in integrals if not is_stabilized(k) and k.density != ZERO):

@@ -1,7 +1,7 @@
-"""Where compiled forms are kept.
+"""This module caches compiled forms. Each set is compiled apart, and its folder appears whole.
 
-DOLFINx takes a source file in its cache for a compilation under way, so one that is interrupted
-blocks all later ones. Here each set of forms is compiled apart, and its folder appears whole.
+DOLFINx takes a source file in its own cache for a compilation under way, so there one that is
+interrupted would block all later ones.
 """
 
 import contextlib
@@ -18,10 +18,7 @@ from dolfinx import __version__, jit
 
 @contextlib.contextmanager
 def form_cache(name: str, source: Path, flags: list[str]) -> Iterator[Path]:
-    """A folder that holds the forms of this name, or into which to compile them.
-
-    `source` is the file that defines them, and `flags` are the compiler's.
-    """
+    """Give a folder that has, or is to get, the forms of the file `source` for compiler `flags`."""
     stack = [__version__, implementation.cache_tag, *map(_version, ("ffcx", "ufl", "basix"))]
     key = sha256(repr([stack, flags]).encode() + source.read_bytes()).hexdigest()[:16]
     kept = Path(jit.get_options()["cache_dir"]) / f"wrom-{name}-{key}"

@@ -1,4 +1,4 @@
-"""A discrete control is the place where a control acts, with the tools to assemble on it."""
+"""This module discretises the control on the cells or facets where it acts."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from wrom.problem.values import Coefficient, at_nodes_of
 class ControlBasis:
     """A control basis spans the controls among which a shared one is sought, at each step."""
 
-    loads: AffineSum  # of sparse matrices (owned nodes, values): what a value adds to the state's
+    loads: AffineSum  # of sparse matrices (owned nodes, values): each value's load on the state
     masses: AffineSum  # of whole sparse matrices (values, values), on the physical domain
     to_values: Any  # a sparse matrix: from coefficients, which bound the control, to its values
     simplices: Indices  # on whose nodes the values lie. There are none for amplitudes
@@ -30,10 +30,10 @@ class ControlBasis:
 
 
 class DiscreteControl:
-    """This holds a problem's control on one index map. First uses of its parts are collective."""
+    """A discrete control assembles a control's terms. First uses of its parts are collective."""
 
     def __init__(self, assembler: Assembler, response: Expr, free: Mask) -> None:
-        """`response` is the test function R(p), and `free` marks the nodes that are not fixed."""
+        """Take the test function R(p) as `response`. `free` marks the nodes not fixed."""
         self.assembler, self.problem, self.index_map = (
             assembler,
             assembler.problem,
@@ -47,7 +47,7 @@ class DiscreteControl:
         self._vectors: dict[tuple[Expr, Expr], AffineSum] = {}
 
     def vector(self, shape: Coefficient, test: Expr) -> AffineSum:
-        """Return ∫ shape · test over the control's place."""
+        """Return the vector ∫ shape · test over the cells or facets where the control acts."""
         if (shape.symbol, test) not in self._vectors:
             self._vectors[shape.symbol, test] = self.assembler.vector(self.where, shape, test)
         return self._vectors[shape.symbol, test]
@@ -69,7 +69,7 @@ class DiscreteControl:
         return self.problem.control.proximal_map(self)
 
     def limited_field(self, point: Floats, adjoint: Floats, *, at_stages: bool) -> Floats:
-        """Return the nodal values (owned nodes, steps), within the limits."""
+        """Return the control's nodal values (owned nodes, steps), within its limits."""
         [values], time = self.nodal(point[None], adjoint[None]), self.problem.time
         values, times = (
             (values, time.times) if at_stages else (time.at_instants(values), time.instants)
@@ -89,7 +89,7 @@ class DiscreteControl:
         return np.isin(self.index_map.owned, self.nodes)
 
     def fields_at_nodes(self, names: Sequence[str]) -> Floats:
-        """Return spatial symbols (names, owned nodes) where the control exists, and 0 elsewhere."""
+        """Return fields' values (names, owned nodes) where the control acts, and 0 elsewhere."""
         values = [self._spread(self._at_nodes.evaluator.field(name)) for name in names]
         return np.reshape(values, (len(names), len(self.controlled)))
 

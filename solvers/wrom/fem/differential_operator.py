@@ -1,21 +1,21 @@
-"""Expressions that are linear in a trial or test function and its derivatives."""
+"""A differential operator is linear in a trial or test function and in its derivatives."""
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 from wrom.base.arrays import Floats
 
-#: A partial derivative on the mesh as given, by its axes in rising order. () is the value.
+#: A partial derivative on the reference domain lists its axes in rising order. () is the value.
 type Derivative = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class DifferentialOperator:
-    """Σ factor · derivative, with each factor a number or an array (sites,)."""
+    """A differential operator is Σ factor · derivative, with numbers or arrays (points,)."""
 
     factors: dict[Derivative, Floats | float]
 
-    __array_ufunc__ = None  # NumPy then leaves `array * jet` to `__rmul__`
+    __array_ufunc__ = None  # NumPy then leaves `array * operator` to `__rmul__`
 
     def __add__(self, other: "DifferentialOperator") -> "DifferentialOperator":
         both = {
@@ -30,6 +30,6 @@ class DifferentialOperator:
 
 
 def derivatives(dimension: int, order: int) -> list[Derivative]:
-    """All up to that order."""
+    """Return all partial derivatives up to `order`, beginning with the value itself."""
     axes = range(dimension)
     return [each for n in range(order + 1) for each in combinations_with_replacement(axes, n)]

@@ -34,12 +34,12 @@ from wrom.quantities.separation import TimeSeparation
 
 
 class Discretization:
-    """A discretization assembles each part on first use. That, and its creation, are collective."""
+    """A discretization assembles a problem's parts on first use. All of that is collective."""
 
     def __init__(
         self, problem: Problem, scheme: Scheme, comm: Comm, *, duals: bool = False
     ) -> None:
-        """With nothing to optimise, it has an adjoint's equation only for the sake of `duals`."""
+        """Set up collectively. Only with `duals` has a given control an adjoint equation."""
         control, outputs = problem.control, problem.outputs.values()
         places = [
             control.where,
@@ -103,7 +103,7 @@ class Discretization:
         return TimeSeparation(self.system, self.functionals)
 
     def lifting_at(self, point: Floats) -> Floats:
-        """Return what the unknowns (owned nodes, stages) lack of the state."""
+        """Return the lifting (owned nodes, stages), which is the state less the unknowns."""
         return self._lifting_evaluator(point).T
 
     def unknowns_of(self, point: Floats, fields: StateAdjoint) -> StateAdjoint:

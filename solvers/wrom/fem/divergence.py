@@ -1,4 +1,4 @@
-"""A diffusion that keeps the scheme stable where the velocity is not free of divergence.
+"""A diffusion keeps the scheme stable where the velocity is not free of divergence.
 
 The form (η·∇φ, φ) is -½ ∫ (div η) φ², and boundary terms. So a flow that spreads feeds the
 state's L² norm. The PDE stays bounded all the same, by its maximum principle, but Galerkin's
@@ -11,6 +11,7 @@ ever, and SUPG, which damps along the flow alone, cannot stop it. There both equ
 in which div η also counts jumps of η·n between cells, and what leaks in through walls. What
 changes its sign from cell to cell, as sampling makes it do, counts only in part. The term
 is zero for a constant state, and it fades out where the equation's own diffusion is as large.
+All rates in this module are multiples of `speed`, a function of the parameters.
 """
 
 import numpy as np
@@ -31,7 +32,7 @@ from wrom.problem.statement import Integral
 
 _RATE = operand("divergence")
 _FACTOR = 0.5  # three times what cancels the error at a source
-#: The share that counts of a source which its neighbours absorb. At 1/10 seeded flows grew.
+#: This fraction counts of a source which its neighbours absorb. At 1/10, seeded flows grow.
 _OF_BALANCED = 1 / 3
 _LONGEST_TAU = 0.2  # in units of 1 / (degree div η)
 _INSIDE = 1e-9  # of a cell's height: a value that jumps at a facet is taken this far from it
@@ -39,11 +40,11 @@ _ROUND_OFF = 1e-7  # of the flux through a facet
 
 
 class DivergenceDamping:
-    """The term for one problem and degree. Every rank finds the same."""
+    """A divergence damping stabilises a flow that spreads. Every rank finds the same term."""
 
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
-        self._speed, self._rates = ZERO, np.zeros(0)  # div η is at most their product, by cell
+        self._speed, self._rates = ZERO, np.zeros(0)  # by cell, div η ≤ speed · rate
         if not any(
             _varies(each.expression, problem.mesh.dimension) for each in problem.equation.velocity
         ):
@@ -53,18 +54,18 @@ class DivergenceDamping:
         own, net = _within_cells(problem, speed)
         gross = own + _between_cells(problem, speed)
         rates = np.maximum(_OF_BALANCED * gross, net)
-        felt = _shares(problem, degree, speed, rates) > 0
+        felt = _fade_in_by_cell(problem, degree, speed, rates) > 0
         if spreading_is_harmless(problem, speed, rates * felt, gross * felt):
             return
         rates = _widened(problem, rates + _through_walls(problem, speed))
-        self._speed, self._rates = speed, rates * _shares(problem, degree, speed, rates)
+        self._speed, self._rates = speed, rates * _fade_in_by_cell(problem, degree, speed, rates)
 
     def __bool__(self) -> bool:
         """Tell whether the flow needs the term."""
         return self._speed != ZERO
 
     def integrals(self, share: float) -> list[Integral]:
-        """Return that share of the term, if the flow needs it."""
+        """Return the damping term times `share`, or no term if that is zero."""
         form = dot(product(SQUARED_SPACING, reference_grad(PHI)), reference_grad(P))
         return [Integral(_RATE * form * (_FACTOR * share), self._rates > 0)] if share else []
 
@@ -89,10 +90,7 @@ def _varies(component: Expr, dimension: int) -> bool:
 
 
 def _within_cells(problem: Problem, speed: Expr) -> tuple[Floats, Floats]:
-    """Bound each cell's divergence, and the mean of that round any of its vertices.
-
-    Both are multiples of `speed`, as the rates of the next functions are too.
-    """
+    """Bound each cell's divergence, and the mean of that round any of its vertices, by rates."""
     mesh, own = problem.mesh, []
     sums = np.zeros((len(mesh.points), len(sample_of(problem.space))))
     sizes = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dimension + 1))
@@ -104,7 +102,7 @@ def _within_cells(problem: Problem, speed: Expr) -> tuple[Floats, Floats]:
 
 
 def _between_cells(problem: Problem, speed: Expr) -> Floats:
-    """Share what a facet emits among its two cells, in proportion to their flows across it."""
+    """Return by cell the rate of what its facets emit, divided between sides by their fluxes."""
     mesh, rates = problem.mesh, np.zeros(len(problem.mesh.cells))
     if not any(jumps_in_space(each.expression) for each in problem.equation.velocity):
         return rates
@@ -123,7 +121,7 @@ def _between_cells(problem: Problem, speed: Expr) -> Floats:
 
 
 def _through_walls(problem: Problem, speed: Expr) -> Floats:
-    """Count what enters without Dirichlet data, less what a Robin condition takes up."""
+    """Return by cell the rate of inflow without Dirichlet data, less what Robin terms take up."""
     facets, rates = problem.open_facets(), np.zeros(len(problem.mesh.cells))
     for chunk in chunks(len(facets)):
         sampled, inflows = _inflow_rates(problem, facets[chunk])
@@ -148,7 +146,7 @@ def _widened(problem: Problem, rates: Floats) -> Floats:
 
 
 def _inflow_rates(problem: Problem, facets: Facets) -> tuple[SampledCoefficients, Floats]:
-    """Give the flux into each facet's cell over that cell's volume, -η·n |F| / |K|."""
+    """Return the facets' samples, and the flux into each cell over its volume, -η·n |F| / |K|."""
     mesh, d = problem.mesh, problem.mesh.dimension
     corners = np.column_stack([facets.vertices, mesh.opposite(facets.cells, facets.vertices)])
     inside = CellPoints(facets.cells, corners, np.array([[[*[(1 - _INSIDE) / d] * d, _INSIDE]]]))
@@ -157,8 +155,8 @@ def _inflow_rates(problem: Problem, facets: Facets) -> tuple[SampledCoefficients
     return sampled, d * np.vecdot(velocity, sampled.inward_slopes)
 
 
-def _shares(problem: Problem, degree: int, speed: Expr, rates: Floats) -> Floats:
-    """Set the term against the diffusion across each cell's sides, where that is the least."""
+def _fade_in_by_cell(problem: Problem, degree: int, speed: Expr, rates: Floats) -> Floats:
+    """Return the fade-in by cell, from the term over the least diffusion across its sides."""
     d, peclet = problem.mesh.dimension, []
     spacing = 2 * d / (d + 1) / degree**2  # ∇λᵀ H² ∇λ, for any barycentric coordinate λ
     for sampled in at_centres(problem):

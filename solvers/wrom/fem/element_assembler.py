@@ -18,10 +18,10 @@ from wrom.fem.kernels import Kernel, kernel, serial_space
 from wrom.mesh.dofmap import lattice
 from wrom.mesh.element import quadrature_for, shape_values
 
-_POINTS = 40_000  # of a batch: its arrays then stay in the processor's cache
+_POINTS = 40_000  # quadrature points in a batch, whose arrays then stay in the processor's cache
 _MOST_CELLS = 3000
 
-#: A form's factors (cells, points), by the derivative of the test function and of any trial one.
+#: A form's factors (cells, points) are keyed by the derivatives of the test and any trial function.
 type Factors = Mapping[tuple[Derivative, ...], Floats]
 
 
@@ -68,7 +68,7 @@ class ElementAssembler:
 
     @cached_property
     def _target(self) -> tuple[Any, Indices]:
-        """Return DOLFINx's matrix, which is the cells' own side by side, and their places in it."""
+        """Return DOLFINx's block-diagonal matrix, and the element matrices' places in it."""
         matrix = fem.create_matrix(self._on_first(kernel(*self._kind, (1, 0)), self.capacity))
         in_row = self._dofs.argsort(axis=1).argsort(axis=1)
         return matrix, matrix.indptr[self._dofs][:, :, None] + in_row[:, None, :]
@@ -93,7 +93,7 @@ def element_assembler(dimension: int, degree: int, *, on_facet: bool) -> Element
 
 @dataclass(frozen=True)
 class PointEvaluation:
-    """This stands in for an `ElementAssembler` under a Dirac measure, which DOLFINx lacks."""
+    """A point evaluation is an `ElementAssembler` for a Dirac measure, which DOLFINx lacks."""
 
     barycentric: Floats
     degree: int

@@ -1,4 +1,4 @@
-"""This module gathers a DOLFINx mesh, its tags and its Functions into a whole mesh on every rank."""
+"""This module gathers a DOLFINx mesh, its tags and its Functions whole on every rank."""
 
 import re
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ from wrom.mesh.shapes import HEXAHEDRON, LINE, QUADRILATERAL, TETRAHEDRON, TRIAN
 from wrom.mesh.soundness import check_fit
 from wrom.mesh.tags import Tag
 
-#: By DOLFINx's name, the shapes of a cell and of its facets.
+#: These are the shapes of a cell and of its facets, by DOLFINx's name for the cell.
 _SHAPES = {
     "triangle": (TRIANGLE, LINE),
     "quadrilateral": (QUADRILATERAL, LINE),

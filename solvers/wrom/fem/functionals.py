@@ -25,7 +25,7 @@ from wrom.problem.statement import Observation
 def assemble_functionals(
     control: DiscreteControl, lifting: AffineSum, at_the_end: AffineSum
 ) -> Functionals:
-    """Assemble them collectively. `at_the_end` is what the unknowns lack of the last state."""
+    """Assemble the functionals collectively. The last state is `at_the_end` plus unknowns."""
     assembler, problem, index_map, time = (
         control.assembler,
         control.problem,

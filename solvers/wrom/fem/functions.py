@@ -18,9 +18,9 @@ from wrom.mesh.element import CELL_NAMES, node_of_dof
 
 
 class FunctionBuilder:
-    """This builds Functions over a communicator, and keeps their space while the mesh stays.
+    """A function builder makes DOLFINx Functions, and keeps their space while the mesh stays.
 
-    They live on the job's own DOLFINx mesh if that is the one solved on, and else on a new one.
+    The Functions live on the job's DOLFINx mesh if that is the one solved on, or else on a new one.
     """
 
     def __init__(self, comm: Comm, given: MeshValue | None = None) -> None:

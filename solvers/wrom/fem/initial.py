@@ -1,4 +1,4 @@
-"""The initial state as nodal values."""
+"""This module turns the initial state into nodal values."""
 
 from wrom.base.stack import PETSc
 from wrom.errors import SolveError
@@ -10,7 +10,7 @@ from wrom.problem.problem import Problem
 
 
 def project_initial(problem: Problem, index_map: IndexMap) -> AffineSum:
-    """In L² on the mesh as given; on the moved one it would not be affine. Collective."""
+    """Project collectively in L² on the reference domain. The physical one would not be affine."""
     if not problem.initial.terms:
         return AffineSum()
     assembler = Assembler(problem, index_map)

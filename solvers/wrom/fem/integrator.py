@@ -25,10 +25,9 @@ type Element = ElementAssembler | PointEvaluation
 def integrators(
     element: Element, index_map: IndexMap, mesh: Mesh, cells: Indices, facets: Indices | None
 ) -> Iterator["Integrator"]:
-    """Divide the `cells`, or a facet of each, into batches. Even no cells give one batch.
+    """Give an integrator for each batch of the `cells`, or of a facet of each, and at least one.
 
-    They take the cells that touch this rank's nodes. With that overlap a rank gets its rows
-    whole, and nothing here is collective.
+    A rank takes all cells that touch its nodes, so it gets its rows whole without communication.
     """
     mine = np.flatnonzero(index_map.touched[cells])
     for start in range(0, max(1, len(mine)), element.capacity):
@@ -39,7 +38,7 @@ def integrators(
 
 
 class Integrator:
-    """An integrator works on the reference domain, and gives affine sums of `Contribution`s."""
+    """An integrator assembles a cell batch's `Contribution`s on the reference domain."""
 
     def __init__(
         self,

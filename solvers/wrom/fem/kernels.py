@@ -85,7 +85,7 @@ def serial_mesh(points: Floats, cells: Indices) -> Any:
 def serial_space(
     points: Floats, cells: Indices, nodes_of_cells: Indices, degree: int
 ) -> tuple[Any, Indices]:
-    """Make a Lagrange space on such a mesh, and give the node of each of its dofs."""
+    """Return a Lagrange space on `serial_mesh`'s mesh, and the node of each of its dofs."""
     mesh, dimension = serial_mesh(points, cells), points.shape[1]
     element = basix.ufl.element("Lagrange", CELL_NAMES[dimension], degree, VARIANT)
     space = fem.functionspace(mesh, element)

@@ -30,7 +30,7 @@ from wrom.problem.calculus import AFFINE, OPERAND
 
 
 class QuadratureSymbols:
-    """This names the values of operands at a place's quadrature points. Calls are collective."""
+    """Quadrature symbols name operands' values at all quadrature points. Calls are collective."""
 
     def __init__(self, assembler: Assembler, over: Place, *, nanson: bool = False) -> None:
         self._index_map, self._batches = (
@@ -64,7 +64,7 @@ class QuadratureSymbols:
         lifting: AffineSum | None = None,
         by_step: Mapping[str, Floats] | None = None,
     ) -> NonAffineTerm:
-        """Put a bound integrand on these points. The state that it reads gains the `lifting`."""
+        """Return the non-affine term of a bound integrand, whose state gains the `lifting`."""
         feels, known = self._batches[0].feels, dict[str, Expr]()
         for name in sorted(integrand.symbols):
             if name.startswith(UNKNOWNS) and not feels(axes_of(name)):
@@ -104,7 +104,7 @@ class QuadratureSymbols:
         )
 
     def _symbol(self, values: Floats) -> Expr:
-        """Name an array, or return a number if it is the same at all points."""
+        """Return a new symbol for an array, or a number if it is the same at all points."""
         ends = np.array([(-values).max(initial=-np.inf), values.max(initial=-np.inf)])
         self._index_map.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         if -ends[0] == ends[1]:
@@ -136,7 +136,7 @@ class QuadratureSymbols:
             return np.tensordot(mix, tables[len(rows)], 1)
 
         def integrate(factors: Mapping[tuple[str, ...], Floats], chunk: slice) -> Floats:
-            """Have the element assembler take each cell once for each step."""
+            """Assemble element vectors (cells, nodes, steps), taking each cell once a step."""
             count, points, steps = next(iter(factors.values())).shape
             by_cell = {
                 tuple(map(axes_of, key)): (each.swapaxes(1, 2) * scales[chunk, None, None]).reshape(

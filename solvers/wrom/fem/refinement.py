@@ -1,4 +1,4 @@
-"""Refines a mesh with DOLFINx, and carries its tags and fields along."""
+"""This module refines a mesh with DOLFINx, and carries its tags and fields along."""
 
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
@@ -13,8 +13,8 @@ from wrom.mesh.tags import Tag
 def refine(mesh: Mesh, marked: Mask) -> Mesh:
     """Halve each edge of the marked cells, and as many more as keep the mesh conforming.
 
-    Its fields stay the same functions. In the order of the mesh
-    as given, the old vertices come first. Not collective: every rank finds the same.
+    Fields stay the same functions, and the old vertices come first in the input mesh's order.
+    The call is not collective: every rank finds the same mesh.
     """
     children, parent_cells, ends = _split(mesh, marked)
     order = np.argsort(mesh.input_vertices)
@@ -38,7 +38,7 @@ def refine(mesh: Mesh, marked: Mask) -> Mesh:
 
 
 def _split(mesh: Mesh, marked: Mask) -> tuple[Indices, Indices, Indices]:
-    """The new cells, the old cell of each, and for each new vertex the two that it lies between."""
+    """Return the new cells, the parent of each, and the two old vertices round each new one."""
     old = serial_mesh(mesh.points, mesh.cells)
     cell_of, d = np.asarray(old.topology.original_cell_index), mesh.dimension
     old.topology.create_entities(1)
@@ -63,7 +63,7 @@ def _split(mesh: Mesh, marked: Mask) -> tuple[Indices, Indices, Indices]:
 
 
 def _facets_in_old_ones(cells: Indices, ends: Indices) -> tuple[Indices, Indices]:
-    """The new facets that lie within an old one, and that one's vertices in rising order."""
+    """Return the new facets that lie within an old one, and that one's sorted vertices."""
     d = cells.shape[1] - 1
     sides = np.vstack([np.delete(cells, corner, axis=1) for corner in range(d + 1)])
     facets = np.unique(np.sort(sides, axis=1), axis=0)

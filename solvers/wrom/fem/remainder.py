@@ -56,7 +56,7 @@ def remainder_terms(
 
 
 def eased(value: Coefficient) -> Expr:
-    """Return a value's remainder, which continuation turns off if it holds the state."""
+    """Return a value's non-affine remainder. Continuation turns it off if it holds the state."""
     return value.remainder * (ONE - symbol(EASE) if STATE in value.remainder.symbols else ONE)
 
 

@@ -1,4 +1,4 @@
-"""The equation's coefficients as numbers, at some sites and on a sample of the parameter box.
+"""This module tabulates coefficients at points in cells, on a sample of the parameter box.
 
 Stabilising terms take their sizes from these tables. Any size that is large enough will do, so
 a table need not be affine: one function of the parameters, times one of space, can stand above it.
@@ -21,14 +21,14 @@ from wrom.problem.fields import FieldEvaluator
 from wrom.problem.problem import Problem
 from wrom.sampling.space import ParameterSpace
 
-CHUNK = 4000  # sites
+CHUNK = 4000  # cell points in one table
 _POINTS = 32
 _TINY = 1e-100  # keeps 0/0 out where the flow stops
 
 
 @dataclass(frozen=True)
 class SampledCoefficients:
-    """Every table begins with the axes (points, sites), and holds physical components."""
+    """Sampled coefficients are tables (parameter points, cell points, ...) of physical values."""
 
     problem: Problem
     cell_points: CellPoints
@@ -56,12 +56,12 @@ class SampledCoefficients:
 
     @cached_property
     def volume_ratio(self) -> Floats:
-        """The size of a physical volume over that of its image in the mesh as given."""
+        """Return |det J|, a physical volume over its image on the reference domain."""
         return np.asarray(1 / np.abs(np.linalg.det(self._inverse)))
 
     @cached_property
     def places(self) -> Floats:
-        """The sites' coordinates in the physical domain."""
+        """Return the coordinates of the cell points in the physical domain."""
         geometry, found = self.problem.geometry, np.empty(self.velocity.shape)
         for index, each in enumerate(geometry.maps):
             moved = geometry.map_of_cell[self.cell_points.cells] == index
@@ -70,20 +70,20 @@ class SampledCoefficients:
 
     @cached_property
     def inward_slopes(self) -> Floats:
-        """At sites on facets, the inward normal divided by the height of the cell."""
+        """Return, at points on facets, the inward normal divided by the cell's height."""
         facets = Facets(self.cell_points.vertices, self.cell_points.cells)
         return self.physical(self.problem.mesh.inward_slopes(facets))
 
     @cached_property
     def transfer(self) -> Floats:
-        """At sites on facets, the flux that is lost for a unit of state: Robin's coefficient."""
+        """Return Robin's coefficient at points on facets: the flux lost per unit of state."""
         robin = (each for each in self.problem.fluxes if each.transfer)
         parts = (self._on(each.facets, each.transfer.expression) for each in robin)  # type: ignore[union-attr]
         return sum(parts, self.nonlinear_transfer)
 
     @cached_property
     def nonlinear_transfer(self) -> Floats:
-        """The part of `transfer` that fluxes have which are not linear, at the typical state."""
+        """Return the part of `transfer` that is due to nonlinear fluxes, at the typical state."""
         slopes = (
             self._on(k.facets, -partial(k.value.remainder, STATE)) for k in self.problem.fluxes
         )
@@ -91,25 +91,25 @@ class SampledCoefficients:
 
     @cached_property
     def diffusion_across_cells(self) -> Floats:
-        """∇λ_iᵀ γ ∇λ_i for each barycentric coordinate λ_i, which makes a first axis."""
+        """Return ∇λ_iᵀ γ ∇λ_i for each barycentric coordinate λ_i, along a new first axis."""
         slopes = self.problem.mesh.hat_gradients(self.cell_points.cells).swapaxes(0, 1)
         return np.array([self.diffusion_along(self.physical(each)) for each in slopes])
 
     def lie_on(self, facets: Facets) -> Mask:
-        """Tell which of the sites, which lie on facets, lie on these."""
+        """Mark the cell points that lie on these `facets`. All must lie on some facet."""
         count = len(self.problem.mesh.points)
         return np.isin(row_keys(self.cell_points.vertices, count), row_keys(facets.vertices, count))
 
     def physical(self, gradients: Floats) -> Floats:
-        """Take gradients (sites, d) from the mesh as given to the physical domain."""
+        """Take gradients (cell points, d) from the reference domain to the physical one."""
         return np.asarray(np.einsum("psji,sj->psi", self._inverse, gradients))
 
     def diffusion_along(self, vectors: Floats) -> Floats:
-        """Give vᵀ γ v for the vectors v (points, sites, d)."""
+        """Return vᵀ γ v for the vectors v (parameter points, cell points, d)."""
         return np.asarray(np.einsum("psi,psij,psj->ps", vectors, self._diffusion, vectors))
 
     def summed(self, terms: AffineSum) -> Floats:
-        """Tabulate an affine sum of arrays over the sites."""
+        """Tabulate an affine sum whose arrays hold a value for each cell point."""
         thetas = Tape.record(terms.thetas, self.problem.space.names).table(self.points)
         return np.asarray(thetas @ terms.stacked(len(self.cell_points)))
 
@@ -142,8 +142,8 @@ class SampledCoefficients:
         problem, d = self.problem, self.problem.mesh.dimension
         entries = [entry for each in problem.geometry.maps for row in each.inverse for entry in row]
         by_map = Tape.record(entries, problem.space.names).table(self.points)
-        of_site = problem.geometry.map_of_cell[self.cell_points.cells]
-        return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, of_site])
+        map_of_point = problem.geometry.map_of_cell[self.cell_points.cells]
+        return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, map_of_point])
 
 
 def at_centres(problem: Problem) -> Iterator[SampledCoefficients]:
@@ -165,17 +165,17 @@ def chunks(count: int) -> list[Indices]:
 
 
 def sample_of(space: ParameterSpace) -> Floats:
-    """Give the points of the tables. The centre of the box comes first."""
+    """Return the parameter points of the tables. The centre of the box comes first."""
     return space.box_sample(_POINTS)
 
 
 def fade_in(peclet: Floats) -> Floats:
-    """Give the share of a stabilising term: none below a Péclet number of 1, and all above 3."""
+    """Return the factor of a stabilising term: 0 below a Péclet number of 1, and 1 above 3."""
     return np.asarray(np.clip((peclet - 1) / 2, 0, 1))
 
 
 def fade_in_expression(peclet: Expr) -> Expr:
-    """Give that share for a Péclet number that is an expression."""
+    """Return the factor of `fade_in` for a Péclet number that is an expression."""
     return apply("min", apply("max", (peclet - 1) / 2, ZERO), ONE)
 
 

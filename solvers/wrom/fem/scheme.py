@@ -1,4 +1,4 @@
-"""A scheme: all that differs between two ways of discretising one problem."""
+"""A scheme holds all that differs between two ways of discretising one problem."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,9 +22,9 @@ _LOWEST_DELTA = 0.125
 
 
 class BoundaryTerms(Protocol):
-    """These are a scheme's terms on the boundary, for one problem and one index map."""
+    """Boundary terms are what a scheme adds on the boundary, for one problem and index map."""
 
-    free: Mask  # all nodes: those whose values are unknown
+    free: Mask  # marks, among all nodes, those whose values are unknown
     lifting: AffineSum  # what is added to the unknowns to make the state
     data_test: Expr  # D(p): Dirichlet data g add ∫ g D(p) to the state's load
     flux_test: Expr  # R(p): a flux g adds ∫ g R(p) to it
@@ -33,7 +33,7 @@ class BoundaryTerms(Protocol):
         """Give what the scheme adds to the Lagrangian."""
 
     def operands(self) -> Operands:
-        """Give the values of the operands that those terms and the test functions hold."""
+        """Return the values of the operands in `integrals` and in the test functions."""
 
     def nonlinear_terms(self, assembler: Assembler, *, adjoint: bool) -> Iterator[NonAffineTerm]:
         """Give the stabilising terms that no Lagrangian has. The call is collective."""
@@ -46,42 +46,42 @@ class BoundaryTerms(Protocol):
 class DirichletMethod:
     """A Dirichlet method is one way to impose Dirichlet data: strongly, or weakly."""
 
-    #: For the facets of each part, where its value is needed.
+    #: For the facets of each Dirichlet part, this gives the points at which its value is needed.
     cell_points: Callable[[Mesh, Sequence[Facets]], list[CellPoints]]
-    #: Given those facets, what is left of a place for a flux or a control. It may be nothing.
+    #: This gives what those facets leave of the support of a flux or a control. It may be nothing.
     leaves: Callable[[Mesh, Sequence[Facets], Support], Support]
     terms: Callable[[Problem, IndexMap], BoundaryTerms]
-    integrates: bool  # over facets
+    integrates: bool  # whether it has integrals over facets
 
 
-#: SUPG's τ for δ = 1, at the sites of a patch of cells.
+#: This gives SUPG's τ for δ = 1, at the quadrature points of a cell batch.
 type Tau = Callable[[CellBatch], AffineSum]
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """`wrom.schemes` builds these. Nothing else asks which one it has."""
+    """A scheme is one way to discretise. Only `wrom.schemes` builds one, or asks which it is."""
 
     name: str
     summary: str  # for users
     degree: int
     time_rule: TimeRule
     dirichlet: DirichletMethod
-    tau: Callable[[Problem, int], Tau]  # of the degree too
-    advice: Callable[[Problem, "Scheme", Floats], list[str]]  # for those parameter points
-    #: For a problem and a degree: that problem, with the choices that follow from its data.
+    tau: Callable[[Problem, int], Tau]  # for a problem and a degree
+    advice: Callable[[Problem, "Scheme", Floats], list[str]]  # warnings at parameter points
+    #: For a problem and a degree, this gives the problem with the choices that its data imply.
     fitted: Callable[[Problem, int], Problem]
     delta: float
-    keeps_delta: bool  # as it must where the job states one
-    damping: float = 1.0  # the share that it takes of `DivergenceDamping`'s term
+    keeps_delta: bool  # whether δ may not be lowered, as where the job states it
+    damping: float = 1.0  # the factor of `DivergenceDamping`'s term
     holds_beyond_ranges: bool = True  # whether its terms serve for any parameters
-    #: Job keys that name the scheme by which its error is measured, if it cannot do so itself.
+    #: These job keys name the scheme by which its error is measured, if it cannot do so itself.
     reference: Mapping[str, Any] = field(default_factory=dict)
-    #: Job keys that set its solves apart from those of any other scheme, δ aside.
+    #: These job keys set its solves apart from those of any other scheme, δ aside.
     marks: Mapping[str, Any] = field(default_factory=dict)
 
     def gentler(self) -> "Scheme | None":
-        """What to try where the time stepping is unstable."""
+        """Return the scheme with half of δ, to try if time stepping is unstable, or None."""
         if self.keeps_delta or self.delta <= _LOWEST_DELTA:
             return None
         return replace(self, delta=self.delta / 2)

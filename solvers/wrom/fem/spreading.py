@@ -1,4 +1,4 @@
-"""Tells whether a flow may spread without making the scheme grow for ever.
+"""This module tells whether a flow may spread without making the scheme grow for ever.
 
 With a weight ρ = exp(-ψ(x) - b t), the integral of ρ φ² cannot grow if everywhere
 
@@ -15,8 +15,8 @@ from wrom.base.arrays import Floats
 from wrom.fem.sampled import at_centres, at_some_centres
 from wrom.problem.problem import Problem
 
-#: How far ψ may rise across the domain, or with the logarithm of the distance from a source; and
-#: how far b t may. The first is the larger, as what has grown on the way then leaves.
+#: These bound the rise of ψ across the domain, or with the logarithm of the distance from a source,
+#: and that of b t. The first is the larger, as what has grown on the way then leaves.
 _RISE_IN_SPACE, _RISE_IN_TIME = 4.0, 2.0
 
 

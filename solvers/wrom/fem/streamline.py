@@ -36,7 +36,7 @@ _TEST = f"{FIELD_MARK}:test"  # stands for the test function of either equation
 def streamline_damping(
     assembler: Assembler, delta: float, lifting: AffineSum, *, adjoint: bool
 ) -> NonAffineTerm:
-    """Return the term in the state's equation, and in any adjoint's. The call is collective."""
+    """Return the damping term of the state's equation and of any adjoint's, collectively."""
     problem, degree = assembler.problem, assembler.index_map.dofmap.degree
     cells, equation = QuadratureSymbols(assembler, problem.everywhere), problem.equation
     v, hats = [*map(eased, equation.velocity)], [*map(physical, HAT_GRADIENTS)]

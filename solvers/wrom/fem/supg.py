@@ -15,9 +15,9 @@ _TAU = operand("tau")
 
 
 class Stabilization:
-    """These are a scheme's stabilising terms in cells. A job with δ = 0 has none of them.
+    """A stabilization holds a scheme's terms in cells: SUPG and the divergence damping.
 
-    Any other keeps the damping where SUPG is taken away.
+    A job with δ = 0 has neither. Any other keeps the damping where SUPG is taken away.
     """
 
     def __init__(self, problem: Problem, scheme: Scheme) -> None:

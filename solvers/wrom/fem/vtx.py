@@ -1,4 +1,4 @@
-"""Fields for ParaView, in ADIOS2's VTX format."""
+"""This module writes fields for ParaView, in ADIOS2's VTX format."""
 
 from collections.abc import Iterable, Mapping
 from itertools import chain

@@ -1,1 +1,1 @@
-"""From a job file's text to checked tables."""
+"""This package turns a job file's text into checked tables."""

@@ -1,4 +1,4 @@
-"""A job file, read and with its overrides applied."""
+"""This module reads a job file, and applies its overrides."""
 
 import copy
 import os
@@ -47,7 +47,7 @@ class Job:
     mesh: MeshValue | None = None  # in place of the table `[mesh]`
 
     def file(self, name: str) -> Path:
-        """A file that the job names, relative to the job file."""
+        """Return the path of a file that the job names relative to the job file."""
         return self.path.parent / os.path.expanduser(name.replace("\\", "/"))
 
     def named_files(self) -> dict[tuple[str, ...], str]:
@@ -55,14 +55,14 @@ class Job:
         return {key: name for key, name in found.items() if name is not None}
 
     def with_keys(self, values: Mapping[str, Any]) -> "Job":
-        """`values` has keys like `table.key`. None takes a key away."""
+        """Return a copy with `values` set, under keys like `table.key`. None removes a key."""
         document = copy.deepcopy(self.document)
         for key, value in values.items():
             _assign(document, key.split("."), copy.deepcopy(value))
         return replace(self, document=document, tables=to_tables(document))
 
     def with_steps(self, steps: int) -> "Job":
-        """Divide the time into so many steps, which keep any stated instants among their ends."""
+        """Return the job with so many time steps, whose ends include any stated instants."""
         if not (time := self.tables.time):
             return self
         if time.instants:

@@ -1,4 +1,4 @@
-"""The tables and keys of a job file. docs/job-file.md explains each."""
+"""This schema lists the tables and keys of a job file. docs/job-file.md explains each."""
 
 from typing import Annotated, Any, Literal
 

@@ -1,4 +1,4 @@
-"""Keys that users will try, and that wrom lacks or has under other names."""
+"""This module explains keys that users will try, and that wrom lacks or names otherwise."""
 
 import re
 
@@ -13,7 +13,7 @@ _PROBLEM = (
     "Observation",
 )
 _BOUNDS, _OF_THE_STATE = r"lower|upper|bounds?|min|max", "bounds on the state are unsupported"
-#: The tables of the schema in which a key is tried, its pattern, and the answer. The first wins.
+#: Each row has the schema's tables, a pattern of keys, and the answer. The first match wins.
 _ANSWERS = [
     (_PROBLEM, r"periodic\w*", "periodic boundaries are unsupported"),
     (_PROBLEM, rf"state_({_BOUNDS}|constraints?)|constraints?", _OF_THE_STATE),
@@ -38,7 +38,7 @@ _ANSWERS = [
 
 
 def lacking(table: str, key: str) -> str | None:
-    """Give what to say of this key of the schema's table, if it is such a one."""
+    """Return the explanation for an unknown key in a table of the schema, if there is one."""
     for tables, pattern, answer in _ANSWERS:
         if table in tables and re.fullmatch(pattern, key.lower()):
             return answer

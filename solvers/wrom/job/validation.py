@@ -1,4 +1,4 @@
-"""Converts parsed TOML to the schema, with one message in the job file's own terms."""
+"""This module converts parsed TOML to the schema, with one message in the job's own terms."""
 
 import re
 from contextlib import suppress
@@ -26,7 +26,7 @@ _EXPECTED = {
 
 
 def to_tables(document: dict[str, Any]) -> Tables:
-    """Wherever a key takes a number, it also takes an expression of the job's constants."""
+    """Validate a job's document. An expression of its constants may stand for any number."""
     while True:
         try:
             return Tables.model_validate(document)
@@ -45,7 +45,7 @@ def to_tables(document: dict[str, Any]) -> Tables:
 
 
 def _number_meant(document: dict[str, Any], key: str, errors: list[ErrorDetails]) -> float:
-    """Evaluate text that stands in a number's place. Raises `InputError` for any other mistake."""
+    """Evaluate text that stands in a number's place. Raise `InputError` for any other mistake."""
     kinds, text = {each["type"] for each in errors}, errors[0]["input"]
     constants = document.get("constants", {})
     if isinstance(text, str) and kinds & {"float_type", "int_type"} and isinstance(constants, dict):
@@ -71,7 +71,7 @@ def _replaced(holder: Any, path: list[str | int], value: float) -> Any:
 
 
 def _path(document: Any, error: ErrorDetails) -> list[str | int]:
-    """The error's place in the file, without the names of union members."""
+    """Return the keys that lead to the error in the file, without the names of union members."""
     path = []
     for part in error["loc"]:
         in_list = isinstance(document, list) and isinstance(part, int)

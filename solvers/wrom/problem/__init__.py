@@ -1,1 +1,1 @@
-"""The control problem as data, and the checks that it is well posed."""
+"""This package holds the control problem as data, and the checks that it is well posed."""

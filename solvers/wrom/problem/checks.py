@@ -1,4 +1,4 @@
-"""Mistakes that show only in a problem's numbers, found before any solve."""
+"""These checks find, before any solve, the mistakes that show only in a problem's numbers."""
 
 import numpy as np
 
@@ -16,34 +16,34 @@ from wrom.problem.time import TimeGrid
 from wrom.problem.values import Support, probes_of
 from wrom.sampling.space import ParameterSpace
 
-_TIMES = 64  # at which bounds are compared
+_TIMES = 64  # instants at which bounds are compared
 _ROUND_OFF = 1e-14
 
 
 def check_finite(
-    node: Expr, evaluator: FieldEvaluator, space: ParameterSpace, time: TimeGrid
+    expr: Expr, evaluator: FieldEvaluator, space: ParameterSpace, time: TimeGrid
 ) -> None:
-    count = 64 if node.in_space else 1024
+    count = 64 if expr.in_space else 1024
     points = space.box_sample(count)
     times = time.times[np.linspace(0, time.steps - 1, count).astype(int)]
-    if not node.in_space:
-        values = Tape.record([node], [*space.names, TIME]).table(
+    if not expr.in_space:
+        values = Tape.record([expr], [*space.names, TIME]).table(
             np.column_stack([np.resize(points, (count, len(space))), times])
         )
         suspects = np.flatnonzero(~np.isfinite(values))[:1].tolist()
     else:
-        suspects = list(range(count if node.parameters or node.in_time else 1))
+        suspects = list(range(count if expr.parameters or expr.in_time else 1))
     for k in suspects:
         point = points[k % len(points)]
-        values = evaluator(node, dict(zip(space.names, point, strict=True)) | {TIME: times[k]})
+        values = evaluator(expr, dict(zip(space.names, point, strict=True)) | {TIME: times[k]})
         if not np.isfinite(values).all():
-            where = _where(node, evaluator.points[np.isfinite(values).argmin()], space, point)
-            when = f", t = {times[k]:g}" if node.in_time else ""
+            where = _where(expr, evaluator.points[np.isfinite(values).argmin()], space, point)
+            when = f", t = {times[k]:g}" if expr.in_time else ""
             raise InputError(f"the value is not finite{where}{when}")
 
 
 def check_problem(problem: Problem) -> None:
-    """Refuses a problem that is ill-posed anywhere in the parameter range."""
+    """Refuse a problem that is ill-posed anywhere in the parameter box."""
     _check_signs(problem, problem.space.box_sample(64), search=True)
     _check_bounds(problem, problem.space.box_sample(16), search=True)
     problem.control.check(problem)
@@ -58,15 +58,15 @@ def check_problem(problem: Problem) -> None:
 
 
 def check_point(problem: Problem, point: Floats) -> None:
-    """The same for one point, which may lie outside the range."""
+    """Refuse a problem that is ill-posed at a parameter point, which may lie outside the box."""
     check_folds(problem.geometry, problem.space, point[None])
     _check_signs(problem, point[None], search=False)
     _check_bounds(problem, point[None], search=False)
 
 
-def _where(node: Expr, cell_point: Floats, space: ParameterSpace, point: Floats) -> str:
-    used = [(n, value) for n, value in zip(space.names, point, strict=True) if n in node.symbols]
-    parts = [format_point(cell_point)] * node.in_space + [f"{n} = {value:.6g}" for n, value in used]
+def _where(expr: Expr, position: Floats, space: ParameterSpace, point: Floats) -> str:
+    used = [(n, value) for n, value in zip(space.names, point, strict=True) if n in expr.symbols]
+    parts = [format_point(position)] * expr.in_space + [f"{n} = {value:.6g}" for n, value in used]
     return " at " + ", ".join(parts) if parts else ""
 
 
@@ -83,14 +83,14 @@ def _check_signs(problem: Problem, points: Floats, *, search: bool) -> None:
         *((each.transfer, each.facets) for each in problem.fluxes if each.transfer and each.facets),
     ):
         checked.append((value.key, value.expression, probes_of(where, mesh), "at least 0"))
-    for key, node, probes, wanted in checked:
-        evaluator = problem.fields.at(probes.thinned(100_000 if node.in_space else 1))
-        least, worst = _minimum(node, evaluator, space, points, search=search)
-        cell_point = int(least.argmin())
-        if not (0 < least[cell_point] < np.inf or (least[cell_point], wanted) == (0, "at least 0")):
-            place = _where(node, evaluator.points[cell_point], space, worst[:, cell_point])
+    for key, expr, probes, wanted in checked:
+        evaluator = problem.fields.at(probes.thinned(100_000 if expr.in_space else 1))
+        least, worst = _minimum(expr, evaluator, space, points, search=search)
+        lowest = int(least.argmin())
+        if not (0 < least[lowest] < np.inf or (least[lowest], wanted) == (0, "at least 0")):
+            place = _where(expr, evaluator.points[lowest], space, worst[:, lowest])
             raise InputError(
-                f"{key}: the value must be {wanted}, but is {least[cell_point]:.6g}{place}"
+                f"{key}: the value must be {wanted}, but is {least[lowest]:.6g}{place}"
             )
 
 
@@ -109,35 +109,35 @@ def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
     for instant in times[:: -(-len(times) // _TIMES)] if gap.in_time else times[:1]:
         now = substitute(gap, {TIME: instant})
         least, worst = _minimum(now, evaluator, space, points, search=search)
-        if not least[cell_point := int(least.argmin())] >= -_ROUND_OFF:
-            place = _where(gap, evaluator.points[cell_point], space, worst[:, cell_point])
+        if not least[lowest := int(least.argmin())] >= -_ROUND_OFF:
+            place = _where(gap, evaluator.points[lowest], space, worst[:, lowest])
             when = f"{',' if place else ' at'} t = {instant:g}" * gap.in_time
-            excess = f"lower exceeds upper by {-least[cell_point]:.6g}"
+            excess = f"lower exceeds upper by {-least[lowest]:.6g}"
             raise InputError(f"control: the bounds cross: {excess}{place}{when}")
 
 
 def _minimum(
-    node: Expr, evaluator: FieldEvaluator, space: ParameterSpace, points: Floats, *, search: bool
+    expr: Expr, evaluator: FieldEvaluator, space: ParameterSpace, points: Floats, *, search: bool
 ) -> tuple[Floats, Floats]:
-    """At each site, the least value found and its parameters (parameters, sites).
+    """Return the least value found at each cell point, and its μ (parameters, cell points).
 
-    The search moves one parameter at a time, each site on its own. For a sum of terms in
-    one parameter each, as a random field is, that finds the true worst corner.
+    The search moves one parameter at a time, for each cell point on its own. For a sum of terms
+    in one parameter each, as a random field is, that finds the true worst corner.
     """
     least = np.full(len(evaluator.cell_points), np.inf)
     worst = np.repeat(points[0][:, None], len(least), axis=1)
 
     def consider(trial: list[Floats | float], moved: list[int]) -> None:
-        values = evaluator(node, dict(zip(space.names, trial, strict=True)))
+        values = evaluator(expr, dict(zip(space.names, trial, strict=True)))
         lower = ~(values >= least) & ~np.isnan(least)
         least[lower] = values[lower]
         for k in moved:
             worst[k] = np.where(lower, trial[k], worst[k])
 
-    used = [space.names.index(name) for name in node.parameters]
+    used = [space.names.index(name) for name in expr.parameters]
     for point in points if used else points[:1]:
         consider(list(point), used)
-    grid = (3 if len(used) > 4 else 9) if node.in_space else 257
+    grid = (3 if len(used) > 4 else 9) if expr.in_space else 257
     for k in used if search else []:
         for value in np.linspace(space.low[k], space.high[k], grid):
             consider([*worst[:k], value, *worst[k + 1 :]], [k])
@@ -145,9 +145,9 @@ def _minimum(
 
 
 def _check_anchored(problem: Problem) -> None:
-    """Something must fix the state's constant in each connected piece of a steady problem.
+    """Refuse a steady problem if nothing fixes the state's constant in some connected piece.
 
-    A boundary condition or a reaction does. So does a control there, if the piece is observed too.
+    A boundary condition or a reaction fixes it. So does a control there, if it is observed too.
     """
     mesh = problem.mesh
     count, piece = pieces_of(mesh)

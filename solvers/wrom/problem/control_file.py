@@ -1,4 +1,4 @@
-"""A control as a table of values, and its file. docs/formats.md gives the layout."""
+"""This module holds a control as a table of values. docs/formats.md describes its file."""
 
 import io
 import zipfile
@@ -19,21 +19,21 @@ from wrom.mesh.element import shape_values
 _FORMAT, _LARGEST = 2, 4_000_000_000
 _NEAREST = (4, 40, 400)  # simplices tried for a point, in turn
 _INSIDE = 1e-6  # in barycentric coordinates
-_OFF_A_FACET = 0.25  # of its size, as on a curved wall of another mesh
+_OFF_A_FACET = 0.25  # of the facet's size, as on a curved wall of another mesh
 
 
 @dataclass(frozen=True)
 class ControlTable:
-    """A control table is constant over each step. Without simplices, it holds amplitudes."""
+    """A control table holds a control's values on each step: without simplices, amplitudes."""
 
     times: Floats  # (steps + 1,): the start, and the steps' ends. Both are 0 if it is steady
     values: Floats  # (nodes or actuators, steps)
-    corners: Floats  # (simplices, corners, d), on the mesh as given
+    corners: Floats  # (simplices, corners, d), on the reference domain
     nodes: Indices  # (simplices, nodes), in the order of `lattice`
     degree: int
 
     def at(self, points: Floats) -> Floats:
-        """(steps, points). It is zero where no simplex is."""
+        """Return the control (steps, points) at points in space. It is 0 outside all simplices."""
         found, left = np.zeros((self.values.shape[1], len(points))), np.arange(len(points))
         for count in _NEAREST:
             for run in np.array_split(left, 1 + len(left) * count // 200_000):
@@ -44,7 +44,7 @@ class ControlTable:
         return found
 
     def holds(self, points: Floats) -> Mask:
-        """Tell which of the points lie in its simplices."""
+        """Mark the points in space that lie in the table's simplices."""
         return self._located(points, _NEAREST[1])[0]
 
     def write(self, path: Path) -> None:
@@ -66,7 +66,7 @@ class ControlTable:
         return KDTree(self.corners.mean(axis=1)), np.linalg.pinv(edges), sizes
 
     def _located(self, points: Floats, count: int) -> tuple[np.ndarray, Indices, Floats]:
-        """Which points lie in one of their nearest simplices, in which, and where there."""
+        """Locate points in their `count` nearest simplices: return a mask, simplices and λ_i."""
         tree, inverses, sizes = self._search
         near = tree.query(points, [*range(1, 1 + min(count, len(sizes)))])[1]
         rest = ((points[:, None] - self.corners[near, 0])[:, :, None] @ inverses[near])[:, :, 0]

@@ -1,4 +1,4 @@
-"""Functions of space that are given by their values, and the evaluation of trees at sites."""
+"""This module holds fields that are given by their values, and evaluates expressions in cells."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,32 +19,29 @@ from wrom.problem.control_file import ControlTable
 _CELLWISE_MARK = f"{FIELD_MARK}cells "  # starts the symbol of a field that is constant in each cell
 
 
-def jumps_in_space(node: Expr) -> bool:
+def jumps_in_space(expr: Expr) -> bool:
     """Tell whether a value may differ on the two sides of a facet."""
-    own = node.name.startswith(_CELLWISE_MARK) or node.op in JUMPING
-    return node.in_space and (own or any(map(jumps_in_space, node.args)))
+    own = expr.name.startswith(_CELLWISE_MARK) or expr.op in JUMPING
+    return expr.in_space and (own or any(map(jumps_in_space, expr.args)))
 
 
-def jumps_in_time(node: Expr) -> bool:
+def jumps_in_time(expr: Expr) -> bool:
     """Tell whether a value may be switched at some instant."""
-    return node.in_time and (node.op in JUMPING or any(map(jumps_in_time, node.args)))
+    return expr.in_time and (expr.op in JUMPING or any(map(jumps_in_time, expr.args)))
 
 
 @dataclass(frozen=True)
 class InterpolationBasis:
-    """The functions s_i of an interpolant f(x; μ) ≈ Σ f(x_i; μ) s_i(x).
-
-    They solve `matrix` s(x) = f(x; μ_k), where matrix[k, i] = f(x_i; μ_k).
-    """
+    """An empirical interpolation basis holds the s_i of f(x; μ) ≈ Σ f(x_i; μ) s_i(x)."""
 
     function: Expr
     chosen: Mapping[str, Floats]  # the μ_k, by name
-    matrix: Floats
+    matrix: Floats  # matrix[k, i] = f(x_i; μ_k), and the s_i solve matrix s(x) = f(x; μ_k)
 
 
 @dataclass
 class FieldTable:
-    """The symbols that start with `FIELD_MARK`. It grows only while a problem is being built."""
+    """A field table defines the `FIELD_MARK` symbols. It grows only while a problem is built."""
 
     mesh: Mesh
     nodal: dict[str, Floats] = field(default_factory=dict)
@@ -70,7 +67,7 @@ class FieldTable:
         return [symbol(name) for name in names]
 
     def add_table(self, table: ControlTable, cells: Mask) -> list[Expr]:
-        """One for each step. They are zero outside the `cells`."""
+        """Add a control table, and return a symbol per step that is zero outside the `cells`."""
         names = [f"{FIELD_MARK}step {len(self.tabled) + k}" for k in range(table.values.shape[1])]
         self.tabled |= {name: (table, cells, k) for k, name in enumerate(names)}
         return [symbol(name) for name in names]
@@ -80,7 +77,7 @@ class FieldTable:
 
 
 class FieldEvaluator:
-    """Evaluates trees at a fixed set of sites, and remembers each field's values there."""
+    """A field evaluator evaluates expressions at fixed points in cells, and caches each field."""
 
     def __init__(self, fields: FieldTable, cell_points: CellPoints) -> None:
         self.fields, self.cell_points = fields, cell_points
@@ -90,10 +87,10 @@ class FieldEvaluator:
     def points(self) -> Floats:
         return np.column_stack([*map(self.field, COORDINATES[: self.fields.mesh.dimension])])
 
-    def __call__(self, node: Expr, others: Mapping[str, Any] | None = None) -> Floats:
-        """Values (..., sites). `others` gives the parameters and the time, and broadcasts."""
+    def __call__(self, expr: Expr, others: Mapping[str, Any] | None = None) -> Floats:
+        """Return values (..., cell points). `others` gives μ and the time, and broadcasts."""
         given = others or {}
-        values = evaluate(node, lambda name: given[name] if name in given else self.field(name))
+        values = evaluate(expr, lambda name: given[name] if name in given else self.field(name))
         shapes = [np.shape(each) for each in given.values()]
         return np.broadcast_to(values, np.broadcast_shapes((len(self.cell_points),), *shapes))
 
@@ -135,7 +132,7 @@ class FieldEvaluator:
     def _basis_values(self, basis: InterpolationBasis, axis: int | None) -> Floats:
         key = (id(basis), axis)
         if key not in self._known:
-            node = basis.function if axis is None else derivative(basis.function, axis)
+            expr = basis.function if axis is None else derivative(basis.function, axis)
             chosen = {name: values[:, None] for name, values in basis.chosen.items()}
-            self._known[key] = np.linalg.solve(basis.matrix, self(node, chosen))
+            self._known[key] = np.linalg.solve(basis.matrix, self(expr, chosen))
         return self._known[key]

@@ -1,4 +1,4 @@
-"""What the velocity does on a sample of the mesh."""
+"""This module measures the velocity on a sample of the mesh."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from wrom.problem.problem import Problem
 
 
 def peclet_numbers(problem: Problem, points: Floats) -> Floats:
-    """For each point, the largest cell Péclet number |η| h / (2 γ), on the mesh as given."""
+    """Return by parameter point the top cell Péclet number |η| h/(2 γ), with the reference h."""
     evaluator, widths = _some_cells(problem)
     numbers = np.empty(len(points))
     for start in range(0, len(points), 64):
@@ -23,13 +23,13 @@ def peclet_numbers(problem: Problem, points: Floats) -> Floats:
 
 
 def cell_speeds(problem: Problem, points: Floats) -> tuple[Floats, Floats]:
-    """The speed (points, cells) at the centres of some cells, and those cells' diameters."""
+    """Return the speed (parameter points, cells) at some cells' centres, and their diameters."""
     evaluator, widths = _some_cells(problem)
     return np.atleast_2d(_speeds(problem, evaluator, _columns(problem, points))), widths
 
 
 def axes_by_flow(problem: Problem) -> Indices:
-    """The axes, from that of the least flow to that of the most. Ties go by the mesh's extent."""
+    """Return the axes in rising order of the flow along them. Ties go by the mesh's extent."""
     evaluator, given = _some_cells(problem)[0], _columns(problem, problem.space.box_sample(8))
     speeds = [
         np.abs(evaluator(each.expression, given)).mean() for each in problem.equation.velocity
@@ -38,7 +38,7 @@ def axes_by_flow(problem: Problem) -> Indices:
 
 
 def _some_cells(problem: Problem) -> tuple[FieldEvaluator, Floats]:
-    """A sampler at their centres, and their diameters."""
+    """Return an evaluator at the centres of a sample of the cells, and those cells' diameters."""
     mesh = problem.mesh
     evaluator = problem.fields.at(centres(np.arange(len(mesh.cells)), mesh.cells).thinned(4000))
     return evaluator, mesh.diameters[evaluator.cell_points.cells]
@@ -55,7 +55,7 @@ def _speeds(problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats
 
 
 def open_inflow(problem: Problem, among: Facets | None = None) -> Floats | None:
-    """Find a point where the flow clearly enters, and no condition holds the state itself.
+    """Find a point in space where the flow clearly enters, and no condition holds the state.
 
     The flow is that at the centre of the parameter box. The point lies `among` any given facets.
     """

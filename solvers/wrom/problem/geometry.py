@@ -1,4 +1,4 @@
-"""Piecewise affine maps from the mesh as given to the physical domain."""
+"""Piecewise affine maps take the reference domain to the physical one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ type Matrix = list[list[Expr]]
 
 @dataclass(frozen=True)
 class AffineMap:
-    """x -> J(μ) x + c(μ). `orientation` is the sign of det J, which is the same for every μ."""
+    """An affine map is x -> J(μ) x + c(μ). `orientation` is the sign of det J, for every μ."""
 
     components: tuple[Expr, ...]
     orientation: float = 1.0
@@ -36,7 +36,7 @@ class AffineMap:
 
     @cached_property
     def volume_ratio(self) -> Expr:
-        """|det J|"""
+        """Return |det J|."""
         return determinant(self.jacobian) * self.orientation
 
     @cached_property
@@ -45,7 +45,7 @@ class AffineMap:
         return [[_cofactor(jacobian, j, i) / determinant(jacobian) for j in axes] for i in axes]
 
     def area_ratio(self, normal: Floats) -> Expr:
-        """|det J| |J⁻ᵀ n|: how a facet with the unit normal n is stretched."""
+        """Return |det J| |J⁻ᵀ n|, by which a facet with the unit normal n is stretched."""
         axes = range(len(normal))
         image = [add(_cofactor(self.jacobian, i, j) * normal[j] for j in axes) for i in axes]
         return apply("sqrt", add(each**2 for each in image))
@@ -53,6 +53,8 @@ class AffineMap:
 
 @dataclass(frozen=True)
 class Geometry:
+    """A geometry gives each cell the affine map that takes it to the physical domain."""
+
     maps: Sequence[AffineMap]  # the first is the identity
     map_of_cell: Indices
 
@@ -66,14 +68,14 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Placement:
-    """Where the vertices go. `maps` has the coordinates and the parameters as inputs."""
+    """A placement moves the vertices for a parameter point. The inputs of `maps` are x and μ."""
 
     maps: Tape
     points: Floats
     map_of_vertex: Indices
 
     def images(self, point: Floats) -> Floats:
-        """Every vertex under every map: (vertices, maps, d)."""
+        """Return the image (vertices, maps, d) of every vertex under every map."""
         images = np.broadcast_arrays(*self.maps.run([*self.points.T, *point]))
         return np.stack(images, axis=1).reshape(len(self.points), -1, self.points.shape[1])
 
@@ -84,7 +86,7 @@ class Placement:
 def build_geometry(
     mesh: Mesh, components: Sequence[Sequence[Expr]], map_of_cell: Indices, space: ParameterSpace
 ) -> Geometry:
-    """Refuses maps that fold or tear the mesh anywhere in the parameter range."""
+    """Return the geometry, and refuse maps that fold or tear the mesh in the parameter box."""
     identity = tuple(symbol(name) for name in COORDINATES[: mesh.dimension])
     maps, box_sample = [AffineMap(identity)], space.box_sample(512)
     for index, each in enumerate(components):
@@ -135,11 +137,11 @@ def _check_tears(geometry: Geometry, mesh: Mesh, space: ParameterSpace, points: 
             )
 
 
-def _jumps(node: Expr) -> bool:
-    """Whether the coordinates pass through a function whose derivative does not show it."""
-    if not node.in_space or not node.args:
+def _jumps(expr: Expr) -> bool:
+    """Tell whether the coordinates pass through a function whose derivative does not show it."""
+    if not expr.in_space or not expr.args:
         return False
-    return node.op not in ("+", "*", "^", "where") or any(map(_jumps, node.args))
+    return expr.op not in ("+", "*", "^", "where") or any(map(_jumps, expr.args))
 
 
 def determinant(matrix: Matrix) -> Expr:

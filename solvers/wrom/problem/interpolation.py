@@ -1,4 +1,4 @@
-"""Empirical interpolation of expressions that have no exact affine decomposition."""
+"""Empirical interpolation approximates expressions that have no exact affine decomposition."""
 
 from dataclasses import dataclass
 
@@ -13,21 +13,21 @@ from wrom.mesh.cell_points import CellPoints
 from wrom.problem.fields import FieldEvaluator, FieldTable, InterpolationBasis
 from wrom.sampling.space import ParameterSpace
 
-_SITES, _SAMPLES, _ROUNDS = 2500, 600, 8
+_CELL_POINTS, _SAMPLES, _ROUNDS = 2500, 600, 8
 _ROUND_OFF = 1e-13
 
 
 class NotAffineError(InputError):
-    pass
+    """This error says that an expression is not affine, and that interpolation fails on it."""
 
 
 @dataclass(frozen=True)
 class Approximation:
-    """`error` is the largest on fresh points, relative to the function's largest value."""
+    """An approximation records the empirical interpolation of one of the job's values."""
 
     key: str
     terms: int
-    error: float
+    error: float  # the largest on fresh points, relative to the function's largest value
 
     def __str__(self) -> str:
         return (
@@ -38,61 +38,63 @@ class Approximation:
 
 @dataclass(frozen=True)
 class Interpolator:
+    """An interpolator finds affine decompositions by the empirical interpolation method."""
+
     fields: FieldTable
     space: ParameterSpace
     times: Floats
     settings: schema.Interpolation
 
-    def __call__(self, node: Expr, cell_points: CellPoints) -> tuple[AffineDecomposition, float]:
-        """The split on `cell_points`, and its error. Not collective: every rank finds the same.
+    def __call__(self, expr: Expr, cell_points: CellPoints) -> tuple[AffineDecomposition, float]:
+        """Return an affine decomposition on `cell_points`, and its error. All ranks find the same.
 
-        It trains on a sample, and checks on fresh sites and parameters. Those that fail
-        join the sample, and it trains again.
+        The method trains on a sample, and checks on fresh cell points and parameters. Those that
+        fail join the sample, and it trains again. The call is not collective.
         """
         # A function of space and time alone has no more terms than steps: take it to round-off.
-        tolerance = self.settings.tolerance if node.parameters else _ROUND_OFF
-        most = self.settings.max_terms if node.parameters else len(self.times)
+        tolerance = self.settings.tolerance if expr.parameters else _ROUND_OFF
+        most = self.settings.max_terms if expr.parameters else len(self.times)
         names = [*self.space.names, TIME]
-        samples, chosen = self._samples(node, 0), _some(len(cell_points), _SITES, 0)
+        samples, chosen = self._samples(expr, 0), _some(len(cell_points), _CELL_POINTS, 0)
         for attempt in range(1, _ROUNDS + 1):
             evaluator = self.fields.at(cell_points[chosen])
-            values = _values(evaluator, node, names, samples)
+            values = _values(evaluator, expr, names, samples)
             scale = np.abs(values).max()
             rows, columns = _greedy(values, tolerance * scale / 4, most)
-            if len(rows) == most and node.parameters:
+            if len(rows) == most and expr.parameters:
                 break
-            fresh, fresh_sites = (
-                self._samples(node, attempt),
-                _some(len(cell_points), 4 * _SITES, attempt),
+            fresh, fresh_points = (
+                self._samples(expr, attempt),
+                _some(len(cell_points), 4 * _CELL_POINTS, attempt),
             )
-            elsewhere = self.fields.at(cell_points[fresh_sites])
+            elsewhere = self.fields.at(cell_points[fresh_points])
             matrix = values[np.ix_(rows, columns)]
-            basis = np.linalg.solve(matrix, _values(elsewhere, node, names, samples[rows]))
-            thetas = _values(self.fields.at(cell_points[chosen[columns]]), node, names, fresh)
-            errors = np.abs(_values(elsewhere, node, names, fresh) - thetas @ basis)
+            basis = np.linalg.solve(matrix, _values(elsewhere, expr, names, samples[rows]))
+            thetas = _values(self.fields.at(cell_points[chosen[columns]]), expr, names, fresh)
+            errors = np.abs(_values(elsewhere, expr, names, fresh) - thetas @ basis)
             if errors.max() <= max(tolerance, 100 * _ROUND_OFF) * scale:
                 picked = dict(zip(names, samples[rows].T, strict=True))
                 shapes = self.fields.add_interpolation_basis(
-                    InterpolationBasis(node, picked, matrix)
+                    InterpolationBasis(expr, picked, matrix)
                 )
-                split = {
-                    _at_site(node, evaluator, k): s for k, s in zip(columns, shapes, strict=True)
+                terms = {
+                    _at_point(expr, evaluator, k): s for k, s in zip(columns, shapes, strict=True)
                 }
-                return split, float(errors.max() / (scale or 1))
+                return terms, float(errors.max() / (scale or 1))
             samples = np.vstack([samples, fresh[np.argsort(errors.max(axis=1))[-100:]]])
-            chosen = np.union1d(chosen, fresh_sites[np.argsort(errors.max(axis=0))[-500:]])
+            chosen = np.union1d(chosen, fresh_points[np.argsort(errors.max(axis=0))[-500:]])
         raise NotAffineError(
-            f"the expression has no exact affine decomposition, and {len(rows)} terms do not interpolate "
-            f"it to {tolerance:g}; smooth it, narrow the ranges, or raise "
+            f"the expression has no exact affine decomposition, and {len(rows)} terms do not "
+            f"interpolate it to {tolerance:g}; smooth it, narrow the ranges, or raise "
             "interpolation.tolerance or interpolation.max_terms"
         )
 
-    def _samples(self, node: Expr, seed: int) -> Floats:
-        """Rows of parameters and a time. Without parameters, they are the steps themselves."""
-        if not node.parameters:
+    def _samples(self, expr: Expr, seed: int) -> Floats:
+        """Return sample rows (μ, t). For an expression free of μ, they are the steps' times."""
+        if not expr.parameters:
             times = self.times[_some(len(self.times), 4 * _SAMPLES, seed)]
             return np.column_stack([np.zeros((len(times), len(self.space))), times])
-        count = _SAMPLES * (2 if node.in_time or len(node.parameters) > 2 else 1)
+        count = _SAMPLES * (2 if expr.in_time or len(expr.parameters) > 2 else 1)
         times = np.random.default_rng(seed).choice(self.times, count)
         return np.column_stack([self.space.box_sample(count, seed), times])
 
@@ -101,19 +103,19 @@ def _some(available: int, wanted: int, seed: int) -> np.ndarray:
     return np.sort(np.random.default_rng(seed).permutation(available)[:wanted])
 
 
-def _values(evaluator: FieldEvaluator, node: Expr, names: list[str], samples: Floats) -> Floats:
-    """(samples, sites)"""
+def _values(evaluator: FieldEvaluator, expr: Expr, names: list[str], samples: Floats) -> Floats:
+    """Return the expression's values (samples, cell points), and refuse any that is not finite."""
     values = np.empty((len(samples), len(evaluator.cell_points)))
     for start in range(0, len(samples), 32):
         columns = samples[start : start + 32].T[:, :, None]
-        values[start : start + 32] = evaluator(node, dict(zip(names, columns, strict=True)))
+        values[start : start + 32] = evaluator(expr, dict(zip(names, columns, strict=True)))
     if not np.isfinite(values).all():
         raise InputError("the value is not finite somewhere in the domain and the parameter range")
     return values
 
 
 def _greedy(values: Floats, tolerance: float, most: int) -> tuple[list[int], list[int]]:
-    """The samples and sites that Gaussian elimination with complete pivoting picks."""
+    """Return the rows and the columns that Gaussian elimination with complete pivoting picks."""
     from scipy.linalg.blas import dger, idamax
 
     remainder = values.copy()
@@ -131,6 +133,6 @@ def _greedy(values: Floats, tolerance: float, most: int) -> tuple[list[int], lis
     return rows, columns
 
 
-def _at_site(node: Expr, evaluator: FieldEvaluator, cell_point: int) -> Expr:
-    spatial = filter(is_spatial, node.symbols)
-    return substitute(node, {name: float(evaluator.field(name)[cell_point]) for name in spatial})
+def _at_point(expr: Expr, evaluator: FieldEvaluator, index: int) -> Expr:
+    spatial = filter(is_spatial, expr.symbols)
+    return substitute(expr, {name: float(evaluator.field(name)[index]) for name in spatial})

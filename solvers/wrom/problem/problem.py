@@ -1,4 +1,4 @@
-"""A control problem as frozen data. `reading.build.build_problem` makes one from a job."""
+"""This module holds a control problem as frozen data, which `reading.build` makes from a job."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,17 +25,19 @@ from wrom.sampling.space import ParameterSpace
 
 @dataclass(frozen=True)
 class Output:
-    """The mean of `weight` times `field` over a place, and then over the steps."""
+    """An output is the mean of `weight` times `field` over `where`, and then over the steps."""
 
     field: str
     where: Support | CellPoints
     weight: Coefficient
     step_weights: Floats
-    misplaced: Callable[[], Floats]  # as the problem's
+    misplaced: Callable[[], Floats]  # as `Problem.misplaced`, for this output's place
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A problem is a parametrised optimal control problem: its domain, equation and cost."""
+
     mesh: Mesh
     space: ParameterSpace
     fields: FieldTable
@@ -50,11 +52,11 @@ class Problem:
     typical_state: float  # Newton starts from it, and SUPG takes the velocity at it
     outputs: Mapping[str, Output]
     approximations: Sequence[Approximation]
-    remarks: Sequence[str]  # on what the job may not have meant
+    remarks: Sequence[str]  # warnings on what the job may not have meant
     variance_kept: Mapping[str, float]  # by random field
     mesh_fields: Mapping[str, Floats]  # what a refined mesh must hold for this to stay one problem
-    used_tags: frozenset[str]  # by any place but the outputs'
-    #: By cell: how much of a place's size is off, as its edge cuts that cell.
+    used_tags: frozenset[str]  # the mesh tags of any place but the outputs'
+    #: This gives, by cell, the relative error in the size of a place whose edge cuts that cell.
     misplaced: Callable[[], Floats]
 
     @property
@@ -70,7 +72,7 @@ class Problem:
         return Tape.record([self.alpha], self.space.names).table(points)[:, 0]
 
     def data(self) -> Iterator[tuple[Coefficient, Support | CellPoints]]:
-        """Each value but the outputs' weights, with the place where it is used."""
+        """Give each coefficient but the outputs' weights, with the place where it is used."""
         for each in (*self.equation.coefficients(), self.initial):
             yield each, self.everywhere
         for observed in self.observations:
@@ -86,12 +88,12 @@ class Problem:
 
     @property
     def is_nonlinear(self) -> bool:
-        """Of the state's equation."""
+        """Tell whether the state's equation is nonlinear."""
         return any(STATE in value.remainder.symbols for value, _ in self.data())
 
     @property
     def has_nonlinear_flow(self) -> bool:
-        """Whether the velocity depends on the state."""
+        """Tell whether the velocity depends on the state."""
         return any(STATE in each.remainder.symbols for each in self.equation.velocity)
 
     @property
@@ -100,11 +102,11 @@ class Problem:
         return self.control.fixed_schedule and self.control.fixed_schedule.on(self.time.edges)
 
     def mesh_with_fields(self) -> Mesh:
-        """The mesh with `mesh_fields`: on it, or a refinement, the job states this very problem."""
+        """Return the mesh with `mesh_fields`. On it, refined or not, the job is this problem."""
         return replace(self.mesh, fields=self.mesh_fields)
 
     def on_dirichlet(self) -> Mask:
-        """The vertices of the Dirichlet facets."""
+        """Mark the vertices of the Dirichlet facets."""
         marked = np.zeros(len(self.mesh.points), dtype=bool)
         for part in self.dirichlet:
             marked[part.facets.vertices] = True
@@ -129,7 +131,7 @@ class Problem:
         return mesh.facets[0][combine(mesh.exterior, mesh.find_facets(vertices))]
 
     def controlled(self, nodes: DofMap) -> Mask:
-        """The nodes at which the control exists."""
+        """Mark the nodes at which the control exists."""
         return np.isin(
             np.arange(len(nodes)), nodes.of(simplices_of(self.control.where, self.mesh)[1])
         )

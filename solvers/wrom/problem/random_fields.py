@@ -1,4 +1,4 @@
-"""Truncated Karhunen-Loève expansions, by Nyström's method."""
+"""This module computes truncated Karhunen-Loève expansions, by Nyström's method."""
 
 from itertools import pairwise
 
@@ -17,9 +17,9 @@ _SPARE_TERMS = 12  # so that a repeated eigenvalue at the cut is found whole
 
 
 def karhunen_loeve(mesh: Mesh, field: RandomField) -> Floats:
-    """The √λ_k φ_k (terms, vertices). The field is its mean plus their sum times the ξ_k.
+    """Return the modes √λ_k e_k (terms, vertices). The field is its mean plus Σ ξ_k √λ_k e_k.
 
-    Each ξ_k has mean 0 and variance 1. Not collective: every rank finds the same modes.
+    Each ξ_k has mean 0 and variance 1. The call is not collective: all ranks find the same modes.
     """
     centres, weights = _quadrature(mesh)
     roots = np.sqrt(weights)
@@ -38,7 +38,7 @@ def karhunen_loeve(mesh: Mesh, field: RandomField) -> Floats:
 
 
 def variance_kept(mesh: Mesh, field: RandomField, modes: Floats) -> float:
-    """The share of the field's variance that the modes hold, over the domain."""
+    """Return the fraction of the field's variance that the modes hold, over the domain."""
     return float(np.average((modes**2).sum(axis=0), weights=_masses(mesh)) / field.variance)
 
 
@@ -59,7 +59,7 @@ def _covariance(field: RandomField, left: Floats, right: Floats) -> Floats:
 
 
 def _matern(r: Floats, nu: float) -> Floats:
-    """2^(1-ν)/Γ(ν) s^ν K_ν(s) for s = √(2ν) r. Bessel functions are slow, so it is tabulated."""
+    """Return 2^(1-ν)/Γ(ν) s^ν K_ν(s) for s = √(2ν) r, from a table, since K_ν is slow."""
     from scipy.interpolate import CubicSpline
     from scipy.special import gammaln, kve
 
@@ -74,13 +74,13 @@ def _matern(r: Floats, nu: float) -> Floats:
 
 
 def _quadrature(mesh: Mesh) -> tuple[Floats, Floats]:
-    """Vertices with their share of the volume, merged patch by patch on a large mesh."""
+    """Return the vertices and their lumped masses, merged into clusters on a large mesh."""
     count, masses = len(mesh.points), _masses(mesh)
     if count <= _MOST_CENTRES:
         return mesh.points, masses
-    # Halving the vertex order gives compact patches; a power of two keeps them whole.
-    patches = 2 ** int(np.log2(_MOST_CENTRES))
-    starts = count * np.arange(patches) // patches
+    # Halving the vertex order gives compact clusters; a power of two keeps them whole.
+    clusters = 2 ** int(np.log2(_MOST_CENTRES))
+    starts = count * np.arange(clusters) // clusters
     weights = np.add.reduceat(masses, starts)
     return np.add.reduceat(mesh.points * masses[:, None], starts) / weights[:, None], weights
 

@@ -1,4 +1,4 @@
-"""What the name `state` means in the values that may hold the unknown.
+"""This module decides what the name `state` means in the values that may hold the unknown.
 
 A parameter or a constant of that name keeps its meaning. A field of the mesh may have it too, as
 in every file that wrom writes, and must never be taken for the unknown without a word.
@@ -19,7 +19,7 @@ _CHOICE = f"write {_SOLVED} for the unknown, or {OF_THE_MESH} for that field"
 
 @dataclass(frozen=True)
 class StateName:
-    """`names` stand for the unknown, and `keys` are those of the job's values that hold one."""
+    """A state name lists the `names` of the unknown, and the `keys` of the values that use one."""
 
     names: frozenset[str]
     keys: list[str]
@@ -27,7 +27,7 @@ class StateName:
 
 
 def state_name(tables: schema.Tables, mesh: Mesh | None) -> StateName:
-    """Raises `InputError` where the job could mean either the unknown or a field."""
+    """Resolve `state`. Raise `InputError` where it could mean either the unknown or a field."""
     fields = {*mesh.fields, *field_names(mesh.cell_fields).values()} if mesh else set()
     defined = {*tables.parameters, *tables.random_fields, *tables.constants}
     names, remark = {STATE_NAME, _SOLVED} - defined - fields, None

@@ -1,4 +1,4 @@
-"""A job's values and places, as a problem holds them."""
+"""This module defines a job's values and places, as a problem holds them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,8 +23,8 @@ type Support = Mask | Facets  # cells, or a part of the boundary
 class Coefficient:
     """A coefficient is a value of the job under its key, with its affine decomposition.
 
-    The non-affine `remainder` is what no such sum can hold, and is taken point by point. Only
-    there does the state appear: `expression` is the value at the typical state.
+    The non-affine `remainder` is what no such sum can hold, and is taken at each quadrature point.
+    Only there does the state appear: `expression` is the value at the typical state.
     """
 
     key: str
@@ -34,14 +34,14 @@ class Coefficient:
 
     @cached_property
     def symbol(self) -> Expr:
-        """Return what stands for the coefficient in a form. It is the number 0 if that is."""
+        """Return the coefficient's symbol in forms, or the number 0 if it vanishes."""
         name = sha256(self.key.encode() + self.expression.key + self.remainder.key).hexdigest()
         return symbol(COEFFICIENT + name) if self.terms or self.remainder != ZERO else ZERO
 
 
 @dataclass(frozen=True)
 class Diffusion:
-    """A symmetric matrix, in physical components."""
+    """A diffusion is the symmetric matrix γ of coefficients, in physical components."""
 
     rows: Sequence[Sequence[Coefficient]]
 
@@ -52,7 +52,7 @@ class Diffusion:
 
     @property
     def entries(self) -> list[Coefficient]:
-        """Each distinct one that is not zero."""
+        """Return the distinct entries that are not zero."""
         return list(
             {
                 id(each): each for row in self.rows for each in row if each.expression != ZERO
@@ -78,13 +78,13 @@ class Diffusion:
 
     @property
     def mean(self) -> Expr:
-        """Over all directions."""
+        """Return the mean of the diffusion over all directions, which is its trace over d."""
         diagonal = [row[k].expression for k, row in enumerate(self.rows)]
         return diagonal[0] if self.is_isotropic else add(diagonal) / len(diagonal)
 
 
 def simplices_of(support: Support, mesh: Mesh) -> tuple[Indices, Indices]:
-    """Its cells, and the vertices of those cells or of its facets in them."""
+    """Return a support's cells, and the vertices of those cells or of its facets in them."""
     if isinstance(support, Facets):
         return support.cells, support.vertices
     return np.flatnonzero(support), mesh.cells if support.all() else mesh.cells[support]
@@ -95,7 +95,7 @@ def probes_of(where: Support | CellPoints, mesh: Mesh) -> CellPoints:
 
 
 def at_nodes_of(support: Support, mesh: Mesh, nodes: DofMap) -> CellPoints:
-    """Its nodes, in rising order. They lie a little inside: a value need not be defined beyond."""
+    """Return a support's nodes in rising order, moved inward: a value may be undefined beyond."""
     cells, simplices = simplices_of(support, mesh)
     corners, degree = simplices.shape[1], nodes.degree
     places = (lattice(corners, degree) / degree - 1 / corners) * (1 - 1e-9) + 1 / corners

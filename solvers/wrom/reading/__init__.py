@@ -1,1 +1,1 @@
-"""From a job's tables to the problem that they state."""
+"""This package turns a job's tables into the problem that they state."""

@@ -1,4 +1,4 @@
-"""Builds a job's problem. Every rank does so for itself, and finds the same."""
+"""This module builds a job's problem. Every rank does so for itself, and finds the same."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -32,10 +32,7 @@ from wrom.schemes.choice import scheme_of
 
 
 def build_problem(job: Job, mesh: Mesh | None = None) -> Problem:
-    """Raises `InputError`, naming the file and the key, for anything that cannot be solved.
-
-    `mesh` replaces the job's own.
-    """
+    """Build the problem, on `mesh` if given, or raise an `InputError` naming the file and key."""
     with located(job.path):
         return _build(job, mesh)
 
@@ -171,7 +168,7 @@ def _fluxes(
 def _parts(
     key: str, tables: Sequence[schema.Boundary], values: ValueReader, *, exterior_only: bool
 ) -> list[Facets]:
-    """The later of two parts that hold a facet wins."""
+    """Return the facets of each boundary part. Of two parts that hold a facet, the later wins."""
     all_facets = values.fields.mesh.facets[0]
     part_of_facet = np.full(len(all_facets), -1)
     for index, table in enumerate(tables):

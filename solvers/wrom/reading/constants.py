@@ -1,4 +1,4 @@
-"""The job's named numbers."""
+"""This module reads the job's named numbers."""
 
 from collections.abc import Collection
 
@@ -10,7 +10,7 @@ from wrom.reading.parameters import check_name
 
 
 def read_constants(tables: schema.Tables, taken: Collection[str]) -> dict[str, Expr]:
-    """Each may use those before it. `taken` are the names of parameters and fields."""
+    """Read the constants, each from those before. Parameters and fields have the `taken` names."""
     constants: dict[str, Expr] = {}
     for name, value in tables.constants.items():
         with located(f"constants.{name}"):

@@ -1,4 +1,4 @@
-"""Reads the control and the observations."""
+"""This module reads the control and the observations."""
 
 from collections.abc import Callable
 from typing import Any
@@ -100,7 +100,7 @@ def _limits(tables: schema.Tables, values: ValueReader, cell_points: CellPoints)
 def read_observations(
     tables: schema.Tables, values: ValueReader, time: TimeGrid
 ) -> list[Observation]:
-    """`[objective]` states one too. With a given control and none at all, the target is zero."""
+    """Read the observations and `[objective]`'s. A given control with none has the target 0."""
     objective, listed = tables.objective, dict(enumerate(tables.observation))
     keyed = {f"observation[{k}]": table for k, table in listed.items()}
     if objective.target is not None or (not keyed and tables.control.given is not None):

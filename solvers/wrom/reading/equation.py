@@ -1,4 +1,4 @@
-"""Reads the values that may hold the state: the equation's, and the fluxes."""
+"""This module reads the values that may hold the state: the equation's, and the fluxes."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from wrom.problem.values import Coefficient, Diffusion, Support, probes_of
 from wrom.reading.values import ValueReader
 from wrom.sampling.space import ParameterSpace
 
-_SLIGHT = 0.2  # of the largest value: the data's other sign counts from there on
+_SLIGHT = 0.2  # the data's other sign counts from this fraction of their largest value on
 
 
 def range_of(
@@ -28,7 +28,7 @@ def range_of(
     space: ParameterSpace,
     time: TimeGrid,
 ) -> tuple[float, float]:
-    """The least and the greatest of some values, on a sample. Both are 0 if there are none."""
+    """Return the least and the greatest value of the `data` on a sample, or zeros without data."""
     points = np.resize(space.box_sample(16), (16, len(space)))
     given = dict(zip(space.names, points.T[:, :, None], strict=True))
     given[TIME] = np.linspace(time.times[0], time.times[-1], 16)[:, None]
@@ -46,7 +46,7 @@ def range_of(
 
 @dataclass(frozen=True)
 class EquationReader:
-    """`low` and `high` are what the data lead one to expect of the state."""
+    """An equation reader reads coefficients and fluxes, for a state expected in [low, high]."""
 
     values: ValueReader
     inside: CellPoints
@@ -55,7 +55,7 @@ class EquationReader:
 
     @property
     def typical_state(self) -> float:
-        """Zero if the state takes both signs: Burgers' flow then has no one direction."""
+        """Return mid-range, or 0 if both signs occur: Burgers' flow then has no one direction."""
         both = min(self.high, -self.low) > _SLIGHT * max(self.high, -self.low)
         return 0.0 if both else float(f"{(self.low + self.high) / 2:.2g}")
 
@@ -97,24 +97,21 @@ class EquationReader:
         ]
 
     def reaction_and_source(self, equation: schema.Equation) -> tuple[Coefficient, Coefficient]:
-        """What of the source is linear in the state becomes a reaction.
-
-        Matrices are free of time, so a reaction that is not goes the other way.
-        """
+        """Read the reaction and the source, whose part linear in the state joins the reaction."""
         reaction = self._parsed("equation.reaction", equation.reaction, timed=True)
         source = self._parsed("equation.source", equation.source, timed=True)
-        if reaction.in_time:
+        if reaction.in_time:  # matrices are free of time, so such a reaction joins the source
             reaction, source = ZERO, source - reaction * symbol(STATE)
-        offset, slope, rest = linear_part(source, STATE)
+        offset, slope, remainder = linear_part(source, STATE)
         return (
             self._frozen("equation.reaction", reaction - slope),
-            self._decomposed("equation.source", offset, rest),
+            self._decomposed("equation.source", offset, remainder),
         )
 
     def fluxes(
         self, key: str, table: schema.Boundary, cell_points: CellPoints, facets: Facets
     ) -> list[Boundary]:
-        """What of a flux is linear in the state becomes a Robin condition."""
+        """Read a Neumann or Robin part. What is linear in the state becomes a Robin condition."""
         flux = value = self._parsed(f"{key}.value", table.value, cell_points, timed=True)
         if isinstance(table, schema.Robin):
             transfer = self._parsed(
@@ -130,11 +127,11 @@ class EquationReader:
                     )
                 ]
             flux = transfer * (value - symbol(STATE))
-        offset, slope, rest = linear_part(flux, STATE)
+        offset, slope, left = linear_part(flux, STATE)
         parts = [
             Boundary(
                 facets,
-                replace(self.values.decompose(f"{key}.value", offset, cell_points), remainder=rest),
+                replace(self.values.decompose(f"{key}.value", offset, cell_points), remainder=left),
             )
         ]
         if slope != ZERO:
@@ -182,6 +179,6 @@ class EquationReader:
         frozen = substitute(expression, {STATE: self.typical_state})
         return self._decomposed(key, frozen, expression - frozen if frozen != expression else ZERO)
 
-    def _decomposed(self, key: str, expression: Expr, rest: Expr = ZERO) -> Coefficient:
+    def _decomposed(self, key: str, expression: Expr, remainder: Expr = ZERO) -> Coefficient:
         found = self.values.decompose(key, expression, self.inside, may_leave=True)
-        return replace(found, remainder=found.remainder + rest)
+        return replace(found, remainder=found.remainder + remainder)

@@ -1,4 +1,4 @@
-"""Reads a control that is given by a file."""
+"""This module reads a control that is given by a file."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,9 +23,9 @@ from wrom.sampling.tables import has_column, read_points
 
 _KEY = "control.given"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-_UNCOVERED = 0.02  # two meshes of one curved domain may differ by this share
-_ROUNDED = 1e-3  # of a step
-_PROBED = 20_000  # simplices
+_UNCOVERED = 0.02  # two meshes of one curved domain may differ by this fraction
+_ROUNDED = 1e-3  # the fraction of a step by which a file's times may be off
+_PROBED = 20_000  # the most points at which an overlap is probed
 
 
 def given_by_file(
@@ -35,7 +35,7 @@ def given_by_file(
     values: ValueReader,
     time: TimeGrid,
 ) -> GivenControl:
-    """Read a field, or the amplitudes of actuators with these `shapes`. `common` is `Control`'s."""
+    """Read a field, or the amplitudes of actuators of these `shapes`. `Control` takes `common`."""
     where: Support = common["where"]
     if is_schedule := path.suffix.lower() in _TABLE_SUFFIXES:
         with located(f"{_KEY}.file"):
@@ -87,7 +87,7 @@ def _on_the_grid(times: Floats, grid: TimeGrid) -> Floats:
 
 
 def _slack(times: Floats) -> Floats:
-    """Return how far each time may be off: a small share of the shorter step beside it."""
+    """Return how far each time may be off: a small fraction of the shorter step beside it."""
     lengths = np.pad(np.abs(np.diff(times)), 1, mode="edge")
     return np.asarray(_ROUNDED * np.minimum(lengths[:-1], lengths[1:]))
 
@@ -100,7 +100,7 @@ def _indicators(times: Floats) -> list[Expr]:
 
 
 def _overlap(table: ControlTable, where: Support, values: ValueReader) -> tuple[float, float]:
-    """Give the common part of the two places, as a share of the job's and of the file's."""
+    """Return the overlap of the job's and the file's control regions, as a fraction of each."""
     mesh = values.fields.mesh
     cells, simplices = simplices_of(where, mesh)
     probes, sizes = probing(cells, simplices), simplex_measures(mesh.points[simplices])

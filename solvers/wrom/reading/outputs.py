@@ -1,4 +1,4 @@
-"""Reads the job's outputs, and the places that they and the control act on."""
+"""This module reads the job's outputs, and the places that they and the control act on."""
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def read_support(key: str, table: schema.Control | schema.Located, values: Value
 def read_place(
     key: str, table: schema.Located, support: Support, mesh: Mesh
 ) -> Support | CellPoints:
-    """The support itself, or the table's point in it."""
+    """Return the support itself, or the point in it that the table names by `at`."""
     if table.at is None:
         return support
     with located(key):
@@ -76,7 +76,7 @@ def read_outputs(
 
 
 def _within_control(where: Support, control: Support, table: schema.Output) -> Support:
-    """The part of an output's place where the control exists."""
+    """Return the part of an output's cells or facets where the control exists."""
     if not isinstance(control, Facets):
         where = where[control[where.cells]] if isinstance(where, Facets) else where & control
     elif isinstance(where, Facets):

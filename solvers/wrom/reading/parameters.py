@@ -1,4 +1,4 @@
-"""The parameter space of a job."""
+"""This module reads the parameter space of a job."""
 
 import math
 import re
@@ -17,7 +17,7 @@ _UNIT_VARIANCE = Beta(-math.sqrt(3), math.sqrt(3))
 
 
 def coefficient_names(field: str, terms: int) -> list[str]:
-    """The parameters that a random field adds."""
+    """Return the names of the parameters that a random field adds."""
     return [f"{field}_{k}" for k in range(1, terms + 1)]
 
 
@@ -48,7 +48,7 @@ def check_name(name: str) -> None:
 
 
 def _coefficients_law(field: schema.RandomField) -> Distribution:
-    """It has mean 0 and variance 1."""
+    """Return the distribution of a random field's coefficients, with mean 0 and variance 1."""
     if field.smoothness is not None and field.covariance != "matern":
         raise InputError('smoothness needs covariance = "matern"')
     if field.distribution == "uniform":

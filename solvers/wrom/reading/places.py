@@ -1,4 +1,4 @@
-"""Places: tags, physical names and conditions, resolved to cells or facets."""
+"""This module resolves places (tags, physical names and conditions) to cells or facets."""
 
 import re
 import warnings
@@ -30,17 +30,19 @@ _NO_ZERO = (
     ". Gmsh's format 2.2 cannot tell a physical group 0 from no group where it is the only one: "
     "give it another number, or save as 4.1"
 )
-_FEW = 8  # inner facets, which one wall of a coarse mesh may well hold
+_FEW = 8  # one wall of a coarse mesh may well hold so many inner facets
 
 
 class PlaceResolver:
+    """A place resolver finds the cells or facets that a job names, and records the tags used."""
+
     def __init__(self, fields: FieldTable, names: Mapping[str, Expr]) -> None:
         self._fields, self._mesh, self._names = fields, fields.mesh, names
         self.used_tags: set[str] = set()
         self._conditions: list[tuple[Expr, Indices, Indices, Mask]] = []
 
     def cells(self, place: Place) -> Mask:
-        """A condition picks the cells whose centres meet it."""
+        """Mark the cells of a place. A condition picks the cells whose centres meet it."""
         mesh = self._mesh
         everything = np.arange(len(mesh.cells))
         chosen = np.zeros(len(everything), dtype=bool)
@@ -54,7 +56,7 @@ class PlaceResolver:
         return chosen
 
     def facets(self, place: Place, *, exterior_only: bool = True) -> Indices:
-        """Positions in `mesh.facets`. A condition picks among the exterior facets."""
+        """Return a place's positions in `mesh.facets`. A condition picks only exterior facets."""
         mesh = self._mesh
         outer, found = mesh.facets[0][mesh.exterior], []
         for item in self._items(place):
@@ -81,9 +83,9 @@ class PlaceResolver:
         return np.unique(np.concatenate(found))
 
     def misplaced(self) -> Callable[[], Floats]:
-        """For the places read since the last call: by cell, the error in the size of the worst.
+        """Return a function for the relative error, by cell, in the size of the worst place.
 
-        It is relative, and lies in the cells that the place's edge cuts.
+        Only places read since the last call count. The error lies in the cells that an edge cuts.
         """
         conditions, self._conditions = self._conditions, []
 
@@ -141,7 +143,7 @@ class PlaceResolver:
         return np.asarray(chosen)
 
     def _holds(self, condition: Expr, cells: Indices, vertices: Indices, at: Floats) -> Mask:
-        """(simplices, points), for the points whose barycentric coordinates are `at`."""
+        """Mark where a condition holds (simplices, points), at barycentric coordinates `at`."""
         if condition.op in LOGIC:
             parts = [self._holds(part, cells, vertices, at) for part in condition.args]
             return np.asarray(LOGIC[condition.op](*parts))

@@ -1,4 +1,4 @@
-"""Reads a job's values: resolves their names, parses them and splits them."""
+"""This module resolves the names in a job's values, and parses and decomposes the values."""
 
 import re
 from collections.abc import Sequence
@@ -41,6 +41,8 @@ from wrom.sampling.space import ParameterSpace
 
 
 class ValueReader:
+    """A value reader turns a job's values into coefficients with affine decompositions."""
+
     def __init__(
         self, mesh: Mesh, space: ParameterSpace, time: TimeGrid, tables: schema.Tables
     ) -> None:
@@ -61,12 +63,12 @@ class ValueReader:
         self.places = PlaceResolver(self.fields, self.names)
 
     def of_parameters(self, value: schema.Scalar, *coordinates: str) -> Expr:
-        """A value that may use no field."""
+        """Parse a value that may use constants, parameters and the `coordinates`, but no field."""
         symbols = {name: symbol(name) for name in (*coordinates, *self._space.names)}
         return parse(value, self.constants | symbols)
 
     def add_random_field(self, name: str, field: schema.RandomField) -> float:
-        """Make `name` stand for the field's expansion. Returns the share of variance kept."""
+        """Make `name` stand for the field's expansion. Return the fraction of variance kept."""
         mean, mesh = parse(field.mean, self.names), self.fields.mesh
         coefficients = coefficient_names(name, field.terms)
         # A refined mesh keeps the modes of the one that it came from, under these names.
@@ -93,9 +95,9 @@ class ValueReader:
         instant: float | None = None,
         states: Sequence[float] = (),
     ) -> Expr:
-        """`cell_points` probe the place where the value is used; `timed` lets it use `t`.
+        """Parse a value, which must be finite at `cell_points`. If `timed`, it may use `t`.
 
-        An `instant` fixes that. With `states` it may use `state`, and must be finite at those.
+        An `instant` fixes `t`. With `states` it may use `state`, and must be finite at those.
         """
         with located(key):
             names = self.names | (self._unknown if states else {})
@@ -123,7 +125,7 @@ class ValueReader:
         timed: bool = False,
         instant: float | None = None,
     ) -> Coefficient:
-        """The arguments are those of `parsed`."""
+        """Parse a value as `parsed` does, and return it with its affine decomposition."""
         return self.decompose(
             key, self.parsed(key, value, cell_points, timed=timed, instant=instant), cell_points
         )
@@ -131,7 +133,9 @@ class ValueReader:
     def decompose(
         self, key: str, expression: Expr, cell_points: CellPoints, *, may_leave: bool = False
     ) -> Coefficient:
-        """If it `may_leave` a rest, a part that defies interpolation is taken at mid-range."""
+        """Decompose a value. If `may_leave`, a part that defies interpolation is taken at the
+        centre of the parameter box, and the difference becomes the non-affine remainder.
+        """
         left: list[Expr] = []
 
         def approximate(part: Expr) -> AffineDecomposition:
@@ -155,7 +159,7 @@ class ValueReader:
         return Coefficient(key, expression, terms, expression - joined(terms) if left else ZERO)
 
     def _keeps_its_digits(self, terms: AffineDecomposition, cell_points: CellPoints) -> bool:
-        """Exact splits can overflow, as exp((x - a)/w) does, or cancel, as (x - a)^2 far from 0."""
+        """Tell whether an exact affine decomposition is free of overflow and cancellation."""
         if set(terms) <= {ONE} or all(shape.is_number for shape in terms.values()):
             return True
         points, evaluator = self._space.box_sample(32), self.fields.at(cell_points.thinned(2000))
@@ -164,12 +168,12 @@ class ValueReader:
         thetas = Tape.record(list(terms), [*self._space.names, TIME]).table(samples)
         shapes = np.array([evaluator(shape) for shape in terms.values()])
         if not all(np.abs(each).max(initial=0) < 1e60 for each in (thetas, shapes)):
-            return False
+            return False  # exp((x - a)/w) can overflow, for instance
         gross, net = np.abs(thetas) @ np.abs(shapes), np.abs(thetas @ shapes)
-        return bool(gross.max(initial=0) <= 1e5 * net.max(initial=0))
+        return bool(gross.max(initial=0) <= 1e5 * net.max(initial=0))  # (x - a)² cancels far from 0
 
     def _mesh_fields(self) -> dict[str, Expr]:
-        """Of two with one name, that on the vertices wins."""
+        """Return the mesh's fields by name. Of two with one name, that on the vertices wins."""
         mesh, names = self.fields.mesh, {}
         kinds = ((mesh.cell_fields, self.fields.add_cellwise), (mesh.fields, self.fields.add_nodal))
         for fields, add_field in kinds:
@@ -190,7 +194,7 @@ class ValueReader:
     def _by_region(
         self, pieces: list[schema.Piece], names: dict[str, Expr], cell_points: CellPoints
     ) -> Expr:
-        """Where regions overlap, the later one wins."""
+        """Join values that go by region into one. Where regions overlap, the later one wins."""
         mesh = self.fields.mesh
         piece_of_cell = np.full(len(mesh.cells), -1)
         for index, piece in enumerate(pieces):

@@ -1,1 +1,1 @@
-"""The ways to discretise a problem, each with its own peculiarities."""
+"""This package holds the ways to discretise a problem, each with its own peculiarities."""

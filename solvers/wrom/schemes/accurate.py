@@ -1,4 +1,4 @@
-"""The accurate scheme: weak Dirichlet data, a bounded τ and the midpoint rule."""
+"""The accurate scheme has weak Dirichlet data, a bounded τ and the midpoint rule."""
 
 from dataclasses import replace
 
@@ -79,17 +79,17 @@ def _advice(problem: Problem, scheme: Scheme, _points: Floats) -> list[str]:
 
 
 def _advice_on_inlets(problem: Problem) -> list[str]:
-    if (cell_point := open_inflow(problem)) is None:
+    if (position := open_inflow(problem)) is None:
         return []
     remarks = [
-        f"the flow enters at {format_point(cell_point)}, where no Dirichlet or Robin condition "
+        f"the flow enters at {format_point(position)}, where no Dirichlet or Robin condition "
         "gives the value that it brings; the answer is then very sensitive to the mesh there"
     ]
     control = problem.control
     where = control.where if control.at_inlet and control.optimizes else None
-    if isinstance(where, Facets) and (cell_point := open_inflow(problem, where)) is not None:
+    if isinstance(where, Facets) and (position := open_inflow(problem, where)) is not None:
         remarks.append(
-            f"the flow enters at {format_point(cell_point)}, where the control is a diffusive flux "
+            f"the flow enters at {format_point(position)}, where the control is a diffusive flux "
             "alone; a tiny one moves the state far, so alpha hardly restrains it and the "
             'solve may fail. To control what enters, set control.kind = "dirichlet", or add '
             "a [[robin]] part there, with the flow's speed as its coefficient and the value 0"

@@ -1,4 +1,4 @@
-"""A τ that is no longer than the time in which the flow, diffusion, reaction or control acts.
+"""The bounded τ is no longer than the time in which flow, diffusion, reaction or control acts:
 
     1/τ² = (k Σ_i |η·∇λ_i|)² + (6 k² γ ‖G‖²)² + σ² + 1/α
 
@@ -25,15 +25,15 @@ from wrom.problem.problem import Problem
 
 _SLACK = np.log(1.5)
 _MOST_MODELS = 5  # each multiplies the terms that a reduced solve sums
-_FLOW_DOMINATES = 0.8  # its share of 1/τ²
+_FLOW_DOMINATES = 0.8  # the flow dominates above this fraction of 1/τ²
 _BOX_POINTS, _CANDIDATES, _SAMPLED = 48, 64, 512
-#: Σ|a_i| over the root of Σ a_i², to within a fifth if Σ a_i = 0. The root is smooth in μ.
+#: This is Σ|a_i| over the root of Σ a_i², to within a fifth if Σ a_i = 0. The root is smooth in μ.
 _SUM_OVER_ROOT = {2: 1.5, 3: 1.7}
 
 
 @dataclass(frozen=True)
 class _Table:
-    """(surveyed points, cells): reductions over the first axis are the quick ones."""
+    """A table holds the exact log τ (parameter points, cells). That order makes sums quick."""
 
     log_tau: Floats
     flow_dominates: Mask
@@ -44,7 +44,7 @@ class _Table:
         return np.asarray(counted / counted.sum(axis=0))
 
     def fit(self, model: Floats) -> tuple[Floats, Floats]:
-        """By cell, the logarithms of its multiple of `model`, and of how far that is short."""
+        """Return by cell the logarithms of its multiple of `model`, and of how far it is short."""
         ratios = self.log_tau - model[:, None]
         least = ratios.min(axis=0)
         multiple = np.minimum(np.einsum("pc,pc->c", ratios, self._weights), least + _SLACK)
@@ -55,7 +55,7 @@ class _Table:
 
 
 class BoundedTau:
-    """Not collective: every rank finds the same models."""
+    """The bounded τ is SUPG's affine parameter. All ranks find the same models, each alone."""
 
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
@@ -77,7 +77,7 @@ class BoundedTau:
         return AffineSum(zip(models, multiples[:, position], strict=True))
 
     def _models(self, cells: Indices, map_index: int) -> list[Expr]:
-        """Each is the candidate that suits the most cells which those before it do not."""
+        """Choose the model cells' τ(μ) greedily: each suits the most cells that are still left."""
         mesh = self._problem.mesh
         table = self._table(_of_all_sizes(mesh, cells, _SAMPLED), map_index)
         candidates = _of_all_sizes(mesh, cells, _CANDIDATES)
@@ -94,10 +94,10 @@ class BoundedTau:
                 break
             chosen.append(best)
             left &= ~suits[best]
-        return [_tau_at(rates, cell_point, len(candidates)) for cell_point in chosen]
+        return [_tau_at(rates, index, len(candidates)) for index in chosen]
 
     def _table(self, cells: Indices, map_index: int) -> _Table:
-        """The squared rates are means over each cell, so a stagnation point leaves τ bounded."""
+        """Tabulate τ from cell means of the squared rates, which bound it at stagnation points."""
         cell_points = probing(cells, self._problem.mesh.cells[cells])
         flow, *others = (
             sum(self._squared(each, len(cell_points)) for each in group)
@@ -110,7 +110,7 @@ class BoundedTau:
         return _Table(-np.log(whole) / 2, flow > _FLOW_DOMINATES * whole)
 
     def _rates(self, cell_points: CellPoints, map_index: int) -> list[list[AffineSum]]:
-        """1/τ² is the sum of their squares. Those of the flow come first."""
+        """Return groups of rates whose squares sum to 1/τ². Those of the flow come first."""
         problem, k, d = self._problem, self._degree, self._problem.mesh.dimension
         points, equation = MappedPoints(problem, cell_points, map_index), problem.equation
         slopes = [physical(each) for each in HAT_GRADIENTS[: d + 1]]
@@ -123,22 +123,21 @@ class BoundedTau:
             [AffineSum([(problem.control.response_rate, np.ones(len(cell_points)))])],
         ]
 
-    def _squared(self, rate: AffineSum, cell_points: int) -> Floats:
-        """(sites, surveyed points)"""
-        return np.asarray((rate.stacked(cell_points).T @ self._evaluated(rate.thetas).T) ** 2)
+    def _squared(self, rate: AffineSum, count: int) -> Floats:
+        """Return the squares (cell points, parameter points) of a rate at `count` cell points."""
+        return np.asarray((rate.stacked(count).T @ self._evaluated(rate.thetas).T) ** 2)
 
     def _evaluated(self, thetas: list[Expr]) -> Floats:
         return Tape.record(thetas, self._problem.space.names).table(self._box_sample)
 
 
-def _tau_at(rates: list[list[AffineSum]], cell_point: int, cell_points: int) -> Expr:
-    """A QR factorisation leaves no more squares than θ."""
+def _tau_at(rates: list[list[AffineSum]], index: int, count: int) -> Expr:
+    """Return τ(μ) at one of `count` cell points. QR leaves no more squares than there are θ."""
     squares = []
     for group in rates:
         thetas = AffineSum.sum(group).thetas
         rows = [
-            dict(zip(each.thetas, each.stacked(cell_points)[:, cell_point], strict=True))
-            for each in group
+            dict(zip(each.thetas, each.stacked(count)[:, index], strict=True)) for each in group
         ]
         matrix = np.array([[row.get(theta, 0.0) for theta in thetas] for row in rows])
         for row in np.linalg.qr(matrix, mode="r") if thetas else ():
@@ -148,7 +147,7 @@ def _tau_at(rates: list[list[AffineSum]], cell_point: int, cell_points: int) -> 
 
 
 def _of_all_sizes(mesh: Mesh, cells: Indices, count: int) -> Indices:
-    """Half at random, and half spread evenly over the logarithms of their volumes."""
+    """Pick about `count` cells: half at random, and half spread evenly in log volume."""
     if len(cells) <= count:
         return cells
     shuffled = np.random.default_rng(0).permutation(cells)

@@ -1,4 +1,4 @@
-"""Which scheme a job gets."""
+"""This module decides which scheme a job gets."""
 
 from wrom.algebra.expression import TIME
 from wrom.errors import InputError
@@ -11,10 +11,7 @@ from wrom.schemes.paper import paper_scheme
 
 
 def scheme_of(tables: schema.Tables, mesh: Mesh | None = None) -> Scheme:
-    """Give the one that the job names, or else the paper's if that can serve.
-
-    A field of the `mesh` may have taken the name `state`.
-    """
+    """Return the named scheme, or the paper's if it serves. A `mesh` field may shadow `state`."""
     degree, named = tables.discretization.degree, tables.discretization.scheme
     asked = ["accuracy.tolerance"] * (tables.accuracy.tolerance is not None)
     asked += ["discretization.degree"] * (degree is not None and (named, degree) != ("paper", 1))

@@ -1,4 +1,4 @@
-"""An affine coefficient that is at least max(-w, 0), where w = η·n = Σ θ_q(μ) w_q(x).
+"""The inflow bound is affine and at least max(-w, 0), where w = η·n = Σ θ_q(μ) w_q(x).
 
 Where w keeps its sign over the parameter box, it is -w or 0. Elsewhere it is (|w| - w)/2, with
 a bound for |w|. Write the vector (w_q(x)) as s r + ρ, for the nearest r of a few directions;
@@ -19,7 +19,7 @@ from wrom.problem.problem import Problem
 from wrom.sampling.space import ParameterSpace
 
 _MOST_DIRECTIONS = 12
-_SMALL_REST = 0.15  # of the largest (w_q): no direction is added for less
+_SMALL_RESIDUAL = 0.15  # of the largest (w_q): no direction is added for less
 _ROUND_OFF = 1e-9
 
 
@@ -29,7 +29,7 @@ def outflow_of(problem: Problem) -> Expr:
 
 
 class Inflow:
-    """This gives the bound on any batch of some facets, for the measure |det J| dŜ."""
+    """An inflow gives the inflow bound on any batch of some facets, for the measure |det J| dŜ."""
 
     def __init__(self, problem: Problem, facets: Facets) -> None:
         self._outflow, self._bounds = outflow_of(problem), {}
@@ -46,7 +46,7 @@ class Inflow:
 
 
 class InflowBound:
-    """`sample` is w at some sites. It must be the same on every rank, for their terms to agree."""
+    """An inflow bound is fitted to a `sample` of w, which all ranks must share to agree on θ."""
 
     def __init__(self, sample: AffineSum, space: ParameterSpace) -> None:
         table = Tape.record(sample.thetas, space.names).table(space.box_sample(256))
@@ -65,21 +65,21 @@ class InflowBound:
         vectors = self._vectors(outflow)
         enters, leaves = self._signs(vectors)
         mixed = enters & leaves
-        nearest, along, rest = _nearest(self._directions, vectors * mixed)
+        nearest, along, residual = _nearest(self._directions, vectors * mixed)
         thetas = [theta / size for theta, size in zip(outflow.thetas, self._sizes, strict=True)]
-        bound = [(apply("sqrt", add(theta**2 for theta in thetas)), rest)]
+        bound = [(apply("sqrt", add(theta**2 for theta in thetas)), residual)]
         for k, direction in enumerate(self._directions):
             component = add(theta * each for theta, each in zip(thetas, direction, strict=True))
             bound.append((apply("abs", component), along * (nearest == k)))
         return AffineSum(bound) * 0.5 - outflow * AffineSum.fixed(enters - 0.5 * mixed)
 
     def _vectors(self, outflow: AffineSum) -> Floats:
-        """(terms, sites), for θ of size 1."""
-        cell_points = max((len(array) for _, array in outflow), default=0)
-        return np.asarray(outflow.stacked(cell_points) * self._sizes[:, None])
+        """Return the vectors (w_q) as (terms, cell points), scaled for θ of size 1."""
+        count = max((len(array) for _, array in outflow), default=0)
+        return np.asarray(outflow.stacked(count) * self._sizes[:, None])
 
     def _signs(self, vectors: Floats) -> tuple[Mask, Mask]:
-        """Whether the flow enters for some parameters, and whether it leaves for some."""
+        """Mark where the flow enters for some parameters, and where it leaves for some."""
         enters, leaves = np.zeros((2, vectors.shape[1]), dtype=bool)
         for thetas in self._table:
             values = thetas @ vectors
@@ -89,24 +89,24 @@ class InflowBound:
 
 
 def _directions(vectors: Floats) -> Floats:
-    """Each is that of the vector which those before it fit worst."""
+    """Choose directions greedily: each is that of the vector which those before it fit worst."""
     found = np.empty((0, len(vectors)))
     lengths = np.linalg.norm(vectors, axis=0)
     while len(lengths) and len(found) < _MOST_DIRECTIONS:
-        rest = _nearest(found, vectors)[2] / lengths.max()
-        if rest.max() < _SMALL_REST:
+        residual = _nearest(found, vectors)[2] / lengths.max()
+        if residual.max() < _SMALL_RESIDUAL:
             break
-        worst = np.argmax(rest > rest.max() - _ROUND_OFF)  # the first, whatever the rounding
+        worst = np.argmax(residual > residual.max() - _ROUND_OFF)  # the first, despite rounding
         found = np.vstack([found, vectors[:, worst] / lengths[worst]])
     return found
 
 
 def _nearest(directions: Floats, vectors: Floats) -> tuple[np.ndarray, Floats, Floats]:
-    """For each vector: its nearest direction, |s| and |ρ|."""
+    """Return for each vector the index of its nearest direction, |s| and |ρ|."""
     candidates = np.vstack([directions, np.zeros(len(vectors))])
     along = candidates @ vectors
     lengths = np.linalg.norm(vectors, axis=0)
     nearest = np.argmax(np.abs(along) >= np.abs(along).max(axis=0) - _ROUND_OFF * lengths, axis=0)
     chosen = along[nearest, np.arange(len(nearest))]
-    rest = np.linalg.norm(vectors - candidates[nearest].T * chosen, axis=0)
-    return nearest, np.abs(chosen), np.where(rest > _ROUND_OFF * lengths, rest, 0)
+    residual = np.linalg.norm(vectors - candidates[nearest].T * chosen, axis=0)
+    return nearest, np.abs(chosen), np.where(residual > _ROUND_OFF * lengths, residual, 0)

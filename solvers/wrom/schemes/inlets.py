@@ -1,4 +1,4 @@
-"""Flux and Robin conditions where the flow enters.
+"""This module strengthens flux and Robin conditions where the flow enters.
 
 The weak form feels such a condition, r(φ) = γ ∂φ/∂n + c φ - g = 0, only as strongly as γ and c.
 Where the inflow u = -η·n is far stronger, the state would not keep to it. So the state's form
@@ -42,11 +42,11 @@ _OMEGA, _TRANSFER, _ALONG = (
     operand(f"inlet {name}") for name in ("weight", "transfer", "diffusion")
 )
 _WIGGLES = 1 / 8  # twice their greatest growth while the flow passes one node
-_SWEPT = 1 / 4  # the share of the flow along the inlet that counts against that
+_SWEPT = 1 / 4  # the fraction of the flow along the inlet that counts against that
 
 
 class Inlets:
-    """The `facets` are those with flux data or a flux control that need the term."""
+    """Inlets are the `facets` with flux data or a flux control that need the inlet terms."""
 
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
@@ -62,7 +62,7 @@ class Inlets:
         return _OMEGA * (flux + _TRANSFER * P) if len(self.facets) else ZERO
 
     def integral(self) -> Integral:
-        """Return the terms but those of c φ - g, which the problem's own flux has with `test`."""
+        """Return the inlet terms but that of c φ - g, which the problem's flux has by `test`."""
         across = [dot(REFERENCE_NORMAL, reference_grad(v)) for v in (PHI, P)]
         along = dot(reference_grad(PHI), reference_grad(P)) - across[0] * across[1]
         return Integral(
@@ -95,7 +95,7 @@ class Inlets:
         )
 
     def _transfer(self, points: MappedPoints) -> AffineSum:
-        """Give c. Of a flux that is not linear, it holds the slope at the typical state."""
+        """Return Robin's c. A nonlinear flux adds its slope at the typical state."""
         sampled = SampledCoefficients(self._problem, points.cell_points)
         parts = [
             points.sample(each.transfer, sampled.lie_on(each.facets))
@@ -112,7 +112,7 @@ class Inlets:
         return np.asarray(share * lacking / (2 * (gamma / spacing) ** 2 + sampled.transfer**2))
 
     def _across(self, sampled: SampledCoefficients) -> tuple[Floats, Floats, Floats, Floats]:
-        """Tabulate u, H and γ along the normal, and give the share of the terms at each site."""
+        """Tabulate u, H and γ along the normal, and return the fade-in at each cell point."""
         heights = 1 / np.linalg.norm(sampled.inward_slopes, axis=2)
         normals, spacing = sampled.inward_slopes * heights[..., None], heights / self._degree
         inflow, gamma = np.vecdot(sampled.velocity, normals), sampled.diffusion_along(normals)
@@ -124,7 +124,7 @@ class Inlets:
 
     @cached_property
     def _models(self) -> dict[bool, Expr]:
-        """Say how ω depends on the parameters at one site with a Robin term, and at one without."""
+        """Return how ω depends on μ at one point with a Robin term (True), and at one without."""
         is_robin = self._probes.transfer.any(axis=0)
         kinds = {kind: np.flatnonzero(self._needed & (is_robin == kind)) for kind in (False, True)}
         return {
@@ -134,7 +134,7 @@ class Inlets:
         }
 
     def _stiffness(self, cell_point: CellPoints) -> Expr:
-        """Give 2 (γ/H)² + c² at one site, as a function of the parameters."""
+        """Return 2 (γ/H)² + c² at one point on a facet, as a function of the parameters."""
         problem = self._problem
         points = MappedPoints(problem, cell_point, 0)
         across = points.evaluate(problem.equation.diffusion.along(REFERENCE_NORMAL))

@@ -1,4 +1,4 @@
-"""Dirichlet data inside the domain, where the flow crosses them.
+"""This module finds Dirichlet data inside the domain that the flow crosses.
 
 The state makes up its jump to such data in a thin layer upstream. Weak data cannot skip that
 layer, since the two sides share their nodes: they would settle between the data and what the flow

@@ -1,4 +1,4 @@
-"""Strong Dirichlet data: the nodes there are fixed, and the state is a lifting plus unknowns."""
+"""Strong Dirichlet data fix their nodes, and the state is a lifting plus the unknowns."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
@@ -33,10 +33,10 @@ from wrom.problem.values import Support, simplices_of
 
 
 class Lifting:
-    """The nodal values of the data on some facets of each Dirichlet part, and their loads.
+    """A lifting holds the nodal values of strong Dirichlet data, and moves them to the loads.
 
-    The unknowns vanish at those nodes. `parts` has the facets, part by part. By itself it is the
-    `BoundaryTerms` of a scheme whose Dirichlet data are all strong.
+    The unknowns vanish at those nodes. `parts` has the facets of each Dirichlet part. By itself a
+    lifting is the `BoundaryTerms` of a scheme whose Dirichlet data are all strong.
     """
 
     data_test, flux_test = ZERO, P  # fixed nodes take no control
@@ -116,7 +116,7 @@ def _part_of_vertex(mesh: Mesh, parts: Sequence[Facets]) -> Indices:
     return _part_of_node(len(mesh.points), (each.vertices for each in parts))
 
 
-def _sites(mesh: Mesh, parts: Sequence[Facets]) -> list[CellPoints]:
+def _cell_points(mesh: Mesh, parts: Sequence[Facets]) -> list[CellPoints]:
     part_of_vertex = _part_of_vertex(mesh, parts)
     if (part_of_vertex >= 0).all():
         raise InputError("dirichlet: every vertex is fixed, so nothing is left to solve for")
@@ -124,10 +124,10 @@ def _sites(mesh: Mesh, parts: Sequence[Facets]) -> list[CellPoints]:
 
 
 def _leaves(mesh: Mesh, parts: Sequence[Facets], support: Support) -> Support:
-    """Fixed vertices have no equation, so only a place that has no others is changed."""
+    """Return the support, or nothing if all its vertices are fixed and so have no equation."""
     if (_part_of_vertex(mesh, parts)[simplices_of(support, mesh)[1]] < 0).any():
         return support
     return mesh.facets[0][np.arange(0)]
 
 
-STRONG = DirichletMethod(_sites, _leaves, _strong, integrates=False)
+STRONG = DirichletMethod(_cell_points, _leaves, _strong, integrates=False)

@@ -1,4 +1,4 @@
-"""Weak Dirichlet data, by Nitsche's method: a layer too thin for the mesh is skipped, not smeared.
+"""Nitsche's method imposes Dirichlet data weakly: an unresolved layer is skipped, not smeared.
 
 With D(p) = (σ_F + inflow) p - γ ∂p/∂n, the Lagrangian gains ∫ (φ - g) D(p) - γ (∂φ/∂n) p over the
 Dirichlet facets (Nitsche, 1971).
@@ -39,7 +39,7 @@ _PENALTY, _INFLOW = operand("penalty"), operand("inflow")
 
 
 class Nitsche(Lifting):
-    """These boundary terms fix no node, but those of inner facets that the flow crosses."""
+    """Nitsche's terms make Dirichlet data weak, except on inner facets that the flow crosses."""
 
     def __init__(self, problem: Problem, index_map: IndexMap) -> None:
         mesh, fixed = problem.mesh, crossed_inner_facets(problem)
@@ -97,7 +97,7 @@ class Nitsche(Lifting):
         return AffineSum([(batch.thetas[FACET_SCALE] ** -1, factor / batch.heights)])
 
 
-def _sites(_mesh: Mesh, parts: Sequence[Facets]) -> list[CellPoints]:
+def _cell_points(_mesh: Mesh, parts: Sequence[Facets]) -> list[CellPoints]:
     return [probing(facets.cells, facets.vertices) for facets in parts]
 
 
@@ -110,4 +110,4 @@ def _without(mesh: Mesh, parts: Sequence[Facets], facets: Facets) -> Facets:
     return mesh.facets[0][np.setdiff1d(mesh.find_facets(facets.vertices), covered)]
 
 
-WEAK = DirichletMethod(_sites, _leaves, Nitsche, integrates=True)
+WEAK = DirichletMethod(_cell_points, _leaves, Nitsche, integrates=True)

@@ -1,4 +1,4 @@
-"""Damping where the flow enters through a boundary for which the job gives no condition.
+"""This module damps the fields where the flow enters through a boundary with no condition.
 
 The absence of a flux holds the state there, but the weak form feels it only as strongly as γ. Where
 the flow dominates, wiggles along that boundary would grow without bound. So both equations gain
@@ -27,7 +27,7 @@ _WEIGHT = operand("open inflow")
 
 
 class OpenInflow:
-    """This is the term on some exterior `facets`, which have no condition of any kind."""
+    """An open inflow is the damping term on exterior `facets` that have no condition at all."""
 
     def __init__(self, problem: Problem, degree: int, facets: Facets) -> None:
         probes, self._degree = probing(facets.cells, facets.vertices), degree
@@ -49,7 +49,7 @@ class OpenInflow:
         return self._inflow(batch) * AffineSum.fixed(self._share(batch) * spacing**2 / 2)
 
     def _share(self, points: MappedPoints) -> Floats:
-        """Return the term's share at each point, from its largest Péclet number over the box."""
+        """Return the fade-in at each cell point, from its top Péclet number over the box."""
         problem, count = points.problem, len(points.cell_points)
         forms = (outflow_of(problem), problem.equation.diffusion.along(REFERENCE_NORMAL))
         outflow, diffusion = (

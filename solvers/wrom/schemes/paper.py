@@ -1,4 +1,4 @@
-"""The paper's scheme: degree 1, strong Dirichlet data, τ = δ h/|η| and implicit Euler."""
+"""The paper's scheme has degree 1, strong Dirichlet data, τ = δ h/|η| and implicit Euler."""
 
 import numpy as np
 
@@ -33,9 +33,9 @@ def paper_scheme(tables: schema.Tables) -> Scheme:
 
 def _advice(problem: Problem, scheme: Scheme, points: Floats) -> list[str]:
     remarks, delta = [], scheme.delta
-    if delta and (cell_point := open_inflow(problem)) is not None:
+    if delta and (position := open_inflow(problem)) is not None:
         remarks.append(
-            f"the flow enters at {format_point(cell_point)}, where there is no Dirichlet "
+            f"the flow enters at {format_point(position)}, where there is no Dirichlet "
             "condition; SUPG is then only first-order accurate, with a large constant"
         )
     if (ratio := delta * _tau_over_root_alpha(problem, points)) > _RESOLVED_TAU:
@@ -48,7 +48,7 @@ def _advice(problem: Problem, scheme: Scheme, points: Floats) -> list[str]:
 
 
 def _tau_over_root_alpha(problem: Problem, points: Floats) -> float:
-    """h/|η| of the median cell with a flow, over the time √α in which a control over cells acts."""
+    """Return the median h/|η| of cells with a flow, over the time √α of a distributed control."""
     if isinstance(problem.control.where, Facets):
         return 0.0
     speeds, widths = cell_speeds(problem, points)

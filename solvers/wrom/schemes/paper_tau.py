@@ -1,4 +1,4 @@
-"""The paper's τ = h / |η|, as a product θ(μ) s(x).
+"""This module writes the paper's τ = h / |η| as a product θ(μ) s(x).
 
 |η| is replaced by m(μ) s(x): m is the root mean square of the speed over the domain, and s
 that of |η|/m over the parameter box. Where |η| is such a product, this changes nothing.
@@ -19,6 +19,8 @@ _TINY = 1e-100  # keeps 0/0 out where the flow stops; τ always multiplies the v
 
 
 class PaperTau:
+    """The paper's τ is SUPG's parameter h / |η|, in affine form on each cell batch."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         box_sample = problem.space.box_sample(256)
@@ -38,8 +40,8 @@ class PaperTau:
         stretch = batch.map.volume_ratio ** (1 / mesh.dimension)
         return AffineSum([(stretch / self._speed, h / np.maximum(speed, floor + _TINY))])
 
-    def _mean_square(self, terms: AffineSum, cell_points: int) -> Floats:
+    def _mean_square(self, terms: AffineSum, count: int) -> Floats:
         scaled = [theta / self._speed for theta in terms.thetas]
         table = Tape.record(scaled, self._problem.space.names).table(self._box_sample)
         factor = np.linalg.qr(table, mode="r")
-        return np.asarray(((factor @ terms.stacked(cell_points)) ** 2).sum(axis=0) / len(table))
+        return np.asarray(((factor @ terms.stacked(count)) ** 2).sum(axis=0) / len(table))

@@ -1,6 +1,6 @@
-"""Tells whether the midpoint rule will ring.
+"""This module tells whether the midpoint rule will ring.
 
-It turns the sign of a stiff mode at each step, and hardly damps it. Data that jump excite such
+The rule turns a stiff mode's sign at each step, and hardly damps it. Data that jump excite such
 modes: an initial state that does not fit its walls or jumps itself, and walls that are switched.
 """
 
@@ -24,6 +24,8 @@ _STEP_PECLET = 2.0
 
 
 class Ringing(Enum):
+    """Ringing says whether stiff modes oscillate until the end, and if they are filtered out."""
+
     NONE = auto()
     FILTERED = auto()
     LEFT = auto()  # there are too few steps to filter it, or the flow forbids that
@@ -75,6 +77,6 @@ def _excited_cells(problem: Problem, wall: Boundary, inside: Floats) -> Indices:
 
 
 def _range(inside: Floats, on_wall: Floats) -> Floats:
-    """Give the range of the initial state and a wall's data, for each point of the sample."""
+    """Return the range of the initial state and a wall's data, for each parameter point."""
     both = np.hstack([inside, on_wall])
     return np.asarray(np.ptp(both, axis=1, keepdims=True) + 1e-9 * np.abs(both).max())
