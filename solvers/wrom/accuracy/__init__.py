@@ -1,1 +1,1 @@
-"""How far a discretisation is from the PDE, and how to bring it nearer."""
+"""This package estimates a discretisation's error against the PDE, and adapts it to a goal."""

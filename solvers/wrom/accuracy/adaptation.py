@@ -1,4 +1,4 @@
-"""Refines the mesh and the steps until the discretisation's error meets its share."""
+"""The mesh and the steps are refined until their error meets its share of the tolerance."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -21,20 +21,20 @@ _MOST_LEVELS = 30
 _FIRST_BALANCE = 1e-3
 _SOLVER_SHARE = 0.03  # of the tolerance, for what the solver leaves
 
-#: For a count and a level's number, the points to measure at.
+#: This takes a count and a level's number to the parameter points to measure at.
 type Probes = Callable[[int, int], Floats]
 
 
 @dataclass(frozen=True)
 class Adaptation:
-    """What has been measured so far, as plain data. Once it is `done`, the last level is in use."""
+    """An adaptation records the levels measured so far. Once it is `done`, the last is in use."""
 
     levels: tuple[ErrorLevel, ...] = ()
     done: bool = False
     limit: str | None = None  # what kept the error from its share
 
     def solver_tolerance(self, goal: AccuracyGoal) -> float:
-        """Measuring an error needs a digit fewer than the answers, and fewer while it is large."""
+        """Return the solver's tolerance: a digit looser while measuring, or more if far off."""
         aim, balance = goal.tolerance, _FIRST_BALANCE
         for last in self.levels[-1:]:
             balance = last.balance
@@ -50,10 +50,10 @@ def adapt(
     probes: Probes,
     estimator: ErrorEstimator,
 ) -> Iterator[tuple[AssembledJob, Adaptation]]:
-    """Yields after each level what it takes to go on from there. Collective.
+    """Measure and refine, and give after each level the job and the record to resume from.
 
-    `assembled` is over the group. Each level has fresh points, so the last one's error is that
-    of points which the mesh was not made for.
+    The call is collective, and `assembled` is the group's. Each level has fresh parameter points,
+    so the last one's error is that of points which the mesh was not made for.
     """
     degree = assembled.scheme.degree
     if not state.done and not estimator.fits(
@@ -86,7 +86,7 @@ def _excess(level: ErrorLevel, goal: AccuracyGoal) -> float:
 def _refinements(
     assembled: AssembledJob, state: Adaptation, goal: AccuracyGoal, shares: Floats
 ) -> Iterator[tuple[Mesh, int]]:
-    """The next mesh and steps, then smaller moves in case that one is too large."""
+    """Give the next mesh and number of steps, then smaller moves in case that one is too large."""
     problem, level, unit = assembled.problem, state.levels[-1], state.levels[0].steps
     from_mesh, from_steps = (
         max(errors[name] for name in goal.of) for errors in (level.from_mesh, level.from_steps)
@@ -110,7 +110,7 @@ def _refinements(
 
 
 def _marked(shares: Floats, fraction: float) -> Mask:
-    """The fewest cells that hold this fraction of the sum, and any that tie with the last."""
+    """Mark the fewest cells that hold this fraction of the sum, and any ties (Dörfler, 1996)."""
     ranked = np.sort(shares)[::-1]
     last = ranked[np.searchsorted(np.cumsum(ranked), fraction * ranked.sum())]
     return np.asarray(shares >= last * (1 - 1e-3))

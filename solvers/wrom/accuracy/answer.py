@@ -1,4 +1,4 @@
-"""A full-order answer at one point: adapted to the job's tolerance, or with its errors."""
+"""A full-order answer at one parameter point may be adapted to a tolerance, or carry its errors."""
 
 import warnings
 from collections import deque
@@ -23,12 +23,14 @@ _PROBE_TOLERANCE = 1e-9  # of the solver, unless the job's is looser
 
 @dataclass(frozen=True)
 class CheckedAnswer:
+    """A checked answer is a full-order answer, with any failure to meet the job's tolerance."""
+
     answer: Answer
     shortfall: str | None = None  # why the tolerance was not met
 
 
 def answer_at(assembled: AssembledJob, parameters: Any, *, estimate: bool = False) -> CheckedAnswer:
-    """Collective over the job's ranks."""
+    """Solve to the job's tolerance, if any, and `estimate` all errors if asked, collectively."""
     if assembled.problem.control.shared_level is not None:
         raise InputError(
             f"{assembled.job.path}: control.shared: one solve cannot find that control; `wrom run` "

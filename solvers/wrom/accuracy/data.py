@@ -1,7 +1,7 @@
-"""What of a job's data lies between the points at which even the finer solves take them.
+"""Data oscillation is the part of the data that even the finer solves' quadrature misses.
 
-A narrow source or a short pulse can slip through two solves alike. So the data's integrals by
-those points are set beside ones by many more. The gaps are relative to the data's own size.
+A narrow source or a short pulse can slip through two solves alike. So the integrals of the squared
+data are compared with those of a much denser rule. The gaps are relative to the data's own size.
 """
 
 from collections.abc import Iterator
@@ -17,19 +17,19 @@ from wrom.problem.problem import Problem
 from wrom.problem.values import simplices_of
 
 _DENSE_DEGREES = {1: (60, 30), 2: (30, 20, 14), 3: (15, 11)}  # by the simplices' dimension
-_MOST_SITES, _MOST_TIMES = 200_000, 4  # in space
-_DENSE_TIMES, _FEW_SITES = 2000, 100  # in time
+_MOST_POINTS, _MOST_TIMES = 200_000, 4  # in space
+_DENSE_TIMES, _FEW_POINTS = 2000, 100  # in time
 
 
 def missed_in_space(problem: Problem, point: Floats, degree: int) -> Floats:
-    """By cell, for the datum that the quadrature of this degree misses most of."""
+    """Return by cell the share that this degree's quadrature misses of the worst datum."""
     mesh, times = problem.mesh, problem.time.times
     given = dict(zip(problem.space.names, point, strict=True))
     worst = np.zeros(len(mesh.cells))
     for expression, cells, simplices in _data(problem):
         d = simplices.shape[1] - 1
         rules = (quadrature(d, each) for each in _DENSE_DEGREES[d])
-        dense = next((each for each in rules if len(each[1]) * len(cells) <= _MOST_SITES), None)
+        dense = next((each for each in rules if len(each[1]) * len(cells) <= _MOST_POINTS), None)
         if dense is None or not expression.in_space:  # so many cells are a dense rule themselves
             continue
         if expression.in_time:
@@ -57,7 +57,7 @@ def missed_in_time(problem: Problem, point: Floats) -> float:
     worst = 0.0
     for expression, cells, simplices in _data(problem):
         if expression.in_time:
-            evaluator = problem.fields.at(probing(cells, simplices).thinned(_FEW_SITES))
+            evaluator = problem.fields.at(probing(cells, simplices).thinned(_FEW_POINTS))
             squares = np.nan_to_num(evaluator(expression, given)) ** 2 * time.scales[:, None, None]
             middles, means = squares[:, 0], weights @ squares[:, 1:] / 2
             gaps = np.abs((means - middles).sum(axis=0)).sum()
@@ -66,7 +66,7 @@ def missed_in_time(problem: Problem, point: Floats) -> float:
 
 
 def _data(problem: Problem) -> Iterator[tuple[Expr, Indices, Indices]]:
-    """Each datum, with the cells and the simplices in them on which it is used."""
+    """Give each datum, with the cells and the simplices in them on which it is used."""
     for value, where in problem.data():
         if not isinstance(where, CellPoints) and len(where) and value.terms:
             yield value.expression, *simplices_of(where, problem.mesh)

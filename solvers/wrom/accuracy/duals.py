@@ -1,4 +1,4 @@
-"""A quantity's derivative, as the load of its dual problem.
+"""A quantity's derivative is the load of its dual problem.
 
 But for SUPG, the optimality system is its own transpose once its two equations swap places.
 So the derivative by the state loads the adjoint's equation, and that by the adjoint the state's.
@@ -21,9 +21,9 @@ def dual_loads(
     solution: tuple[Floats, Floats],
     values: Mapping[str, float],
 ) -> tuple[Floats, Floats]:
-    """Loads (owned nodes, steps) of the two equations. Collective.
+    """Return the loads (owned nodes, steps) of the two equations. The call is collective.
 
-    The cost's are those of its misfit, which is all that a given control leaves to vary.
+    The cost's loads are those of its misfit, which is all that a given control leaves to vary.
     """
     problem, functionals, owned = (
         discretization.problem,
@@ -32,8 +32,7 @@ def dual_loads(
     )
     time = problem.time
 
-    def at_point(terms: AffineSum, size: int) -> Floats:
-        """(size, steps)"""
+    def at_point(terms: AffineSum, size: int) -> Floats:  # (size, steps)
         return LoadEvaluator(terms, size, problem.space.names, time.symbols)(point).T
 
     loads, nonaffine = np.zeros((2, owned, time.steps)), discretization.system.nonaffine

@@ -1,4 +1,4 @@
-"""The error of a solve against the PDE, from solves of a higher degree and with more steps."""
+"""A solve's error against the PDE is estimated by solves of a higher degree and of more steps."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -34,7 +34,7 @@ _DUAL_TOLERANCE, _DEEP = 1e-4, 1e-8
 
 @dataclass
 class Estimate:
-    """At one point. Errors are absolute, by quantity."""
+    """An estimate holds the quantities at one parameter point, and their absolute errors."""
 
     values: dict[str, float]
     balance: float  # as `KKTSolver.balance`
@@ -46,10 +46,10 @@ class Estimate:
 def estimate(
     assembled: AssembledJob, points: Floats, goals: Sequence[str], tolerance: float
 ) -> list[Estimate | SolveError]:
-    """For a scheme with weak Dirichlet data. Collective over the job's ranks.
+    """Estimate the errors at each parameter point, for a scheme with weak Dirichlet data.
 
-    The errors of the `goals` are traced to the cells, which guards them against cancellation.
-    `tolerance` is the solver's. One discretisation is held at a time.
+    The `goals`' errors are traced to the cells, which guards against cancellation. `tolerance` is
+    the solver's. The call is collective over the job's ranks, and holds one discretisation at once.
     """
     low, failures = assembled.discretization, dict[int, SolveError]()
     settings = probe_settings(assembled.job.tables.solver, low.index_map.dimension, tolerance)
@@ -108,7 +108,7 @@ def estimate(
 
 
 def probe_settings(settings: schema.Solver, dimension: int, tolerance: float) -> schema.Solver:
-    """The cells to refine must not depend on the group: its steps are exact, or it goes deep."""
+    """Ask for exact steps or a tight tolerance, so that no rank count changes the marked cells."""
     changes: dict[str, object] = {"tolerance": tolerance, "warm_start": False}
     if settings.blocks == "auto" and dimension == 2:
         changes["blocks"] = "lu"
@@ -118,7 +118,7 @@ def probe_settings(settings: schema.Solver, dimension: int, tolerance: float) ->
 
 
 class _Enriched:
-    """The next degree on the same mesh, and dual-weighted residuals in it."""
+    """The enriched space has the next degree on the same mesh, for dual-weighted residuals."""
 
     def __init__(self, low: Discretization, damping: float) -> None:
         self._low, nodes = low, low.index_map.dofmap
@@ -183,7 +183,7 @@ class _Enriched:
                 found.cells[name] = shares / (found.mesh[name] or 1)
 
     def _traced(self, residuals: StateAdjoint, dual: StateAdjoint) -> Floats:
-        """By cell: the residuals, tested with what the low degree lacks of the dual.
+        """Return by cell the residuals, tested with what the low degree lacks of the dual.
 
         Each vertex's hat function takes its share first, within which oscillations cancel.
         """
@@ -196,7 +196,7 @@ class _Enriched:
 
 
 def _halved(stages: Floats, time: TimeGrid) -> Floats:
-    """Values at the middles of each step's halves, on a line through the neighbouring stages."""
+    """Interpolate the stages to the middles of each step's halves, with their neighbours' slope."""
     slopes = (
         np.gradient(stages, time.times, axis=1) * time.lengths if time.steps > 1 else 0 * stages
     )
@@ -205,7 +205,7 @@ def _halved(stages: Floats, time: TimeGrid) -> Floats:
 
 
 def _whole(discretization: Discretization, fields: StateAdjoint) -> StateAdjoint:
-    """All ranks' rows. Beside the factors, that is little."""
+    """Gather all ranks' rows on every rank, which takes little memory beside the factors."""
     state, adjoint = (concatenated(discretization.index_map.comm, each) for each in fields)
     return state, adjoint
 

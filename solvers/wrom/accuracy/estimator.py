@@ -1,4 +1,4 @@
-"""One mesh and number of steps, measured at several points by several groups of ranks."""
+"""Groups of ranks estimate one discretisation's error at several parameter points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,12 +23,12 @@ from wrom.solving.assembled import AssembledJob
 
 @dataclass(frozen=True)
 class ErrorLevel:
-    """Errors are relative, by quantity, and the largest over the points."""
+    """An error level holds each quantity's largest relative error on one mesh and time grid."""
 
     vertices: int
     nodes: int
     steps: int
-    points: int
+    points: int  # the parameter points over which the largest is taken
     error: dict[str, float]
     from_mesh: dict[str, float]
     from_steps: dict[str, float]
@@ -37,14 +37,14 @@ class ErrorLevel:
 
 @dataclass(frozen=True)
 class ErrorEstimator:
-    """`memory` is each rank's, in bytes."""
+    """The error estimator measures a discretisation against the PDE, on groups of ranks."""
 
     world: Comm
     group: RankGroup
-    memory: float
+    memory: float  # of each rank, in bytes
 
     def fits(self, mesh: Mesh, degree: int, steps: int) -> bool:
-        """Whether a group has the memory for the solves of one degree more."""
+        """Tell whether a group has the memory for the solves of one degree more."""
         size = SolveSize.on(mesh, degree + 1, steps, self.world.size // self.group.count)
         return (
             rank_bytes(mesh, size, probe_settings(schema.Solver(), mesh.dimension, 1)) < self.memory
@@ -53,7 +53,7 @@ class ErrorEstimator:
     def measure(
         self, assembled: AssembledJob, points: Floats, goals: Sequence[str], tolerance: float
     ) -> tuple[ErrorLevel, Floats]:
-        """Also each cell's share of the goals' errors. `assembled` is the group's. Collective."""
+        """Return the level of the group's job and each cell's share of the error, collectively."""
         problem, degree, group = assembled.problem, assembled.scheme.degree, self.group
         for each in (degree, degree + 1):
             compile_kernels(self.world, problem.mesh.dimension, each, facets=True)
@@ -89,7 +89,7 @@ class ErrorEstimator:
 
 
 def _sound(results: list[Estimate | SolveError]) -> list[Estimate]:
-    """A few failures do no harm, unless another δ would mend them."""
+    """Drop the failed solves. Raise if half or more have failed, or if another δ would mend one."""
     failures = [each for each in results if isinstance(each, SolveError)]
     for failure in failures:
         if isinstance(failure, UnstableError):

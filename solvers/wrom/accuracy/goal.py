@@ -1,4 +1,4 @@
-"""What a job's `[accuracy]` asks for, and how the tolerance is shared out."""
+"""This module reads a job's `[accuracy]`, and divides the tolerance among the sources of error."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,12 +10,14 @@ from wrom.job.file import Job
 from wrom.online.names import QUANTITIES, error_key
 from wrom.problem.problem import Problem
 
-#: Of the tolerance. The mesh and the steps may trade within their sum; the modes get the rest.
+#: The mesh and the steps may trade these shares of the tolerance. The modes get what is left.
 MESH_SHARE, STEPS_SHARE = 0.55, 0.25
 
 
 @dataclass(frozen=True)
 class AccuracyGoal:
+    """An accuracy goal is a relative tolerance for the errors `of` some quantities."""
+
     tolerance: float
     of: tuple[str, ...]
     max_unknowns: float
@@ -25,12 +27,12 @@ class AccuracyGoal:
         return (MESH_SHARE + STEPS_SHARE) * self.tolerance
 
     def modes_share(self, discretization_error: float) -> float:
-        """What that error leaves, and no more than half: it is itself only an estimate."""
+        """Return what this error leaves of the tolerance, but at most half, as it is estimated."""
         least = self.tolerance - self.discretization_share
         return float(np.clip(self.tolerance - discretization_error, least, self.tolerance / 2))
 
     def shortfall(self, errors: Mapping[str, float], cause: str) -> str | None:
-        """What to say if these errors miss the tolerance. A part may miss its share unnoticed."""
+        """Return a warning if these total errors miss the tolerance, whatever their parts are."""
         missed = f"the tolerance of {self.tolerance:g} is not met"
         if any(name not in errors for name in self.of):
             return f"{missed}, as no error could be measured: {cause or 'see the warnings'}"
@@ -40,7 +42,7 @@ class AccuracyGoal:
 
 
 def goal_of(job: Job, problem: Problem) -> AccuracyGoal | None:
-    """None if the job states no tolerance."""
+    """Return the job's goal, or None if it states no tolerance."""
     table, known = job.tables.accuracy, (*QUANTITIES, *problem.outputs)
     with located(job.path):
         if table.tolerance is None:
@@ -62,7 +64,7 @@ def goal_of(job: Job, problem: Problem) -> AccuracyGoal | None:
 
 
 def check_error_keys(problem: Problem, quantities: Sequence[str]) -> None:
-    """A job's own names must not be those under which these quantities' errors are given."""
+    """Refuse an output or a parameter that has the name of one of these quantities' errors."""
     for key in map(error_key, quantities):
         for table, names in (("outputs", problem.outputs), ("parameters", problem.space.names)):
             if key in names:

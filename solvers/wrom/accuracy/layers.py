@@ -1,4 +1,4 @@
-"""What the layers at Dirichlet walls hold, where the mesh skips them.
+"""This module estimates the error from boundary layers that the mesh skips at Dirichlet walls.
 
 No higher degree sees such a layer. It has the width ε = γ/|η·n|, or at most that of the nodes'
 spacing, and across it a field v makes up its jump J to the data like exp(-distance/ε). So
@@ -32,10 +32,10 @@ def skipped_layers(
     values: Mapping[str, float],
     duals: Mapping[str, tuple[Floats, Floats]],
 ) -> dict[str, Floats]:
-    """By quantity, the size of what it misses in each cell.
+    """Return, for each quantity, the size of what it misses in each cell.
 
     `fields` are the state, the control and the adjoint at all nodes, and `values` their quantities.
-    Their `duals` add what a layer does to the rest of the optimum, which the cost does not feel.
+    The `duals` add what a layer does to the optimum elsewhere, which the cost does not feel.
     """
     moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
     mesh, time = replace(problem.mesh, points=moved), problem.time
@@ -48,15 +48,15 @@ def skipped_layers(
         facets = mesh.both_sides(part.facets)
         cell_points = in_simplices(facets.cells, facets.vertices, barycentric)
 
-        at_sites = partial(problem.fields.at(cell_points), others=given)
+        sample = partial(problem.fields.at(cell_points), others=given)
         slopes = np.repeat(mesh.inward_slopes(facets), len(shapes), axis=0)
         heights = 1 / np.linalg.norm(slopes, axis=1)
         across = sum(
-            at_sites(each.expression) * s
+            sample(each.expression) * s
             for each, s in zip(problem.equation.velocity, slopes.T, strict=True)
         )
         diffusion = sum(
-            at_sites(each.expression) * slopes[:, i] * slopes[:, j]
+            sample(each.expression) * slopes[:, i] * slopes[:, j]
             for i, row in enumerate(problem.equation.diffusion.rows)
             for j, each in enumerate(row)
         )
@@ -71,7 +71,7 @@ def skipped_layers(
         state, control, adjoint = (
             np.where(smeared, each[far].T, _on_facets(each, near, shapes)) for each in fields
         )
-        wall, acts = at_sites(part.value.expression), problem.control
+        wall, acts = sample(part.value.expression), problem.control
         if acts.sets_value and part is problem.dirichlet[-1]:
             wall = control
         # Only a free control in cells has the adjoint's layer.
@@ -83,10 +83,10 @@ def skipped_layers(
             if isinstance(each.where, np.ndarray):
                 steps = np.eye(time.steps)[-1, :, None] if each.final else lengths
                 weight = (
-                    np.where(each.where[cell_points.cells], at_sites(each.weight.expression), 0)
+                    np.where(each.where[cell_points.cells], sample(each.weight.expression), 0)
                     * steps
                 )
-                gain = _gain(state - at_sites(each.target.expression), jumps["state"])
+                gain = _gain(state - sample(each.target.expression), jumps["state"])
                 misfit += np.nan_to_num(gain) * weight
                 observed += jumps["state"] * weight / time.mean_step
         effort = _gain(control, -control) * lengths
@@ -98,7 +98,7 @@ def skipped_layers(
         for name, output in problem.outputs.items():
             if isinstance(output.where, np.ndarray):
                 mean = output.where[cell_points.cells] / mesh.volumes[output.where].sum()
-                mean = np.nan_to_num(mean * at_sites(output.weight.expression))
+                mean = np.nan_to_num(mean * sample(output.weight.expression))
                 gains[name] = jumps[output.field] * output.step_weights[:, None] * mean
         parts = list(gains.items())
         for name, dual in duals.items():  # a dual has the same layer, which halves its part
@@ -111,13 +111,13 @@ def skipped_layers(
                 )
             )
         for name, gain in parts:
-            by_site = np.abs((gain * volumes).sum(axis=0)) * (1 if name == "cost" else _WEAK_DATA)
-            missed[name] += np.bincount(cell_points.cells, by_site, len(mesh.cells))
+            sizes = np.abs((gain * volumes).sum(axis=0)) * (1 if name == "cost" else _WEAK_DATA)
+            missed[name] += np.bincount(cell_points.cells, sizes, len(mesh.cells))
     return missed
 
 
 def _on_facets(field: Floats, nodes: Indices, shapes: Floats) -> Floats:
-    """(steps, sites), for the facets' `nodes` and the shape functions at each one's points."""
+    """Return a field (steps, quadrature points) from the facets' `nodes` and shape functions."""
     return np.asarray(np.einsum("qn,fnt->tfq", shapes, field[nodes]).reshape(field.shape[1], -1))
 
 

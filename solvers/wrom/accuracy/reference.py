@@ -1,4 +1,4 @@
-"""The error of a scheme that cannot measure its own: its distance from one that can."""
+"""A scheme that cannot estimate its own error is compared with a reference scheme that can."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,7 @@ def reference_job(job: Job, scheme: Scheme, comm: Comm, changes: Mapping[str, An
 
 
 def distances(values: Mapping[str, float], reference: Mapping[str, float]) -> dict[str, float]:
-    """Relative to the reference, by quantity."""
+    """Return each quantity's distance from its reference value, relative to that value."""
     sizes = sizes_of({name: np.array([value]) for name, value in reference.items()})
     return {
         name: abs(values[name] - value) / sizes[name].item() for name, value in reference.items()

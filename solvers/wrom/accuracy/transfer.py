@@ -1,4 +1,4 @@
-"""Nodal values from one degree to another, on one mesh."""
+"""This module interpolates nodal values from one degree to another, on one mesh."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -8,7 +8,7 @@ from wrom.mesh.element import shape_values
 
 
 def interpolation(source: DofMap, target: DofMap) -> csr_array:
-    """(target, source): takes a function's values at the source's nodes to the target's."""
+    """Return the matrix (target, source) that takes the source's nodal values to the target's."""
     corners = source.dimension + 1
     local = shape_values(lattice(corners, target.degree) / target.degree, source.degree)
     _, first = np.unique(target.of_cells, return_index=True)

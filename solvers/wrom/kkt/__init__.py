@@ -1,1 +1,1 @@
-"""Full-order solvers of the optimality system, in PETSc, on any communicator."""
+"""This package solves the full-order optimality system with PETSc, on any communicator."""

@@ -1,4 +1,4 @@
-"""Which methods a solve tries, in turn. docs/method.md gives the rule."""
+"""This module chooses the methods that a solve tries in turn. docs/method.md gives the rule."""
 
 from dataclasses import dataclass
 from math import inf
@@ -8,13 +8,15 @@ from wrom.kkt.footprint import INEXACT, TYPICAL_TERMS, SolveSize, replicated_byt
 from wrom.mesh.mesh import Mesh
 
 USABLE = 0.8  # of the memory
-#: By dimension, the bytes of exact factors above which inexact steps are faster.
+#: Inexact steps are faster once exact factors take more bytes than this, by dimension.
 _INEXACT_ABOVE = {2: 10e6, 3: 15e6}
 _MOST_FACTORISATIONS = 100  # on several ranks, each takes communicators
 
 
 @dataclass(frozen=True)
 class SolverChoice:
+    """A solver choice names a method for the optimality system, and how it solves a time step."""
+
     name: str
     blocks: str  # a value of `solver.blocks`, or "direct"
     on_trial: bool = False  # it gives way to the next wherever its steps are poor
@@ -23,12 +25,12 @@ class SolverChoice:
 
     @property
     def learns(self) -> bool:
-        """Whether a good guess spares it work."""
+        """Tell whether a good initial guess spares the method work."""
         return self.name == "sweep" or self.blocks in INEXACT
 
 
 def choices(size: SolveSize, settings: schema.Solver, memory: float) -> list[SolverChoice]:
-    """The first, then the fallbacks that fit in `memory` a rank."""
+    """List the methods to try: the preferred one, then fallbacks that fit in `memory` a rank."""
     direct = SolverChoice("direct", "direct")
     if settings.method == "direct":
         return [direct]
@@ -58,7 +60,7 @@ def choices(size: SolveSize, settings: schema.Solver, memory: float) -> list[Sol
 
 
 def main_blocks(size: SolveSize, settings: schema.Solver, memory: float) -> str:
-    """Those of the first choice that is not on trial."""
+    """Return the `blocks` of the first choice that is not on trial."""
     return next(each.blocks for each in choices(size, settings, memory) if not each.on_trial)
 
 
@@ -69,7 +71,7 @@ def rank_bytes(
     memory: float = inf,
     terms: int = TYPICAL_TERMS,
 ) -> float:
-    """What each rank needs for one solve by the first choice."""
+    """Return the memory that each rank needs for one solve by the first choice not on trial."""
     solver = size.solver_bytes(main_blocks(size, settings, memory))
     return replicated_bytes(mesh, size.degree) + (size.assembly_bytes(terms) + solver) / size.ranks
 

@@ -1,4 +1,4 @@
-"""GMRES on the space-time system, preconditioned by a sweep whose steps are solved exactly.
+"""GMRES solves the space-time system, preconditioned by a sweep whose steps are solved exactly.
 
 After such a sweep only the adjoint rows keep a residual, so GMRES works on half-length vectors.
 """
@@ -22,7 +22,7 @@ _TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 1e-4
 
 
 class ExactSweepSolver:
-    """The Krylov method has the options prefix `kkt_`. All methods are collective."""
+    """This solver runs GMRES (prefix `kkt_`) on what exact sweeps leave. Calls are collective."""
 
     def __init__(self, operator: KKTOperator, choice: SolverChoice, max_iterations: int) -> None:
         self._operator, system = operator, operator.system
@@ -59,7 +59,7 @@ class ExactSweepSolver:
         return growth(self._operator, [each.solve for each in self._sweep.plain.by_step])
 
     def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
-        """Drops the shift for good if it does harm, as it can at small α and Courant numbers."""
+        """Solve, and drop the shift for good if it harms, as at small α and Courant numbers."""
         sweeps, gave_up = self._iterate(residual, result, tolerance)
         if gave_up and self._sweep.drop_shift():
             sweeps += self._iterate(residual, result, tolerance)[0]
@@ -73,7 +73,7 @@ class ExactSweepSolver:
     def _iterate(
         self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float
     ) -> tuple[int, bool]:
-        """The sweeps taken, and whether it gave up early."""
+        """Run GMRES. Return the number of sweeps taken, and whether it gave up early."""
         np.copyto(self._right.array, residual.array)
         self._sweep.apply(result)
         self._adjoint_rows_of(result, self._unknown)
@@ -90,7 +90,7 @@ class ExactSweepSolver:
         return int(self._ksp.getIterationNumber()) + 1, gave_up
 
     def _sweep_answer(self) -> Floats:
-        """The weights of `_outputs` that make the sweep of the Krylov method's answer."""
+        """Return the weights of `_outputs` that make the sweep of the Krylov method's answer."""
         answer = self._unknown.array_r
         if self._products > _KEPT_SWEEPS:
             self._right.array[..., ADJOINT] = self._by_step(answer)
@@ -102,7 +102,7 @@ class ExactSweepSolver:
         return np.asarray(np.linalg.lstsq(np.nan_to_num(gram), np.nan_to_num(along))[0][:, 0])
 
     def _multiply(self, _matrix: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
-        """PETSc's call for the preconditioned operator, on the adjoint rows."""
+        """Apply the preconditioned operator to the adjoint rows, when PETSc calls for it."""
         place = min(self._products, _KEPT_SWEEPS - 1)
         self._products += 1
         self._inputs[place] = vector.array_r
@@ -118,7 +118,7 @@ class ExactSweepSolver:
         return int(reasons.DIVERGED_DTOL if slow and self._sweep.shift else reasons.ITERATING)
 
     def _adjoint_rows_of(self, swept: SpaceTimeVector, product: PETSc.Vec) -> None:
-        """A swept, right after its sweep: `_right` + (D - S + U) swept, on the adjoint rows."""
+        """Take the adjoint rows of A swept = `_right` + (D - S + U) swept, just after its sweep."""
         later = self._rule.sums(swept.array[:0:-1, :, ADJOINT])[::-1]
         if self._sweep.shift:
             later = later + self._sweep.shift.gain * swept.array[:-1, :, STATE]

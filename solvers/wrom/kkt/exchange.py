@@ -1,4 +1,4 @@
-"""Passes vectors round a team of ranks that each solve on their own, with no rank ever waiting."""
+"""Ranks that each solve on their own pass vectors round their team, and none ever waits."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from wrom.base.stack import MPI, Comm
 
 
 class VectorExchange:
-    """`team` must carry no other messages. Only `close` is collective."""
+    """An exchange shares vectors on a `team` with no other messages. Only `close` is collective."""
 
     def __init__(self, team: Comm, length: int) -> None:
         self._team, self._buffer = team, np.empty(length)
@@ -18,13 +18,13 @@ class VectorExchange:
         self._published = self._received = 0
 
     def publish(self, vector: Floats) -> None:
-        """`vector` must stay as it is until `close`."""
+        """Send `vector` to the other ranks. It must stay as it is until `close`."""
         others = (rank for rank in range(self._team.size) if rank != self._team.rank)
         self._sends += [self._team.Isend(vector, rank) for rank in others]
         self._published += 1
 
     def arrivals(self) -> Iterator[Floats]:
-        """Those that have come in so far. Each is valid until the next is asked for."""
+        """Give the vectors that have come in so far. Each is valid until the next is asked for."""
         # MPI moves messages only inside its calls, and a large one takes several.
         while any(self._arrived() for _ in range(8)):
             yield self._buffer

@@ -1,4 +1,4 @@
-"""The size of a solve, and estimates of its memory in bytes, summed over its ranks."""
+"""This module estimates the memory of a solve from its size, in bytes summed over its ranks."""
 
 import math
 from dataclasses import dataclass
@@ -6,24 +6,25 @@ from dataclasses import dataclass
 from wrom.mesh.mesh import Mesh
 from wrom.operators.system import BLOCKS, OptimalitySystem
 
-#: The values of `solver.blocks` that only approximate a step: incomplete factors, and Schwarz's
-#: method with whole ones.
+#: These `solver.blocks` approximate a step: by incomplete factors, or by Schwarz with whole ones.
 INEXACT = ("iterative", "schwarz")
 TYPICAL_TERMS = 30  # as `count_terms` finds them
 _SMALL_FACTORS = 100e6
-#: By dimension and degree: the nodes that one is linked to.
+#: A matrix row has about this many entries, by dimension and degree.
 _LINKS = {2: (7, 11.5, 17), 3: (14.5, 27.5, 46)}
 _BLOCK = 36.0  # four numbers and an index
 
 
 @dataclass(frozen=True)
 class SolveSize:
+    """A solve's size predicts its memory, and sets the defaults of the inexact solvers."""
+
     nodes: int
     dimension: int
     degree: int
     steps: int
     ranks: int
-    further_matrices: int = 0  # that steps have, where they differ
+    further_matrices: int = 0  # the step matrices beyond the first, where the steps differ
 
     @classmethod
     def of(cls, system: OptimalitySystem) -> "SolveSize":
@@ -34,14 +35,14 @@ class SolveSize:
 
     @classmethod
     def on(cls, mesh: Mesh, degree: int, steps: int, ranks: int) -> "SolveSize":
-        """Before there are any nodes. Their number is a little high."""
+        """Estimate the size from a mesh alone. The number of nodes comes out a little high."""
         d = mesh.dimension
         nodes = min(len(mesh.points) * degree**d, len(mesh.cells) * math.comb(d + degree, d))
         return cls(nodes, d, degree, steps, ranks)
 
     @property
     def links(self) -> float:
-        """The entries of one matrix."""
+        """Return the number of entries in one matrix."""
         return self.nodes * _LINKS[self.dimension][self.degree - 1]
 
     @property
@@ -50,46 +51,45 @@ class SolveSize:
 
     @property
     def first_restart(self) -> int:
-        """The vectors that GMRES keeps on inexact steps, unless it needs more."""
+        """Return the number of vectors that GMRES keeps on inexact steps, unless it needs more."""
         return int(min(150, max(16, 300e6 * self.ranks / self.trajectory_bytes)))
 
     @property
     def factor_bytes(self) -> float:
-        """One LU factorisation of the step matrix, with nested dissection."""
+        """Return the size of one LU factorisation of a step's matrix, with nested dissection."""
         n = self.nodes
         return _BLOCK * (3.2 * n * math.log2(n + 1) if self.dimension == 2 else 15 * n ** (4 / 3))
 
     @property
     def held_whole(self) -> bool:
-        """Whether each rank of a group keeps all of an exact LU, which is faster if small."""
+        """Tell whether each rank of a group keeps all of an exact LU, which is faster if small."""
         return self.ranks == 1 or self.factor_bytes <= _SMALL_FACTORS
 
     @property
     def fill_levels(self) -> int:
-        """Of the incomplete factors."""
-        return 4 if self.dimension == 2 else 2 if self.degree == 1 else 1
+        return 4 if self.dimension == 2 else 2 if self.degree == 1 else 1  # the k of ILU(k)
 
     @property
     def overlap(self) -> int:
-        """Layers of cells by which Schwarz's parts overlap: they add about a sixth to each."""
+        """Return Schwarz's overlap in layers of cells, which adds about a sixth to each part."""
         width = (self.nodes / self.ranks) ** (1 / self.dimension) / self.degree
         faces = min(2 * self.dimension, math.log2(max(2, self.ranks)))
         return max(2 if self.dimension == 2 or self.degree == 1 else 1, round(width / faces / 6))
 
     def assembly_bytes(self, terms: int = TYPICAL_TERMS) -> float:
-        """The pattern, the affine matrices, and the measures' own."""
+        """Return the size of the pattern, the affine matrices, and the functionals' matrices."""
         return self.links * (100 + 12 * terms)
 
     def step_bytes(self, blocks: str) -> float:
-        """The factors of one step."""
+        """Return the size of one step's factors."""
         if blocks == "iterative":
             return 5 * _BLOCK * self.links
         return self.factor_bytes * (self.ranks if blocks == "lu" and self.held_whole else 1)
 
     def solver_bytes(self, blocks: str) -> float:
-        """`blocks` may be "direct" too."""
+        """Return a solver's memory, for a value of `solver.blocks` or for "direct"."""
         operator = self.links * (200 + 130 * self.further_matrices)
-        trajectory, factors = self.trajectory_bytes, self.factor_bytes
+        one_vector, factors = self.trajectory_bytes, self.factor_bytes
         if blocks == "direct":
             # Time adds a dimension to the separators, until the steps outnumber the mesh's width.
             thickness = min(self.steps, self.nodes ** (1 / self.dimension))
@@ -99,17 +99,17 @@ class SolveSize:
             min(self.first_restart, 150 if self.steps == 1 else 30) if blocks in INEXACT else 16
         )
         if self.steps == 1:
-            return operator + factors + trajectory * vectors
-        return operator + 2 * factors + trajectory * vectors
+            return operator + factors + one_vector * vectors
+        return operator + 2 * factors + one_vector * vectors
 
 
 def replicated_bytes(mesh: Mesh, degree: int) -> float:
-    """What every rank holds, whatever its group: the libraries, and the mesh with its nodes."""
+    """Return what every rank holds, whatever its group: the libraries, the mesh and its nodes."""
     return 200e6 + len(mesh.cells) * (250 + 25 * math.comb(mesh.dimension + degree, degree))
 
 
 def count_terms(system: OptimalitySystem) -> int:
-    """Its matrices, and its loads by their share of a matrix's size."""
+    """Count the system's affine matrices, and its loads by their share of a matrix's size."""
     held = [getattr(system, name) for name in BLOCKS]
     loads = len(system.state_load) + len(system.adjoint_load)
     return sum(map(len, held)) - loads + loads // 7

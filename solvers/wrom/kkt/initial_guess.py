@@ -1,4 +1,4 @@
-"""Starts each solve from a reduced model of the solutions found so far."""
+"""Each solve starts from a reduced model of the solutions found so far."""
 
 import numpy as np
 from scipy.linalg import lstsq
@@ -19,18 +19,16 @@ from wrom.kkt.space_time import (
 )
 from wrom.operators.index_map import add_combination
 
-_RANDOM_SITES = 300
-_SITES_PER_VECTOR = 4
+_RANDOM_PAIRS = 300
+_PAIRS_PER_VECTOR = 4
 
 
 class InitialGuess:
-    """Minimises the residual, on a sample of rows, over the span of earlier corrections.
+    """The initial guess minimises the residual on sampled rows, over earlier corrections' span.
 
-    A correction is a solution less its guess, so the corrections are nearly orthogonal
-    without any work. The sample is random, plus rows where the corrections are large.
-    A site is a pair (step, node), which has two rows. All methods are collective.
-
-    The ranks of a `team` each solve alone, and learn from each other's corrections too.
+    A correction is a solution less its guess, so the corrections are nearly orthogonal for free.
+    The sample has both rows of some pairs (step, node): random ones, and ones where corrections are
+    large. Calls are collective. The ranks of a `team` solve alone, but share their corrections.
     """
 
     def __init__(self, operator: KKTOperator, capacity: int, team: Comm | None) -> None:
@@ -45,12 +43,12 @@ class InitialGuess:
             False
         )
         self._candidates = np.flatnonzero(np.tile(self._usable, steps))
-        self._rows = np.empty(0, dtype=np.int64)  # in a trajectory
+        self._rows = np.empty(0, dtype=np.int64)  # in a space-time vector
         self._stencil = np.empty((5, 0), dtype=np.int64)  # sample row, entry, block, column, matrix
         self._gathered = np.empty((0, capacity))
         random = np.random.default_rng(index_map.comm.rank)
-        wanted = -(-_RANDOM_SITES // index_map.comm.size)
-        self._add_sites(random.permutation(self._candidates)[:wanted])
+        wanted = -(-_RANDOM_PAIRS // index_map.comm.size)
+        self._add_pairs(random.permutation(self._candidates)[:wanted])
 
     def guess(self, result: SpaceTimeVector) -> None:
         for vector in self._exchange.arrivals() if self._exchange else ():
@@ -69,12 +67,12 @@ class InitialGuess:
             self._exchange.publish(self._vectors[self._count - 1])
 
     def destroy(self) -> None:
-        """Collective over the team too."""
+        """Close the exchange. The call is collective over the team too."""
         if self._exchange:
             self._exchange.close()
 
     def _weights(self) -> Floats:
-        """Empty while there are more vectors than sampled rows."""
+        """Return the least-squares weights, or none while vectors outnumber the sampled rows."""
         operator, count = self._operator, self._count
         row, entry, block, _, matrix = self._stencil
         values = np.empty(len(row))
@@ -98,18 +96,18 @@ class InitialGuess:
         self._gathered[: self._stencil.shape[1], self._count] = vector[self._stencil[3]]
         self._count += 1
         weights = np.cumsum((vector[::2] ** 2 + vector[1::2] ** 2)[self._candidates])
-        if len(weights) > _SITES_PER_VECTOR:
-            positions = (np.arange(_SITES_PER_VECTOR) + 0.5) / _SITES_PER_VECTOR
+        if len(weights) > _PAIRS_PER_VECTOR:
+            positions = (np.arange(_PAIRS_PER_VECTOR) + 0.5) / _PAIRS_PER_VECTOR
             chosen = np.searchsorted(weights, positions * weights[-1])
-            self._add_sites(self._candidates[np.unique(chosen)])
+            self._add_pairs(self._candidates[np.unique(chosen)])
         return True
 
-    def _add_sites(self, sites: Indices) -> None:
+    def _add_pairs(self, pairs: Indices) -> None:
         system = self._operator.system
         index_map, steps, owned = system.index_map, system.time.steps, len(system.index_map.owned)
         rows: list[int] = []
         stencil = []
-        for step, node in (divmod(int(site), owned) for site in sites):
+        for step, node in (divmod(int(pair), owned) for pair in pairs):
             entries = np.arange(index_map.offsets[node], index_map.offsets[node + 1])
             neighbours = index_map.columns[entries] - index_map.owned.start
             matrix = system.distinct_steps[step]
@@ -135,6 +133,6 @@ class InitialGuess:
 
 
 def _triangle_of(matrix: Floats) -> Floats:
-    """R of its QR factorisation. For tall matrices this routine is twice as fast as NumPy's."""
+    """Return the R of a QR factorisation. On tall matrices `dgeqrt` is twice as fast as NumPy."""
     size = min(matrix.shape)
     return np.triu(dgeqrt(min(8, size), matrix)[0][:size]) if size else matrix

@@ -1,7 +1,4 @@
-"""GMRES on the whole space-time residual, preconditioned by a sweep whose steps may be inexact.
-
-A steady problem is the case of one step.
-"""
+"""GMRES takes the whole residual if steps may be inexact. A steady problem is one such step."""
 
 from types import SimpleNamespace
 
@@ -22,11 +19,11 @@ _GOOD_STEP = 5  # iterations for three digits
 
 
 class UnsuitedError(SolveError):
-    """No failure: another method is expected to be faster at this point."""
+    """This error marks no failure: another method should be faster at this parameter point."""
 
 
 class KrylovSolver:
-    """The Krylov method has the options prefix `kkt_`. All methods are collective."""
+    """This solver runs GMRES (prefix `kkt_`), preconditioned by a sweep. Calls are collective."""
 
     def __init__(self, operator: KKTOperator, choice: SolverChoice, max_iterations: int) -> None:
         blocks, self._on_trial = choice.blocks, choice.on_trial
@@ -74,7 +71,7 @@ class KrylovSolver:
         return growth(self._operator, [each.solve for each in self._sweep.plain.by_step])
 
     def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
-        """Drops the shift for good if GMRES fails with it."""
+        """Solve, and drop the Riccati shift for good if GMRES fails with it."""
         comm = self._operator.system.index_map.comm
         load, solution = (
             PETSc.Vec().createWithArray(each.array.ravel(), self._shell.getSizes()[0], comm=comm)
@@ -117,7 +114,7 @@ class KrylovSolver:
         swept.array[:] = self._result.array.ravel()
 
     def _cycles(self, load: PETSc.Vec, solution: PETSc.Vec, wanted: float) -> tuple[int, bool]:
-        """Short cycles save memory. They lengthen if they gain little, and the longest give up."""
+        """Run GMRES in short cycles to save memory. If they gain little, lengthen them or stop."""
         ksp, iterations, size = self._ksp, 0, load.norm()
         while True:
             ksp.setGMRESRestart(self._restart)

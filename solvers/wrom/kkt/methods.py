@@ -1,4 +1,4 @@
-"""The methods that a solve tries in turn, each built when it is first needed."""
+"""A solve tries several methods in turn, and builds each when it is first needed."""
 
 from typing import Protocol
 
@@ -14,28 +14,28 @@ from wrom.kkt.operator import KKTOperator
 from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.steady import SteadySolver
 
-_PATIENCE = 3  # points
+_PATIENCE = 3  # the solves in a row that need a fallback before it goes first
 
 
 class LinearSolver(Protocol):
-    """An approximate inverse of the operator."""
+    """A linear solver is an approximate inverse of the KKT operator."""
 
     blocks: str  # how it solves a step
 
     def prepare(self) -> None:
-        """Get ready for the operator's present point."""
+        """Get ready for the operator's present parameter point."""
 
     def growth(self) -> float:
-        """As `stability.growth`, by the cheapest means at hand."""
+        """Return `stability.growth`, by the cheapest means at hand."""
 
     def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
-        """Solve A result = residual, to the absolute `tolerance`. Returns the iterations."""
+        """Solve A result = residual to the absolute `tolerance`, and return the iterations."""
 
     def destroy(self) -> None: ...
 
 
 class SolverChain:
-    """All methods are collective."""
+    """A solver chain holds the linear solvers in the order of trial. Calls are collective."""
 
     def __init__(
         self, operator: KKTOperator, settings: schema.Solver, tried: list[SolverChoice]
@@ -48,7 +48,7 @@ class SolverChain:
         self.names = list(self._choices)
 
     def succeeded(self, name: str) -> None:
-        """A fallback that is needed at point after point goes first."""
+        """Note a success, and put first a fallback that is needed several times in a row."""
         self._replaced = 0 if name == self.names[0] else self._replaced + 1
         if self._replaced == _PATIENCE:
             self.names.sort(key=lambda each: each != name)

@@ -1,4 +1,4 @@
-"""The whole two-field system as one matrix, factored by MUMPS."""
+"""The whole space-time system of both fields is assembled as one matrix, for MUMPS to factor."""
 
 from typing import Any
 
@@ -15,10 +15,10 @@ from wrom.kkt.stability import growth_at
 
 
 class MonolithicSolver:
-    """Its KSP has the options prefix `direct_`. All methods are collective.
+    """This solver factors the space-time matrix (options prefix `direct_`). Calls are collective.
 
     Its unknowns are the running sums, by node, then step, then field, so that each rank's rows are
-    one run. The actuators' amplitudes follow, on the last rank.
+    contiguous. The actuators' amplitudes follow, on the last rank.
     """
 
     blocks = "lu"

@@ -1,4 +1,4 @@
-"""Factorisations by MUMPS: wrom's defaults, which a user's options override, and its failures."""
+"""This module gives MUMPS defaults, which a user's options override, and handles its failures."""
 
 import signal
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ _TRIES = 4
 
 
 class Mumps:
-    """Makes MUMPS the preconditioner of `ksp`. `controls` are ICNTL by number. It is collective."""
+    """This makes MUMPS precondition `ksp`, collectively. `controls` are its ICNTL by number."""
 
     def __init__(self, ksp: PETSc.KSP, controls: Mapping[int, int]) -> None:
         self._ksp, self._controls = ksp, dict(controls)
@@ -25,7 +25,7 @@ class Mumps:
         ksp.getPC().setFactorSolverType("mumps")
 
     def factor(self) -> None:
-        """Sets the KSP up, with more room if MUMPS asks for it."""
+        """Set the KSP up, and try again with more work space if MUMPS asks for it."""
         for _ in range(_TRIES):
             # MUMPS reads its options at the first factorisation, when its matrix has a prefix.
             with (

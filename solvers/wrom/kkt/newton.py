@@ -1,4 +1,4 @@
-"""Semismooth Newton for the pointwise terms, made safe by a line search and by continuation."""
+"""Semismooth Newton solves for the non-affine terms, with a line search and continuation."""
 
 from collections.abc import Callable
 
@@ -21,12 +21,12 @@ _LOOSEST, _DEEPEST = 1e-2, 1e-10  # of a linear solve
 _SETTLED = 3e-2  # a step this small, relative to the solution, leaves the old factors good
 _ROUND_OFF_STEP, _WORST_ROUND_OFF = 1e-11, 1e-6
 
-#: Solves with the operator's load, to a relative tolerance: the result, and its iterations.
+#: This solves with the operator's load to a relative tolerance, and gives result and iterations.
 type Linear = Callable[[float], tuple[SpaceTimeVector, int]]
 
 
 class Newton:
-    """`solution` holds the start of `run`, and then its result. All methods are collective."""
+    """Newton's method solves the semismooth optimality system. Calls are collective."""
 
     def __init__(self, operator: KKTOperator, linear: Linear) -> None:
         self._operator, self._linear = operator, linear
@@ -42,7 +42,7 @@ class Newton:
         self.solution.array[..., STATE] = self._nonaffine.start
 
     def measure(self, at: SpaceTimeVector, ease: float = 0.0) -> float:
-        """Puts what the equations leave of their loads into `residual`, and returns its norm."""
+        """Put what the equations leave of their loads into `residual`, and return its norm."""
         operator, system = self._operator, self._operator.system
         free = system.free[system.index_map.slice, None]
         with np.errstate(all="ignore"):
@@ -56,14 +56,14 @@ class Newton:
         return size if np.isfinite(size) else np.inf
 
     def size_of_load(self) -> float:
-        """Give what residuals are relative to. It leaves the cold start in `solution`."""
+        """Return the norm that residuals are relative to. The cold start is left in `solution`."""
         self.cold_start()
-        # Pointwise terms can be the only data.
+        # Non-affine terms can be the only data.
         cold = float(np.nan_to_num(self.measure(self.solution), posinf=0))
         return max(self._operator.load.norm(), cold)
 
     def run(self, tolerance: float) -> float:
-        """Returns the relative residual, or raises `SolveError`."""
+        """Improve `solution` in place and return its relative residual, or raise `SolveError`."""
         self.steps, self.iterations, self._overflowed = 0, 0, False
         start = self.solution.array.copy()
         self._load = self.size_of_load()
@@ -85,7 +85,7 @@ class Newton:
             each.destroy()
 
     def _continued(self, tolerance: float, cause: str) -> float:
-        """From the easy problem to the true one, in stages that shorten where they fail."""
+        """Continue from the easy problem to the true one, in stages that shorten if they fail."""
         self.cold_start()
         reached, stride, ease = None, 0.25, 1.0
         kept = self.solution.array.copy()
@@ -145,7 +145,7 @@ class Newton:
         return step
 
     def _search(self, step: SpaceTimeVector, ease: float, bound: float) -> tuple[float, float]:
-        """Moves the solution. Returns its residual, and the share of the step that it took."""
+        """Move the solution by backtracking. Return its residual, and the step's share taken."""
         length = 1.0
         while length > _SHORTEST_STEP:
             self._trial.array[:] = self.solution.array + length * step.array
@@ -156,7 +156,7 @@ class Newton:
         raise SolveError(f"no step lowers the residual after {self.steps} steps")
 
     def _dual_search(self, step: SpaceTimeVector, ease: float) -> tuple[float, float] | None:
-        """As `_search`, for a limited control while the adjoint's equation holds; else None.
+        """Search as `_search` does, if the control is limited and the adjoint's equation holds.
 
         The state's residual is then the gradient of a convex function of the adjoint, the dual
         cost. Its least value along the step is progress, however the active set jumps.

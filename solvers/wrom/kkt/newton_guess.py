@@ -1,4 +1,4 @@
-"""Starts Newton's method from the solutions at the nearest points."""
+"""Newton's method starts from the solutions at the nearest parameter points."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ _NEAREST = 24
 
 
 class NewtonGuess:
-    """Each rank keeps its own rows. Nothing here is collective, and all ranks choose alike."""
+    """A Newton guess stores each rank's rows of past solutions. Ranks agree without messages."""
 
     def __init__(self, space: ParameterSpace, capacity: int) -> None:
         self._space = space
@@ -22,7 +22,7 @@ class NewtonGuess:
         self._known.append((self._space.scaled(point), solution.copy()))
 
     def guesses(self, point: Floats) -> Iterator[Floats]:
-        """The nearest solution, and then an interpolant by cubic radial functions."""
+        """Give the nearest solution, and then an interpolant by cubic radial basis functions."""
         if not self._known:
             return
         offsets = np.array([each for each, _ in self._known]) - self._space.scaled(point)

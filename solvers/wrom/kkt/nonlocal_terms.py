@@ -1,4 +1,4 @@
-"""The terms that reach beyond a node's neighbours or the next step: actuators, and the last state.
+"""Actuators and final observations reach beyond a node's neighbours, or beyond the next step.
 
 No sweep sees them. Few actuators make a term of low rank, which costs GMRES few iterations.
 """
@@ -13,7 +13,7 @@ from wrom.operators.system import OptimalitySystem
 
 
 class NonlocalTerms:
-    """In the scaled unknowns. `actuators` and `sensors` are (count, owned nodes)."""
+    """The nonlocal terms apply the actuators and the final observations, to y and p/√α."""
 
     def __init__(self, system: OptimalitySystem) -> None:
         self._system, index_map, coupling = system, system.index_map, system.alpha**-0.5
@@ -30,17 +30,17 @@ class NonlocalTerms:
         self.gains = np.outer(system.time.scales, np.ones(len(system.actuation)))
 
     def move_to(self, point: Floats) -> tuple[Floats, Floats]:
-        """Sum the terms at a point, and return those that the caller should check."""
+        """Sum the terms at a parameter point, and return those that the caller should check."""
         nothing = np.empty((0, len(self._system.index_map.owned)))
         [self.terminal] = self._terminal(point)
-        self.actuators, self.sensors = (
+        self.actuators, self.sensors = (  # both are (actuators, owned nodes)
             np.vstack([nothing, *(each(point) for each in held)])
             for held in (self._actuators, self._sensors)
         )
         return self.terminal, self.actuators
 
     def linearize(self, point: Floats, adjoint: Floats, alpha: float, ease: float) -> None:
-        """An actuator that is held by its limits does not follow the adjoint. Collective."""
+        """Set the `gains`, which are zero where limits hold an actuator. The call is collective."""
         if proximal_map := self._system.actuation.proximal_map:
             sensed = total(self._system.index_map.comm, self.sensors @ adjoint)
             time = self._system.time
@@ -51,7 +51,7 @@ class NonlocalTerms:
     def add_product(
         self, state: Floats, adjoint: Floats, rows: StateAdjoint, *, affine: bool = False
     ) -> None:
-        """To the `rows` of the two equations. All are (steps, owned nodes). Collective."""
+        """Add the terms to both equations' `rows`, collectively. All are (steps, owned nodes)."""
         system, (of_state, of_adjoint) = self._system, rows
         if system.actuation and not (affine and system.actuation.proximal_map):
             sensed = total(system.index_map.comm, adjoint @ self.sensors.T)

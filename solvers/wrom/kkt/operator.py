@@ -178,7 +178,7 @@ class KKTOperator:
         return max(1.0, float(time.end * time.coupling * control / mass) ** 2 / 1e3)
 
     def balance(self, solution: SpaceTimeVector) -> float:
-        """Return the misfit that drives the adjoint over the whole load, or 1 if that is less."""
+        """Return the ratio of the misfit that drives the adjoint to the whole load, at most 1."""
         observed = self._product(self.entries["observation"], solution.array[..., STATE])
         misfit, load = observed - self.load.array[..., ADJOINT], self.load.norm()
         self.nonlocal_terms.add_product(*solution.fields(), (self._scratch.fields()[STATE], misfit))

@@ -1,4 +1,4 @@
-"""Iterative refinement: one method corrects the solution until its true residual is small."""
+"""In iterative refinement, one method corrects the solution until its true residual is small."""
 
 from typing import Protocol
 
@@ -14,7 +14,7 @@ from wrom.kkt.sweep import DEEPEST
 _MOST_CORRECTIONS = 6
 _FAMILIAR = 1e-3  # a solution this near to a guess, which is made of sound ones, is sound too
 _WORTH_LEARNING = 2  # iterations: a solve that took fewer had a good enough guess
-#: Shares of the wanted residual that a correction aims at. What is learnt must be better
+#: A correction aims at these shares of the wanted residual. What is learnt must be better
 #: than the goal, for later guesses to meet it as they are.
 _AIM, _AIM_WHEN_LEARNING = 0.9, 0.2
 _LEAST_RESIDUAL = 1e-17  # relative to the load: no amplification asks for less
@@ -22,6 +22,8 @@ _WORST_ROUND_OFF = 1e-6  # the most that is put down to rounding
 
 
 class WarmStart(Protocol):
+    """A warm start supplies an initial guess, and may learn from the solve that follows."""
+
     def guess(self, result: SpaceTimeVector) -> None: ...
 
     def learn(self, correction: SpaceTimeVector) -> None:
@@ -29,7 +31,7 @@ class WarmStart(Protocol):
 
 
 class IterativeRefinement:
-    """`solution` holds the result of `run`. All methods are collective."""
+    """Iterative refinement corrects `solution` until it meets a tolerance. Calls are collective."""
 
     def __init__(
         self,
@@ -45,7 +47,7 @@ class IterativeRefinement:
         )
 
     def run(self, name: str, tolerance: float, warm_start: WarmStart | None) -> tuple[int, float]:
-        """The iterations that the method of this name took, and the relative residual."""
+        """Solve by the method of this name, and return its iterations and the relative residual."""
         load = self._operator.load.norm()
         goal, size = tolerance * load, self._start(warm_start, load)
         wanted = max(goal / self._operator.amplification(), min(goal, _LEAST_RESIDUAL * load))
@@ -75,7 +77,7 @@ class IterativeRefinement:
             each.destroy()
 
     def _start(self, warm_start: WarmStart | None, load: float) -> float:
-        """From the guess if it beats zero. Returns the residual's norm."""
+        """Start from the guess if it beats zero, and return the residual's norm."""
         if warm_start:
             warm_start.guess(self.solution)
             if (size := self._operator.residual(self.solution, self.residual)) < load:
@@ -93,6 +95,6 @@ class IterativeRefinement:
             return self._operator.residual(self.solution, self.residual)
 
     def _is_round_off(self, size: float, load: float) -> bool:
-        """The tolerance may lie below what double precision can show."""
+        """Tell whether rounding explains the residual, as a tolerance may lie below its floor."""
         plausible = size < _WORST_ROUND_OFF * load
         return plausible and size <= 2 * self._operator.round_off(self.solution)

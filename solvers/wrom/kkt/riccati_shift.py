@@ -1,4 +1,4 @@
-"""A pointwise stand-in for the feedback that later time steps give to earlier ones.
+"""The Riccati shift is a diagonal stand-in for the feedback of later time steps on earlier ones.
 
 Eliminating the later steps exactly would add `next` times a dense matrix, the solution of a
 Riccati equation, to the step's observation block. The shift adds `next` times its row sums.
@@ -17,7 +17,7 @@ _SHARE = 0.9
 
 
 class RiccatiShift:
-    """`solver` inverts the step matrix shifted by `gain`. All methods are collective."""
+    """A Riccati shift holds a feedback `gain` and the shifted step's `solver`, collectively."""
 
     def __init__(self, operator: KKTOperator, blocks: str) -> None:
         self._operator, self.solver = operator, StepSolver(operator, blocks, shared=None)

@@ -1,4 +1,4 @@
-"""Full-order solves, each checked against its true residual."""
+"""This module makes full-order solves, and checks each against its true residual."""
 
 import time
 import warnings
@@ -31,11 +31,11 @@ from wrom.operators.system import OptimalitySystem
 
 @dataclass(frozen=True)
 class Solution:
-    """Fields are (owned nodes, stages). The state lacks its lifting; the control is p/α."""
+    """A solution holds the state, less its lifting, and the adjoint, as (owned nodes, stages)."""
 
     state: Floats
     adjoint: Floats
-    alpha: float
+    alpha: float  # a free control is p/α
     iterations: int
     residual: float  # relative to the load
     seconds: float
@@ -45,7 +45,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class _Given:
-    """A warm start from the caller."""
+    """This warm start gives the fields that the caller has supplied."""
 
     operator: KKTOperator
     fields: StateAdjoint
@@ -58,12 +58,11 @@ class _Given:
 
 
 class KKTSolver:
-    """Solves at one point after another, inside a `with` block. All methods are collective.
+    """The KKT solver solves at one parameter point after another, collectively, in a `with` block.
 
-    `memory` is each rank's, in bytes; by default its share of the node. `announce` hears of a
-    fallback before it first starts. `remembered` is the number of space-time vectors kept for
-    warm starts, which one-rank solvers share within a `team`.
-    `unstabilized` gives the system without SUPG, by which unstable time stepping is told.
+    `memory` is each rank's in bytes, by default its share of the node. `announce` hears of a
+    fallback before it first starts. Warm starts keep `remembered` space-time vectors, which
+    one-rank solvers share in a `team`. `unstabilized` lets `StabilityTest` compare with δ = 0.
     """
 
     def __init__(
@@ -132,7 +131,7 @@ class KKTSolver:
             return self._result(self._refinement.solution, *self._linear(tolerance, None), began)
 
     def residual(self, point: Floats, fields: StateAdjoint) -> StateAdjoint:
-        """What the two equations leave of their loads."""
+        """Return what the two equations leave of their loads."""
         refinement = self._refinement
         with self._at(point) as operator:
             operator.pack(fields, refinement.solution)
@@ -150,10 +149,7 @@ class KKTSolver:
         return self._refinement.residual.norm() / (self._operator.load.norm() or 1)
 
     def balance(self, point: Floats, solution: Solution) -> float:
-        """Return the misfit that drives the adjoint over the whole load, or 1 if that is less.
-
-        A relative residual says that much less of the adjoint.
-        """
+        """Return `KKTOperator.balance`, by which a relative residual says less of the adjoint."""
         with self._at(point) as operator:
             operator.pack((solution.state, solution.adjoint), self._refinement.solution)
             return operator.balance(self._refinement.solution)
@@ -181,7 +177,7 @@ class KKTSolver:
         PETSc.garbage_cleanup(self._system.index_map.comm)
 
     def _linear(self, tolerance: float, guess: WarmStart | None) -> tuple[int, float]:
-        """Tries each method in turn. Returns the iterations and the relative residual."""
+        """Try each method in turn, and return the iterations and the relative residual."""
         failures: list[str] = []
         for name in self._methods.names:
             if failures and name not in self._announced:
@@ -209,7 +205,7 @@ class KKTSolver:
     def _nonlinear(
         self, newton: Newton, point: Floats, start: StateAdjoint | None, tolerance: float
     ) -> float:
-        """From `start`, or else from the guess with the least residual."""
+        """Run Newton's method from `start`, or else from the guess with the least residual."""
         solution = newton.solution
         if start is not None:
             self._operator.pack(start, solution)

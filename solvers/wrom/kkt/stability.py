@@ -1,6 +1,6 @@
-"""Tells whether SUPG has made the time stepping unstable.
+"""This module tells whether SUPG has made the time stepping unstable.
 
-Its mass and observation matrices are not positive. With short steps or a small α, a mode on a
+SUPG's mass and observation matrices are not positive. With short steps or a small α, a mode on a
 few cells can then grow from step to step, and the exact discrete solution is useless.
 """
 
@@ -19,12 +19,12 @@ from wrom.operators.affine import AffineSum
 from wrom.operators.system import OptimalitySystem
 
 _HARMLESS_GROWTH = 10.0
-_FACTORISATIONS = 8  # of unequal steps
+_FACTORISATIONS = 8  # the most that are kept, where the steps differ
 _DIED_OUT, _BLOWN_UP = 1e-3, 1e100
 
 
 class UnstableError(SolveError):
-    """No solver can help at this point; a lower δ can."""
+    """This error reports unstable time stepping, which a lower δ can mend and no solver can."""
 
     def __init__(self, finding: str) -> None:
         super().__init__(finding)
@@ -37,7 +37,7 @@ class UnstableError(SolveError):
 def growth(
     operator: KKTOperator, solves: Sequence[Callable[[PETSc.Vec, PETSc.Vec], object]]
 ) -> float:
-    """The largest value that noise of size 1 reaches, stepped forward or backward. Collective.
+    """Return the largest value that noise of size 1 reaches forward or backward, collectively.
 
     `solves` has one for each step. Inexact ones show unstable modes too, as those lie on few cells.
     """
@@ -66,7 +66,7 @@ def growth(
 
 
 def growth_at(system: OptimalitySystem, point: Floats, blocks: str) -> float:
-    """The same, with matrices and factors of its own. Collective."""
+    """Return `growth` at a parameter point, from new matrices and factors, collectively."""
     if system.time.steps == 1:
         return 1.0
     if system.time.rule.carry:
@@ -85,14 +85,14 @@ def growth_at(system: OptimalitySystem, point: Floats, blocks: str) -> float:
 
 @dataclass
 class StabilityTest:
-    """Growth that is there without SUPG too is the problem's own. No `unstabilized`, no test."""
+    """The stability test blames SUPG for growth that the `unstabilized` system, if given, lacks."""
 
     operator: KKTOperator
     unstabilized: Callable[[], OptimalitySystem] | None
     _passed: bytes | None = None  # Newton's steps stay at one point
 
     def check(self, cheap_growth: Callable[[], float], blocks: str) -> None:
-        """Raises `UnstableError` if the operator's present point is unstable. Collective."""
+        """Raise `UnstableError` if the operator's present point is unstable, collectively."""
         system, point = self.operator.system, self.operator.point
         if self.unstabilized is None or self._passed == point.tobytes():
             return
@@ -103,7 +103,7 @@ class StabilityTest:
     def _compare(
         self, system: OptimalitySystem, plain: OptimalitySystem, point: Floats, blocks: str
     ) -> None:
-        # Nor is a lack of pivoting SUPG's fault.
+        # Growth from a lack of pivoting is not SUPG's fault, so the comparison pivots.
         blocks = "mumps" if blocks in ("lu", "schwarz") else blocks
         found = growth_at(system, point, blocks)
         if found > _HARMLESS_GROWTH * growth_at(plain, point, blocks):

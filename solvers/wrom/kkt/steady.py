@@ -1,4 +1,4 @@
-"""The one-step case, where the step matrix is the whole system."""
+"""In a problem of one step, the step's matrix is the whole system."""
 
 from types import SimpleNamespace
 
@@ -11,10 +11,10 @@ _REFACTOR_AFTER, _GIVE_UP_AFTER = 10, 20  # iterations; a factorisation costs ab
 
 
 class SteadySolver:
-    """Solves directly. With `reuse`, GMRES first tries the last factors as its preconditioner.
+    """The steady solver uses LU or, with `reuse`, first GMRES preconditioned by the last factors.
 
-    That pays along a path of nearby points. Where it fails, it is tried ever more rarely.
-    The Krylov method has the options prefix `kkt_`. All methods are collective.
+    Reuse pays along a path of nearby parameter points. Where it fails, it is tried ever more
+    rarely. GMRES has the options prefix `kkt_`. All methods are collective.
     """
 
     def __init__(self, operator: KKTOperator, blocks: str, *, reuse: bool) -> None:

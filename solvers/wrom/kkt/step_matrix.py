@@ -1,4 +1,4 @@
-"""One step's matrix in PETSc, with a 2 x 2 block for each pair of nodes."""
+"""PETSc holds each time step's matrix with a 2 x 2 block for each pair of nodes."""
 
 from collections.abc import Mapping
 
@@ -12,7 +12,7 @@ STEP_BLOCKS = ("state", "control", "observation", "adjoint")  # row by row
 
 
 class StepMatrix:
-    """`order` lists the owned nodes as its rows do, if they differ. All methods are collective."""
+    """A step matrix couples the two fields within one time step. Calls are collective."""
 
     def __init__(self, system: OptimalitySystem, order: Indices | None = None) -> None:
         index_map, start = system.index_map, system.index_map.owned.start
@@ -20,7 +20,7 @@ class StepMatrix:
         free = system.free[index_map.rows] & system.free[index_map.columns]
         kept = np.flatnonzero(free | (index_map.rows == index_map.columns))
         rows, columns = index_map.rows[kept] - start, index_map.columns[kept]
-        if order is not None:
+        if order is not None:  # it lists the owned nodes in the order of the matrix's rows
             place = np.argsort(order)
             rows, columns = (
                 place[rows],

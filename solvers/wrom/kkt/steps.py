@@ -1,4 +1,4 @@
-"""Solvers for the matrix of one time step, which is the whole system of a steady problem."""
+"""These solvers invert a time step's matrix, which is the whole system of a steady problem."""
 
 import signal
 from collections.abc import Callable
@@ -18,15 +18,13 @@ from wrom.kkt.operator import KKTOperator
 from wrom.kkt.step_matrix import STEP_BLOCKS, StepMatrix
 
 _ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
-
-
 _CLOSELY, _MOST_ITERATIONS = 1e-3, 200
 
 type Solve = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class _Scalar:
-    """A copy for SuperLU_DIST. Where two of its factors share a communicator, PETSc leaks three."""
+    """This SuperLU_DIST copy has its own communicator: PETSc leaks three if factors share one."""
 
     def __init__(self, blocked: PETSc.Mat, comm: Comm) -> None:
         self._blocked, self._comm = blocked, comm.Dup()
@@ -45,14 +43,14 @@ class _Scalar:
 
 
 class StepSolver:
-    """A PETSc KSP with the options prefix `step_`. `kind` is a value of `solver.blocks`.
+    """A step solver is a KSP (prefix `step_`) for a step's matrix, of a `kind` in `solver.blocks`.
 
     PETSc's own LU on 2 x 2 blocks is several times faster than MUMPS, but is not distributed
     and does not pivot between nodes. All methods are collective.
     """
 
     def __init__(self, operator: KKTOperator, kind: str, *, shared: int | None = 0) -> None:
-        """It factors the operator's matrix number `shared`, or with None a matrix of its own."""
+        """Prepare to factor the operator's matrix number `shared`, or with None a separate one."""
         system, index_map = operator.system, operator.system.index_map
         self._operator, self._comm, self._kind = operator, index_map.comm, kind
         # Incomplete factors are best with the nodes in the flow's order.
@@ -99,7 +97,7 @@ class StepSolver:
         self._preconditioner.setReusePreconditioner(True)  # or PETSc would factor at every change
 
     def solve_closely(self, load: PETSc.Vec, solution: PETSc.Vec) -> int:
-        """To three digits at least, also where `solve` is inexact. Returns the iterations."""
+        """Solve to three digits or more, even if `solve` is inexact, and return the iterations."""
         if self._kind not in INEXACT or not self.is_linear:
             self.solve(load, solution)
             return 1
@@ -140,7 +138,7 @@ class StepSolver:
 
 
 class StepSolvers:
-    """These solve all the steps, with up to `most` factorisations. All methods are collective.
+    """The step solvers serve all steps with up to `most` factorisations. Calls are collective.
 
     Steps that are alike share one. If that takes too many, neighbours in length or in time share
     that of their mean matrix.
@@ -171,7 +169,7 @@ class StepSolvers:
 
 
 def _options(size: SolveSize, kind: str) -> dict[str, object]:
-    """PETSc's, without their prefix. MUMPS has none here."""
+    """Return PETSc's options for this kind of solver, without a prefix. MUMPS has none here."""
     factors: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_ordering_type": _ORDERING}
     if kind == "iterative":
         factors = {"pc_type": "ilu", "pc_factor_mat_ordering_type": "natural"}

@@ -1,9 +1,9 @@
-"""One backward and one forward sweep in time, which precondition the space-time system.
+"""One backward and one forward sweep in time precondition the space-time system.
 
-Write the system as D + L + U: the step matrix, and the couplings to earlier and to later
-steps. The preconditioner is the incomplete factorisation (S + U) S⁻¹ (S + L), where S is D
-with a `RiccatiShift`. The last step has no later ones to stand in for, so there S = D. So it is
-everywhere under a rule that damps nothing: the shift's errors would ring through all steps.
+Write the system as D + L + U: the steps' matrices, and the couplings to earlier and to later steps.
+The preconditioner is (S + U) S⁻¹ (S + L), where S is D with a `RiccatiShift` on all steps but the
+last. S = D if the steps' matrices differ or have non-affine terms, and under a rule that damps
+nothing, where the shift's errors would ring through all steps.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,9 @@ DEEPEST = 1e-13  # the most that one Krylov solve reduces the residual by
 
 
 class Sweep:
-    """It takes `right` to a result. All methods are collective."""
+    """A sweep preconditions `right` with up to `most` factorisations. Calls are collective."""
 
     def __init__(self, operator: KKTOperator, blocks: str, *, shifted: bool, most: int = 1) -> None:
-        """Where the steps differ, it keeps up to `most` factorisations."""
         system = operator.system
         self._operator, self._rule, self.right = operator, system.time.rule, SpaceTimeVector(system)
         self.plain = StepSolvers(operator, blocks, most)
@@ -36,7 +35,7 @@ class Sweep:
             self.shift.refresh(self.plain.by_step[-1])
 
     def apply(self, result: SpaceTimeVector) -> None:
-        """With exact steps, `right` is left holding (S + L) result."""
+        """Sweep `right` into `result`. With exact steps, `right` is left holding (S + L) result."""
         right, z, work = self.right.steps(), result.steps(), self._work
         from_next, from_previous = (
             self._operator.from_next.steps,
@@ -56,7 +55,7 @@ class Sweep:
             solves[j](work, z[j])
 
     def drop_shift(self) -> bool:
-        """Whether there was one."""
+        """Remove the shift, and tell whether there was one."""
         shift, self.shift = self.shift, None
         if shift:
             shift.destroy()
@@ -68,7 +67,7 @@ class Sweep:
             each.destroy()
 
     def _running_sum(self) -> Callable[[PETSc.Vec], PETSc.Vec]:
-        """Takes one step after another, and gives the time rule's sum so far."""
+        """Return a function that takes step after step, and gives the time rule's running sum."""
         if not self._rule.carry:
             return lambda step: step
         self._sum.set(0.0)

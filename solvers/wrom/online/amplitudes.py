@@ -1,4 +1,4 @@
-"""The amplitudes of a control's actuators, as rows in the unknowns."""
+"""The amplitudes of a control's actuators follow from the unknowns of a reduced model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from wrom.online.proximal_map import ProximalMap
 
 @dataclass(frozen=True)
 class Schedule:
-    """The amplitudes that are applied: `values[..., i, j]` from `times[j]` to `times[j + 1]`.
+    """A schedule applies the amplitude `values[..., i, j]` from `times[j]` to `times[j + 1]`.
 
     A steady problem has one step, from 0 to 0. Many parameter points add a first axis to `values`.
     """
@@ -33,6 +33,8 @@ def amplitude_names(actuators: int) -> list[str]:
 
 @dataclass(frozen=True)
 class Amplitudes:
+    """This map takes parameter points and their reduced unknowns to the actuators' amplitudes."""
+
     thetas: Tape
     rows: Floats  # (terms, instants, unknowns)
     owners: Floats  # (terms, actuators): 1 where a term belongs to one
@@ -53,10 +55,9 @@ class Amplitudes:
         return self._limited(self.at_stages(points, unknowns), middles, points)
 
     def at_stages(self, points: Floats, unknowns: Floats) -> Floats:
-        """Give those values before any limits.
+        """Give the values (points, actuators, steps) at the stages, before any limits.
 
-        Actuators come with the midpoint rule. Its values at the instants lie on the lines through
-        neighbouring stages, the last two on the same line. This undoes that.
+        Actuators come with the midpoint rule, and this undoes its `TimeGrid.at_instants`.
         """
         stages, lengths = self._unlimited(points, unknowns), np.diff(self.instants, prepend=0)
         if len(lengths) > 1:

@@ -45,7 +45,7 @@ class ReducedSystem:
 
 @dataclass(frozen=True)
 class ReducedSolutions:
-    """`ReducedSolutions` holds reduced solutions, quantities and error estimates, one row a point."""
+    """These are reduced solutions with their quantities and error estimates, one row a point."""
 
     values: Floats  # `names.QUANTITIES`, then the outputs
     estimate: Floats

@@ -1,1 +1,1 @@
-"""Assembled affine terms as plain arrays, with their rows spread over ranks."""
+"""This package holds assembled affine terms as plain arrays, with rows spread over ranks."""

@@ -1,4 +1,4 @@
-"""Sums Σ θ_q · array_q: the one form that coefficients, matrices and loads all take."""
+"""Coefficients, matrices and loads are all held as affine decompositions Σ θ_q · array_q."""
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,10 +17,10 @@ type ByStep = Mapping[str, Floats]
 
 
 class AffineSum:
-    """θ(μ, t) -> an array, or a jet. Terms whose θ differ by a constant are merged.
+    """An affine sum Σ θ_q(μ, t) A_q holds an array A_q, or any other linear object, for each θ_q.
 
-    Which terms there are depends on the θ alone, never on the arrays. So every rank holds
-    the same terms in the same order, whatever part of the arrays it owns.
+    Terms whose θ differ by a constant factor are merged. The θ alone decide which terms there are,
+    so every rank holds the same terms in the same order, whatever part of the arrays it owns.
     """
 
     def __init__(self, terms: Iterable[tuple[Expr, Any]] = ()) -> None:
@@ -58,7 +58,7 @@ class AffineSum:
         return AffineSum((theta * factor, array) for theta, array in self)
 
     def pair(self, other: "AffineSum", product: Callable[[Floats, Floats], Floats]) -> "AffineSum":
-        """A bilinear `product` of two sums, multiplied out."""
+        """Return a bilinear `product` of two sums, multiplied out."""
         check_term_count(len(self) * len(other))
         return AffineSum((a * b, product(left, right)) for a, left in self for b, right in other)
 
@@ -66,7 +66,7 @@ class AffineSum:
         return AffineSum((theta, linear(array)) for theta, array in self)
 
     def as_expression(self) -> Expr:
-        """If the arrays are numbers."""
+        """Return a sum whose arrays are numbers as one expression."""
         return add(theta * float(each) for theta, each in self)
 
     @property
@@ -74,7 +74,7 @@ class AffineSum:
         return list(self._arrays)
 
     def stacked(self, *shape: int) -> Floats:
-        """(terms, *shape)"""
+        """Return the arrays as one, of shape (terms, *shape)."""
         arrays = [np.broadcast_to(array, shape) for array in self._arrays.values()]
         return np.array(arrays, dtype=float).reshape(len(self), *shape)
 

@@ -1,4 +1,4 @@
-"""Which nodes a rank owns, and the sparsity pattern that all matrices share."""
+"""The index map spreads the nodes over the ranks, and holds all matrices' sparsity pattern."""
 
 from functools import cached_property
 
@@ -14,14 +14,14 @@ from wrom.native import _kernel
 from wrom.operators.affine import AffineSum
 
 _STREAMS = 4
-_PAIRS = 500_000  # held at a time
+_PAIRS = 500_000  # pairs of nodes held at a time
 
 
 class IndexMap:
-    """Each rank owns a run of nodes, and the matrix rows that go with them.
+    """An index map gives each rank a contiguous range of nodes, and their rows of every matrix.
 
-    A matrix is its array of `entries`, in the order of `rows` and `columns`. A set of
-    space-time vectors is an array (vectors, owned nodes, steps). Creation is collective.
+    A matrix is its array of `entries`, in the order of `rows` and `columns`. A set of space-time
+    vectors is an array (vectors, owned nodes, steps). Creation is collective.
     """
 
     def __init__(self, nodes: DofMap, comm: Comm) -> None:
@@ -55,17 +55,17 @@ class IndexMap:
         return (nodes >= self.owned.start) & (nodes < self.owned.stop)
 
     def position(self, rows: Indices, columns: Indices) -> Indices:
-        """Where the entries (rows, columns) lie in a matrix's array."""
+        """Return where the entries (rows, columns) lie in a matrix's array."""
         return np.searchsorted(self._keys, rows * self.size + columns)
 
     def entries_of(self, cells: Indices) -> Indices:
-        """(cells, nodes, nodes): the same for each cell's. Other ranks' rows lie past the end."""
+        """Return each cell's positions (cells, nodes, nodes); unowned rows lie past the end."""
         rows = cells[:, :, None]
         return np.where(self.owns(rows), self.position(rows, cells[:, None]), len(self.rows))
 
     @cached_property
     def entries_of_touched(self) -> tuple[Indices, Indices]:
-        """The touched cells, and their `entries_of`. Every pass of an assembly needs them."""
+        """Return the cells with an owned node and their `entries_of`, which each assembly needs."""
         cells, of_cells = np.flatnonzero(self.touched), self.dofmap.of_cells
         width, kind = of_cells.shape[1], np.min_scalar_type(len(self.rows))
         entries = np.empty((len(cells), width, width), dtype=kind)
@@ -74,7 +74,7 @@ class IndexMap:
         return cells, entries
 
     def _linked(self, cells: Indices) -> Indices:
-        """row · size + column, for each pair of nodes in one cell whose first is owned."""
+        """Return row · size + column for each pair of nodes in a cell whose first is owned."""
         parts = [np.empty(0, dtype=np.int64)]
         for start in range(0, len(cells), step := _PAIRS // cells.shape[1] ** 2):
             chunk = cells[start : start + step]
@@ -83,7 +83,7 @@ class IndexMap:
         return distinct(np.concatenate(parts))
 
     def ghosts(self, vectors: Floats) -> Floats:
-        """The vectors at neighbouring ranks' nodes: (ghosts, vectors, steps). Collective."""
+        """Fetch the values (ghosts, vectors, steps) at neighbouring ranks' nodes, collectively."""
         count, _, steps = vectors.shape
         received = np.empty((self._receive_counts.sum(), count, steps))
         if self.comm.size > 1 and count:
@@ -97,21 +97,21 @@ class IndexMap:
         return received
 
     def with_ghosts(self, vectors: Floats) -> Floats:
-        """The vectors at the owned nodes, and then at the ghosts. Collective."""
+        """Return the vectors at the owned nodes and then at the ghosts. The call is collective."""
         return np.concatenate([vectors, self.ghosts(vectors).transpose(1, 0, 2)], axis=1)
 
     def local(self, nodes: Indices) -> Indices:
-        """The places of owned nodes and ghosts in such a vector."""
+        """Return the places of owned nodes and of ghosts in a vector from `with_ghosts`."""
         beyond = len(self.owned) + np.searchsorted(self._ghosts, nodes)
         return np.where(self.owns(nodes), nodes - self.owned.start, beyond)
 
     def at_columns(self, nodal: Floats) -> Floats:
-        """For each matrix entry, the value at its column's node. Collective."""
+        """Return, for each matrix entry, the value at its column's node. The call is collective."""
         joined = np.append(nodal, self.ghosts(nodal[None, :, None]))
         return np.asarray(joined[self._columns + len(nodal) * ~self._inner])
 
     def transposed(self, entries: Floats) -> Floats:
-        """Collective. The pattern is symmetric."""
+        """Return the transpose's entries, in the same symmetric pattern. The call is collective."""
         inner, result = self._inner, np.empty_like(entries)
         result[self.position(self.columns[inner], self.rows[inner])] = entries[inner]
         # Only the entries along the borders between ranks are sent, and those are few.
@@ -127,7 +127,7 @@ class IndexMap:
         return result
 
     def multiply(self, entries: Floats, vectors: Floats, ghosts: Floats | None = None) -> Floats:
-        """The matrix times each step of each vector. Collective, unless `ghosts` are given."""
+        """Apply a matrix to each step of each vector, collectively unless `ghosts` are given."""
         ghosts = self.ghosts(vectors) if ghosts is None else ghosts
         inner, (count, _, steps) = self._inner, vectors.shape
         product, pattern = np.empty(vectors.shape), (self._inner_offsets, self._inner_columns)
@@ -139,7 +139,7 @@ class IndexMap:
         return product
 
     def multiply_terms(self, matrices: AffineSum, vectors: AffineSum) -> AffineSum:
-        """The product of two affine sums, multiplied out. Collective."""
+        """Multiply out the product of an affine matrix and an affine vector, collectively."""
         stacked = vectors.stacked(len(self.owned))[:, :, None]
         return AffineSum(
             (a * b, product[:, 0])
@@ -148,35 +148,32 @@ class IndexMap:
         )
 
     def dots(self, left: Floats, right: Floats) -> Floats:
-        """The Euclidean products (left, right) of two sets of vectors. Collective."""
+        """Return the Euclidean products (left, right) of two sets of vectors, collectively."""
         return total(self.comm, flat(left) @ flat(right).T)
 
     def gather(self, values: Floats) -> Floats:
-        """Every rank's part of `values` (owned nodes, ...), joined on rank 0.
-
-        Collective. The other ranks get an empty array.
-        """
+        """Join `values` (owned nodes, ...) on rank 0, collectively. Others get an empty array."""
         return concatenated(self.comm, values, root=0)
 
 
 def flat(vectors: Floats) -> Floats:
-    """(vectors, everything else), also where there are no vectors or no nodes."""
+    """Reshape to (vectors, everything else), even if there are no vectors or no nodes."""
     return vectors.reshape(len(vectors), int(np.prod(vectors.shape[1:])))
 
 
 def combine(coefficients: Floats, vectors: Floats) -> Floats:
-    """One linear combination of the vectors for each row of `coefficients`."""
+    """Return one linear combination of the vectors for each row of `coefficients`."""
     return (coefficients @ flat(vectors)).reshape(len(coefficients), *vectors.shape[1:])
 
 
 def subtract_combinations(target: Floats, coefficients: Floats, vectors: Floats) -> None:
-    """target -= combine(coefficients, vectors), in place. `target` must be contiguous."""
+    """Subtract combine(coefficients, vectors) in place from `target`, which must be contiguous."""
     if target.size and len(vectors):
         dgemm(-1.0, flat(vectors).T, coefficients.T, 1.0, flat(target).T, overwrite_c=True)
 
 
 def add_combination(target: Floats, weights: Floats, vectors: Floats) -> None:
-    """target += Σ weights_k vectors_k, in place. `target` must be contiguous."""
+    """Add Σ weights_k vectors_k in place to `target`, which must be contiguous."""
     # Memory streams a few long vectors faster than it does short runs of them all.
     for first in range(0, len(weights) if target.size else 0, _STREAMS):
         some = slice(first, min(first + _STREAMS, len(weights)))

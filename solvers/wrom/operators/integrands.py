@@ -1,7 +1,7 @@
-"""Terms that have no affine decomposition, as formulas that are taken point by point.
+"""A term that has no affine decomposition is a formula, evaluated at each quadrature point.
 
-A channel is a linear functional of the state or the adjoint at a site, such as its value or a
-derivative. Its symbol is the field's, with any further parts after `AXIS_MARK`.
+A channel is a linear functional of the state or the adjoint at a quadrature point, such as its
+value or a derivative. Its symbol is the field's, with any further parts after `AXIS_MARK`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,19 +18,20 @@ UNKNOWNS = (STATE, ADJOINT)
 
 
 def field_of(channel: str) -> int:
-    """0 for the state, 1 for the adjoint."""
+    """Return 0 for a channel of the state, and 1 for one of the adjoint."""
     return UNKNOWNS.index(channel.partition(AXIS_MARK)[0])
 
 
-def channels_in(nodes: Sequence[Expr]) -> list[str]:
-    return sorted({name for node in nodes for name in node.symbols if name.startswith(UNKNOWNS)})
+def channels_in(formulas: Sequence[Expr]) -> list[str]:
+    return sorted({name for each in formulas for name in each.symbols if name.startswith(UNKNOWNS)})
 
 
 @dataclass(frozen=True)
 class Integrand:
-    """A field's equation gains Σ factor · channel of the test function, for that field's `tests`.
+    """An integrand is what a non-affine term adds to the two equations and to the functionals.
 
-    `sums` add to the quantities, by their place among `names.SQUARES` and then the outputs.
+    A field's equation gains Σ factor · channel of the test function, over that field's `tests`. The
+    `sums` add to the functionals, by their place among `names.SQUARES` and then the outputs.
     """
 
     keys: Sequence[str]  # of the job's values that it holds
@@ -51,7 +52,7 @@ class Integrand:
 
     @cached_property
     def slopes(self) -> dict[tuple[str, str], Expr]:
-        """Of each test's factor, by each channel that it reads."""
+        """Return the nonzero derivatives of each test's factor by each channel that it reads."""
         pairs = ((test, read) for test in self.tests for read in self.reads)
         slopes = {(test, read): partial(self.tests[test], read) for test, read in pairs}
         return {pair: slope for pair, slope in slopes.items() if slope != ZERO}

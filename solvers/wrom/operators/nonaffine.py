@@ -1,4 +1,4 @@
-"""The sums of integrands over all their sites and steps: residuals, tangents and quantities."""
+"""Non-affine residuals, tangents and functionals are sums over quadrature points and steps."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ from wrom.operators.integrands import EASE, Integrand, channels_in, field_of
 from wrom.operators.quadrature_points import QuadraturePoints
 from wrom.problem.time import TimeGrid
 
-#: Arrays (owned nodes, stages) for the state and the adjoint, or for their equations.
+#: These are arrays (owned nodes, stages) for the state and the adjoint, or for their equations.
 type StateAdjoint = tuple[Floats, Floats]
 
 
@@ -44,12 +44,12 @@ class NonAffineTerm:
 
 @dataclass(frozen=True)
 class NonAffineTerms:
-    """All of a system that is not affine. It is false if there is none. Methods are collective."""
+    """This is a system's non-affine remainder, which is false if empty. Calls are collective."""
 
     index_map: IndexMap
     parameters: Sequence[str]
     parts: Sequence[NonAffineTerm]
-    columns: int  # of the sums
+    columns: int  # the number of functionals that `sums` adds to
     start: float  # a state at which its integrands are finite
     _tapes: dict[tuple[Expr, ...], Tape] = field(default_factory=dict, init=False, repr=False)
 
@@ -58,12 +58,12 @@ class NonAffineTerms:
 
     @cached_property
     def is_linear(self) -> bool:
-        nodes = (node for part in self.parts for node in part.integrand.slopes.values())
-        return not channels_in(list(nodes))
+        slopes = (each for part in self.parts for each in part.integrand.slopes.values())
+        return not channels_in(list(slopes))
 
     @cached_property
     def drives(self) -> bool:
-        """Whether the adjoint enters the state's equation here, as it does by a limited control."""
+        """Tell whether the adjoint enters the state's equation here, as by a limited control."""
         pairs = (pair for part in self.parts for pair in part.integrand.slopes)
         return any(field_of(test) < field_of(read) for test, read in pairs)
 
@@ -72,11 +72,11 @@ class NonAffineTerms:
         return list(dict.fromkeys(key for part in self.parts for key in part.integrand.keys))
 
     def residual(self, point: Floats, fields: StateAdjoint, ease: float = 0.0) -> StateAdjoint:
-        """What they add to the two equations."""
+        """Return what the terms add to the two equations."""
         return self._loads(point, fields, ease, [part.integrand.tests for part in self.parts])
 
     def sum_slopes(self, point: Floats, fields: StateAdjoint, column: int) -> StateAdjoint:
-        """The derivatives of one sum by the two fields."""
+        """Return the derivatives of one of the `sums` by the two fields."""
         slopes = [
             {read: partial(each.sums[column], read) for read in each.reads if column in each.sums}
             for each in (part.integrand for part in self.parts)
@@ -86,7 +86,7 @@ class NonAffineTerms:
     def tangents(
         self, point: Floats, fields: StateAdjoint, ease: float
     ) -> dict[tuple[int, int], Floats]:
-        """By equation and field, each step's matrix (entries, steps). Shared sites are left out."""
+        """Return the Jacobians (entries, steps) by equation and field, less any `shared` terms."""
         local, size = self.with_ghosts(fields), len(self.index_map.rows)
         found: dict[tuple[int, int], Floats] = {}
         for part in self.parts:
@@ -108,7 +108,7 @@ class NonAffineTerms:
         return {block: entries[:size] for block, entries in found.items()}
 
     def sums(self, point: Floats, fields: StateAdjoint) -> Floats:
-        """(columns,)"""
+        """Return what the terms add to each functional, as (columns,)."""
         local, found = self.with_ghosts(fields), np.zeros(self.columns)
         for part in self.parts:
             sums, quadrature = part.integrand.sums, part.quadrature
@@ -128,17 +128,17 @@ class NonAffineTerms:
     def values(
         self,
         part: NonAffineTerm,
-        nodes: Sequence[Expr],
+        formulas: Sequence[Expr],
         point: Floats,
         local: StateAdjoint,
         ease: float = 0.0,
     ) -> Iterator[tuple[slice, list[Floats]]]:
-        """Chunk by chunk, the nodes' values (simplices, sites, steps). `local` has its ghosts."""
-        if not nodes:
+        """Give values (simplices, points, steps) chunk by chunk, for `local` fields with ghosts."""
+        if not formulas:
             return
-        if (key := tuple(nodes)) not in self._tapes:
-            used = sorted(frozenset[str]().union(*(node.symbols for node in nodes)))
-            self._tapes[key] = Tape.record(nodes, used)
+        if (key := tuple(formulas)) not in self._tapes:
+            used = sorted(frozenset[str]().union(*(formula.symbols for formula in formulas)))
+            self._tapes[key] = Tape.record(formulas, used)
         tape, quadrature, steps = self._tapes[key], part.quadrature, local[0].shape[1]
         fixed = {**dict(zip(self.parameters, point, strict=True)), **part.by_step}
         fixed[EASE] = np.float64(ease)
@@ -161,7 +161,7 @@ class NonAffineTerms:
         ease: float,
         factors: Sequence[Mapping[str, Expr]],
     ) -> StateAdjoint:
-        """`factors` has each part's, by channel."""
+        """Assemble the two equations' loads from each part's `factors`, keyed by test channel."""
         local = self.with_ghosts(fields)
         rows = np.zeros((2, *local[0].shape))
         with np.errstate(all="ignore"):  # the caller deals with what is not finite
@@ -179,6 +179,6 @@ class NonAffineTerms:
 
 
 def _add_rows(target: Floats, places: Indices, values: Floats) -> None:
-    """target[places] += values, where places may repeat."""
+    """Add `values` to target[places], where places may repeat."""
     columns = target.shape[1]
     _kernel.add_rows(places.ravel(), np.ascontiguousarray(values).reshape(-1, columns), target)

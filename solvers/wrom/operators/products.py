@@ -1,4 +1,4 @@
-"""Linear maps of space-time vectors that are no matrix of the layout's pattern."""
+"""These linear maps of space-time vectors do not fit the index map's sparsity pattern."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,14 +15,14 @@ from wrom.operators.affine import AffineSum, LoadEvaluator
 from wrom.operators.index_map import IndexMap
 from wrom.problem.problem import Problem
 
-#: From (vectors, owned nodes, steps) to the same. It is collective.
+#: A linear map takes an array (vectors, owned nodes, steps) to another, collectively.
 type Linear = Callable[[Floats], Floats]
 type AffineMap = Sequence[tuple[Expr, Linear]]
 
 
 @dataclass(frozen=True)
 class _Outer:
-    """left.T @ right, for both (rank, owned nodes). It is dense, and so never formed."""
+    """This low-rank map applies left.T @ right, each (rank, owned nodes), without forming it."""
 
     index_map: IndexMap
     left: Floats
@@ -35,7 +35,7 @@ class _Outer:
 def outer_products(
     index_map: IndexMap, lefts: Sequence[AffineSum], rights: Sequence[AffineSum]
 ) -> AffineMap:
-    """Σ_i left_i right_iᵀ"""
+    """Return Σ_i left_i right_iᵀ, as one map of low rank for each θ."""
     pairs: dict[Expr, list[tuple[Floats, Floats]]] = {}
     for left, right in zip(lefts, rights, strict=True):
         for a, column in left:
@@ -46,14 +46,14 @@ def outer_products(
 
 @dataclass(frozen=True)
 class NodalControl:
-    """The control at the nodes, before its limits: u = of_adjoint p / α + given."""
+    """The nodal control is u = of_adjoint p / α + given, before any bounds or sparsity act."""
 
     problem: Problem
     of_adjoint: AffineMap
     given: AffineSum
 
     def __call__(self, points: Floats, adjoints: Floats) -> Floats:
-        """For a point and an adjoint each. Collective."""
+        """Return the control for each parameter point and its adjoint. The call is collective."""
         problem, names = self.problem, self.problem.space.names
         thetas = Tape.record([theta / problem.alpha for theta, _ in self.of_adjoint], names)
         controls = np.zeros_like(adjoints)

@@ -12,7 +12,7 @@ _VALUES = 30_000  # of one array over a chunk's points and steps: they then stay
 
 @dataclass(frozen=True)
 class QuadraturePoints:
-    """These are equally many points in each of some simplices, which touch this rank's nodes.
+    """A rank's quadrature points lie in simplices that touch its nodes, equally many in each.
 
     If they are `shared`, every rank holds the same points, and its part of each channel.
     """

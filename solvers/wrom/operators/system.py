@@ -1,4 +1,4 @@
-"""A discretised problem: the optimality system, the norms and the quantities of interest."""
+"""A discrete problem consists of its optimality system, its norms and its functionals."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ BLOCKS = (*STEP_MATRICES, "state_load", "adjoint_load", "terminal")
 
 @dataclass(frozen=True)
 class OptimalitySystem:
-    """For each step j, with Y the stage of the state less its lifting, and P the adjoint's:
+    """The optimality system couples the stages Y_j of the state, less its lifting, and P_j of p:
 
         state_mass ∂t Y_j + state_operator Y_j - control P_j/α = state_load_j
         -adjoint_mass ∂t P_j + adjoint_operator P_j + observation Y_j = adjoint_load_j
@@ -52,7 +52,7 @@ class OptimalitySystem:
     #: These reach beyond a node's neighbours, or beyond the next step.
     terminal: AffineSum  # it adds ω_j/Δt terminal Σ ω_i Y_i to the adjoint's, for `final_weights` ω
     actuation: Actuation  # it is empty without actuators
-    #: All that is not affine. A limited control is part of it, in place of its terms above.
+    #: A limited control is one of the non-affine terms, in place of its terms above.
     nonaffine: NonAffineTerms
 
     @cached_property
@@ -93,9 +93,9 @@ class InnerProduct:
 
 @dataclass(frozen=True)
 class SquaredNorm:
-    """θ Δt Σ_j ‖v_j + Σ_k c_k(μ, t_j) d_k‖² for a field v and given functions d_k.
+    """A squared norm is θ Σ_j Δt_j ‖v_j + Σ_k c_k(μ, t_j) d_k‖², for a field v and given d_k.
 
-    If `final`, the last state stands for that sum over time.
+    If it is `final`, the last state stands for that sum over time.
     """
 
     field: str
@@ -109,7 +109,7 @@ class SquaredNorm:
 
 @dataclass(frozen=True)
 class OutputFunctional:
-    """Σ_j step_weights_j · (weights · v_j + given) for a field v. The control's v is α u."""
+    """An output is Σ_j step_weights_j (weights · v_j + given), for v the state, adjoint or α u."""
 
     field: str
     weights: AffineSum
@@ -119,11 +119,11 @@ class OutputFunctional:
 
 @dataclass(frozen=True)
 class Functionals:
-    """What is asked of a solution. `squares` has the keys of `online.names.SQUARES`."""
+    """The functionals are what is asked of a solution: its cost, its norms and its outputs."""
 
     lifting: AffineSum  # the Dirichlet values at their nodes, and zero elsewhere
     control: NodalControl
     control_mass: AffineSum  # on the physical domain
-    products: Mapping[str, InnerProduct]  # by field, on the mesh as given
-    squares: Mapping[str, Sequence[SquaredNorm]]
+    products: Mapping[str, InnerProduct]  # by field, on the reference domain
+    squares: Mapping[str, Sequence[SquaredNorm]]  # with the keys of `online.names.SQUARES`
     outputs: Mapping[str, OutputFunctional]

@@ -1,1 +1,1 @@
-"""The cost, the norms and the outputs of any expansion, full-order or reduced."""
+"""This package gives the cost, norms and outputs of any expansion, full-order or reduced."""

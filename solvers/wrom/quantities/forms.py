@@ -1,4 +1,4 @@
-"""Projects the cost, the norms and the outputs."""
+"""This module projects the cost, the norms and the outputs onto trial spaces."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from wrom.quantities.separation import TimeSeparation
 
 @dataclass(frozen=True)
 class TrialSpaces:
-    """Each field's basis, and its place among the unknowns. The control's unknown is α u."""
+    """The trial spaces give each field's basis and place among the unknowns. A control's is α u."""
 
     bases: Mapping[str, Floats]
     places: Mapping[str, slice]
@@ -35,7 +35,7 @@ def project_quantities(
     expansion: TrialSpaces,
     separation: TimeSeparation,
 ) -> ReducedFunctionals:
-    """Collective."""
+    """Project the functionals onto the trial spaces. The call is collective."""
     squares = [(k, part) for k, name in enumerate(SQUARES) for part in functionals.squares[name]]
     forms = [
         _square(part, system, expansion, separation.profiles(part.data)) for _, part in squares
@@ -45,13 +45,13 @@ def project_quantities(
         for k, output in enumerate(functionals.outputs.values())
         for theta, row in _rows(output, system, functionals.lifting, expansion, separation)
     ]
-    nodes = [
+    thetas = [
         *separation.data,
         *(part.theta for _, part in squares),
         *(theta for _, theta, _ in rows),
     ]
     return ReducedFunctionals(
-        Tape.record([*nodes, system.alpha], system.space.names),
+        Tape.record([*thetas, system.alpha], system.space.names),
         np.array(forms),
         np.eye(len(SQUARES))[[k for k, _ in squares]],
         np.array([row for _, _, row in rows]).reshape(
@@ -63,7 +63,7 @@ def project_quantities(
 
 
 def project_amplitudes(system: OptimalitySystem, expansion: TrialSpaces) -> Amplitudes | None:
-    """None without actuators. Collective."""
+    """Project the actuators' amplitudes, if there are any. The call is collective."""
     if not system.actuation:
         return None
     terms = [(k, *term) for k, sensor in enumerate(system.actuation.sensors) for term in sensor]
@@ -77,7 +77,7 @@ def project_amplitudes(system: OptimalitySystem, expansion: TrialSpaces) -> Ampl
 
 
 def as_expansion(states: Floats, adjoints: Floats) -> tuple[TrialSpaces, Floats]:
-    """With each solution's unknowns in it."""
+    """Return the trial spaces that some solutions span, and each solution's unknowns in them."""
     count, bases = len(states), {"state": states, "control": adjoints, "adjoint": adjoints}
     places = {name: slice(k * count, (k + 1) * count) for k, name in enumerate(FIELDS)}
     return TrialSpaces(bases, places), np.tile(np.eye(count), len(FIELDS))

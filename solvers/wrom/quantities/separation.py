@@ -1,7 +1,7 @@
-"""Takes time out of a coefficient θ(μ, t), since a reduced model has no time steps.
+"""This module separates time from a coefficient θ(μ, t), as a reduced model has no time steps.
 
-A product f(t) g(μ) needs one slot. Any other θ needs one a step, but as functions of μ those are
-mostly near to dependent: then a few of them stand for all, to within rounding.
+A product f(t) g(μ) is one separated term. Any other θ needs one for each step, but as functions of
+μ those are mostly near to dependent: then a few of them stand for all, to within rounding.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,7 +19,7 @@ from wrom.operators.affine import ByStep
 from wrom.operators.system import BLOCKS, Functionals, OptimalitySystem
 from wrom.sampling.space import ParameterSpace
 
-_FEW = 64  # slots, which are kept as they are
+_FEW = 64  # so few separated terms are kept as they are
 _ROUND_OFF, _CHECKED = 1e-13, 1e-10
 _MOST_VALUES = 3e7  # in a table of samples
 #: A sample can miss a piece of the parameter box that these mark off.
@@ -29,10 +29,10 @@ type Pairs = list[tuple[Expr, Floats]]
 
 
 class TimeSeparation:
-    """For each θ of a system and its measures, pairs (a, g) with θ(μ, t_j) = Σ a(μ) g_j.
+    """A time separation writes each θ of a system and its functionals as θ(μ, t_j) = Σ a(μ) g_j.
 
-    They hold over the parameter box or, if given, at the `points`. `data` are the a of the
-    lifting and the targets. Every rank finds the same.
+    The pairs (a, g) hold over the parameter box or, if given, at the `points`. `data` lists the a
+    of the lifting and the targets. Every rank finds the same pairs.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class TimeSeparation:
         return [(a * (theta / timed), profile) for a, profile in self._pairs[timed]]
 
     def profiles(self, thetas: Sequence[Expr]) -> Floats:
-        """(thetas, steps, data): how each θ_k(μ, t_j) is made of the data."""
+        """Return the weights (thetas, steps, data) that make each θ_k(μ, t_j) from the `data`."""
         column = {a: k for k, a in enumerate(self.data)}
         result = np.zeros((len(thetas), self._steps, len(self.data)))
         for row, theta in zip(result, thetas, strict=True):
@@ -75,7 +75,7 @@ class TimeSeparation:
         return result
 
     def _shared(self, mixed: list[Expr], points: Floats | None) -> dict[Expr, Pairs]:
-        """Those for which a few slots serve, which a pivoted QR factorisation picks."""
+        """Return the pairs of those θ that can share a few separated terms, found by pivoted QR."""
         mixed = [each for each in mixed if points is not None or not _jumps(each)]
         steps, found = self._steps, None
         if len(mixed) * steps > _FEW:
@@ -94,8 +94,8 @@ class TimeSeparation:
 
     def _term(self, timed: Expr, step: int, profile: Floats) -> tuple[Expr, Floats]:
         now = {name: values[step] for name, values in self._by_step.items()}
-        constant, rest = without_constant(substitute(timed, now))
-        return rest, constant * profile
+        constant, theta = without_constant(substitute(timed, now))
+        return theta, constant * profile
 
     def _check_size(self, thetas: Iterable[Expr], limit: int) -> None:
         kinds = {
@@ -116,7 +116,7 @@ class TimeSeparation:
 def _skeleton_over(
     thetas: list[Expr], space: ParameterSpace, by_step: ByStep, points: Floats | None
 ) -> tuple[np.ndarray, Floats] | None:
-    """Columns of the table of all θ at all times, and how each column is made of those."""
+    """Pick columns of the table of all θ at all steps, with the weights that give the others."""
     tape, times = Tape.record(thetas, [*space.names, *by_step]), by_step[TIME]
 
     def table(sample: Floats) -> Floats:
@@ -147,5 +147,5 @@ def _timed(theta: Expr) -> Expr:
     return multiply(factor for factor in theta.factors if factor.in_time)
 
 
-def _jumps(node: Expr) -> bool:
-    return bool(node.parameters) and (node.op in _JUMPS or any(map(_jumps, node.args)))
+def _jumps(theta: Expr) -> bool:
+    return bool(theta.parameters) and (theta.op in _JUMPS or any(map(_jumps, theta.args)))

@@ -22,7 +22,7 @@ _BACKWARD_ERROR = 1e-12
 
 @dataclass(frozen=True)
 class NestedSolutions:
-    """`NestedSolutions` are answers with an N and a point for each row, and zeros for modes past N."""
+    """Nested solutions have an N and a parameter point for each row, and zeros for modes past N."""
 
     solver: TruncatedSystem
     modes: Indices

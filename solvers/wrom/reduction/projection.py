@@ -1,4 +1,4 @@
-"""Galerkin projection of the optimality system, with a random sketch of its residual."""
+"""The reduced system is a Galerkin projection, with a random sketch of the full-order residual."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -29,9 +29,9 @@ def project(
     spaces: str,
     separation: TimeSeparation,
 ) -> list[ReducedSystem]:
-    """One reduced system for each method in `systems`. All sketch the residual of `truth`.
+    """Project each method's system in `systems`, and sketch the residual of `truth` for all.
 
-    Rows are the gradient, state and adjoint equations, then a sketch of each. Collective.
+    Rows hold the gradient, state and adjoint equations, then their sketches. Calls are collective.
     """
     control = functionals.control.problem.control
     names = basis_names(spaces, control)
@@ -110,7 +110,7 @@ def project(
 
 
 class _Assembly:
-    """Makes terms of the reduced matrix's full size, block by block."""
+    """The assembly projects one block at a time, into terms of the reduced matrix's full size."""
 
     def __init__(
         self, expansion: TrialSpaces, rows: int, separation: TimeSeparation, control: NodalControl
@@ -126,16 +126,14 @@ class _Assembly:
     def equations(
         self, system: OptimalitySystem, tests: Mapping[str, tuple[Floats, np.ndarray]]
     ) -> tuple[AffineSum, AffineSum]:
-        """The state and adjoint equations. `tests` has each one's test vectors, and their rows."""
+        """Project the state and adjoint equations. `tests` has each one's vectors and rows."""
         state, adjoint = tests["state"], tests["adjoint"]
         # Any other control's unknowns only follow the adjoint's, to give its field.
         driver = "control" if self._is_adjoint else "adjoint"
         actuation = outer_products(
             system.index_map, system.actuation.loads, system.actuation.sensors
         )
-        actuation = (
-            [] if system.actuation.proximal_map else actuation
-        )  # it is then a pointwise term
+        actuation = [] if system.actuation.proximal_map else actuation  # limits make it non-affine
         actuated = self._mapped(system, actuation, *state, "adjoint", system.time.scales)
         terminal = [(theta, partial(_at_the_end, system, each)) for theta, each in system.terminal]
         matrix = AffineSum.sum([
@@ -192,7 +190,7 @@ class _Assembly:
         field: str,
         mass: AffineSum | None = None,
     ) -> AffineSum:
-        """`mass` multiplies the time derivative: forward for the state, else backward."""
+        """Project `operator` + `mass` ∂t, where time runs forward for the state, else backward."""
         index_map, time, mass = system.index_map, system.time, mass or AffineSum()
         trial, direction = self._expansion.bases[field], 1 if field == "state" else -1
         ghosts, couplings = index_map.ghosts(trial), dict(mass * time.coupling)
@@ -234,7 +232,7 @@ def _at_the_end(system: OptimalitySystem, entries: Floats, states: Floats) -> Fl
 
 
 def _sketches(system: OptimalitySystem, functionals: Functionals) -> dict[str, Floats]:
-    """Random test vectors, the same on any rank count. Their products estimate a norm.
+    """Return random test vectors, the same on any rank count, whose products estimate a norm.
 
     The control's give the L² norm of a field; the others the dual H¹ norm of a residual's
     finest scales, where the error of a reduced solution lies.

@@ -35,7 +35,7 @@ _BATCH = 8
 
 @dataclass(frozen=True)
 class SampleSolutions:
-    """`SampleSolutions` are reduced solutions, one a row, with their non-affine terms' exact values."""
+    """Sample solutions are reduced ones, one a row, with their non-affine terms' exact values."""
 
     points: Floats
     unknowns: Floats

@@ -1,4 +1,4 @@
-"""The trial and test spaces that the modes span."""
+"""The POD modes span the reduced model's trial and test spaces."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from wrom.problem.control import Control
 
 @dataclass(frozen=True)
 class Bases:
-    """`vectors` has the modes of each field, and under "aggregated" those of state and adjoint.
+    """The reduced bases are each field's modes and, as "aggregated", those of state and adjoint.
 
     The spaces are nested: the model of N modes uses the first `sizes[name][N - 1]` vectors.
     """
@@ -28,7 +28,7 @@ class Bases:
 
 
 def basis_names(spaces: str, control: Control) -> dict[str, str]:
-    """Each field's basis. An equation is tested with its own unknown's."""
+    """Name each field's basis. An equation is tested with the basis of its own unknown."""
     names = dict(BASES[spaces])
     if not control.is_adjoint:
         names["control"] = "control"
@@ -40,7 +40,7 @@ def basis_names(spaces: str, control: Control) -> dict[str, str]:
 
 
 def build_bases(modes: Mapping[str, Floats], sobolev: InnerProduct) -> Bases:
-    """Collective."""
+    """Add to the modes the aggregated basis, orthonormal in `sobolev`. The call is collective."""
     levels = np.arange(1, 1 + max(len(modes[field]) for field in FIELDS))
     sizes = {field: np.minimum(levels, len(modes[field])) for field in FIELDS}
     level_of = np.concatenate([levels[: len(modes[field])] for field in ("state", "adjoint")])

@@ -1,1 +1,1 @@
-"""One control for all parameters."""
+"""This package finds one control that serves all parameters."""

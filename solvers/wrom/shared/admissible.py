@@ -1,4 +1,4 @@
-"""The controls to choose from, their limits and their price.
+"""A shared control is sought among the admissible ones, which have bounds and a control cost.
 
 A field is held by its Bernstein coefficients. Those bound it everywhere, so its bounds become a
 box; and their shape functions have equal integrals, which makes a diagonal inner product.
@@ -16,20 +16,20 @@ from wrom.shared.forward import ForwardProblem
 
 
 class AdmissibleControls:
-    """Coefficients are (the control's nodes or actuators, steps). Creation is collective."""
+    """This is the feasible set of a shared control, with its cost. Creation is collective."""
 
     def __init__(self, forward: ForwardProblem, points: Floats) -> None:
         self._forward, problem = forward, forward.problem
         limits, self.to_values = problem.control.limits, forward.basis.to_values
-        self.shape = (self.to_values.shape[0], problem.time.steps)
+        self.shape = (self.to_values.shape[0], problem.time.steps)  # (nodes or actuators, steps)
         masses, self._lengths = forward.basis.masses, problem.time.lengths
         self._masses = [self.to_values.T @ each @ self.to_values for _, each in masses]
         self._integrals = np.array([each.sum(axis=1) for each in self._masses])
         self._of_squares, self._of_sizes = (
-            Tape.record([theta * price for theta in masses.thetas], problem.space.names).table(
+            Tape.record([theta * factor for theta in masses.thetas], problem.space.names).table(
                 points
             )
-            for price in (problem.alpha, limits.sparsity)
+            for factor in (problem.alpha, limits.sparsity)
         )
         self.is_sparse = bool(self._of_sizes.any())
         lower, upper = self._bound(limits.lower, -np.inf), self._bound(limits.upper, np.inf)
@@ -38,11 +38,11 @@ class AdmissibleControls:
         self.lower, self.upper = lower, upper
 
     def metric(self, weights: Floats) -> Floats:
-        """(coefficients, steps): the lumped mass matrix, times the mean α."""
+        """Return the lumped mass matrix times Δt_j and the mean α, as (coefficients, steps)."""
         return np.asarray(weights @ self._of_squares @ self._integrals)[:, None] * self._lengths
 
     def control_costs(self, coefficients: Floats, sizes: Floats) -> Floats:
-        """At each point. `sizes` stand for the coefficients' absolute values."""
+        """Return the control cost at each parameter point. `sizes` stand for |coefficients|."""
         squares = [
             np.vdot(coefficients, each @ coefficients * self._lengths) / 2 for each in self._masses
         ]
@@ -51,7 +51,7 @@ class AdmissibleControls:
         )
 
     def control_cost_slopes(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Of a weighted sum of the `control_costs`, by their two arguments."""
+        """Differentiate a weighted sum of the `control_costs` by their two arguments."""
         factors = zip(weights @ self._of_squares, self._masses, strict=True)
         by_sizes = (weights @ self._of_sizes @ self._integrals)[:, None]
         return sum(

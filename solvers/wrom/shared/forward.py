@@ -1,7 +1,7 @@
-"""The state under any control, with the exact gradient of its misfit.
+"""The forward problem gives the state under any control, and the exact gradient of its misfit.
 
-The adjoint's equation here is the transpose of the discrete state equation, not a discretisation
-of the PDE's adjoint. Together they make a `OptimalitySystem`, which the usual solvers take.
+The adjoint's equation here is the transpose of the discrete state equation, not a discretisation of
+the PDE's adjoint. Together they make an `OptimalitySystem`, which the usual solvers take.
 """
 
 from dataclasses import replace
@@ -28,9 +28,9 @@ from wrom.problem.values import Coefficient
 
 
 class ForwardProblem:
-    """A control is (its nodes or actuators, steps), whole on every rank. All of it is collective.
+    """The forward problem takes a control (nodes or actuators, steps) that is whole on every rank.
 
-    The cost of `idle`, the problem without a control, is the misfit alone.
+    The cost of `idle`, the problem without a control, is the misfit alone. Calls are collective.
     """
 
     def __init__(self, problem: Problem, scheme: Scheme, comm: Comm) -> None:
@@ -47,7 +47,7 @@ class ForwardProblem:
         self.thetas = Tape.record(self.basis.loads.thetas, problem.space.names)
 
     def load(self, point: Floats, control: Floats) -> Floats:
-        """What the control adds to the state's."""
+        """Return what the control adds to the load of the state's equation."""
         factors = zip(self.thetas.table(point[None])[0], self.matrices, strict=True)
         return (
             sum((a * (each @ control) for a, each in factors), self._zeros)
@@ -55,7 +55,7 @@ class ForwardProblem:
         )
 
     def gradient(self, adjoints: Floats) -> Floats:
-        """Of the misfit, from one adjoint for each of `matrices`, with their θ in them."""
+        """Return the misfit's gradient, from an adjoint times its θ for each of the `matrices`."""
         own = sum(each.T @ adjoint for each, adjoint in zip(self.matrices, adjoints, strict=True))
         return total(self.index_map.comm, -self.problem.time.lengths * own)
 
@@ -77,16 +77,16 @@ class ForwardProblem:
 
     @cached_property
     def _observed(self) -> dict[str, Any]:
-        """Without SUPG, these blocks are the misfit's derivative."""
+        """Return the observation's blocks without SUPG, which are the misfit's derivative."""
         system = Discretization(self._free, self.idle.scheme, self.index_map.comm).unstabilized()
         return {name: getattr(system, name) for name in ("observation", "adjoint_load", "terminal")}
 
 
 def _with_transpose(part: NonAffineTerm) -> NonAffineTerm:
-    """For an integrand that is linear in the state."""
+    """Add to a term that is linear in the state its transpose, in the adjoint's equation."""
     integrand = part.integrand
     density = add(
-        node * symbol(name.replace(STATE, ADJOINT)) for name, node in integrand.tests.items()
+        factor * symbol(name.replace(STATE, ADJOINT)) for name, factor in integrand.tests.items()
     )
     tests = {name.replace(STATE, ADJOINT): partial(density, name) for name in integrand.reads}
     return replace(part, integrand=Integrand(integrand.keys, {**integrand.tests, **tests}, {}))

@@ -1,4 +1,4 @@
-"""Minimises the risk of the costs over the controls, by SciPy's L-BFGS-B."""
+"""SciPy's L-BFGS-B minimises the risk of the costs over the admissible controls."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from wrom.base.stack import Comm
 from wrom.shared.admissible import AdmissibleControls
 from wrom.shared.risk import Risk
 
-#: From a control's values to each point's misfit, and to the gradient of any weighted sum of
-#: those. Both calls are collective.
+#: This takes a control's values to each parameter point's misfit, and to a function that gives the
+#: gradient of any weighted sum of those. Both calls are collective.
 type Misfits = Callable[[Floats], tuple[Floats, Callable[[Floats], Floats]]]
 
 _WIDTHS = (3e-2, 3e-3, 3e-4)  # of the CVaR's smoothing in turn, relative to the objective
@@ -22,7 +22,7 @@ _MOST_ITERATIONS = 1000
 
 @dataclass(frozen=True)
 class Optimizer:
-    """All methods are collective."""
+    """The optimiser seeks the admissible control of least risk. Calls are collective."""
 
     controls: AdmissibleControls
     risk: Risk
@@ -32,12 +32,11 @@ class Optimizer:
         return misfits + self.controls.control_costs(coefficients, np.abs(coefficients))
 
     def smoothed(self, costs: Floats) -> tuple[float, Floats]:
-        """As the last stage sees them."""
+        """Return the risk and its derivatives by the costs, as the last stage smooths them."""
         return self.risk.smoothed(costs, _WIDTHS[-1] * self.risk.exact(costs)[0] or 1)
 
     def minimize(self, misfits: Misfits, start: Floats, accuracy: float) -> tuple[Floats, int]:
-        """The best coefficients, to that relative `accuracy` of the risk; and the evaluations."""
-
+        """Return the best coefficients, to a relative `accuracy` in risk, and the evaluations."""
         best, count = start, 0
         for width in _WIDTHS if self.risk.level else _WIDTHS[:1]:
             costs = self.costs(misfits(self.controls.to_values @ best)[0], best)
@@ -49,10 +48,10 @@ class Optimizer:
     def _stage(
         self, misfits: Misfits, start: Floats, size: float, width: float, accuracy: float
     ) -> tuple[Floats, int]:
-        """With sparsity, a control is the difference of two parts that are not negative.
+        """Minimise at one `width` of the smoothing. Rank 0 runs L-BFGS-B, and the others serve it.
 
-        The variables are those parts in the control's own inner product, so no mesh changes the
-        Hessian's spectrum. Rank 0 runs the optimiser, and the others serve it.
+        With sparsity, a control is the difference of two parts that are not negative. The variables
+        are scaled by the control's own inner product, so no mesh changes the Hessian's spectrum.
         """
         controls, comm = self.controls, self.comm
         signs = np.array([1, -1] if controls.is_sparse else [1])[:, None, None]

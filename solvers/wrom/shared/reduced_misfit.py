@@ -1,7 +1,4 @@
-"""The misfits at many points, from a Galerkin projection on a basis of states and adjoints.
-
-As the basis holds both, a misfit's error is the product of theirs.
-"""
+"""A Galerkin basis holds states and adjoints, so a misfit's error is the product of theirs."""
 
 from collections.abc import Callable
 
@@ -17,7 +14,7 @@ from wrom.shared.forward import ForwardProblem
 
 
 class ReducedMisfit:
-    """It is a `Misfits`. The points are spread over the ranks. All of it is collective."""
+    """This reduced model gives `Misfits` collectively, with the points spread over the ranks."""
 
     def __init__(self, forward: ForwardProblem, basis: Floats, points: Floats) -> None:
         self._forward, self._basis, self._count = forward, basis, len(points)
@@ -70,7 +67,7 @@ class ReducedMisfit:
         return total(comm, misfits), gradient
 
     def _nonaffine(self, point: Floats) -> tuple[Floats, Floats]:
-        """The matrix and the residual at zero of terms that have no split. They are linear."""
+        """Project the non-affine terms, which are linear, to a matrix and a residual at zero."""
         nonaffine, index_map = self._forward.idle.system.nonaffine, self._forward.index_map
         zero, basis = np.zeros(self._basis.shape[1:]), self._basis
         tangents = nonaffine.tangents(point, (zero, zero), 0.0)

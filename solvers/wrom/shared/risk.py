@@ -1,4 +1,4 @@
-"""The mean of some costs, or their CVaR: the mean of their worst share 1 - level."""
+"""The risk of some costs is their mean, or their CVaR: the mean of their worst share 1 - level."""
 
 from dataclasses import dataclass
 
@@ -10,13 +10,13 @@ from wrom.base.arrays import Floats
 
 @dataclass(frozen=True)
 class Risk:
-    """`weights` are probabilities. At level 0 it is the mean."""
+    """A risk measure is the CVaR at `level` under the probabilities `weights`; at 0, the mean."""
 
     weights: Floats
     level: float
 
     def exact(self, costs: Floats) -> tuple[float, float]:
-        """With the standard error that it has if the points are random."""
+        """Return the risk, and the standard error that it has if the costs are a random sample."""
         order = np.argsort(costs)
         place = np.searchsorted(np.cumsum(self.weights[order]), self.level)
         threshold = costs[order[min(int(place), len(costs) - 1)]]
@@ -25,10 +25,10 @@ class Risk:
         return float(threshold + mean), float(np.linalg.norm(self.weights * (excess - mean)))
 
     def smoothed(self, costs: Floats, width: float) -> tuple[float, Floats]:
-        """With its derivatives by the costs.
+        """Return the smoothed risk, and its derivatives by the costs.
 
-        The CVaR is the least of t + E[max(J - t, 0)] / (1 - level) over t (Rockafellar and
-        Uryasev). A soft-plus of this `width` stands for the maximum.
+        The CVaR is the least of t + E[max(J - t, 0)] / (1 - level) over t (Rockafellar and Uryasev,
+        2000). A soft-plus of this `width` stands for the maximum.
         """
         from scipy.optimize import brentq
 

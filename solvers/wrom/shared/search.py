@@ -1,4 +1,4 @@
-"""Optimises on a reduced model, and enriches that until full-order solves confirm the optimum."""
+"""The search optimises on a reduced model, which grows until full solves confirm the optimum."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -26,11 +26,11 @@ _GAIN = 0.03  # of the tolerance: the control's own error goes as the root of it
 
 @dataclass(frozen=True)
 class SearchRound:
-    """A control, and the points at which it is tried at full order."""
+    """A round of the search holds a control, and the parameter points that try it at full order."""
 
     coefficients: Floats
     picked: Indices
-    chances: Floats  # that each had
+    chances: Floats  # the probability with which each was picked
     quiet: int = 0  # the rounds in a row before it that changed nothing
     objective: float = np.nan
     error: float = np.nan  # of the reduced risk, in the round before
@@ -51,9 +51,9 @@ def search(
     solve: Callable[[Floats, Floats], StateAdjoint],
     known: list[SearchRound],
 ) -> Iterator[SearchRound]:
-    """Yields the rounds that follow the `known` ones. Collective.
+    """Give the rounds that follow the `known` ones. The call is collective.
 
-    `solve` takes points and a control's values to their states and adjoints.
+    `solve` takes parameter points and a control's values to their states and adjoints.
     """
     controls, comm, rounds = optimizer.controls, optimizer.comm, list(known)
     if not rounds:
@@ -106,7 +106,7 @@ def search(
 
 
 def _picked(weights: Floats, seed: int) -> tuple[Indices, Floats]:
-    """A systematic sample in a random order, with each point's chance."""
+    """Draw a systematic sample in a random order, and return it with each point's chance."""
     random = np.random.default_rng(seed)
     order, chances = random.permutation(len(weights)), weights.copy()
     for _ in range(_BATCH):  # what a chance would have above 1 goes to the others
@@ -117,7 +117,7 @@ def _picked(weights: Floats, seed: int) -> tuple[Indices, Floats]:
 
 
 def _error(optimizer: Optimizer, tried: SearchRound, misfits: Floats, exact: Floats) -> float:
-    """Relative to the risk. No errors cancel in it."""
+    """Estimate the reduced risk's relative error from the picked points, letting none cancel."""
     value, weights = optimizer.smoothed(optimizer.costs(misfits, tried.coefficients))
     gaps = np.abs(exact - misfits[tried.picked]) / tried.chances
     return float(np.maximum(weights, optimizer.risk.weights)[tried.picked] @ gaps / (value or 1))
@@ -126,7 +126,7 @@ def _error(optimizer: Optimizer, tried: SearchRound, misfits: Floats, exact: Flo
 def _enriched(
     forward: ForwardProblem, basis: Floats, solved: StateAdjoint, novelty: float
 ) -> Floats:
-    """By the modes of what the basis leaves of these solves."""
+    """Return the basis, extended by the POD modes of what it leaves of these solves."""
     product, vectors = forward.idle.functionals.products["state"], np.concatenate(solved)
     norms = product.norms(vectors)
     vectors /= np.where(norms > 0, norms, 1)[:, None, None]

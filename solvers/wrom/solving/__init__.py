@@ -1,1 +1,1 @@
-"""Full-order answers to a job."""
+"""This package answers a job at full order."""

@@ -1,4 +1,4 @@
-"""Warnings about problems that can be solved, but are probably not what was meant."""
+"""This module warns of problems that can be solved, but are probably not what was meant."""
 
 from wrom.base.arrays import Floats
 from wrom.fem.scheme import Scheme
@@ -7,7 +7,7 @@ from wrom.problem.problem import Problem
 
 
 def warnings_for(problem: Problem, scheme: Scheme, point: Floats | None = None) -> list[str]:
-    """For one `point`, or for the whole parameter box."""
+    """Return the warnings for one parameter `point`, or for the whole parameter box."""
     points = problem.space.box_sample(64) if point is None else point[None]
     remarks = [*problem.mesh.remarks, *problem.remarks]
     if unused := _unused(problem):
@@ -29,11 +29,11 @@ def warnings_for(problem: Problem, scheme: Scheme, point: Floats | None = None) 
 
 
 def _unused(problem: Problem) -> list[str]:
-    nodes = [
+    used = [
         problem.control.alpha,
         problem.control.limits.sparsity,
         *(each for value, _ in problem.data() for each in (value.expression, value.remainder)),
     ]
-    nodes += [output.weight.expression for output in problem.outputs.values()]
-    nodes += [component for each in problem.geometry.maps for component in each.components]
-    return [name for name in problem.space.names if not any(name in n.symbols for n in nodes)]
+    used += [output.weight.expression for output in problem.outputs.values()]
+    used += [component for each in problem.geometry.maps for component in each.components]
+    return [name for name in problem.space.names if not any(name in n.symbols for n in used)]

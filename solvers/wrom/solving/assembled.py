@@ -1,4 +1,4 @@
-"""The way from a job to its affine terms, and to the solution at one parameter point."""
+"""This module leads from a job to its affine terms, and to the solution at one parameter point."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -27,6 +27,8 @@ from wrom.solving.single import quantities_of, solve_stably
 
 @dataclass(frozen=True)
 class Answer:
+    """An answer holds the quantities and the fields of one full-order solve."""
+
     values: dict[str, Any]  # with the keys of `wrom solve --json`
     fields: dict[str, Floats]  # (owned nodes, instants)
     moved: Floats  # all vertices, on the deformed domain
@@ -35,7 +37,7 @@ class Answer:
 
 
 class AssembledJob:
-    """A job with its problem, assembled on first use. All but creation is collective."""
+    """This holds a job and its problem, assembled on first use. All but creation is collective."""
 
     def __init__(
         self,
@@ -65,7 +67,6 @@ class AssembledJob:
 
     @classmethod
     def of(cls, job: Job, discretization: Discretization) -> "AssembledJob":
-        """For a job that is assembled already."""
         assembled = cls.__new__(cls)
         assembled.job, assembled.discretization, assembled._reaching = job, discretization, None
         assembled.problem, assembled.scheme = discretization.problem, discretization.scheme
@@ -82,7 +83,7 @@ class AssembledJob:
         )
 
     def warn(self, point: Floats | None = None) -> None:
-        """Of what is approximated, and of what is probably not meant: at `point`, or anywhere."""
+        """Warn of what is approximated or probably not meant, at `point` or else anywhere."""
         for remark in (
             *self.problem.approximations,
             *warnings_for(self.problem, self.scheme, point),
@@ -95,7 +96,7 @@ class AssembledJob:
             _ = discretization.separation
 
     def covering(self, parameters: Any) -> "tuple[AssembledJob, Floats]":
-        """The point, checked, and this job in a form that holds there."""
+        """Return this job in a form that holds at the parameters, and their checked point."""
         problem = self.problem
         point = problem.space.points(parameters)
         if point.ndim != 1:

@@ -1,4 +1,4 @@
-"""Tells when a computed state lies far outside the bounds that the PDE's own state keeps.
+"""This module tells when a computed state lies far outside the bounds that the PDE's state keeps.
 
 With a reaction σ ≥ 0 and no flux that adds to it, the state stays below the largest of its initial,
 Dirichlet and Robin values, plus the integral in time of what the source and the control can add.
@@ -20,13 +20,13 @@ from wrom.problem.values import Coefficient, Support, simplices_of
 
 _GROSS = 0.5  # of the width of the bounds: a coarse mesh overshoots by less at a sharp layer
 _ROUND_OFF = 1e-6  # of the state's size
-_MOST_VALUES = 2_000_000  # of one datum, over all sites and steps
+_MOST_VALUES = 2_000_000  # of one datum, over all sample points and steps
 
 
 def breach_of_maximum_principle(
     discretization: Discretization, point: Floats, state: Floats, adjoint: Floats
 ) -> str | None:
-    """Describe a gross breach by these unknowns, if there is one. Collective."""
+    """Describe a gross breach by these unknowns, if there is one. The call is collective."""
     problem, comm = discretization.problem, discretization.index_map.comm
     nonlinear = (
         problem.equation.reaction,
@@ -59,7 +59,7 @@ def breach_of_maximum_principle(
 
 
 class _Data:
-    """A problem's data at one point, as tables (stages, sites) in which an axis may have size 1."""
+    """This tabulates the data at one μ as (stages, sample points); either axis may have size 1."""
 
     def __init__(self, problem: Problem, point: Floats) -> None:
         self._problem = problem

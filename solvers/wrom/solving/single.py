@@ -1,4 +1,4 @@
-"""One full-order solve, and its quantities. All of it is collective."""
+"""These collective functions make one full-order solve, and evaluate its quantities."""
 
 import warnings
 
@@ -18,7 +18,7 @@ from wrom.quantities.separation import TimeSeparation
 def solve_stably(
     discretization: Discretization, settings: schema.Solver, point: Floats
 ) -> tuple[Solution, float]:
-    """With the δ that it took: the scheme's own, or that of a gentler one."""
+    """Return the solution and the δ that it took: the scheme's own, or a lower, stable one."""
     scheme, unstable = discretization.scheme, None
     while True:
         system = discretization.system_with(scheme.delta)
@@ -33,14 +33,14 @@ def solve_stably(
 
 
 def gentler_scheme(scheme: Scheme, error: UnstableError) -> Scheme:
-    """Raises `error` if there is none."""
+    """Return the scheme with a lower δ, or raise `error` if there is none."""
     if not (gentler := scheme.gentler()):
         raise error
     return gentler
 
 
 def warn_of_lowering(finding: str | None, scheme: Scheme) -> None:
-    """Once, however many halvings it took."""
+    """Warn once that δ was lowered, however many halvings it took."""
     if finding:
         warnings.warn(f"{finding}; solving with delta = {scheme.delta:g} instead", stacklevel=6)
 
@@ -57,7 +57,7 @@ def quantities_of(
 def quantity_table(
     discretization: Discretization, points: Floats, states: Floats, adjoints: Floats
 ) -> dict[str, Floats]:
-    """For several solutions. They are a basis, so the reduced model's formulas serve here too."""
+    """Return several solutions' quantities, by the reduced formulas with them as the basis."""
     system, functionals = discretization.system, discretization.functionals
     expansion, unknowns = as_expansion(states, adjoints)
     quantities = project_quantities(
