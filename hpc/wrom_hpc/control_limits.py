@@ -1,4 +1,4 @@
-"""A control's bounds and sparsity as the bases store them, so that rebuilt fields obey them."""
+"""A control's bounds and sparsity are stored with the bases, so that rebuilt fields obey them."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -15,12 +15,12 @@ from wrom_hpc.store.bases import StoredBases
 if TYPE_CHECKING:
     from wrom.fem.discretization import Discretization
 
-#: From the unlimited controls (points, nodes), any amplitudes (points, actuators), t and μ.
+#: A limit takes unlimited controls (points, nodes), any amplitudes (points, actuators), t and μ.
 type Limit = Callable[[Floats, Floats, float, Floats], Floats]
 
 
 def stored_limits(discretization: "Discretization") -> tuple[dict[str, Any], dict[str, Floats]]:
-    """Entries of the index, and sets of vectors."""
+    """Return the entries of the bases' index, and the sets of vectors, that hold the limits."""
     if proximal_map := discretization.control.proximal_map:
         return {"limiter": asdict(proximal_map.tape)}, {"limits": proximal_map.data[:, :, None]}
     if not discretization.system.actuation.proximal_map:

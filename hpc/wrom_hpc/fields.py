@@ -1,4 +1,4 @@
-"""Rebuilds fields on the mesh from a model and its run's bases."""
+"""This module rebuilds fields on the mesh from a reduced model and its run's bases."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -22,7 +22,7 @@ _BATCH = 32  # fields held at a time
 
 
 class Reconstruction:
-    """One system's bases, on the nodes `rows`, or on all."""
+    """A reconstruction expands reduced solutions in their bases, on the nodes `rows` or on all."""
 
     def __init__(
         self, stored: StoredBases, bases: Mapping[str, str], rows: range | None = None
@@ -46,11 +46,11 @@ class Reconstruction:
 
     @property
     def is_limited(self) -> bool:
-        """Whether bounds or sparsity act on the control's nodal values."""
+        """Tell whether bounds or sparsity act on the control's nodal values."""
         return "limiter" in self.stored.index
 
     def points(self, point: Floats) -> Floats:
-        """The vertices, on the deformed domain."""
+        """Return the vertices of the deformed domain at a parameter point."""
         return self._placement(point)
 
     @cached_property
@@ -61,20 +61,20 @@ class Reconstruction:
     def series(
         self, solver: TruncatedSystem, point: Floats, steps: Iterable[int] | None = None
     ) -> Iterator[tuple[float, dict[str, Floats]]]:
-        """The reduced solution at one point: each step's time, and its fields."""
+        """Give each step's time and fields, for the reduced solution at one parameter point."""
         solved = self.solve(solver, point[None])
         for k in range(len(self.times)) if steps is None else steps:
             yield float(self.times[k]), {name: self.field(name, solved, k)[0] for name in FIELDS}
 
     def solve(self, solver: TruncatedSystem, points: Floats) -> dict[str, Floats]:
-        """All that `field` needs, with a row for each point."""
+        """Solve, and return all that `field` needs, with a row for each parameter point."""
         answers, amplitudes = solver.solve(points), np.empty((len(points), 0, len(self.times)))
         if solver.amplitudes:
             amplitudes = np.atleast_3d(solver.amplitudes(points, answers.unknowns))
         return solver.coefficients(answers) | {"points": points, "amplitudes": amplitudes}
 
     def field(self, name: str, solved: Mapping[str, Floats], step: int) -> Floats:
-        """(points, nodes)"""
+        """Return a field at the end of one step, as (parameter points, nodes)."""
         values = solved[name] @ self._basis(name, solved[name].shape[1], step)
         if name == "control" and self._limit:
             amplitudes = solved["amplitudes"][:, :, step]
@@ -84,7 +84,7 @@ class Reconstruction:
     def moments(
         self, solver: TruncatedSystem, found: SampleStatistics, steps: Iterable[int] | None = None
     ) -> Iterator[tuple[float, dict[str, Floats]]]:
-        """Each step's time, with `NAME_mean` and `NAME_variance`."""
+        """Give each step's time, with the fields `NAME_mean` and `NAME_variance`."""
         solved = self.solve(solver, found.first_points) if self._limit else {}
         for k in range(len(self.times)) if steps is None else steps:
             fields = {}
@@ -97,7 +97,7 @@ class Reconstruction:
             yield float(self.times[k]), fields
 
     def _sampled(self, solved: Mapping[str, Floats], step: int) -> tuple[Floats, Floats]:
-        """The mean and variance of a limited control, which is not linear in its coefficients."""
+        """Sample a limited control's mean and variance, as it is not linear in its coefficients."""
         count, sums = len(solved["points"]), np.zeros((2, len(self._controlled)))
         [first] = self.field("control", {name: each[:1] for name, each in solved.items()}, step)
         for run in np.array_split(np.arange(count), 1 + count // _BATCH):
@@ -116,7 +116,7 @@ class Reconstruction:
 def open_bases(
     path: Path, model: TrainedModel, system: ReducedSystem, bases: str | os.PathLike[str] | None
 ) -> Reconstruction:
-    """The bases lie in the model's run folder, unless `bases` names another place."""
+    """Open the bases in the model's run folder, unless `bases` names another place."""
     run = next((p.parent for p in path.resolve().parents if p.name == "models"), path.parent)
     base = run if bases is None else Path(bases)
     candidates = (base / "bases" / model.rule, base / model.rule, base)

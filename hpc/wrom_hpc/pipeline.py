@@ -1,4 +1,4 @@
-"""The run, from a job file to tested models and a report."""
+"""A run leads from a job to tested reduced models and a report."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -52,10 +52,9 @@ def run_job(
     quiet: bool = False,
     comm: Comm | None = None,
 ) -> dict[str, Any]:
-    """What `wrom run` does. Returns the summary, or raises `Stopped`. Collective over `comm`.
+    """Do what `wrom run` does, collectively over `comm`. Return the summary, or raise `Stopped`.
 
-    `max_time` is in seconds, and `memory` in bytes for each rank. By default a solve takes
-    the fewest ranks that hold it.
+    `max_time` is in seconds, `memory` in bytes a rank. Solves default to the fewest ranks that fit.
     """
     overrides = as_overrides(overrides)
     if not isinstance(job, Mapping):

@@ -1,4 +1,4 @@
-"""The public face of a model's fields. docs/python.md is its manual."""
+"""This module is the public interface to a reduced model's fields. docs/python.md is its manual."""
 
 import os
 from functools import cached_property
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class ReducedFields:
-    """Reads a model and its bases once. `model` is a run folder, or a model file in one."""
+    """This rebuilds the fields of `model`, a run folder or a model file in one, read only once."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class ReducedFields:
         self._positions = self._source.stored.shared("input_vertices")
 
     def evaluate(self, parameters: Any) -> Fields:
-        """At one point or many, given as to `ReducedModel.evaluate`."""
+        """Return the fields at one parameter point or many, given as to `ReducedModel.evaluate`."""
         return self._at(self._model.checked(parameters, stacklevel=3))
 
     def function(self, parameters: Any, field: str, step: int = -1) -> Any:
@@ -92,7 +92,7 @@ def load_fields(
     method: str | None = None,
     bases: str | os.PathLike[str] | None = None,
 ) -> Fields:
-    """The reduced solution at one point."""
+    """Return the fields of the reduced solution at one parameter point."""
     fields = ReducedFields(model, modes, spaces=spaces, method=method, bases=bases)
     point = fields._model.checked(parameters, stacklevel=3)
     if point.ndim != 1:

@@ -20,7 +20,7 @@ _MOST_NAMED = 4
 
 
 class BoundaryTrace:
-    """A `BoundaryTrace` samples nodal values along facets by its `matrix`; in 3D, on a plane's cut."""
+    """A boundary trace's `matrix` samples nodal values along facets; in 3D, on a plane's cut."""
 
     def __init__(self, points: Floats, nodes: DofMap, facets: Indices) -> None:
         ends, plane = np.tile(np.eye(2), (len(facets), 1, 1)), ""

@@ -1,4 +1,4 @@
-"""What a shared control is worth: the costs at the same points under four policies."""
+"""The report shows a shared control's worth by the costs of four policies at the same points."""
 
 from collections.abc import Mapping
 
@@ -22,7 +22,7 @@ _POINTS, _BLOCK = 40, 10
 def policy_costs(
     sharing: SharedOptimum, ranks: RankGroups, progress: Progress
 ) -> dict[str, Floats]:
-    """By full-order solves at fresh points, which lie in a Latin hypercube. Collective."""
+    """Return each policy's full-order costs on a fresh Latin hypercube. The call is collective."""
     study, space = sharing.own, sharing.own.problem.space
     strata = np.tile((np.arange(_POINTS)[:, None] + 0.5) / _POINTS, len(space))
     points = space.quantile(

@@ -1,4 +1,4 @@
-"""Computes the fields and statistics that the report shows of the best model."""
+"""This module computes the fields and statistics that the report shows of the best model."""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,7 +34,7 @@ type Images = dict[tuple[str, int], Floats]  # by field and step
 
 
 def _pictured(control: Control) -> list[str]:
-    """The fields that exist, and have values inside the domain."""
+    """List the fields that exist, and have values inside the domain."""
     lacking = ["adjoint"] * (not control.optimizes)
     is_zero = not control.optimizes and not any(each.terms for each in control.coefficients())
     if isinstance(control.where, Facets) or is_zero:
@@ -45,7 +45,7 @@ def _pictured(control: Control) -> list[str]:
 def held_control(
     discretization: Discretization, point: Floats, adjoint: Floats
 ) -> tuple[float | None, Floats | None]:
-    """The share of a control that its limits hold, and 1 where they do. Collective."""
+    """Return the share of a control that its limits hold, and 1 where they do, collectively."""
     index_map, time, system = (
         discretization.index_map,
         discretization.problem.time,
@@ -71,7 +71,7 @@ def held_control(
 
 
 class TypicalSolution:
-    """It shows the test point whose error is the median one. Creation is collective."""
+    """The typical solution is that at the test point of median error. Creation is collective."""
 
     def __init__(
         self, study: Study, result: RuleResult, store: SnapshotStore, progress: Progress
@@ -122,7 +122,7 @@ class TypicalSolution:
         self._moments = self._images({self._middle: moments})
 
     def without_supg(self) -> Images:
-        """A full-order solve with δ = 0, or nothing if that fails. Collective over a group."""
+        """Picture a full-order solve with δ = 0, unless it fails. A group calls this together."""
         study, discretization = self._study, self._study.solving
         if not study.scheme.delta:
             return {}
@@ -164,7 +164,7 @@ class TypicalSolution:
     def _control_chart(
         self, model: TrainedModel, source: Reconstruction, control: Floats, adjoint: Floats
     ) -> dict[str, Callable[[], Figure]]:
-        """Drawings of the amplitudes, and of the control along its boundary, if it has such."""
+        """Return drawings of the amplitudes, and of the control along its boundary, if any."""
         discretization, solver, drawings = self._study.compressing, model.truncated(), {}
         problem, index_map = discretization.problem, discretization.index_map
         if actuation := discretization.system.actuation:

@@ -1,4 +1,4 @@
-"""Takes a run folder for a study, and says what is about to happen. Mostly collective."""
+"""A study claims its run folder, and says what is about to happen. Most calls are collective."""
 
 import shutil
 from contextlib import ExitStack, suppress
@@ -32,7 +32,7 @@ from wrom_hpc.tables import read_record, to_json, write_record
 
 
 def as_first_claimed(study: Study, progress: Progress) -> Study:
-    """The study, under the fingerprint that its folder knows the same job by.
+    """Return the study under the fingerprint by which its folder knows the same job.
 
     Release 0.2 left out a shared control's training keys where they state the usual defaults.
     """
@@ -52,7 +52,7 @@ def as_first_claimed(study: Study, progress: Progress) -> Study:
 
 
 def claim(study: Study, progress: Progress, held: ExitStack) -> None:
-    """Locks the folder for as long as `held` is open, and makes it that of the study's job."""
+    """Lock the folder for as long as `held` is open, and make it that of the study's job."""
     folder, rules = progress.folder, [each.rule for each in study.plan.training]
     if kept := on_root(progress.world, lambda: _claim(folder, study, held)):
         progress.console.say(
@@ -66,7 +66,7 @@ def claim(study: Study, progress: Progress, held: ExitStack) -> None:
 
 
 def _claim(folder: RunFolder, study: Study, held: ExitStack) -> Path | None:
-    """Returns the place to which the results of another shared control were moved, if any."""
+    """Claim the folder, and return where any results of another shared control were moved."""
     held.enter_context(folder.lock())
     text = study.job.as_toml(folder=folder.path).encode()
     is_same_job = folder.job.is_file() and folder.job.read_bytes() == text
@@ -93,7 +93,7 @@ def _claim(folder: RunFolder, study: Study, held: ExitStack) -> Path | None:
 
 
 def _make_room_for_control(folder: RunFolder, study: Study) -> Path | None:
-    """Sets aside the results of a job that differs from this one only in its samples or laws."""
+    """Set aside the results of a job that differs from this one only in its samples or laws."""
     stored = (folder.manifest() or {}).get("problem", study.fingerprint)
     problem = without_sampling(stored)
     if problem != without_sampling(study.fingerprint):
@@ -106,7 +106,7 @@ def _make_room_for_control(folder: RunFolder, study: Study) -> Path | None:
 
 
 def before_deriving(progress: Progress) -> None:
-    """A stage calls this before it adapts a mesh or seeks a control anew.
+    """Set aside solves of an unknown mesh or control, before a stage derives either anew.
 
     A manifest that was written again after damage does not name the solves' mesh or control.
     The stages' own records vouch for those, but only if they are complete and so stay as they are.
@@ -126,13 +126,13 @@ def before_deriving(progress: Progress) -> None:
 
 
 def claim_derived(given: Study, derived: Study, progress: Progress) -> None:
-    """Enters in the manifest the mesh and the control that the stages have found."""
+    """Enter in the manifest the mesh and the control that the stages have found."""
     more = derived.fingerprint | (adapted_entry(derived.problem) if given.goal else {})
     on_root(progress.world, lambda: _register(progress.folder, given, more))
 
 
 def _register(folder: RunFolder, study: Study, more: Fingerprint) -> None:
-    """Writes the manifest, unless the folder's solves belong to another problem."""
+    """Write the manifest, unless the folder's solves belong to another problem."""
     fingerprint, delta = study.fingerprint | more, study.scheme.delta
     if stored := folder.stored_fingerprint():
         # `before_deriving` has made sure that entries which the manifest lost are the same still.
@@ -148,14 +148,14 @@ def _register(folder: RunFolder, study: Study, more: Fingerprint) -> None:
 
 
 def write_plan(folder: RunFolder, plan: Plan, tolerance: float) -> None:
-    """`tolerance` is the solver's. Not collective."""
+    """Write the samples and the solves wanted at the solver's `tolerance`, on this rank alone."""
     write_samples(folder.path, plan.space.names, plan.training)
     wanted = {stage: list(points) for stage, points in plan.solves().items()}
     write_atomically(folder.plan, to_json({"tolerance": tolerance, **wanted}))
 
 
 def introduce(study: Study, console: Console) -> None:
-    """Not collective."""
+    """Print the scheme, the approximations and any warnings. The call is not collective."""
     goal = f", to a tolerance of {study.goal.tolerance:g}" if study.goal else ""
     console.say(f"solving with {study.scheme.summary}{goal}")
     for approximation in study.problem.approximations:

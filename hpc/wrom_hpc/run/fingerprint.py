@@ -1,4 +1,4 @@
-"""What stored solves depend on: all of the job that defines the discrete problem."""
+"""A fingerprint is all of a job that defines the discrete problem, and so its stored solves."""
 
 import re
 from hashlib import sha256
@@ -16,7 +16,7 @@ from wrom.problem.problem import Problem
 
 type Fingerprint = dict[str, str]
 
-#: Entries that are derived from the job by a stage, and so known only after the folder is claimed.
+#: A stage derives these entries from the job, so they are known only after the folder is claimed.
 ADAPTED, SHARED = "the adapted mesh", "the shared control"
 _DERIVED_FOR = {"accuracy.tolerance": ADAPTED, "control.shared": SHARED}
 _TABLES: tuple[str, ...] = (
@@ -34,7 +34,7 @@ _TABLES += ("control", "objective", "observation")
 def fingerprint(
     job: Job, problem: Problem, scheme: Scheme, goal: AccuracyGoal | None
 ) -> Fingerprint:
-    """Job keys with their values. A solve depends on the laws only through an adapted mesh."""
+    """Return job keys and values. The laws count only for an adapted mesh or a shared control."""
     tables, mesh = job.tables, problem.mesh
     described = tables.model_dump(include={*_TABLES, "time"}, exclude_defaults=True)
     described["stabilization"] = {"delta": scheme.delta}
@@ -80,7 +80,7 @@ def fingerprint(
 
 
 def adapted_entry(problem: Problem) -> Fingerprint:
-    """What a tolerance has led to."""
+    """Return the entry for the mesh and the steps that a tolerance has led to."""
     mesh = problem.mesh
     return {
         ADAPTED: f"{len(mesh.cells)} cells, hash {mesh.digest()[:16]}, {problem.time.steps} step(s)"
@@ -88,17 +88,17 @@ def adapted_entry(problem: Problem) -> Fingerprint:
 
 
 def as_given(entries: Fingerprint) -> Fingerprint:
-    """The entries that follow from the job alone."""
+    """Return the entries that follow from the job alone."""
     return {key: value for key, value in entries.items() if key not in (ADAPTED, SHARED)}
 
 
 def derived_keys(entries: Fingerprint) -> list[str]:
-    """The keys that a run of this job adds before it stores a solve."""
+    """Return the keys that a run of this job adds before it stores a solve."""
     return [derived for key, derived in _DERIVED_FOR.items() if key in entries]
 
 
 def without_sampling(entries: Fingerprint) -> Fingerprint:
-    """The job's entries, less those that matter only as the points a shared control is fitted to.
+    """Return the job's entries, less those that only pick the points a shared control is fit to.
 
     These are the training keys, and the laws unless a mesh is adapted to them.
     """

@@ -17,7 +17,7 @@ _STREAMING_BYTES = 24e6  # the size of a block that is read only once
 
 @dataclass(frozen=True)
 class ResourceForecast:
-    """A `ResourceForecast` gives a run's memory per rank and disk, in bytes, and block sizes to fit."""
+    """A forecast gives a run's memory per rank and its disk, in bytes, and block sizes to fit."""
 
     memory: float
     disk: float

@@ -1,4 +1,4 @@
-"""What the stages of a run have returned, and what that says of the error against the PDE."""
+"""This module holds the results of a run's stages, and sums up their errors against the PDE."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -43,7 +43,7 @@ class RunRecord:
         return dict(self.level.error) if self.level else {}
 
     def failed_weight(self) -> float:
-        """The share of the law that failed solves stand for, in the set that lost the most."""
+        """Return the share of the law that failed solves stand for, in the set that lost most."""
         plan = self.study.plan.settled()
         sets = [(each.points, each.shares_of_law(plan.space)) for each in plan.training]
         sets.append((tests := plan.tests["job"], np.full(len(tests), 1 / len(tests))))
@@ -53,7 +53,7 @@ class RunRecord:
         )
 
     def modes_share(self) -> float | None:
-        """Of the tolerance."""
+        """Return the part of the tolerance that is left to the reduced model, if there is one."""
         if not (goal := self.study.goal):
             return None
         errors = [level.error[name] for level in self.adaptation.levels[-1:] for name in goal.of]
@@ -65,7 +65,7 @@ class RunRecord:
         return Accuracy(scheme.name, not scheme.reference, self.discretization_error, tolerance)
 
     def errors_of(self, result: RuleResult) -> dict[str, dict[str, float | None]]:
-        """By quantity: `total`, and its parts. Those that were not measured apart are None."""
+        """Return each quantity's `total` error and its parts, or None for a part not measured."""
         if not (level := self.level):
             return {}
         modes, growth = dict(result.quantity_errors), self.study.plan.grown.get(result.rule)
@@ -82,7 +82,7 @@ class RunRecord:
         }
 
     def accuracy_of(self, result: RuleResult) -> Accuracy:
-        """`for_models`, with what the test of this one found."""
+        """Return `for_models`, with the errors that the test of this model found."""
         modes = {
             name: error
             for name, each in self.errors_of(result).items()
@@ -95,7 +95,7 @@ class RunRecord:
         return [f"{rule}: {remark}" for rule, remark in remarks.items() if remark]
 
     def _shortfall(self, result: RuleResult) -> str | None:
-        """If the model misses the tolerance: what it reached, and what limits it."""
+        """Say what the model reached and what limits it, if it misses the tolerance."""
         if not (goal := self.study.goal):
             return None
         totals: dict[str, Any] = {

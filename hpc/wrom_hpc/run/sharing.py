@@ -1,4 +1,4 @@
-"""The stage that finds one control for all parameters, and turns the job into one under it."""
+"""This stage finds one control for all parameters, and turns the job into one under it."""
 
 import io
 import zipfile
@@ -40,6 +40,8 @@ _MODEL_SAMPLES, _SAMPLES_A_MODE = 100, 4  # the model under the control needs no
 
 @dataclass(frozen=True)
 class SharedOptimum:
+    """A shared optimum is the one control for all parameters, with the rounds that found it."""
+
     own: Study  # in which each point has its own control, on the mesh of the search
     identity: str
     risk: Risk  # over the training points
@@ -65,7 +67,7 @@ class SharedOptimum:
     def checked(
         self, model: TrainedModel, model_error: float
     ) -> tuple[dict[str, float], str | None]:
-        """The objective on fresh samples, by the model under the control; and any warning."""
+        """Return the objective on fresh samples by the model under the control, and any warning."""
         size = _FRESH_SAMPLES // (10 if model.truncated().newton else 1)
         costs = model.evaluate(model.space.draw(size, 0, STATISTICS_STREAM, 3))["cost"]
         fresh, error = Risk(np.full(size, 1 / size), self.risk.level).exact(costs)
@@ -82,7 +84,7 @@ class SharedOptimum:
 def share(
     given: Study, level: float, ranks: RankGroups, progress: Progress
 ) -> tuple[Study, SharedOptimum]:
-    """The study of the job under that control. It goes on from the last round. Collective."""
+    """Find the control, resuming any stored rounds, and return its study. All ranks call this."""
     world, folder, own = ranks.world, progress.folder, given
     on_root(world, lambda: folder.sharing.mkdir(exist_ok=True))
     if given.goal:  # the mesh that suits each point's own control suits the shared one too
@@ -150,7 +152,7 @@ def _under_control(own: Study, folder: RunFolder) -> Job:
 
 
 def _publish(study: Study, folder: RunFolder, *, on_mesh: bool) -> None:
-    """A job under the control, and the control for ParaView, at the median parameters."""
+    """Write a job under the control, and the control for ParaView at the median parameters."""
     discretization, space = study.compressing, study.problem.space
     problem, index_map = discretization.problem, discretization.index_map
     [median] = space.quantile(np.full((1, len(space)), 0.5))
@@ -179,7 +181,7 @@ def _store(path: Path, found: SearchRound) -> None:
 
 
 def _stored(folder: RunFolder, identity: str) -> Iterator[SearchRound]:
-    """Up to the first that is missing or damaged."""
+    """Give the stored rounds, up to the first that is missing or damaged."""
     for number in count():
         try:
             with np.load(io.BytesIO(_path(folder, identity, number).read_bytes())) as arrays:

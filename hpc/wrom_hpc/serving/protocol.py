@@ -38,7 +38,7 @@ class RefusedError(Exception):
 
 
 class UMBridgeModel:
-    """A `UMBridgeModel` answers UM-Bridge requests, from a vector of parameters to one of `keys`."""
+    """This model answers UM-Bridge requests, from a vector of parameters to one of `keys`."""
 
     def __init__(
         self, model: TrainedModel, name: str, keys: Sequence[str], defaults: Mapping[str, Any]
