@@ -96,6 +96,5 @@ if MPI.COMM_WORLD.rank == 0:
     answer = wrom.load_model("stokes-run").evaluate(point)
     control = wrom_hpc.ReducedFields("stokes-run").function(point, "control")
     cooling = -fem.assemble_scalar(fem.form(control * ufl.dx))
-    print(
-        f"cost {answer['cost']:.4g}, outflow {answer['outflow']:.2f} K, cooling {cooling:.3g} K m²/s"
-    )
+    print(f"cost {answer['cost']:.4g}, outflow at {answer['outflow']:.2f} K")
+    print(f"the cooling adds up to {cooling:.3g} K m²/s")

@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 WRITTEN = {
     "parameters": {"m": {"range": [0.8, 1.3]}},
     "equation": {
-        "diffusion": "m*where(x < 1, 0.02, 0.05)",
+        "diffusion": [{"region": "all", "value": "0.05*m"}, {"region": "x < 1", "value": "0.02*m"}],
         "velocity": ["4*y*(1 - y)", "0.1*x^2"],
         "source": "x + 2*y",
     },

@@ -6,6 +6,8 @@ from functools import partial
 
 from harness import JOBS, Bench, Figures, cold_solve, show
 
+from wrom.problem.time import TimeGrid
+
 _DUCT, _SQUARE = JOBS / "duct.toml", JOBS / "square-unsteady.toml"
 _MODEST = "mesh.cells=[72, 24, 24]"
 
@@ -59,7 +61,9 @@ def to_a_million_cells(_bench: Bench) -> None:
             for key in ("wall", "memory")
         ]
         mesh = box_mesh([[0, 0, 0], [3, 1, 1]], [3 * n, n, n])
-        forecast = rank_bytes(mesh, SolveSize.on(mesh, 1, 15, 2), Solver(), terms=13)
+        forecast = rank_bytes(
+            mesh, SolveSize.on(mesh, 1, TimeGrid((0, 1), 15), 2), Solver(), terms=13
+        )
         memory = (2 * found["memory"] / 1e6, 2 * forecast / 1e6)
         rows.append((cells, found["iterations"], found["wall"], *memory, *powers))
     header = ("Cells", "Sweeps", "Launch to exit, s", "Peak in all, MB", "Forecast")

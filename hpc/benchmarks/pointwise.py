@@ -19,7 +19,7 @@ _BOUNDS, _CUBIC = ("control.lower=-0.55", "control.upper=0.55"), "equation.react
 
 
 def against_full_order(bench: Bench) -> None:
-    header = ("", "At a bound", "Nodes × steps", "Sites", "Cost's error, 95%", "Largest")
+    header = ("", "At a bound", "Nodes × steps", "Points", "Cost's error, 95%", "Largest")
     header += ("Projection and fit, s", "Full order, s", "Batched, µs", "Ratio")
     show("N = 20, aggregated spaces", header, _rows(bench))
 

@@ -71,9 +71,11 @@ def test_the_first_job_meets_its_tolerance(tmp_path):
     assert "--partition=compute" in wrom_command(*submit, cwd=tmp_path).stdout
 
 
-@pytest.mark.parametrize("name", sorted(p.stem for p in (ROOT / "docs/examples").glob("*.md")))
+@pytest.mark.parametrize(
+    "name", sorted({p.stem for p in (ROOT / "docs/examples").glob("*.md")} - {"stokes"})
+)
 def test_an_examples_commands_run(tmp_path, name):
-    """On the first mesh and a few samples. docs/validation.md has the whole runs."""
+    """On the first mesh and a few samples. The Stokes script has a test of its own."""
     small = ("accuracy={check=false}", "training.samples=6", "test.samples=2", "reduction.modes=4")
     for words in commands(f"docs/examples/{name}.md"):
         if words[0] == "run":

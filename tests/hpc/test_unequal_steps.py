@@ -83,9 +83,12 @@ def test_a_schedule_replays_its_optimum_also_on_finer_steps(tmp_path):
         wrom.FullOrderModel(job, [*given, "time.end=0.8", "time.steps=7"])
 
 
-@pytest.mark.parametrize("names", [[], ["actuators"]], ids=["free", "actuators"])
+@pytest.mark.parametrize("names", [[], ["actuators"], ["remainder"]], ids=str)
 def test_a_control_shared_by_one_point_is_its_own_optimum(tmp_path, names):
-    tables = tables_of(names) | {"parameters": {"m": {"range": [1.1, 1.1001]}}}
+    tables = tables_of(set(names) - {"remainder"}) | {"parameters": {"m": {"range": [1.1, 1.1001]}}}
+    if "remainder" in names:
+        tables["equation"]["reaction"] = "3*exp(sin(3000*m*x))"
+        tables["interpolation"] = {"max_terms": 1}
     tables["stabilization"] = {"delta": 0}  # the optimum's adjoint is then the exact transpose
     best = wrom.FullOrderModel(tables).solve([1.10005]).values["cost"]
     summary = run_job(tables, tmp_path, ["control.shared=true"], report=False, quiet=True)

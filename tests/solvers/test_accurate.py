@@ -16,7 +16,7 @@ from wrom.job.file import load_job
 from wrom.kkt.solver import KKTSolver
 from wrom.schemes.bounded_tau import BoundedTau
 from wrom.schemes.choice import scheme_of
-from wrom.schemes.inflow import Inflow, outflow_of
+from wrom.schemes.inflow import InflowCoefficient, outflow_of
 from wrom.solving.single import solve_stably
 
 
@@ -195,7 +195,7 @@ def test_the_inflow_coefficient_is_never_too_small_nor_much_too_large(tmp_path, 
     problem, points = discretization.problem, discretization.problem.space.uniform().draw(200, 1)
     facets = problem.dirichlet[0].facets
     [batch] = Assembler(problem, discretization.index_map).batches(facets, nanson=True)
-    bound = Inflow(problem, facets)(batch)
+    bound = InflowCoefficient(problem, facets)(batch)
     found, outflow = (
         evaluated(each, problem.space, points, len(batch.cell_points))
         for each in (bound, batch.evaluate(outflow_of(problem)))

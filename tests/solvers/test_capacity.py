@@ -47,7 +47,8 @@ def test_steel_beside_air_cools_at_the_rate_of_its_slowest_mode():
         return k_steel * a * np.tan(a * size) - k_air * b / np.tan(b * size)
 
     a, b = waves(rate := brentq(jump_in_flux, 1e-6, 1e-2, xtol=1e-18))
-    mode = f"where(x < {size}, cos({a}*x), {np.cos(a * size) / np.sin(b * size)}*sin({b}*({2 * size} - x)))"
+    joined = np.cos(a * size) / np.sin(b * size)
+    mode = f"where(x < {size}, cos({a}*x), {joined}*sin({b}*({2 * size} - x)))"
     job = {
         "mesh": {"box": [[0, 0], [2 * size, size]], "cells": [4, 1]},
         "equation": {

@@ -65,16 +65,11 @@ CASES = list(
     )
 )
 THIN_LAYER = "the higher degree misses the layer too, and its modelled share is 80-90% of the error"
-ADDED = (
-    "the distance from the accurate solve and that solve's error are added, without their product"
-)
 #: These estimates are below the true error, for these causes.
 TOO_LOW = {
     ("accurate", 1e-3, "state_l2"): f"effectivity 0.86: {THIN_LAYER}",
     ("accurate", 1e-3, "push"): f"effectivity 0.92: {THIN_LAYER}",
-    ("paper", 0.01, "cost"): f"effectivity 0.978: {ADDED}",
-    ("paper", 1e-3, "push"): f"effectivity 0.986: {ADDED}; and the latter is itself too low",
-    ("paper", 2e-4, "push"): f"effectivity 0.998: {ADDED}",
+    ("paper", 1e-3, "push"): "the accurate solve's own estimate is too low",
 }
 #: The error is only 7e-5 here, and the estimate counts a share for a layer that is resolved.
 HIGHER_CEILINGS = {("accurate", 0.1, "push"): 30}

@@ -57,7 +57,7 @@ def true_errors(trained, full, point, modes, spaces):
     exact = assembled.solve(point).fields
     series = open_bases(find_model(trained), model, model.system(spaces), None).series
     steps = [fields for _, fields in series(model.truncated(modes, spaces), point)]
-    to_stages, errors = np.linalg.inv(time.rule.at_instants(np.eye(time.steps))), {}
+    to_stages, errors = np.linalg.inv(time.at_instants(np.eye(time.steps))), {}
     for name, product in assembled.discretization.functionals.products.items():
         gap = np.column_stack([each[name] for each in steps]) - exact[name]
         errors[name] = np.divide(*product.norms(np.array([gap, exact[name]]) @ to_stages))

@@ -31,7 +31,7 @@ def on(instants, tables):
     return tables | {"time": {"instants": instants, "initial": tables["time"].get("initial", 0)}}
 
 
-#: With p = x (1 - x) sin(3 (1 - t)) and u = p/α, the optimal state is x² cos(3 t). Degree 2 holds both.
+#: The optimal state is x² cos(3 t), and the adjoint x (1 - x) sin(3 (1 - t)). Degree 2 holds both.
 EXACT = {
     "constants": {"alpha": 0.5},
     "mesh": {"box": [[0, 0], [1, 1]], "cells": [3, 2]},

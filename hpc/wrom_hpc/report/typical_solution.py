@@ -51,9 +51,12 @@ def held_control(
         discretization.problem.time,
         discretization.system,
     )
+    shares = time.scales / time.steps
     if proximal_map := system.actuation.proximal_map:
         unlimited = system.actuation.unlimited(point, adjoint)
-        return float(np.mean(proximal_map.slopes(unlimited, time.times, point) == 0)), None
+        return float(
+            np.mean(proximal_map.slopes(unlimited, time.times, point) == 0, axis=0) @ shares
+        ), None
     if not (proximal_map := discretization.control.proximal_map):
         return None, None
     [free] = time.at_instants(discretization.control.nodal(point[None], adjoint[None]))
@@ -66,7 +69,7 @@ def held_control(
     masses = discretization.functionals.products["control"].entries[
         index_map.rows == index_map.columns
     ]
-    part, whole = total(index_map.comm, np.array([masses @ held.mean(axis=1), masses.sum()]))
+    part, whole = total(index_map.comm, np.array([masses @ held @ shares, masses.sum()]))
     return float(part / whole), 1.0 * held * discretization.control.controlled[:, None]
 
 

@@ -13,6 +13,7 @@ from wrom.job.file import Job
 from wrom.kkt.choice import USABLE, rank_bytes
 from wrom.kkt.footprint import SolveSize
 from wrom.mesh.mesh import Mesh
+from wrom.reading.time import read_time
 from wrom.schemes.choice import scheme_of
 
 TEAM_SIZE = 8
@@ -32,10 +33,11 @@ def smallest_group(job: Job, mesh: Mesh, ranks: int, memory: float) -> int:
     """Return the fewest ranks that hold one solve, of one degree more under a tolerance."""
     tables = job.tables
     with located(job.path):
-        degree = scheme_of(tables, mesh).degree + (tables.accuracy.tolerance is not None)
-    steps = tables.time.step_count if tables.time else 1
+        scheme = scheme_of(tables, mesh)
+        time = read_time(tables.time, scheme.time_rule)
+    degree = scheme.degree + (tables.accuracy.tolerance is not None)
     needs = {
-        k: rank_bytes(mesh, SolveSize.on(mesh, degree, steps, k), tables.solver)
+        k: rank_bytes(mesh, SolveSize.on(mesh, degree, time, k), tables.solver)
         for k in range(1, ranks + 1)
     }
     # If nothing fits, larger groups are only worth what they save.

@@ -66,7 +66,7 @@ def _identity(study: Study) -> Any:
 
 def _by_itself(study: Study, ranks: RankGroups, levels: int) -> ErrorLevel:
     problem, estimator = study.problem, ErrorEstimator(ranks.world, ranks.group, ranks.memory)
-    if not estimator.fits(problem.mesh, study.scheme.degree, problem.time.steps):
+    if not estimator.fits(problem.mesh, study.scheme.degree, problem.time):
         raise SolveError(
             "a solve of a higher degree does not fit in memory; raise --ranks-per-solve"
         )

@@ -68,7 +68,7 @@ class Plan:
     grown: Mapping[str, TrainingGrowth] = field(default_factory=dict)
     floor: str = "solver.tolerance"  # the key that sets the truncations' `noise`
 
-    def for_chosen_sites(self) -> "Plan":
+    def for_empirical_quadrature(self) -> "Plan":
         """Drop modes far below the quadrature's error, whose noise would change its points."""
         noise = _LEAST_MODE * self.quadrature
         if all(each.noise >= noise for each in self.truncations.values()):

@@ -52,7 +52,7 @@ def prepare(job: Job, scheme: Scheme, ranks: RankGroups, mesh: Mesh | None = Non
     assembled.check_reducible()  # All ranks assemble first, so that forms compile once.
     compressing = solving = assembled.discretization
     if not all(kept_whole(compressing.system.nonaffine, problem.time.steps)):
-        plan = plan.for_chosen_sites()
+        plan = plan.for_empirical_quadrature()
     if ranks.group.count > 1:
         solving = Discretization(problem, scheme, ranks.group.comm)
     sizes = (ranks.world.size, ranks.per_solve, ranks.memory)

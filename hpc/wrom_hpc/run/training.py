@@ -98,10 +98,10 @@ def _build(
     quadrature = {}
     if chosen := systems[0].quadrature:
         quadrature = {"sites": chosen.size, "error": misfit}
-        console.say(f"{rule}: {chosen.size} sites sum the pointwise terms to {misfit:.1e}")
+        console.say(f"{rule}: {chosen.size} points sum the non-affine terms to {misfit:.1e}")
         if misfit > _MISSED * plan.quadrature:
             console.warn(
-                f"{rule}: no sites were found for reduction.quadrature = {plan.quadrature:g}; "
+                f"{rule}: no points were found for reduction.quadrature = {plan.quadrature:g}; "
                 f"the best have an error of {misfit:.1e}"
             )
     with progress.stage("test", rule):

@@ -13,6 +13,7 @@ from wrom.base.arrays import Floats, Mask
 from wrom.fem.refinement import refine
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Mesh
+from wrom.problem.time import TimeGrid
 from wrom.solving.assembled import AssembledJob
 
 PROBES = 8
@@ -57,7 +58,7 @@ def adapt(
     """
     degree = assembled.scheme.degree
     if not state.done and not estimator.fits(
-        assembled.problem.mesh, degree, assembled.problem.time.steps
+        assembled.problem.mesh, degree, assembled.problem.time
     ):
         yield assembled, replace(state, done=True, limit="the memory")
         return
@@ -72,7 +73,11 @@ def adapt(
             state = replace(state, done=True, limit=f"the limit of {_MOST_LEVELS} refinements")
         else:
             for mesh, steps in _refinements(assembled, state, goal, shares):
-                if not (limit := _limit(mesh, steps, degree, goal, estimator)):
+                if not (
+                    limit := _limit(
+                        mesh, assembled.problem.time.with_steps(steps), degree, goal, estimator
+                    )
+                ):
                     assembled = assembled.with_steps(steps, mesh)
                     break
             state = replace(state, done=bool(limit), limit=limit)
@@ -117,10 +122,10 @@ def _marked(shares: Floats, fraction: float) -> Mask:
 
 
 def _limit(
-    mesh: Mesh, steps: int, degree: int, goal: AccuracyGoal, estimator: ErrorEstimator
+    mesh: Mesh, time: TimeGrid, degree: int, goal: AccuracyGoal, estimator: ErrorEstimator
 ) -> str | None:
-    if 3 * len(DofMap(mesh.cells, degree)) * steps > goal.max_unknowns:
+    if 3 * len(DofMap(mesh.cells, degree)) * time.steps > goal.max_unknowns:
         return "accuracy.max_unknowns"
-    if 2 * steps > limits.TIME_STEPS:
+    if 2 * time.steps > limits.TIME_STEPS:
         return "the limit on time.steps"
-    return None if estimator.fits(mesh, degree, steps) else "the memory"
+    return None if estimator.fits(mesh, degree, time) else "the memory"

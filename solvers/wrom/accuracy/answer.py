@@ -86,12 +86,10 @@ def _errors(
             assembled = assembled.covering(point)[0]
             values = assembled.solve(point).values
         apart = distances(answer.values, {name: values[name] for name in quantities})
-    if not estimator.fits(
-        assembled.problem.mesh, assembled.scheme.degree, assembled.problem.time.steps
-    ):
+    if not estimator.fits(assembled.problem.mesh, assembled.scheme.degree, assembled.problem.time):
         raise WromError(
             "the estimate's solve of a higher degree does not fit in memory; use more ranks"
         )
     tolerance = max(_PROBE_TOLERANCE, assembled.job.tables.solver.tolerance)
     level, _ = estimator.measure(assembled, point[None], quantities, tolerance)
-    return {name: apart[name] + level.error[name] for name in quantities}
+    return {name: (1 + apart[name]) * (1 + level.error[name]) - 1 for name in quantities}

@@ -33,7 +33,7 @@ _DUAL_TOLERANCE, _DEEP = 1e-4, 1e-8
 
 
 @dataclass
-class Estimate:
+class PointEstimate:
     """An estimate holds the quantities at one parameter point, and their absolute errors."""
 
     values: dict[str, float]
@@ -45,7 +45,7 @@ class Estimate:
 
 def estimate(
     assembled: AssembledJob, points: Floats, goals: Sequence[str], tolerance: float
-) -> list[Estimate | SolveError]:
+) -> list[PointEstimate | SolveError]:
     """Estimate the errors at each parameter point, for a scheme with weak Dirichlet data.
 
     The `goals`' errors are traced to the cells, which guards against cancellation. `tolerance` is
@@ -53,7 +53,7 @@ def estimate(
     """
     low, failures = assembled.discretization, dict[int, SolveError]()
     settings = probe_settings(assembled.job.tables.solver, low.index_map.dimension, tolerance)
-    found: dict[int, Estimate] = {}
+    found: dict[int, PointEstimate] = {}
     solutions: dict[int, StateAdjoint] = {}
 
     @contextmanager
@@ -67,7 +67,7 @@ def estimate(
         for k, point in enumerate(points):
             with noting_failure(k):
                 solution = solver.solve(point)
-                found[k] = Estimate(
+                found[k] = PointEstimate(
                     quantities_of(low, point, solution), solver.balance(point, solution)
                 )
                 state = solution.state + low.lifting_at(point)
@@ -134,7 +134,7 @@ class _Enriched:
 
     def measure(
         self,
-        found: Estimate,
+        found: PointEstimate,
         solver: KKTSolver,
         point: Floats,
         solution: StateAdjoint,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wrom.accuracy.estimate import Estimate, estimate, probe_settings
+from wrom.accuracy.estimate import PointEstimate, estimate, probe_settings
 from wrom.base.arrays import Floats
 from wrom.base.parallel import RankGroup, from_each_rank
 from wrom.base.stack import Comm
@@ -18,6 +18,7 @@ from wrom.kkt.stability import UnstableError
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Mesh
 from wrom.online.accuracy import sizes_of
+from wrom.problem.time import TimeGrid
 from wrom.solving.assembled import AssembledJob
 
 
@@ -43,9 +44,9 @@ class ErrorEstimator:
     group: RankGroup
     memory: float  # of each rank, in bytes
 
-    def fits(self, mesh: Mesh, degree: int, steps: int) -> bool:
+    def fits(self, mesh: Mesh, degree: int, time: TimeGrid) -> bool:
         """Tell whether a group has the memory for the solves of one degree more."""
-        size = SolveSize.on(mesh, degree + 1, steps, self.world.size // self.group.count)
+        size = SolveSize.on(mesh, degree + 1, time, self.world.size // self.group.count)
         return (
             rank_bytes(mesh, size, probe_settings(schema.Solver(), mesh.dimension, 1)) < self.memory
         )
@@ -88,7 +89,7 @@ class ErrorEstimator:
         return level, np.sum(shares, axis=0)
 
 
-def _sound(results: list[Estimate | SolveError]) -> list[Estimate]:
+def _sound(results: list[PointEstimate | SolveError]) -> list[PointEstimate]:
     """Drop the failed solves. Raise if half or more have failed, or if another δ would mend one."""
     failures = [each for each in results if isinstance(each, SolveError)]
     for failure in failures:
@@ -96,4 +97,4 @@ def _sound(results: list[Estimate | SolveError]) -> list[Estimate]:
             raise failure
     if 2 * len(failures) >= len(results):
         raise SolveError(f"the error against the PDE cannot be measured: {failures[0]}")
-    return [each for each in results if isinstance(each, Estimate)]
+    return [each for each in results if isinstance(each, PointEstimate)]

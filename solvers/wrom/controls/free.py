@@ -20,7 +20,7 @@ from wrom.online.proximal_map import ProximalMap
 from wrom.operators.affine import AffineSum
 from wrom.operators.integrands import Integrand
 from wrom.operators.nonaffine import NonAffineTerm
-from wrom.operators.products import AffineMap, NodalControl
+from wrom.operators.products import AffineOperator, NodalControl
 from wrom.operators.system import SquaredNorm
 from wrom.problem.calculus import PHI, P
 from wrom.problem.control import Control
@@ -74,7 +74,7 @@ class FreeControl(Control):
         )
 
     def nodal(self, discrete: DiscreteControl) -> NodalControl:
-        restriction: AffineMap = [(ONE, partial(np.multiply, discrete.controlled[:, None]))]
+        restriction: AffineOperator = [(ONE, partial(np.multiply, discrete.controlled[:, None]))]
         maps = restriction if self.is_adjoint else _projected_response(discrete)
         return NodalControl(discrete.problem, maps, AffineSum())
 
@@ -128,7 +128,7 @@ class FreeControl(Control):
         )
 
 
-def _projected_response(discrete: DiscreteControl) -> AffineMap:
+def _projected_response(discrete: DiscreteControl) -> AffineOperator:
     """Project R(p), which jumps from facet to facet, in L². A boundary's mass matrix is small."""
     from scipy.sparse.linalg import splu
 

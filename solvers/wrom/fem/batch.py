@@ -11,7 +11,7 @@ from wrom.algebra.expression import ONE, ZERO, Expr, multiply
 from wrom.base.arrays import Floats, Mask
 from wrom.errors import InputError
 from wrom.fem.differential_operator import DifferentialOperator
-from wrom.fem.integrator import BilinearForm, Integrator
+from wrom.fem.integrator import BatchIntegrator, BilinearForm
 from wrom.fem.variation import linear_form
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets, format_point
@@ -118,7 +118,7 @@ class CellBatch(MappedPoints):
     def __init__(
         self,
         problem: Problem,
-        integrator: Integrator,
+        integrator: BatchIntegrator,
         map_index: int,
         measure: Expr,
         degree: int,

@@ -23,7 +23,7 @@ from wrom.mesh.mesh import Facets
 from wrom.online.names import SQUARES
 from wrom.operators.affine import AffineSum, LoadEvaluator
 from wrom.operators.index_map import IndexMap
-from wrom.operators.nonaffine import NonAffineTerms, StateAdjoint
+from wrom.operators.nonaffine import NonAffineOperator, StateAdjoint
 from wrom.operators.products import Actuation
 from wrom.operators.system import BLOCKS, Functionals, OptimalitySystem
 from wrom.problem.calculus import P, affine_part
@@ -171,7 +171,7 @@ class Discretization:
             alpha=problem.alpha,
             actuation=problem.control.actuation(self.control, control_test)
             or Actuation(problem, index_map),
-            nonaffine=NonAffineTerms(
+            nonaffine=NonAffineOperator(
                 index_map, problem.space.names, [k.on(time) for k in terms], sums, start
             ),
             **{name: self._without_zeros(blocks[name]) for name in BLOCKS},

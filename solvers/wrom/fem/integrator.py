@@ -24,7 +24,7 @@ type Element = ElementAssembler | PointEvaluation
 
 def integrators(
     element: Element, index_map: IndexMap, mesh: Mesh, cells: Indices, facets: Indices | None
-) -> Iterator["Integrator"]:
+) -> Iterator["BatchIntegrator"]:
     """Give an integrator for each batch of the `cells`, or of a facet of each, and at least one.
 
     A rank takes all cells that touch its nodes, so it gets its rows whole without communication.
@@ -32,12 +32,12 @@ def integrators(
     mine = np.flatnonzero(index_map.touched[cells])
     for start in range(0, max(1, len(mine)), element.capacity):
         chunk = mine[start : start + element.capacity]
-        yield Integrator(
+        yield BatchIntegrator(
             element, index_map, mesh, cells[chunk], None if facets is None else facets[chunk]
         )
 
 
-class Integrator:
+class BatchIntegrator:
     """An integrator assembles a cell batch's `Contribution`s on the reference domain."""
 
     def __init__(

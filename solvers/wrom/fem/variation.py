@@ -10,7 +10,7 @@ from wrom.algebra.derivative import AXIS_MARK, derivative, partial
 from wrom.algebra.expression import ADJOINT, RATE, STATE, ZERO, Expr, add, substitute, symbol
 from wrom.fem.differential_operator import Derivative
 
-FIELDS = (STATE, ADJOINT, RATE)
+_UNKNOWNS = (STATE, ADJOINT, RATE)
 
 
 def variation(density: Expr, field: str, upwind: Expr) -> list[tuple[Expr, Expr]]:
@@ -29,15 +29,15 @@ def variation(density: Expr, field: str, upwind: Expr) -> list[tuple[Expr, Expr]
 
 def by_trial_field(factor: Expr) -> Iterator[tuple[str | None, Expr]]:
     """Give the parts of a factor that are linear in each field, and under None what is left."""
-    for field in FIELDS:
+    for field in _UNKNOWNS:
         yield field, add(partial(factor, name) * symbol(name) for name in channels(factor, field))
-    yield None, substitute(factor, dict.fromkeys(channels(factor, *FIELDS), 0.0))
+    yield None, substitute(factor, dict.fromkeys(channels(factor, *_UNKNOWNS), 0.0))
 
 
 @lru_cache(1024)  # each batch asks again
 def linear_form(form: Expr) -> dict[Derivative, Expr]:
     """Return the factor of each derivative, in a form that is linear in one field."""
-    return {axes_of(name): partial(form, name) for name in channels(form, *FIELDS)}
+    return {axes_of(name): partial(form, name) for name in channels(form, *_UNKNOWNS)}
 
 
 def channels(form: Expr, *fields: str) -> list[str]:

@@ -151,10 +151,6 @@ class Time(Table):
     substeps: Steps = 1
     initial: Value = 0.0
 
-    @property
-    def step_count(self) -> int:
-        return len(self.instants) * self.substeps if self.instants else self.steps or 1
-
 
 class Discretization(Table):
     scheme: Literal["paper", "accurate"] | None = None

@@ -28,7 +28,7 @@ _ANSWERS = [
         r"h1\w*|\w*_h1|penalty|norm|regulari[sz]ation",
         "penalties other than alpha's L² norm and sparsity's L¹ norm are unsupported",
     ),
-    (_PROBLEM, r"sparsity|l1|beta", "the price of the control's L¹ norm is objective.sparsity"),
+    (_PROBLEM, r"sparsity|l1|beta", "the weight of the control's L¹ norm is objective.sparsity"),
     (
         _PROBLEM,
         r"shared|risk|cvar",

@@ -42,7 +42,7 @@ def choices(size: SolveSize, settings: schema.Solver, memory: float) -> list[Sol
         blocks = _fastest(size)
         if size.solver_bytes(blocks) > max(room, size.solver_bytes("iterative")):
             blocks = "iterative"
-    restart = int(min(150, room / 4 / size.trajectory_bytes))
+    restart = int(min(150, room / 4 / size.vector_bytes))
 
     def stepping(name: str, kind: str, *, on_trial: bool = False) -> SolverChoice:
         spare = (room - size.solver_bytes(kind)) / 2 / size.step_bytes(kind)

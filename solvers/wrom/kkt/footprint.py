@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from wrom.mesh.mesh import Mesh
 from wrom.operators.system import BLOCKS, OptimalitySystem
+from wrom.problem.time import TimeGrid
 
 #: These `solver.blocks` approximate a step: by incomplete factors, or by Schwarz with whole ones.
 INEXACT = ("iterative", "schwarz")
@@ -34,11 +37,11 @@ class SolveSize:
         return cls(index_map.size, index_map.dimension, degree, steps, index_map.comm.size, further)
 
     @classmethod
-    def on(cls, mesh: Mesh, degree: int, steps: int, ranks: int) -> "SolveSize":
+    def on(cls, mesh: Mesh, degree: int, time: TimeGrid, ranks: int) -> "SolveSize":
         """Estimate the size from a mesh alone. The number of nodes comes out a little high."""
         d = mesh.dimension
         nodes = min(len(mesh.points) * degree**d, len(mesh.cells) * math.comb(d + degree, d))
-        return cls(nodes, d, degree, steps, ranks)
+        return cls(nodes, d, degree, time.steps, ranks, len(np.unique(time.scales)) - 1)
 
     @property
     def links(self) -> float:
@@ -46,13 +49,13 @@ class SolveSize:
         return self.nodes * _LINKS[self.dimension][self.degree - 1]
 
     @property
-    def trajectory_bytes(self) -> float:
+    def vector_bytes(self) -> float:
         return 16.0 * self.nodes * self.steps
 
     @property
     def first_restart(self) -> int:
         """Return the number of vectors that GMRES keeps on inexact steps, unless it needs more."""
-        return int(min(150, max(16, 300e6 * self.ranks / self.trajectory_bytes)))
+        return int(min(150, max(16, 300e6 * self.ranks / self.vector_bytes)))
 
     @property
     def factor_bytes(self) -> float:
@@ -89,7 +92,7 @@ class SolveSize:
     def solver_bytes(self, blocks: str) -> float:
         """Return a solver's memory, for a value of `solver.blocks` or for "direct"."""
         operator = self.links * (200 + 130 * self.further_matrices)
-        one_vector, factors = self.trajectory_bytes, self.factor_bytes
+        one_vector, factors = self.vector_bytes, self.factor_bytes
         if blocks == "direct":
             # Time adds a dimension to the separators, until the steps outnumber the mesh's width.
             thickness = min(self.steps, self.nodes ** (1 / self.dimension))

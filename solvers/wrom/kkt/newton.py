@@ -22,13 +22,13 @@ _SETTLED = 3e-2  # a step this small, relative to the solution, leaves the old f
 _ROUND_OFF_STEP, _WORST_ROUND_OFF = 1e-11, 1e-6
 
 #: This solves with the operator's load to a relative tolerance, and gives result and iterations.
-type Linear = Callable[[float], tuple[SpaceTimeVector, int]]
+type LinearSolve = Callable[[float], tuple[SpaceTimeVector, int]]
 
 
 class Newton:
     """Newton's method solves the semismooth optimality system. Calls are collective."""
 
-    def __init__(self, operator: KKTOperator, linear: Linear) -> None:
+    def __init__(self, operator: KKTOperator, linear: LinearSolve) -> None:
         self._operator, self._linear = operator, linear
         self._nonaffine = operator.system.nonaffine
         self.solution, self._trial, self.residual = (

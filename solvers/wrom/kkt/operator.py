@@ -17,7 +17,7 @@ from wrom.base.parallel import anywhere, total
 from wrom.errors import SolveError
 from wrom.kkt.nonlocal_terms import NonlocalTerms
 from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector, to_running_sums
-from wrom.kkt.step_matrix import STEP_BLOCKS, Coupling, StepMatrix
+from wrom.kkt.step_matrix import STEP_BLOCKS, StepCoupling, StepMatrix
 from wrom.operators.affine import AffineSum, LoadEvaluator, MatrixEvaluator
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.operators.system import OptimalitySystem
@@ -75,7 +75,10 @@ class KKTOperator:
         self.version = b""  # it changes with the matrices
         self.settled = False  # whether they differ only a little from the last ones
         self.nonlocal_terms = NonlocalTerms(system)
-        self.from_previous, self.from_next = Coupling(system, STATE), Coupling(system, ADJOINT)
+        self.from_previous, self.from_next = (
+            StepCoupling(system, STATE),
+            StepCoupling(system, ADJOINT),
+        )
 
     def move_to(self, point: Floats) -> None:
         """Sum the affine terms at a point. At the same point again, only the loads are renewed."""

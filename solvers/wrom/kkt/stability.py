@@ -14,7 +14,7 @@ from wrom.base.stack import MPI, PETSc
 from wrom.errors import SolveError
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.space_time import ADJOINT, STATE
-from wrom.kkt.steps import StepSolvers
+from wrom.kkt.steps import SolversByStep
 from wrom.operators.affine import AffineSum
 from wrom.operators.system import OptimalitySystem
 
@@ -75,7 +75,7 @@ def growth_at(system: OptimalitySystem, point: Floats, blocks: str) -> float:
         system = replace(system, control=AffineSum(), observation=AffineSum())
     operator = KKTOperator(replace(system, nonaffine=replace(system.nonaffine, parts=())))
     operator.move_to(point)
-    solver = StepSolvers(operator, blocks, _FACTORISATIONS)
+    solver = SolversByStep(operator, blocks, _FACTORISATIONS)
     solver.refresh()
     found = growth(operator, [each.solve_closely for each in solver.by_step])
     solver.destroy()

@@ -46,7 +46,7 @@ class StepMatrix:
         self.matrix.destroy()
 
 
-class Coupling:
+class StepCoupling:
     """A coupling is the mass matrix by which one field's running sum enters the next step."""
 
     def __init__(self, system: OptimalitySystem, field: int) -> None:

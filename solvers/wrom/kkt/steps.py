@@ -137,7 +137,7 @@ class StepSolver:
         return in_order
 
 
-class StepSolvers:
+class SolversByStep:
     """The step solvers serve all steps with up to `most` factorisations. Calls are collective.
 
     Steps that are alike share one. If that takes too many, neighbours in length or in time share

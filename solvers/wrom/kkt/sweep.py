@@ -12,7 +12,7 @@ from wrom.base.stack import PETSc
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.riccati_shift import RiccatiShift
 from wrom.kkt.space_time import SpaceTimeVector
-from wrom.kkt.steps import StepSolvers
+from wrom.kkt.steps import SolversByStep
 
 DEEPEST = 1e-13  # the most that one Krylov solve reduces the residual by
 
@@ -23,7 +23,7 @@ class Sweep:
     def __init__(self, operator: KKTOperator, blocks: str, *, shifted: bool, most: int = 1) -> None:
         system = operator.system
         self._operator, self._rule, self.right = operator, system.time.rule, SpaceTimeVector(system)
-        self.plain = StepSolvers(operator, blocks, most)
+        self.plain = SolversByStep(operator, blocks, most)
         shifted &= not (self._rule.carry or system.nonaffine or system.distinct_steps.any())
         self.shift = RiccatiShift(operator, blocks) if shifted else None
         self._has_adjoint = bool(len(system.adjoint_mass))

@@ -32,7 +32,7 @@ def amplitude_names(actuators: int) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Amplitudes:
+class AmplitudeMap:
     """This map takes parameter points and their reduced unknowns to the actuators' amplitudes."""
 
     thetas: Tape
@@ -41,7 +41,7 @@ class Amplitudes:
     instants: Floats  # the steps' ends; a steady problem has the one instant 0
     proximal_map: ProximalMap | None = None
 
-    def restricted(self, restrict: Callable[[Floats], Floats]) -> "Amplitudes":
+    def restricted(self, restrict: Callable[[Floats], Floats]) -> "AmplitudeMap":
         return replace(self, rows=restrict(self.rows))
 
     def __call__(self, points: Floats, unknowns: Floats) -> Floats:

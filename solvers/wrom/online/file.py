@@ -19,7 +19,7 @@ from wrom.base.arguments import as_path
 from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError, located
 from wrom.online.accuracy import Accuracy
-from wrom.online.amplitudes import Amplitudes, Schedule
+from wrom.online.amplitudes import AmplitudeMap, Schedule
 from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
 from wrom.online.proximal_map import ProximalMap
@@ -186,7 +186,7 @@ def _system(described: dict[str, Any], arrays: Any, k: int, space: ParameterSpac
         limits = described["amplitude_limiter"]
         proximal_map = limits and ProximalMap(read_tape(limits), np.empty((0, 1)))
         own = named(_AMPLITUDE_ARRAYS, "amplitude_")
-        amplitudes = Amplitudes(read_tape(thetas), **own, proximal_map=proximal_map)
+        amplitudes = AmplitudeMap(read_tape(thetas), **own, proximal_map=proximal_map)
     if described["parts"] is not None:
         parts = [
             ReducedTerm(read_tape(tape), **named(_PART_ARRAYS, f"part_{index}_"))

@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
-from wrom.online.amplitudes import Amplitudes
+from wrom.online.amplitudes import AmplitudeMap
 from wrom.online.dense import solve_affine
 from wrom.online.names import SQUARES
 from wrom.online.newton import ReducedNewton
@@ -38,7 +38,7 @@ class ReducedSystem:
     loads: Floats  # (terms, rows)
     stiffness: Floats  # (matrix terms,): their mean diagonal, to scale the residual with
     quantities: ReducedFunctionals
-    amplitudes: Amplitudes | None
+    amplitudes: AmplitudeMap | None
     calibration: Floats  # (N, 3): the estimate's factor and its floor, and the cost error's factor
     quadrature: EmpiricalQuadrature | None = None  # of the terms that are not affine
 

@@ -43,7 +43,7 @@ class NonAffineTerm:
 
 
 @dataclass(frozen=True)
-class NonAffineTerms:
+class NonAffineOperator:
     """This is a system's non-affine remainder, which is false if empty. Calls are collective."""
 
     index_map: IndexMap

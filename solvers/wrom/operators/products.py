@@ -17,7 +17,7 @@ from wrom.problem.problem import Problem
 
 #: A linear map takes an array (vectors, owned nodes, steps) to another, collectively.
 type Linear = Callable[[Floats], Floats]
-type AffineMap = Sequence[tuple[Expr, Linear]]
+type AffineOperator = Sequence[tuple[Expr, Linear]]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class _Outer:
 
 def outer_products(
     index_map: IndexMap, lefts: Sequence[AffineSum], rights: Sequence[AffineSum]
-) -> AffineMap:
+) -> AffineOperator:
     """Return Σ_i left_i right_iᵀ, as one map of low rank for each θ."""
     pairs: dict[Expr, list[tuple[Floats, Floats]]] = {}
     for left, right in zip(lefts, rights, strict=True):
@@ -49,7 +49,7 @@ class NodalControl:
     """The nodal control is u = of_adjoint p / α + given, before any bounds or sparsity act."""
 
     problem: Problem
-    of_adjoint: AffineMap
+    of_adjoint: AffineOperator
     given: AffineSum
 
     def __call__(self, points: Floats, adjoints: Floats) -> Floats:

@@ -11,7 +11,7 @@ from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.parallel import total
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap, flat
-from wrom.operators.nonaffine import NonAffineTerms
+from wrom.operators.nonaffine import NonAffineOperator
 from wrom.operators.products import Actuation, Linear, NodalControl
 from wrom.problem.time import TimeGrid
 from wrom.sampling.space import ParameterSpace
@@ -53,7 +53,7 @@ class OptimalitySystem:
     terminal: AffineSum  # it adds ω_j/Δt terminal Σ ω_i Y_i to the adjoint's, for `final_weights` ω
     actuation: Actuation  # it is empty without actuators
     #: A limited control is one of the non-affine terms, in place of its terms above.
-    nonaffine: NonAffineTerms
+    nonaffine: NonAffineOperator
 
     @cached_property
     def distinct_steps(self) -> Indices:

@@ -1,7 +1,7 @@
 """The time grid has steps of any lengths, and the one-stage rule that links them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from wrom.algebra.expression import (
 from wrom.base.arrays import Floats, Indices
 
 FILTERED_STAGES = 5
+_MOST_GAIN = 5  # of the filter, on errors in the stages
 _SAME_LENGTH = 1e-9  # steps that differ by less, relatively, differ only by rounding
 
 
@@ -75,6 +76,9 @@ class TimeGrid:
     @property
     def steps(self) -> int:
         return (len(self.knots) - 1) * self.substeps
+
+    def with_steps(self, steps: int) -> "TimeGrid":
+        return replace(self, substeps=steps // (len(self.knots) - 1))
 
     @property
     def end(self) -> float:
@@ -208,14 +212,17 @@ class TimeGrid:
         unit = self.lengths[used].mean()
         lines = np.array([np.ones(FILTERED_STAGES), (self.times[used] - instant) / unit])
         exact, free = np.linalg.lstsq(lines, [1, 0])[0], np.linalg.svd(lines)[2][2:].T
-        z = np.geomspace(0.01 / instant, 100 * instant**2 / unit**3, 200)[:, None]
+        stiffest = 100 * max(1, instant / unit) ** 2 / self.lengths[used].min()
+        z = np.geomspace(0.01 / instant, stiffest, 200)[:, None]
         halves = z * self.lengths / 2
         starts = np.cumulative_prod((1 - halves) / (1 + halves), axis=1, include_initial=True)
         stages = starts[:, used] / (1 + halves[:, used])
-        fitted = np.linalg.lstsq(stages @ free, np.exp(-z[:, 0] * instant) - stages @ exact)[0]
-        weights = np.zeros(self.steps)
-        weights[used] = exact + free @ fitted
-        return weights
+        weights, left = np.zeros(self.steps), np.exp(-z[:, 0] * instant) - stages @ exact
+        for cut in (None, *np.geomspace(1e-6, 0.5, 12)):  # unequal steps can make the fit wild
+            weights[used] = exact + free @ np.linalg.lstsq(stages @ free, left, rcond=cut)[0]
+            if np.abs(weights).sum() < _MOST_GAIN:
+                return weights
+        return self.weights_at(instant)
 
     def _within_steps(self, share: float) -> Floats:
         knots, positions = np.array(self.knots)[:, None], np.arange(self.substeps) + share

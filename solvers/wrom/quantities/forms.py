@@ -9,7 +9,7 @@ from wrom.algebra.expression import ONE
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import FIELDS, Floats
 from wrom.base.parallel import total
-from wrom.online.amplitudes import Amplitudes
+from wrom.online.amplitudes import AmplitudeMap
 from wrom.online.names import SQUARES
 from wrom.online.quantities import ReducedFunctionals
 from wrom.operators.affine import AffineSum
@@ -62,7 +62,7 @@ def project_quantities(
     )
 
 
-def project_amplitudes(system: OptimalitySystem, expansion: TrialSpaces) -> Amplitudes | None:
+def project_amplitudes(system: OptimalitySystem, expansion: TrialSpaces) -> AmplitudeMap | None:
     """Project the actuators' amplitudes, if there are any. The call is collective."""
     if not system.actuation:
         return None
@@ -73,7 +73,7 @@ def project_amplitudes(system: OptimalitySystem, expansion: TrialSpaces) -> Ampl
         row[:, expansion.places["adjoint"]] = time.at_instants(by_stage).T
     thetas = Tape.record([theta / system.alpha for _, theta, _ in terms], system.space.names)
     owners = np.eye(len(system.actuation.sensors))[[k for k, _, _ in terms]]
-    return Amplitudes(thetas, rows, owners, time.instants, system.actuation.proximal_map)
+    return AmplitudeMap(thetas, rows, owners, time.instants, system.actuation.proximal_map)
 
 
 def as_expansion(states: Floats, adjoints: Floats) -> tuple[TrialSpaces, Floats]:

@@ -24,7 +24,7 @@ def read_time(table: schema.Time | None, rule: TimeRule) -> TimeGrid:
         raise InputError("time.instants: give either instants, or end and steps")
     if not table.instants:
         raise InputError("time.instants: the list is empty")
-    if (count := table.step_count) > limits.TIME_STEPS:
+    if (count := len(table.instants) * table.substeps) > limits.TIME_STEPS:
         raise InputError(f"time.instants: {count:,} steps pass the limit of {limits.TIME_STEPS:,}")
     knots = (0.0, *table.instants)
     for k in np.flatnonzero(np.diff(knots) <= _SHORTEST * max(knots))[:1]:

@@ -9,14 +9,14 @@ from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import concatenated, total
 from wrom.online.quadrature import ReducedTerm
 from wrom.operators.integrands import EASE, field_of
-from wrom.operators.nonaffine import NonAffineTerm, NonAffineTerms, StateAdjoint
+from wrom.operators.nonaffine import NonAffineOperator, NonAffineTerm, StateAdjoint
 
 _CANDIDATES = 7000  # of each part
 _EVEN = 0.3  # the share of them that is spread evenly
 
 
 def candidates(
-    nonaffine: NonAffineTerms,
+    nonaffine: NonAffineOperator,
     part: NonAffineTerm,
     modes: StateAdjoint,
     solutions: Sequence[tuple[Floats, StateAdjoint]],
@@ -54,19 +54,21 @@ def candidates(
     )
 
 
-def site_count(nonaffine: NonAffineTerms, part: NonAffineTerm, steps: int) -> int:
+def point_count(nonaffine: NonAffineOperator, part: NonAffineTerm, steps: int) -> int:
     """Count a term's quadrature points over all ranks and steps. The call is collective."""
     own = int(part.quadrature.counted.sum()) * part.quadrature.weights.shape[1] * steps
     return int(nonaffine.index_map.comm.allreduce(own))
 
 
 def _chances(
-    nonaffine: NonAffineTerms, part: NonAffineTerm, solutions: Sequence[tuple[Floats, StateAdjoint]]
+    nonaffine: NonAffineOperator,
+    part: NonAffineTerm,
+    solutions: Sequence[tuple[Floats, StateAdjoint]],
 ) -> Floats:
     """Return each quadrature point's chance (simplices, steps), or 0 if another rank counts it."""
     quadrature, terms, comm = part.quadrature, part.integrand.expressions, nonaffine.index_map.comm
     steps, counted = solutions[0][1][0].shape[1], quadrature.counted[:, None]
-    if (count := site_count(nonaffine, part, steps)) <= _CANDIDATES:
+    if (count := point_count(nonaffine, part, steps)) <= _CANDIDATES:
         return counted * np.ones(steps)
     squares = np.zeros((len(terms), len(counted), steps))
     for point, fields in solutions:

@@ -12,7 +12,7 @@ from wrom.base.arrays import FIELDS, Floats
 from wrom.base.parallel import total
 from wrom.online.system import SKETCH_ROWS, ReducedSystem
 from wrom.operators.affine import AffineSum
-from wrom.operators.products import AffineMap, NodalControl, outer_products
+from wrom.operators.products import AffineOperator, NodalControl, outer_products
 from wrom.operators.system import Functionals, OptimalitySystem
 from wrom.quantities.forms import TrialSpaces, project_amplitudes, project_quantities
 from wrom.quantities.separation import TimeSeparation
@@ -164,7 +164,7 @@ class _Assembly:
     def _mapped(
         self,
         system: OptimalitySystem,
-        maps: AffineMap,
+        maps: AffineOperator,
         tests: Floats,
         rows: np.ndarray,
         field: str,

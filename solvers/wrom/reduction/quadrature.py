@@ -17,8 +17,8 @@ from wrom.online.gradient import linearized
 from wrom.online.quadrature import EmpiricalQuadrature, ReducedTerm
 from wrom.online.system import ReducedSystem, TruncatedSystem
 from wrom.operators.index_map import combine
-from wrom.operators.nonaffine import NonAffineTerms, StateAdjoint
-from wrom.reduction.candidates import candidates, site_count
+from wrom.operators.nonaffine import NonAffineOperator, StateAdjoint
+from wrom.reduction.candidates import candidates, point_count
 from wrom.reduction.weights import sparse_weights
 from wrom.sampling.rules import QUADRATURE_STREAM
 from wrom.sampling.space import ParameterSpace
@@ -47,14 +47,14 @@ class SampleSolutions:
         return SampleSolutions(*map(np.concatenate, pairs))
 
 
-def kept_whole(nonaffine: NonAffineTerms, steps: int) -> list[bool]:
+def kept_whole(nonaffine: NonAffineOperator, steps: int) -> list[bool]:
     """Say, collectively, which terms have so few quadrature points that all are kept."""
-    return [site_count(nonaffine, part, steps) <= _KEPT_WHOLE for part in nonaffine.parts]
+    return [point_count(nonaffine, part, steps) <= _KEPT_WHOLE for part in nonaffine.parts]
 
 
 def with_quadrature(
     system: ReducedSystem,
-    nonaffine: NonAffineTerms,
+    nonaffine: NonAffineOperator,
     modes: StateAdjoint,
     space: ParameterSpace,
     snapshots: tuple[Floats, Floats],  # the snapshots' parameter points and unknowns
@@ -101,7 +101,7 @@ def with_quadrature(
 class _FullQuadrature:
     """A `_FullQuadrature` evaluates the non-affine terms of reduced solutions on the whole mesh."""
 
-    nonaffine: NonAffineTerms
+    nonaffine: NonAffineOperator
     modes: StateAdjoint
     solver: TruncatedSystem
 
@@ -138,7 +138,7 @@ class _FullQuadrature:
 
 
 def _offered(
-    nonaffine: NonAffineTerms, measure: _FullQuadrature, samples: SampleSolutions
+    nonaffine: NonAffineOperator, measure: _FullQuadrature, samples: SampleSolutions
 ) -> list[ReducedTerm]:
     some = slice(None, None, -(-len(samples.points) // _SCORED))
     fields = map(nonaffine.with_ghosts, measure.fields(samples.unknowns[some]))

@@ -12,7 +12,7 @@ from wrom.problem.flow import open_inflow
 from wrom.problem.problem import Problem
 from wrom.problem.time import FILTERED_MIDPOINT, MIDPOINT
 from wrom.schemes.bounded_tau import BoundedTau
-from wrom.schemes.inlets import Inlets
+from wrom.schemes.inlets import InletTerms
 from wrom.schemes.nitsche import WEAK
 from wrom.schemes.ringing import Ringing, ringing
 
@@ -40,7 +40,7 @@ def accurate_scheme(tables: schema.Tables) -> Scheme:
 def _fitted(problem: Problem, degree: int) -> Problem:
     mesh, control = problem.mesh, problem.control
     if isinstance(control.where, Facets) and not control.sets_value:
-        inlets = mesh.find_facets(Inlets(problem, degree).facets.vertices)
+        inlets = mesh.find_facets(InletTerms(problem, degree).facets.vertices)
         at_inlet = np.isin(mesh.find_facets(control.where.vertices), inlets).any()
         problem = replace(problem, control=replace(control, at_inlet=bool(at_inlet)))
     if ringing(problem, degree) == Ringing.FILTERED:

@@ -28,7 +28,7 @@ def outflow_of(problem: Problem) -> Expr:
     return dot(problem.equation.eta, CONORMAL)
 
 
-class Inflow:
+class InflowCoefficient:
     """An inflow gives the inflow bound on any batch of some facets, for the measure |det J| dŜ."""
 
     def __init__(self, problem: Problem, facets: Facets) -> None:

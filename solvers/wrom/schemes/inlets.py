@@ -45,7 +45,7 @@ _WIGGLES = 1 / 8  # twice their greatest growth while the flow passes one node
 _SWEPT = 1 / 4  # the fraction of the flow along the inlet that counts against that
 
 
-class Inlets:
+class InletTerms:
     """Inlets are the `facets` with flux data or a flux control that need the inlet terms."""
 
     def __init__(self, problem: Problem, degree: int) -> None:

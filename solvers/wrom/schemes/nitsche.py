@@ -29,11 +29,11 @@ from wrom.problem.calculus import FACET_SCALE, NORMAL, PHI, P, affine_part, dot,
 from wrom.problem.problem import Problem
 from wrom.problem.statement import Integral
 from wrom.problem.values import Support
-from wrom.schemes.inflow import Inflow
-from wrom.schemes.inlets import Inlets
+from wrom.schemes.inflow import InflowCoefficient
+from wrom.schemes.inlets import InletTerms
 from wrom.schemes.inner_facets import crossed_inner_facets
 from wrom.schemes.lifting import Lifting
-from wrom.schemes.open_inflow import OpenInflow
+from wrom.schemes.open_inflow import OpenInflowDamping
 
 _PENALTY, _INFLOW = operand("penalty"), operand("inflow")
 
@@ -46,10 +46,12 @@ class Nitsche(Lifting):
         super().__init__(problem, index_map, fixed)
         self._problem, self._degree = problem, index_map.dofmap.degree
         self._sides = [mesh.both_sides(_without(mesh, fixed, k.facets)) for k in problem.dirichlet]
-        self._inflow = Inflow(problem, Facets.joined([mesh.facets[0][np.arange(0)], *self._sides]))
-        self._inlets = Inlets(problem, self._degree)
+        self._inflow = InflowCoefficient(
+            problem, Facets.joined([mesh.facets[0][np.arange(0)], *self._sides])
+        )
+        self._inlets = InletTerms(problem, self._degree)
         bare = _without(mesh, [problem.flux_facets()], problem.open_facets())
-        self._open = OpenInflow(problem, self._degree, bare)
+        self._open = OpenInflowDamping(problem, self._degree, bare)
         self._diffusive_penalty = _PENALTY * problem.equation.diffusion.along(NORMAL)
         self.data_test = (self._diffusive_penalty + _INFLOW) * P - problem.equation.normal_flux(P)
         self.flux_test = P + self._inlets.test

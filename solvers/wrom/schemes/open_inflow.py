@@ -21,12 +21,12 @@ from wrom.operators.affine import AffineSum
 from wrom.problem.calculus import PHI, REFERENCE_NORMAL, P, dot, operand, reference_grad
 from wrom.problem.problem import Problem
 from wrom.problem.statement import Integral
-from wrom.schemes.inflow import Inflow, outflow_of
+from wrom.schemes.inflow import InflowCoefficient, outflow_of
 
 _WEIGHT = operand("open inflow")
 
 
-class OpenInflow:
+class OpenInflowDamping:
     """An open inflow is the damping term on exterior `facets` that have no condition at all."""
 
     def __init__(self, problem: Problem, degree: int, facets: Facets) -> None:
@@ -36,7 +36,7 @@ class OpenInflow:
             moved = np.flatnonzero(maps == index)
             shares[moved] = self._share(MappedPoints(problem, probes[moved], index))
         entered = facets[shares.reshape(len(facets), problem.mesh.dimension + 1).any(axis=1)]
-        self._inflow = Inflow(problem, entered)
+        self._inflow = InflowCoefficient(problem, entered)
         self.integral = Integral(
             _WEIGHT * dot(reference_grad(PHI), reference_grad(P)), entered, nanson=True
         )

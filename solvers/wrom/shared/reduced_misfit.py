@@ -48,7 +48,8 @@ class ReducedMisfit:
 
     def __call__(self, control: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         forward, size, comm = self._forward, len(self._basis), self._forward.index_map.comm
-        pushes = np.array([(each @ control)[self._rows] for each in forward.matrices])
+        scaled = control * forward.problem.time.scales
+        pushes = np.array([(each @ scaled)[self._rows] for each in forward.matrices])
         loads = self._loads + self._of_control @ forward.index_map.dots(pushes, self._driven)
         z = np.hstack([(self._inverses @ loads[:, :, None])[:, :, 0], self._data])
         slopes = np.einsum("pt,tpz->pz", self._factors, z @ self._squares)
@@ -71,8 +72,9 @@ class ReducedMisfit:
         nonaffine, index_map = self._forward.idle.system.nonaffine, self._forward.index_map
         zero, basis = np.zeros(self._basis.shape[1:]), self._basis
         tangents = nonaffine.tangents(point, (zero, zero), 0.0)
-        entries = tangents[0, 0][:, 0] if tangents else np.zeros(len(index_map.rows))
+        scales = self._forward.problem.time.scales  # by these alone, the steps' tangents differ
+        entries = tangents[0, 0][:, 0] / scales[0] if tangents else np.zeros(len(index_map.rows))
         left = nonaffine.residual(point, (zero, zero))[0]
-        return index_map.dots(basis, index_map.multiply(entries, basis)), index_map.dots(
+        return index_map.dots(basis, index_map.multiply(entries, basis) * scales), index_map.dots(
             basis, left[None]
         )[:, 0]

@@ -73,7 +73,7 @@ def execute(arguments: Namespace) -> Outcome:
             "affine terms",
             ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in data["affine_terms"].items()),
         ),
-        *[("pointwise terms", ", ".join(system.nonaffine.keys))] * bool(system.nonaffine),
+        *[("non-affine terms", ", ".join(system.nonaffine.keys))] * bool(system.nonaffine),
         *(("approximated", str(each)) for each in problem.approximations),
         *(
             ("random field", f"{k} keeps {v:.1%} of its variance")
