@@ -117,10 +117,8 @@ def _write_xdmf(
     with h5py.File(_arrays(path), "w", locking=False) as store:
 
         def item(holder: Element, key: str) -> None:
-            kind, sizes = (
-                "Int" if store[key].dtype.kind == "i" else "Float",
-                " ".join(map(str, store[key].shape)),
-            )
+            kind = "Int" if store[key].dtype.kind == "i" else "Float"
+            sizes = " ".join(map(str, store[key].shape))
             added = SubElement(
                 holder, "DataItem", Dimensions=sizes, NumberType=kind, Precision="8", Format="HDF"
             )

@@ -114,11 +114,9 @@ def _locks(comm: Comm, scratch: Path) -> str:
 
 def _native() -> str:
     random = np.random.default_rng(0)
-    matrices, thetas, loads = (
-        random.random((12, 2, 12)),
-        random.random((9, 2)),
-        random.random((9, 12)),
-    )
+    matrices = random.random((12, 2, 12))
+    thetas = random.random((9, 2))
+    loads = random.random((9, 12))
     matrices += 12 * np.eye(12)[:, None]
     expected = [solve_with_lapack(matrices, *each) for each in zip(thetas, loads, strict=True)]
     error = np.abs(solve_affine(matrices, thetas, loads) - expected).max()

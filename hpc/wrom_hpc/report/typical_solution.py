@@ -46,11 +46,9 @@ def held_control(
     discretization: Discretization, point: Floats, adjoint: Floats
 ) -> tuple[float | None, Floats | None]:
     """Return the share of a control that its limits hold, and 1 where they do, collectively."""
-    index_map, time, system = (
-        discretization.index_map,
-        discretization.problem.time,
-        discretization.system,
-    )
+    index_map = discretization.index_map
+    time = discretization.problem.time
+    system = discretization.system
     shares = time.scales / time.steps
     if proximal_map := system.actuation.proximal_map:
         unlimited = system.actuation.unlimited(point, adjoint)
@@ -86,7 +84,7 @@ class TypicalSolution:
         ]
         # The adjoint all but vanishes at the last step, so the last picture comes a little before.
         self._steps = sorted({int(share * problem.time.steps) for share in (0.1, 0.5, 0.9)})
-        moved = problem.geometry.placement(problem.mesh, problem.space.names)(self.point)
+        moved = problem.placement(self.point)
         self.raster = Raster(moved, study.compressing.index_map.dofmap)
 
         [key] = study.plan.keys(self.point[None])
@@ -171,10 +169,8 @@ class TypicalSolution:
         discretization, solver, drawings = self._study.compressing, model.truncated(), {}
         problem, index_map = discretization.problem, discretization.index_map
         if actuation := discretization.system.actuation:
-            full, reduced = (
-                actuation.schedule(self.point, adjoint),
-                model.schedule(self.point, solver),
-            )
+            full = actuation.schedule(self.point, adjoint)
+            reduced = model.schedule(self.point, solver)
             drawings["amplitudes"] = partial(schedule_chart, full, reduced)
         elif given := problem.given_schedule:
             drawings["amplitudes"] = partial(schedule_chart, given)
@@ -182,10 +178,8 @@ class TypicalSolution:
             trace = BoundaryTrace(
                 source.points(self.point), index_map.dofmap, problem.control.where.vertices
             )
-            along, series = (
-                trace.matrix[:, index_map.slice],
-                source.series(solver, self.point, self._steps),
-            )
+            along = trace.matrix[:, index_map.slice]
+            series = source.series(solver, self.point, self._steps)
             lines = {
                 self._when(k).removeprefix(", "): tuple(
                     total(index_map.comm, along @ each)

@@ -65,11 +65,9 @@ def _projected(
     study: Study, solved: StoredSolves, bases: Bases, methods: Sequence[str], kinds: Sequence[str]
 ) -> tuple[list[ReducedSystem], float]:
     discretization = study.compressing
-    truth, functionals, separation = (
-        discretization.system,
-        discretization.functionals,
-        discretization.separation,
-    )
+    truth = discretization.system
+    functionals = discretization.functionals
+    separation = discretization.separation
     systems = {
         method: truth if method == "offline-online" else discretization.unstabilized()
         for method in methods
@@ -99,10 +97,8 @@ def _unknowns(solved: StoredSolves, bases: Bases, system: ReducedSystem, block: 
     """Return the reduced unknowns of each snapshot's projection, with the control's times α."""
     discretization, blocks = solved.discretization, []
     for field, count in zip(UNKNOWNS, system.sizes[-1], strict=True):
-        product, snapshots = (
-            discretization.functionals.products[field],
-            solved.snapshots(field, block),
-        )
+        product = discretization.functionals.products[field]
+        snapshots = solved.snapshots(field, block)
         weighted = product.apply(bases.vectors[system.bases[field]][:count])
         runs = (product.index_map.dots(snapshots.read(run), weighted) for run in snapshots.runs())
         blocks.append(np.vstack(list(runs)))

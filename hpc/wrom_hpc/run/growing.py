@@ -115,10 +115,8 @@ def _model(
     study: Study, training: TrainingSet, as_asked: bool, store: SnapshotStore, progress: Progress
 ) -> Reduction:
     """Build the job's default model, or else a compact one with all modes to steer growth."""
-    plan, solved = (
-        study.plan,
-        StoredSolves.among(study, store, training.points, training.weights != 0),
-    )
+    plan = study.plan
+    solved = StoredSolves.among(study, store, training.points, training.weights != 0)
     if not solved.keys:
         raise WromError(f"{training.rule}: no model can be built, as all its solves failed")
     truncations = plan.truncations

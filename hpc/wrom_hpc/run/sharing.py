@@ -164,7 +164,7 @@ def _publish(study: Study, folder: RunFolder, *, on_mesh: bool) -> None:
         changes |= {"mesh": {"file": f"{folder.sharing.name}/mesh.msh"}} if on_mesh else {}
         write_atomically(folder.path / "given.toml", study.job.as_toml(changes, folder.path))
         steps = ((float(t), {"control": values[:, k]}) for k, t in enumerate(problem.time.instants))
-        moved = problem.geometry.placement(problem.mesh, space.names)(median)
+        moved = problem.placement(median)
         write_for_paraview(folder.control.with_suffix(".xdmf"), moved, index_map.dofmap, steps)
 
     on_root(index_map.comm, write)

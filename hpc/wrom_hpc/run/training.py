@@ -184,17 +184,15 @@ def _finished(folder: RunFolder, rule: str, identity: str) -> RuleResult | None:
 
 
 def _store_bases(discretization: Discretization, folder: Path, identity: str, bases: Bases) -> None:
-    problem, index_map, lifting = (
-        discretization.problem,
-        discretization.index_map,
-        discretization.lifting,
-    )
+    problem = discretization.problem
+    index_map = discretization.index_map
+    lifting = discretization.lifting
     on_root(index_map.comm, lambda: clear_bases(folder))
     vectors = {**bases.vectors, "lifting": lifting.stacked(len(index_map.owned))[:, :, None]}
     limits, limit_vectors = stored_limits(discretization)
     vectors |= limit_vectors
     entries = index_map.comm.allgather(write_part(folder, index_map.owned, index_map.size, vectors))
-    placement = problem.geometry.placement(problem.mesh, problem.space.names)
+    placement = problem.placement
     shared = {
         "points": problem.mesh.points,
         "cells": problem.mesh.cells,

@@ -24,7 +24,7 @@ _DENSE_TIMES, _FEW_POINTS = 2000, 100  # in time
 def missed_in_space(problem: Problem, point: Floats, degree: int) -> Floats:
     """Return by cell the share that this degree's quadrature misses of the worst datum."""
     mesh, times = problem.mesh, problem.time.times
-    given = dict(zip(problem.space.names, point, strict=True))
+    given = problem.space.named(point)
     worst = np.zeros(len(mesh.cells))
     for expression, cells, simplices in _data(problem):
         d = simplices.shape[1] - 1
@@ -53,7 +53,7 @@ def missed_in_time(problem: Problem, point: Floats) -> float:
     time = problem.time
     offsets, weights = np.polynomial.legendre.leggauss(max(4, _DENSE_TIMES // time.steps // 2 * 2))
     times = time.edges[:-1, None] + np.outer(time.lengths, 0.5 + np.append(0, offsets) / 2)
-    given = dict(zip(problem.space.names, point, strict=True)) | {TIME: times[:, :, None]}
+    given = problem.space.named(point) | {TIME: times[:, :, None]}
     worst = 0.0
     for expression, cells, simplices in _data(problem):
         if expression.in_time:

@@ -25,11 +25,9 @@ def dual_loads(
 
     The cost's loads are those of its misfit, which is all that a given control leaves to vary.
     """
-    problem, functionals, owned = (
-        discretization.problem,
-        discretization.functionals,
-        len(solution[0]),
-    )
+    problem = discretization.problem
+    functionals = discretization.functionals
+    owned = len(solution[0])
     time = problem.time
 
     def at_point(terms: AffineSum, size: int) -> Floats:  # (size, steps)

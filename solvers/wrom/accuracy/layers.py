@@ -37,11 +37,11 @@ def skipped_layers(
     `fields` are the state, the control and the adjoint at all nodes, and `values` their quantities.
     The `duals` add what a layer does to the optimum elsewhere, which the cost does not feel.
     """
-    moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
+    moved = problem.placement(point)
     mesh, time = replace(problem.mesh, points=moved), problem.time
     barycentric, weights = quadrature_for(mesh.dimension - 1, nodes.degree)
     shapes, [alpha] = shape_values(barycentric, nodes.degree), problem.alphas(point[None])
-    given = dict(zip(problem.space.names, point, strict=True)) | {TIME: time.times[:, None]}
+    given = problem.space.named(point) | {TIME: time.times[:, None]}
     lengths = time.lengths[:, None]
     missed = {name: np.zeros(len(mesh.cells)) for name in values}
     for part in problem.dirichlet:

@@ -51,11 +51,9 @@ class Actuators(Control):
         """Give the limits' term. An actuator is a quadrature point with a sensor and a load."""
         if not self.limits:
             return
-        problem, owned, actuation = (
-            discrete.problem,
-            len(discrete.free),
-            self.actuation(discrete, test),
-        )
+        problem = discrete.problem
+        owned = len(discrete.free)
+        actuation = self.actuation(discrete, test)
         shapes, data, by_step = dict[str, Floats](), dict[str, Floats](), {}
 
         def channels(field: str, vectors: Sequence[AffineSum]) -> Iterator[tuple[str, Expr]]:
@@ -99,10 +97,8 @@ class Actuators(Control):
         return NodalControl(discrete.problem, maps, AffineSum())
 
     def squared_norm(self, discrete: DiscreteControl) -> list[SquaredNorm]:
-        sensors, no_data = (
-            self._sensors(discrete),
-            ((), np.empty((0, len(discrete.free))), np.empty((0, 0))),
-        )
+        sensors = self._sensors(discrete)
+        no_data = ((), np.empty((0, len(discrete.free))), np.empty((0, 0)))
         products = [] if self.limits else outer_products(discrete.index_map, sensors, sensors)
         return [SquaredNorm("adjoint", theta, each, *no_data) for theta, each in products]
 
@@ -122,10 +118,8 @@ class Actuators(Control):
         return np.asarray(shapes.T @ actuation.amplitudes(point, adjoint, at_stages=at_stages))
 
     def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
-        actuation, identity = (
-            self.actuation(discrete, test),
-            eye_array(len(self.shapes), format="csr"),
-        )
+        actuation = self.actuation(discrete, test)
+        identity = eye_array(len(self.shapes), format="csr")
         loads = AffineSum(
             (a, csr_array(rows.T)) for a, rows in _by_theta(actuation.loads, len(discrete.free))
         )

@@ -108,15 +108,11 @@ class FreeControl(Control):
             return concatenated(index_map.comm, values[discrete.controlled])
 
         # An edge's value is half its own coefficient, and a quarter of each end's.
-        ends, own = (
-            np.searchsorted(nodes, dofmap.of_vertices[dofmap.parents[nodes][:, [0, -1]]]),
-            np.arange(len(nodes)),
-        )
+        ends = np.searchsorted(nodes, dofmap.of_vertices[dofmap.parents[nodes][:, [0, -1]]])
+        own = np.arange(len(nodes))
         places = (np.repeat(own, 3), np.column_stack([own, ends]).ravel())
-        free, loads = (
-            diags_array(discrete.free * 1.0),
-            discrete.assembler.matrix(self.where, PHI, test),
-        )
+        free = diags_array(discrete.free * 1.0)
+        loads = discrete.assembler.matrix(self.where, PHI, test)
         return ControlBasis(
             loads.map(lambda entries: csr_array(free @ rows(entries))),
             discrete.masses[1].map(
@@ -132,12 +128,10 @@ def _projected_response(discrete: DiscreteControl) -> AffineOperator:
     """Project R(p), which jumps from facet to facet, in L². A boundary's mass matrix is small."""
     from scipy.sparse.linalg import splu
 
-    index_map, inside, nodes, comm = (
-        discrete.index_map,
-        discrete.controlled,
-        discrete.nodes,
-        discrete.index_map.comm,
-    )
+    index_map = discrete.index_map
+    inside = discrete.controlled
+    nodes = discrete.nodes
+    comm = discrete.index_map.comm
     mixed = discrete.assembler.reference_matrix(discrete.where, (discrete.response, P))
     kept = np.isin(index_map.rows, nodes) & np.isin(index_map.columns, nodes)
     values, rows, columns = (

@@ -54,13 +54,11 @@ class GivenControl(Control):
                 "their function times a function of space"
             )
         evaluator = problem.fields.at(probes_of(self.where, problem.mesh).thinned(1000))
-        given = dict(zip(problem.space.names, problem.space.box_sample(1)[0], strict=True))
+        given = problem.space.named(problem.space.box_sample(1)[0])
         given[TIME] = problem.time.times[:, None]
         for bound in self.limits.bounds:
-            values, limits = (
-                self._bounded(problem, evaluator, given),
-                evaluator(bound.expression, given),
-            )
+            values = self._bounded(problem, evaluator, given)
+            limits = evaluator(bound.expression, given)
             limits = limits if bound.expression.in_space else limits[:, :1]
             if (
                 excess := (values - limits if bound is self.limits.upper else limits - values).max()
@@ -109,10 +107,8 @@ class GivenControl(Control):
         if thetas[0].parameters:  # it is then the only one
             root, table = apply("sqrt", apply("abs", thetas[0])), np.ones((1, 1))
         else:
-            root, table = (
-                ONE,
-                Tape.record(thetas, [TIME]).table(time.times[:, None]) * time.scales[:, None],
-            )
+            root = ONE
+            table = Tape.record(thetas, [TIME]).table(time.times[:, None]) * time.scales[:, None]
 
         def size(batch: CellBatch) -> AffineSum:
             values = table @ batch.sample(self.value).stacked(len(batch.cell_points))

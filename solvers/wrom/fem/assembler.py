@@ -7,7 +7,6 @@ import numpy as np
 
 from wrom.algebra.decomposition import check_term_count
 from wrom.algebra.expression import ONE, Expr
-from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import total
 from wrom.errors import located
@@ -35,25 +34,19 @@ class Assembler:
 
     def batches(self, over: Place, *, nanson: bool = False) -> Iterator[CellBatch]:
         """Give the cell batches. Each rank has at least one per map, so all find the same θ."""
-        mesh, degree, geometry = (
-            self.problem.mesh,
-            self.index_map.dofmap.degree,
-            self.problem.geometry,
-        )
+        mesh = self.problem.mesh
+        degree = self.index_map.dofmap.degree
+        geometry = self.problem.geometry
         if isinstance(over, CellPoints):  # the integral over a point is the value there
-            [index], element = (
-                geometry.map_of_cell[over.holders],
-                PointEvaluation(over.barycentric[0], degree),
-            )
+            [index] = geometry.map_of_cell[over.holders]
+            element = PointEvaluation(over.barycentric[0], degree)
             yield from self._batches(element, index, ONE, over.holders)
             return
         assembler = element_assembler(mesh.dimension, degree, on_facet=isinstance(over, Facets))
         cells = over.cells if isinstance(over, Facets) else np.flatnonzero(over)
         for index in np.flatnonzero(np.bincount(geometry.map_of_cell[cells])).tolist():
-            moved, volume_ratio = (
-                geometry.map_of_cell[cells] == index,
-                geometry.maps[index].volume_ratio,
-            )
+            moved = geometry.map_of_cell[cells] == index
+            volume_ratio = geometry.maps[index].volume_ratio
             if not isinstance(over, Facets):
                 yield from self._batches(assembler, index, volume_ratio, cells[moved])
                 continue
@@ -113,16 +106,12 @@ class Assembler:
 
     def _by_stretch(self, facets: Facets, index: int) -> list[tuple[Expr, Facets]]:
         """Group facets by how much a map stretches their area, which depends on their normal."""
-        mesh, space, mapping = (
-            self.problem.mesh,
-            self.problem.space,
-            self.problem.geometry.maps[index],
-        )
-        normals, entries = (
-            facet_normals(mesh.points[facets.vertices]),
-            [a for row in mapping.inverse for a in row],
-        )
-        inverses = Tape.record(entries, space.names).table(space.box_sample(8))
+        mesh = self.problem.mesh
+        space = self.problem.space
+        mapping = self.problem.geometry.maps[index]
+        normals = facet_normals(mesh.points[facets.vertices])
+        entries = [a for row in mapping.inverse for a in row]
+        inverses = space.table(entries, space.box_sample(8))
         images = normals @ inverses.reshape(-1, mesh.dimension, mesh.dimension)
         kinds = np.round(np.log(np.linalg.norm(images, axis=2)).T * 1e11).astype(np.int64)
         _, firsts, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)

@@ -34,16 +34,12 @@ class DiscreteControl:
 
     def __init__(self, assembler: Assembler, response: Expr, free: Mask) -> None:
         """Take the test function R(p) as `response`. `free` marks the nodes not fixed."""
-        self.assembler, self.problem, self.index_map = (
-            assembler,
-            assembler.problem,
-            assembler.index_map,
-        )
-        self.response, self.free, self.where = (
-            response,
-            free[self.index_map.slice],
-            self.problem.control.where,
-        )
+        self.assembler = assembler
+        self.problem = assembler.problem
+        self.index_map = assembler.index_map
+        self.response = response
+        self.free = free[self.index_map.slice]
+        self.where = self.problem.control.where
         self._vectors: dict[tuple[Expr, Expr], AffineSum] = {}
 
     def vector(self, shape: Coefficient, test: Expr) -> AffineSum:

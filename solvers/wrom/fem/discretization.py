@@ -158,10 +158,8 @@ class Discretization:
         if delta and problem.has_nonlinear_flow:
             terms.append(streamline_damping(assembler, delta, self.lifting, adjoint=adjoint))
         places = problem.mesh.points[index_map.dofmap.parents[index_map.slice]].mean(axis=1)
-        sums, start = (
-            len(SQUARES) + len(problem.outputs),
-            problem.typical_state * problem.is_nonlinear,
-        )
+        sums = len(SQUARES) + len(problem.outputs)
+        start = problem.typical_state * problem.is_nonlinear
         return OptimalitySystem(
             index_map,
             problem.space,

@@ -55,10 +55,8 @@ class ElementAssembler:
             packed.transpose(*range(2, packed.ndim), 0, 1)[
                 tuple(map(list.index, compiled.derivatives, entry))
             ] = factor
-        form, values = (
-            self._on_first(compiled, count),
-            {(fem.IntegralType.cell, 0): packed.reshape(count, -1)},
-        )
+        form = self._on_first(compiled, count)
+        values = {(fem.IntegralType.cell, 0): packed.reshape(count, -1)}
         if not trial:
             return np.asarray(fem.assemble_vector(form, coeffs=values).array[self._dofs[:count]])
         matrix, places = self._target
@@ -79,10 +77,8 @@ class ElementAssembler:
         if compiled not in self._functions:  # the form needs one, though its values come packed
             self._functions[compiled] = fem.Function(fem.functionspace(mesh, factors.ufl_element()))
         cells = {fem.IntegralType.cell: [(1, np.arange(count, dtype=np.int32))]}
-        spaces, functions = (
-            [self._space] * len(factors.ufl_shape),
-            {factors: self._functions[compiled]},
-        )
+        spaces = [self._space] * len(factors.ufl_shape)
+        functions = {factors: self._functions[compiled]}
         return fem.create_form(compiled.form, spaces, mesh, cells, functions, {})
 
 

@@ -58,10 +58,8 @@ def from_dolfinx(
     elements = [Elements(vertices, [], shape, {"source": np.arange(len(vertices), dtype=float)})]
     for tags, kind in ((cell_tags, shape), (facet_tags, facet_shape)):
         if tags is not None:
-            tagged, values = (
-                _vertices(mesh, known, kind, tags.indices),
-                concatenated(comm, np.array(tags.values)),
-            )
+            tagged = _vertices(mesh, known, kind, tags.indices)
+            values = concatenated(comm, np.array(tags.values))
             for value in np.unique(values).tolist():
                 elements.append(
                     Elements(
@@ -159,11 +157,9 @@ def _with_field(whole: Mesh, name: str, function: Any, sources: Indices) -> Mesh
 
 def _at_lattice(whole: Mesh, function: Any, sources: Indices, degree: int) -> Floats:
     """Return a Function's values (cells, nodes, components). Each rank evaluates its own cells."""
-    mesh, corners, mine = (
-        function.function_space.mesh,
-        whole.dimension + 1,
-        np.flatnonzero(sources >= 0),
-    )
+    mesh = function.function_space.mesh
+    corners = whole.dimension + 1
+    mine = np.flatnonzero(sources >= 0)
     nodes = lattice(corners, degree) / degree if degree else np.full((1, corners), 1 / corners)
     places = np.zeros((len(mine), len(nodes), 3), dtype=mesh.geometry.x.dtype)
     places[..., : whole.dimension] = nodes @ whole.points[whole.cells[mine]]

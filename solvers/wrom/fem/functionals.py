@@ -26,12 +26,10 @@ def assemble_functionals(
     control: DiscreteControl, lifting: AffineSum, at_the_end: AffineSum
 ) -> Functionals:
     """Assemble the functionals collectively. The last state is `at_the_end` plus unknowns."""
-    assembler, problem, index_map, time = (
-        control.assembler,
-        control.problem,
-        control.index_map,
-        control.problem.time,
-    )
+    assembler = control.assembler
+    problem = control.problem
+    index_map = control.index_map
+    time = control.problem.time
     reference_mass, mass = assembler.masses(problem.everywhere)
     slopes = zip(reference_grad(PHI), reference_grad(P), strict=True)
     [(_, stiffness)] = assembler.reference_matrix(problem.everywhere, *slopes)
@@ -73,10 +71,8 @@ def squared_distance(
     assembler: Assembler, over: Place, weight: Expr, shift: Expr, offset: AffineSum
 ) -> Iterator[SquaredNorm]:
     """Give ∫ weight (state + offset + shift)², for each θ of the weight times the measure."""
-    masses, crosses = (
-        defaultdict[Expr, Accumulator](Accumulator),
-        defaultdict[Expr, Accumulator](Accumulator),
-    )
+    masses = defaultdict[Expr, Accumulator](Accumulator)
+    crosses = defaultdict[Expr, Accumulator](Accumulator)
     products: dict[Expr, Floats | float] = defaultdict(float)
     index_map, owned = assembler.index_map, len(assembler.index_map.owned)
     for batch in assembler.batches(over):
@@ -110,10 +106,8 @@ def _output(control: DiscreteControl, output: Output) -> OutputFunctional:
     problem, field, given = control.problem, output.field, AffineSum()
     if field == "control":
         weights, given = problem.control.integral(control, output)
-        weights, field = (
-            weights * problem.alpha**-1,
-            field if problem.control.is_adjoint else "adjoint",
-        )
+        weights = weights * problem.alpha**-1
+        field = field if problem.control.is_adjoint else "adjoint"
     else:
         weights = control.assembler.vector(output.where, output.weight, P)
     size = control.assembler.size(output.where)

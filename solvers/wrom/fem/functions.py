@@ -39,10 +39,8 @@ class FunctionBuilder:
             space = fem.functionspace(mesh, ("Lagrange", dofmap.degree))
             inputs = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
             dofs = space.dofmap.index_map
-            nodes, of_cells = (
-                np.empty(dofs.size_local + dofs.num_ghosts, int),
-                dofmap.of(np.argsort(positions)[inputs]),
-            )
+            nodes = np.empty(dofs.size_local + dofs.num_ghosts, int)
+            of_cells = dofmap.of(np.argsort(positions)[inputs])
             nodes[space.dofmap.list] = of_cells[:, node_of_dof(dofmap.dimension, dofmap.degree)]
             self._last = (points, dofmap, space, nodes)
         function = fem.Function(self._last[2], name=name)

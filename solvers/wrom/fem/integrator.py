@@ -48,12 +48,10 @@ class BatchIntegrator:
         cells: Indices,
         facets: Indices | None,
     ) -> None:
-        self.element, self._index_map, self.cells, self._on_facets = (
-            element,
-            index_map,
-            cells,
-            facets is not None,
-        )
+        self.element = element
+        self._index_map = index_map
+        self.cells = cells
+        self._on_facets = facets is not None
         simplices = corners = mesh.cells[cells]
         self.nodes, volumes = index_map.dofmap.of_cells[cells], mesh.volumes[cells]
         #: In sums over ranks, a simplex counts on the one that owns its cell's first node.
@@ -63,10 +61,8 @@ class BatchIntegrator:
         measures = volumes
         if facets is not None:
             simplices, corners = facets, np.column_stack([facets, mesh.opposite(cells, facets)])
-            self.nodes, measures = (
-                index_map.dofmap.of(corners),
-                simplex_measures(mesh.points[facets]),
-            )
+            self.nodes = index_map.dofmap.of(corners)
+            measures = simplex_measures(mesh.points[facets])
         self.corners: Floats = mesh.points[corners]
         self.scales = measures / volumes  # DOLFINx takes the cell's volume, wherever its points lie
         self.cell_points = in_simplices(cells, simplices, element.barycentric)

@@ -33,10 +33,8 @@ class QuadratureSymbols:
     """Quadrature symbols name operands' values at all quadrature points. Calls are collective."""
 
     def __init__(self, assembler: Assembler, over: Place, *, nanson: bool = False) -> None:
-        self._index_map, self._batches = (
-            assembler.index_map,
-            list(assembler.batches(over, nanson=nanson)),
-        )
+        self._index_map = assembler.index_map
+        self._batches = list(assembler.batches(over, nanson=nanson))
         self._data: dict[str, Floats] = {}
         self._bound: dict[Expr, Expr] = {}
 
@@ -126,10 +124,8 @@ class QuadratureSymbols:
         slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])  # [cell, x, reference coordinate]
 
         def shapes(channel: str, chunk: slice | Indices) -> Floats:
-            rows, ones = (
-                [slopes[chunk, axis] for axis in axes_of(channel)],
-                np.ones((len(slopes[chunk]), 1)),
-            )
+            rows = [slopes[chunk, axis] for axis in axes_of(channel)]
+            ones = np.ones((len(slopes[chunk]), 1))
             mix = reduce(
                 lambda a, b: np.repeat(a, b.shape[1], 1) * np.tile(b, a.shape[1]), rows, ones
             )

@@ -12,7 +12,6 @@ import numpy as np
 
 from wrom.algebra.derivative import derivative, partial
 from wrom.algebra.expression import ONE, STATE, TIME, ZERO, Expr, add, apply, number
-from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.mesh.cell_points import CellPoints, centres, probing
 from wrom.mesh.mesh import Facets, row_keys
@@ -36,7 +35,7 @@ class SampledCoefficients:
     def __call__(self, expression: Expr) -> Floats:
         """Evaluate an expression at the first stage in time, and at the typical state."""
         problem = self.problem
-        given = dict(zip(problem.space.names, self.points.T[:, :, None], strict=True))
+        given = problem.space.named(self.points)
         fixed = {TIME: problem.time.times[:1], STATE: np.array([problem.typical_state])}
         values = self._evaluator(expression, given | fixed)
         return np.broadcast_to(values, (len(self.points), len(self.cell_points)))
@@ -110,12 +109,12 @@ class SampledCoefficients:
 
     def summed(self, terms: AffineSum) -> Floats:
         """Tabulate an affine sum whose arrays hold a value for each cell point."""
-        thetas = Tape.record(terms.thetas, self.problem.space.names).table(self.points)
+        thetas = self.problem.space.table(terms.thetas, self.points)
         return np.asarray(thetas @ terms.stacked(len(self.cell_points)))
 
     def majorant(self, theta: Expr, table: Floats) -> Floats:
         """Find the least s(x) ≥ 0 for which θ(μ) s(x) is nowhere below the table."""
-        factors = Tape.record([theta], self.problem.space.names).table(self.points)
+        factors = self.problem.space.table([theta], self.points)
         counted = factors[:, 0] > 1e-30 * factors.max()
         return np.asarray((table[counted] / factors[counted]).max(axis=0, initial=0))
 
@@ -141,7 +140,7 @@ class SampledCoefficients:
     def _inverse(self) -> Floats:
         problem, d = self.problem, self.problem.mesh.dimension
         entries = [entry for each in problem.geometry.maps for row in each.inverse for entry in row]
-        by_map = Tape.record(entries, problem.space.names).table(self.points)
+        by_map = problem.space.table(entries, self.points)
         map_of_point = problem.geometry.map_of_cell[self.cell_points.cells]
         return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, map_of_point])
 
@@ -185,7 +184,7 @@ def mean_speed(problem: Problem) -> Expr:
     It is a positive function of the parameters, 1 if they do not change it, and 0 without a flow.
     """
     speed = _root_mean_square_speed(problem)
-    speeds = Tape.record([speed], problem.space.names).table(problem.space.box_sample(256))
+    speeds = problem.space.table([speed], problem.space.box_sample(256))
     if not speeds.any():
         return ZERO
     return ONE if np.ptp(speeds) <= 1e-13 * speeds.max() else apply("max", speed, number(_TINY))

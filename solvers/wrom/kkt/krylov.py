@@ -27,11 +27,9 @@ class KrylovSolver:
 
     def __init__(self, operator: KKTOperator, choice: SolverChoice, max_iterations: int) -> None:
         blocks, self._on_trial = choice.blocks, choice.on_trial
-        system, index_map, steps = (
-            operator.system,
-            operator.system.index_map,
-            operator.system.time.steps,
-        )
+        system = operator.system
+        index_map = operator.system.index_map
+        steps = operator.system.time.steps
         self.blocks, self._operator = blocks, operator
         self._sweep = Sweep(operator, blocks, shifted=steps > 1, most=choice.factorisations)
         self._prepared = False

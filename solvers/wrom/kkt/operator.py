@@ -75,10 +75,8 @@ class KKTOperator:
         self.version = b""  # it changes with the matrices
         self.settled = False  # whether they differ only a little from the last ones
         self.nonlocal_terms = NonlocalTerms(system)
-        self.from_previous, self.from_next = (
-            StepCoupling(system, STATE),
-            StepCoupling(system, ADJOINT),
-        )
+        self.from_previous = StepCoupling(system, STATE)
+        self.from_next = StepCoupling(system, ADJOINT)
 
     def move_to(self, point: Floats) -> None:
         """Sum the affine terms at a point. At the same point again, only the loads are renewed."""
@@ -198,10 +196,8 @@ class KKTOperator:
         return float(np.finfo(float).eps * np.sqrt(total(self.system.index_map.comm, squares)))
 
     def destroy(self) -> None:
-        couplings, vectors = (
-            (self.from_previous, self.from_next),
-            (self.load, self._scratch, self._sums),
-        )
+        couplings = (self.from_previous, self.from_next)
+        vectors = (self.load, self._scratch, self._sums)
         for group in (self.matrices, self._tangents, couplings, vectors):
             for each in group:
                 each.destroy()

@@ -22,10 +22,8 @@ class StepMatrix:
         rows, columns = index_map.rows[kept] - start, index_map.columns[kept]
         if order is not None:  # it lists the owned nodes in the order of the matrix's rows
             place = np.argsort(order)
-            rows, columns = (
-                place[rows],
-                index_map.at_columns((place + start).astype(float))[kept].astype(int),
-            )
+            rows = place[rows]
+            columns = index_map.at_columns((place + start).astype(float))[kept].astype(int)
             in_order = np.argsort(rows * index_map.size + columns)
             kept, rows, columns = kept[in_order], rows[in_order], columns[in_order]
         offsets = np.searchsorted(rows, np.arange(len(index_map.owned) + 1))
@@ -50,10 +48,8 @@ class StepCoupling:
     """A coupling is the mass matrix by which one field's running sum enters the next step."""
 
     def __init__(self, system: OptimalitySystem, field: int) -> None:
-        index_map, distinct = (
-            system.index_map,
-            system.distinct_steps * (not system.has_constant_mass),
-        )
+        index_map = system.index_map
+        distinct = system.distinct_steps * (not system.has_constant_mass)
         lengths = np.zeros((len(index_map.owned), 2), dtype=PETSc.IntType)
         lengths[:, field] = np.diff(index_map.offsets)
         offsets = np.cumulative_sum(lengths.ravel(), dtype=PETSc.IntType, include_initial=True)

@@ -113,10 +113,8 @@ class StepSolver:
 
     def destroy(self) -> None:
         # Each handle on the preconditioner would keep its communicators for ever.
-        solvers, vectors = (
-            (self._outer, self._preconditioner, self.ksp),
-            (self._load, self._solution),
-        )
+        solvers = (self._outer, self._preconditioner, self.ksp)
+        vectors = (self._load, self._solution)
         for each in (*solvers, *vectors, self._scalar_copy, self._own):
             if each is not None:
                 each.destroy()
@@ -148,10 +146,8 @@ class SolversByStep:
         system, self._operator = operator.system, operator
         labels = np.arange(system.time.steps) if system.nonaffine else system.distinct_steps
         count = min(most, distinct := int(labels.max()) + 1)
-        self._of_step, exact = (
-            labels * count // distinct,
-            count == distinct and not system.nonaffine,
-        )
+        self._of_step = labels * count // distinct
+        exact = count == distinct and not system.nonaffine
         self._solvers = [
             StepSolver(operator, kind, shared=k if exact else None) for k in range(count)
         ]

@@ -37,10 +37,8 @@ class Sweep:
     def apply(self, result: SpaceTimeVector) -> None:
         """Sweep `right` into `result`. With exact steps, `right` is left holding (S + L) result."""
         right, z, work = self.right.steps(), result.steps(), self._work
-        from_next, from_previous = (
-            self._operator.from_next.steps,
-            self._operator.from_previous.steps,
-        )
+        from_next = self._operator.from_next.steps
+        from_previous = self._operator.from_previous.steps
         solves = [each.solve for each in self.plain.by_step]
         if self.shift:
             solves[:-1] = [self.shift.solver.solve] * (len(z) - 1)

@@ -84,6 +84,10 @@ class Mesh:
         vertices = np.column_stack([corners[cells, each[side]] for each in self._side_corners.T])
         return Facets(vertices, cells), counts
 
+    @property
+    def no_facets(self) -> Facets:
+        return self.facets[0][np.arange(0)]
+
     def both_sides(self, facets: Facets) -> Facets:
         """List each facet once for each of its cells, and so twice inside the domain."""
         marked = np.zeros(len(self.points), dtype=bool)

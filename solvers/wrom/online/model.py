@@ -94,10 +94,8 @@ class TrainedModel:
         spaces: str | None = None,
         method: str | None = None,
     ) -> dict[str, Floats]:
-        points, variant = (
-            self.checked(parameters, stacklevel=4),
-            self._variant(modes, spaces, method),
-        )
+        points = self.checked(parameters, stacklevel=4)
+        variant = self._variant(modes, spaces, method)
         if not len(table := np.atleast_2d(points)):
             return {name: np.empty(table.shape) for name in self.quantities}
         found = variant.gradient(table)

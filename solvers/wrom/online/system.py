@@ -79,10 +79,8 @@ class TruncatedSystem:
         self.used, self.loads = used, np.ascontiguousarray(system.loads[:, rows])
         self.quantities = system.quantities.restricted(restrict)
         self.amplitudes = system.amplitudes and system.amplitudes.restricted(restrict)
-        middle, sums = (
-            len(used) - self._counts[2],
-            len(SQUARES) + self.quantities.row_owners.shape[1],
-        )
+        middle = len(used) - self._counts[2]
+        sums = len(SQUARES) + self.quantities.row_owners.shape[1]
         self.places = (slice(middle - self._counts[1], middle), slice(middle, len(used)))
         self.newton = system.quadrature and ReducedNewton(
             system.quadrature, used, self.places, sums

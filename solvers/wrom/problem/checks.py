@@ -35,7 +35,7 @@ def check_finite(
         suspects = list(range(count if expr.parameters or expr.in_time else 1))
     for k in suspects:
         point = points[k % len(points)]
-        values = evaluator(expr, dict(zip(space.names, point, strict=True)) | {TIME: times[k]})
+        values = evaluator(expr, space.named(point) | {TIME: times[k]})
         if not np.isfinite(values).all():
             where = _where(expr, evaluator.points[np.isfinite(values).argmin()], space, point)
             when = f", t = {times[k]:g}" if expr.in_time else ""
@@ -95,12 +95,10 @@ def _check_signs(problem: Problem, points: Floats, *, search: bool) -> None:
 
 
 def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
-    control, limits, space, time = (
-        problem.control,
-        problem.control.limits,
-        problem.space,
-        problem.time,
-    )
+    control = problem.control
+    limits = problem.control.limits
+    space = problem.space
+    time = problem.time
     if not (limits.lower and limits.upper):
         return
     gap = limits.upper.expression - limits.lower.expression
@@ -171,7 +169,7 @@ def _check_anchored(problem: Problem) -> None:
         cells = np.flatnonzero(piece[mesh.cells[:, 0]] == loose)
         evaluator = problem.fields.at(probing(cells, mesh.cells[cells]).thinned(20_000))
         for point in problem.space.box_sample(64):
-            given = dict(zip(problem.space.names, point, strict=True))
+            given = problem.space.named(point)
             if not evaluator(problem.equation.reaction.expression, given).any():
                 part = f"the piece of the mesh at {format_point(evaluator.points[0])}"
                 where = _where(

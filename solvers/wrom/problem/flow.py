@@ -15,7 +15,7 @@ def peclet_numbers(problem: Problem, points: Floats) -> Floats:
     evaluator, widths = _some_cells(problem)
     numbers = np.empty(len(points))
     for start in range(0, len(points), 64):
-        given = _columns(problem, points[start : start + 64])
+        given = problem.space.named(points[start : start + 64])
         diffusion = evaluator(problem.equation.diffusion.mean, given)
         cellwise = _speeds(problem, evaluator, given) * widths / (2 * diffusion)
         numbers[start : start + 64] = cellwise.max(axis=-1)
@@ -25,12 +25,12 @@ def peclet_numbers(problem: Problem, points: Floats) -> Floats:
 def cell_speeds(problem: Problem, points: Floats) -> tuple[Floats, Floats]:
     """Return the speed (parameter points, cells) at some cells' centres, and their diameters."""
     evaluator, widths = _some_cells(problem)
-    return np.atleast_2d(_speeds(problem, evaluator, _columns(problem, points))), widths
+    return np.atleast_2d(_speeds(problem, evaluator, problem.space.named(points))), widths
 
 
 def axes_by_flow(problem: Problem) -> Indices:
     """Return the axes in rising order of the flow along them. Ties go by the mesh's extent."""
-    evaluator, given = _some_cells(problem)[0], _columns(problem, problem.space.box_sample(8))
+    evaluator, given = _some_cells(problem)[0], problem.space.named(problem.space.box_sample(8))
     speeds = [
         np.abs(evaluator(each.expression, given)).mean() for each in problem.equation.velocity
     ]
@@ -42,10 +42,6 @@ def _some_cells(problem: Problem) -> tuple[FieldEvaluator, Floats]:
     mesh = problem.mesh
     evaluator = problem.fields.at(centres(np.arange(len(mesh.cells)), mesh.cells).thinned(4000))
     return evaluator, mesh.diameters[evaluator.cell_points.cells]
-
-
-def _columns(problem: Problem, points: Floats) -> dict[str, Floats]:
-    return dict(zip(problem.space.names, points.T[:, :, None], strict=True))
 
 
 def _speeds(problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats]) -> Floats:
@@ -61,13 +57,13 @@ def open_inflow(problem: Problem, among: Facets | None = None) -> Floats | None:
     """
     mesh, [point] = problem.mesh, problem.space.box_sample(1)
     facets = mesh.facets[0][mesh.exterior]
-    moved = problem.geometry.placement(mesh, problem.space.names)(point)
+    moved = problem.placement(point)
     corners = moved[facets.vertices]
     normals = facet_normals(corners)
     inward = moved[mesh.cells[facets.cells]].mean(axis=1) - corners[:, 0]
     normals *= np.sign(np.vecdot(normals, inward))[:, None]
     evaluator = problem.fields.at(centres(facets.cells, facets.vertices))
-    given = dict(zip(problem.space.names, point, strict=True))
+    given = problem.space.named(point)
     flow = np.column_stack(
         [evaluator(each.expression, given) for each in problem.equation.velocity]
     )

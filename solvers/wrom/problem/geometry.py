@@ -92,7 +92,7 @@ def build_geometry(
     for index, each in enumerate(components):
         with located(f"geometry[{index}].map"):
             signed = AffineMap(tuple(each)).volume_ratio
-            centre = Tape.record([signed], space.names).table(box_sample[:1]).item()
+            centre = space.table([signed], box_sample[:1]).item()
             maps.append(AffineMap(tuple(each), -1.0 if centre < 0 else 1.0))
     geometry = Geometry(maps, map_of_cell)
     if components:
@@ -105,7 +105,7 @@ def check_folds(geometry: Geometry, space: ParameterSpace, points: Floats) -> No
     used = np.unique(geometry.map_of_cell)
     for index in used[used > 0]:
         each = geometry.maps[index]
-        ratios = Tape.record([each.volume_ratio], space.names).table(points)[:, 0]
+        ratios = space.table([each.volume_ratio], points)[:, 0]
         bad = ~(np.isfinite(ratios) & (ratios > 0))
         if bad.any() or each.orientation != geometry.maps[used[0]].orientation:
             raise InputError(

@@ -63,10 +63,8 @@ class Interpolator:
             rows, columns = _greedy(values, tolerance * scale / 4, most)
             if len(rows) == most and expr.parameters:
                 break
-            fresh, fresh_points = (
-                self._samples(expr, attempt),
-                _some(len(cell_points), 4 * _CELL_POINTS, attempt),
-            )
+            fresh = self._samples(expr, attempt)
+            fresh_points = _some(len(cell_points), 4 * _CELL_POINTS, attempt)
             elsewhere = self.fields.at(cell_points[fresh_points])
             matrix = values[np.ix_(rows, columns)]
             basis = np.linalg.solve(matrix, _values(elsewhere, expr, names, samples[rows]))

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from wrom.algebra.expression import ONE, STATE, Expr
-from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.dofmap import DofMap
@@ -15,7 +14,7 @@ from wrom.mesh.mesh import Facets, Mesh
 from wrom.online.amplitudes import Schedule
 from wrom.problem.control import Control
 from wrom.problem.fields import FieldTable
-from wrom.problem.geometry import Geometry
+from wrom.problem.geometry import Geometry, Placement
 from wrom.problem.interpolation import Approximation
 from wrom.problem.statement import Boundary, Equation, Observation
 from wrom.problem.time import TimeGrid
@@ -68,8 +67,12 @@ class Problem:
     def everywhere(self) -> Mask:
         return np.ones(len(self.mesh.cells), dtype=bool)
 
+    @property
+    def placement(self) -> Placement:
+        return self.geometry.placement(self.mesh, self.space.names)
+
     def alphas(self, points: Floats) -> Floats:
-        return Tape.record([self.alpha], self.space.names).table(points)[:, 0]
+        return self.space.table([self.alpha], points)[:, 0]
 
     def data(self) -> Iterator[tuple[Coefficient, Support | CellPoints]]:
         """Give each coefficient but the outputs' weights, with the place where it is used."""

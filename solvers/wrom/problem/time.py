@@ -131,10 +131,8 @@ class TimeGrid:
     @cached_property
     def symbols(self) -> dict[str, Floats]:
         """Return, step by step, the values of the symbols by which a coefficient varies in time."""
-        numbers, ends = (
-            np.arange(self.steps, dtype=float),
-            {STEP_START: self.edges[:-1], STEP_END: self.instants},
-        )
+        numbers = np.arange(self.steps, dtype=float)
+        ends = {STEP_START: self.edges[:-1], STEP_END: self.instants}
         return {TIME: self.times, STEP: numbers, STEP_SCALE: self.scales, **ends}
 
     def distinct_steps(self, thetas: Iterable[Expr]) -> Indices:

@@ -91,10 +91,8 @@ def _square(
         basis, profiles = basis @ system.time.final_weights[:, None], profiles[:, :1]
         lengths = np.ones(1)
     own, data = expansion.places[part.field], slice(expansion.size, None)
-    form, weighted = (
-        np.zeros((expansion.size + profiles.shape[2],) * 2),
-        profiles * lengths[:, None],
-    )
+    form = np.zeros((expansion.size + profiles.shape[2],) * 2)
+    weighted = profiles * lengths[:, None]
     product = part.matrix(basis)
     form[own, own] = index_map.dots(basis, np.multiply(product, lengths, out=product))
     form[own, data] = np.tensordot(total(index_map.comm, part.cross @ basis), weighted)
@@ -114,10 +112,8 @@ def _rows(
 ) -> AffineSum:
     comm, rows, size = system.index_map.comm, [], expansion.size
     lifting = lifting if output.field == "state" else AffineSum()
-    profiles, lifted = (
-        separation.profiles(lifting.thetas),
-        lifting.stacked(len(system.index_map.owned)),
-    )
+    profiles = separation.profiles(lifting.thetas)
+    lifted = lifting.stacked(len(system.index_map.owned))
     for theta, weights in output.weights:
         by_step = np.zeros((size + len(separation.data), system.time.steps))
         by_step[expansion.places[output.field]] = total(

@@ -38,11 +38,9 @@ class TimeSeparation:
     def __init__(
         self, system: OptimalitySystem, functionals: Functionals, points: Floats | None = None
     ) -> None:
-        self._steps, self._by_step, self._space = (
-            system.time.steps,
-            system.time.symbols,
-            system.space,
-        )
+        self._steps = system.time.steps
+        self._by_step = system.time.symbols
+        self._space = system.space
         data = [theta for parts in functionals.squares.values() for p in parts for theta in p.data]
         data += [theta for each in functionals.outputs.values() for theta in each.given.thetas]
         others = [theta for each in functionals.outputs.values() for theta in each.weights.thetas]

@@ -118,10 +118,8 @@ def _observation(
 ) -> Observation:
     mesh = values.fields.mesh
     where = read_place(key, table, read_support(key, table, values), mesh)
-    cell_points, end = (
-        probes_of(where, mesh),
-        time.end if not time.is_steady and table.time == "final" else None,
-    )
+    cell_points = probes_of(where, mesh)
+    end = time.end if not time.is_steady and table.time == "final" else None
     target = values.read(f"{key}.target", table.target, cell_points, timed=True, instant=end)
     weight = values.read(f"{key}.weight", table.weight, cell_points)
     return Observation(where, target, weight, final=end is not None)

@@ -30,7 +30,7 @@ def range_of(
 ) -> tuple[float, float]:
     """Return the least and the greatest value of the `data` on a sample, or zeros without data."""
     points = np.resize(space.box_sample(16), (16, len(space)))
-    given = dict(zip(space.names, points.T[:, :, None], strict=True))
+    given = space.named(points)
     given[TIME] = np.linspace(time.times[0], time.times[-1], 16)[:, None]
     evaluators = (
         (value, values.fields.at(probes_of(where, values.fields.mesh).thinned(500)))

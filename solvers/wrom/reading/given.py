@@ -46,10 +46,8 @@ def given_by_file(
         table = replace(table, times=_on_the_grid(table.times, time))
         during = _indicators(table.times)
         if not len(table.corners):
-            value, schedule = (
-                _of_actuators(table, during, shapes),
-                Schedule(table.times, table.values),
-            )
+            value = _of_actuators(table, during, shapes)
+            schedule = Schedule(table.times, table.values)
             return GivenAmplitudes(value=value, schedule=schedule, replays=is_schedule, **common)
         if shapes:
             raise InputError("it holds a field, and the job's control has actuators")

@@ -145,7 +145,7 @@ class ValueReader:
                 if not may_leave:
                     raise
                 left.append(part)
-                middle = dict(zip(self._space.names, self._space.box_sample(1)[0], strict=True))
+                middle = self._space.named(self._space.box_sample(1)[0])
                 return {ONE: substitute(part, middle | {TIME: self._time.times[0]})}
             self.approximations.append(Approximation(key, len(terms), error))
             return terms

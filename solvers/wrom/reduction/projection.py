@@ -35,10 +35,8 @@ def project(
     """
     control = functionals.control.problem.control
     names = basis_names(spaces, control)
-    trial, apart = (
-        {f: bases.vectors[name] for f, name in names.items()},
-        names["control"] == "control",
-    )
+    trial = {f: bases.vectors[name] for f, name in names.items()}
+    apart = names["control"] == "control"
     sizes = np.column_stack([bases.sizes[names[name]] for name in UNKNOWNS])
     sizes[:, 0] *= apart  # or α u is p itself
     ends = [0, *accumulate(sizes[-1])]
@@ -115,12 +113,10 @@ class _Assembly:
     def __init__(
         self, expansion: TrialSpaces, rows: int, separation: TimeSeparation, control: NodalControl
     ) -> None:
-        self._expansion, self.rows, self._separation, self._control = (
-            expansion,
-            rows,
-            separation,
-            control,
-        )
+        self._expansion = expansion
+        self.rows = rows
+        self._separation = separation
+        self._control = control
         self._is_adjoint = control.problem.control.is_adjoint
 
     def equations(

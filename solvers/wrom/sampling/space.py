@@ -1,12 +1,14 @@
 """This module defines the parameter box and its joint law."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from wrom.algebra.expression import Expr
+from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Mask
 from wrom.errors import InputError, unknown
 from wrom.sampling.distributions import Beta, Distribution
@@ -68,6 +70,16 @@ class ParameterSpace:
     def draw(self, count: int, *seed: int) -> Floats:
         """Draw random points. A larger count extends a smaller, so stored solves stay useful."""
         return self.quantile(np.random.default_rng(seed).random((count, len(self))))
+
+    def named(self, points: Floats) -> dict[str, Any]:
+        """Return one point's values by name, or those of many points as columns (points, 1)."""
+        return dict(
+            zip(self.names, points.T[:, :, None] if points.ndim > 1 else points, strict=True)
+        )
+
+    def table(self, thetas: Sequence[Expr], points: Floats) -> Floats:
+        """Evaluate functions of the parameters, as a table (points, thetas)."""
+        return Tape.record(thetas, self.names).table(points)
 
     def box_sample(self, count: int, seed: int = 0) -> Floats:
         """Sample the whole parameter box: its centre, corners, faces and every decade.

@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from wrom.algebra.expression import Expr, add
-from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.fem.batch import CellBatch, MappedPoints
 from wrom.mesh.cell_points import CellPoints, centres, probing
@@ -128,7 +127,7 @@ class BoundedTau:
         return np.asarray((rate.stacked(count).T @ self._evaluated(rate.thetas).T) ** 2)
 
     def _evaluated(self, thetas: list[Expr]) -> Floats:
-        return Tape.record(thetas, self._problem.space.names).table(self._box_sample)
+        return self._problem.space.table(thetas, self._box_sample)
 
 
 def _tau_at(rates: list[list[AffineSum]], index: int, count: int) -> Expr:

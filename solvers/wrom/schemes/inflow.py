@@ -8,7 +8,6 @@ then |w| ≤ |s| |r·θ| + |ρ| |θ|. On flat walls in a uniform flow ρ = 0, an
 import numpy as np
 
 from wrom.algebra.expression import Expr, add, apply
-from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Mask
 from wrom.fem.batch import MappedPoints
 from wrom.mesh.cell_points import probing
@@ -49,7 +48,7 @@ class InflowBound:
     """An inflow bound is fitted to a `sample` of w, which all ranks must share to agree on θ."""
 
     def __init__(self, sample: AffineSum, space: ParameterSpace) -> None:
-        table = Tape.record(sample.thetas, space.names).table(space.box_sample(256))
+        table = space.table(sample.thetas, space.box_sample(256))
         table = table[np.isfinite(table).all(axis=1)]
         sizes = np.sqrt((table**2).mean(axis=0))
         self._sizes = np.where(sizes > 0, sizes, 1)

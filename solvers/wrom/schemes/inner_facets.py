@@ -22,7 +22,7 @@ def crossed_inner_facets(problem: Problem) -> list[Facets]:
         found = mesh.find_facets(part.facets.vertices)
         inner.append(mesh.facets[0][found[mesh.facets[1][found] == 2]])
     crossed = any(_is_crossed(problem, each) for each in inner if len(each))
-    return inner if crossed else [each[np.arange(0)] for each in inner]
+    return inner if crossed else [mesh.no_facets] * len(inner)
 
 
 def _is_crossed(problem: Problem, facets: Facets) -> bool:

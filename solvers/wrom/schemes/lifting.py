@@ -127,7 +127,7 @@ def _leaves(mesh: Mesh, parts: Sequence[Facets], support: Support) -> Support:
     """Return the support, or nothing if all its vertices are fixed and so have no equation."""
     if (_part_of_vertex(mesh, parts)[simplices_of(support, mesh)[1]] < 0).any():
         return support
-    return mesh.facets[0][np.arange(0)]
+    return mesh.no_facets
 
 
 STRONG = DirichletMethod(_cell_points, _leaves, _strong, integrates=False)

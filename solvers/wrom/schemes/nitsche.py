@@ -46,9 +46,7 @@ class Nitsche(Lifting):
         super().__init__(problem, index_map, fixed)
         self._problem, self._degree = problem, index_map.dofmap.degree
         self._sides = [mesh.both_sides(_without(mesh, fixed, k.facets)) for k in problem.dirichlet]
-        self._inflow = InflowCoefficient(
-            problem, Facets.joined([mesh.facets[0][np.arange(0)], *self._sides])
-        )
+        self._inflow = InflowCoefficient(problem, Facets.joined([mesh.no_facets, *self._sides]))
         self._inlets = InletTerms(problem, self._degree)
         bare = _without(mesh, [problem.flux_facets()], problem.open_facets())
         self._open = OpenInflowDamping(problem, self._degree, bare)
@@ -108,7 +106,7 @@ def _leaves(mesh: Mesh, parts: Sequence[Facets], support: Support) -> Support:
 
 
 def _without(mesh: Mesh, parts: Sequence[Facets], facets: Facets) -> Facets:
-    covered = mesh.find_facets(Facets.joined([facets[np.arange(0)], *parts]).vertices)
+    covered = mesh.find_facets(Facets.joined([mesh.no_facets, *parts]).vertices)
     return mesh.facets[0][np.setdiff1d(mesh.find_facets(facets.vertices), covered)]
 
 

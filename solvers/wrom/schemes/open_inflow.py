@@ -11,7 +11,6 @@ number |η·n| H/γ of 3 and is gone below 1, so it is no part of a resolved pro
 
 import numpy as np
 
-from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.fem.batch import CellBatch, MappedPoints, Operands
 from wrom.fem.sampled import fade_in
@@ -53,8 +52,7 @@ class OpenInflowDamping:
         problem, count = points.problem, len(points.cell_points)
         forms = (outflow_of(problem), problem.equation.diffusion.along(REFERENCE_NORMAL))
         outflow, diffusion = (
-            Tape.record(each.thetas, problem.space.names).table(problem.space.box_sample(64))
-            @ each.stacked(count)
+            problem.space.table(each.thetas, problem.space.box_sample(64)) @ each.stacked(count)
             for each in map(points.evaluate, forms)
         )
         return fade_in((-outflow / diffusion).max(axis=0) * points.heights / self._degree)

@@ -7,7 +7,6 @@ that of |η|/m over the parameter box. Where |η| is such a product, this change
 import numpy as np
 
 from wrom.algebra.expression import ZERO
-from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.fem.batch import CellBatch
 from wrom.fem.sampled import mean_speed
@@ -25,7 +24,7 @@ class PaperTau:
         self._problem = problem
         box_sample = problem.space.box_sample(256)
         self._speed = mean_speed(problem)
-        speeds = Tape.record([self._speed], problem.space.names).table(box_sample)[:, 0]
+        speeds = problem.space.table([self._speed], box_sample)[:, 0]
         self._box_sample = box_sample[speeds > 1e-8 * speeds.max()]
 
     def __call__(self, batch: CellBatch) -> AffineSum:
@@ -42,6 +41,6 @@ class PaperTau:
 
     def _mean_square(self, terms: AffineSum, count: int) -> Floats:
         scaled = [theta / self._speed for theta in terms.thetas]
-        table = Tape.record(scaled, self._problem.space.names).table(self._box_sample)
+        table = self._problem.space.table(scaled, self._box_sample)
         factor = np.linalg.qr(table, mode="r")
         return np.asarray(((factor @ terms.stacked(count)) ** 2).sum(axis=0) / len(table))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import spsolve
 
 from wrom.algebra.expression import TIME
-from wrom.algebra.tape import Tape, evaluate
+from wrom.algebra.tape import evaluate
 from wrom.base.arrays import Floats
 from wrom.problem.control_file import ControlTable
 from wrom.problem.values import Coefficient, at_nodes_of
@@ -26,9 +26,7 @@ class AdmissibleControls:
         self._masses = [self.to_values.T @ each @ self.to_values for _, each in masses]
         self._integrals = np.array([each.sum(axis=1) for each in self._masses])
         self._of_squares, self._of_sizes = (
-            Tape.record([theta * factor for theta in masses.thetas], problem.space.names).table(
-                points
-            )
+            problem.space.table([theta * factor for theta in masses.thetas], points)
             for factor in (problem.alpha, limits.sparsity)
         )
         self.is_sparse = bool(self._of_sizes.any())

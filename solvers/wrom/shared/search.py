@@ -66,10 +66,8 @@ def search(
             return
         tried, values = rounds[k], controls.to_values @ rounds[k].coefficients
         solved = solve(points[tried.picked], values)
-        before, basis = (
-            basis,
-            _enriched(forward, basis, solved, _FIRST_NOVELTY * _SHARPENING ** min(k, 40)),
-        )
+        before = basis
+        basis = _enriched(forward, basis, solved, _FIRST_NOVELTY * _SHARPENING ** min(k, 40))
         if k + 1 < len(rounds):
             continue
         if not len(basis):  # all data are zero

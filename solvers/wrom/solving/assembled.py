@@ -52,11 +52,9 @@ class AssembledJob:
         self.problem, self._reaching = build_problem(job, mesh), reaching
         if reaching is not None:
             self.problem = replace(self.problem, space=self.problem.space.reaching(reaching))
-        self.job, self.scheme, self.comm = (
-            job,
-            scheme or scheme_of(job.tables, self.problem.mesh),
-            comm,
-        )
+        self.job = job
+        self.scheme = scheme or scheme_of(job.tables, self.problem.mesh)
+        self.comm = comm
 
     @cached_property
     def discretization(self) -> Discretization:
@@ -136,5 +134,5 @@ class AssembledJob:
             discretization, point, solution.state, solution.adjoint
         ):
             warnings.warn(breach, stacklevel=4)
-        moved = problem.geometry.placement(problem.mesh, problem.space.names)(point)
+        moved = problem.placement(point)
         return Answer(values, fields, moved, schedule, discretization)

@@ -63,7 +63,7 @@ class _Data:
 
     def __init__(self, problem: Problem, point: Floats) -> None:
         self._problem = problem
-        self._given = dict(zip(problem.space.names, point, strict=True))
+        self._given = problem.space.named(point)
         everywhere, factor = problem.everywhere, problem.equation.rate_factor
         self._capacity = self._table(Coefficient("", factor, {}), everywhere)
         self._reaction = self._table(problem.equation.reaction, everywhere)

@@ -155,10 +155,8 @@ def _add_surfaces(
         for number, words in by_side.items():
             surfaces.add(card, name, _MOST_SIDES * elsets.members(card, words) + number)
     for name, members in surfaces.named(contents.remarks.append):
-        tags, (elements, sides) = (
-            [Tag(name, "surface", LabelScope.ONE_OF_SEVERAL)],
-            np.divmod(members, _MOST_SIDES),
-        )
+        tags = [Tag(name, "surface", LabelScope.ONE_OF_SEVERAL)]
+        (elements, sides) = np.divmod(members, _MOST_SIDES)
         for side, (numbers, group) in product(np.unique(sides), blocks):
             if len(chosen := group.vertices[np.isin(numbers, elements[sides == side])]):
                 contents.elements.append(Elements.sides(chosen, _SIDES[group.kind][side], tags))

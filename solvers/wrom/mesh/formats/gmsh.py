@@ -38,10 +38,8 @@ def read_gmsh(data: bytes) -> MeshFileContents:
         raise InputError('this is FreeFEM\'s .msh; save it there with savemesh(Th, "NAME.mesh")')
     sections = list(_sections(data))
     body, binary = _body(sections)
-    nodes, names = (
-        Numbering(body.node_numbers),
-        _physical_names(dict(sections).get("PhysicalNames", b"")),
-    )
+    nodes = Numbering(body.node_numbers)
+    names = _physical_names(dict(sections).get("PhysicalNames", b""))
     contents = MeshFileContents(
         np.array(body.points), remarks=body.remarks, lost_cells_advice=_NO_GROUP
     )

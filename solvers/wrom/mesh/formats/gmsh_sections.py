@@ -127,10 +127,8 @@ def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) 
         if early:
             found, rows = numbers.numbered_rows(count, width)
         else:
-            found, rows = (
-                numbers.take("<u8", count),
-                numbers.take("<f8", count * width).reshape(count, width),
-            )
+            found = numbers.take("<u8", count)
+            rows = numbers.take("<f8", count * width).reshape(count, width)
         nodes.append(found)
         points.append(rows[:, :3])
     numbers, groups, held = SectionReader(sections["Elements"], binary), [], set[int]()

@@ -20,10 +20,8 @@ _KEYWORD = re.compile(r"^[ \t]*(\w+)[ \t]*=(.*)$", re.MULTILINE)
 
 def read_su2(data: bytes) -> MeshFileContents:
     parts = _KEYWORD.split(re.sub(r"%.*", "", decode(data)))
-    keywords, values = (
-        [each.upper() for each in parts[1::3]],
-        [each.strip() for each in parts[2::3]],
-    )
+    keywords = [each.upper() for each in parts[1::3]]
+    values = [each.strip() for each in parts[2::3]]
     sections = list(zip(keywords, values, parts[3::3], strict=True))
     stated = {keyword: (value, body) for keyword, value, body in sections}
     if keywords.count("NPOIN") > 1:

@@ -31,10 +31,8 @@ def ghost_cells(pieces: Sequence[Piece]) -> tuple[list[Mask], int]:
     marks = [_ghosts(piece.cell_data, len(piece.cells)) for piece in pieces]
     if not any(each.any() for each in marks):
         return marks, 0
-    ghost, distance = (
-        np.concatenate(marks),
-        same_point_distance(_stacked([each.points for each in pieces])),
-    )
+    ghost = np.concatenate(marks)
+    distance = same_point_distance(_stacked([each.points for each in pieces]))
     centres = _stacked([_centres(piece) for piece in pieces])
     orphans = np.flatnonzero(ghost)[nearest(centres[~ghost], centres[ghost], distance) < 0]
     if not len(orphans):
