@@ -14,7 +14,7 @@ RUN = FIXTURES / "format-1"
 POINT = [high for _, high in load_model(RUN).ranges.values()]
 PATHS = [3, b"run", ["run"], "", "a\0b", "x" * 5000]
 OF_A_RUN = {
-    "job": [None, CHANNEL, *PATHS],
+    "job": [None, {}, [CHANNEL], *PATHS],
     "output": PATHS,
     "overrides": [None, 3, [3], [None], {"training.samples": 3}, b"a=1"],
     "ranks_per_solve": ["1", 1.5, 0, True, [1]],

@@ -59,7 +59,11 @@ def test_a_schedule_replayed_as_a_given_control_gives_the_optimum(tmp_path, chan
     [
         ("start,end,amplitude_1\n0,0.8,1\n", "no column named amplitude_2"),
         ("start,end,amplitude_1,amplitude_2,amplitude_3\n0,0.8,0,0,0\n", "column amplitude_3"),
-        ("start,end,amplitude_1,amplitude_2\n0,0.3,0,0\n0.3,0.8,0,0\n", "equal steps.*row 1"),
+        (
+            "start,end,amplitude_1,amplitude_2\n0,0.3,0,0\n0.3,0.8,0,0\n",
+            "may only divide such steps",
+        ),
+        ("start,end,amplitude_1,amplitude_2\n0,0.2,0,0\n0.4,0.8,0,0\n", "in order.*row 2"),
         ("start,end,amplitude_1,amplitude_2\n0,2,0,0\n", "up to t = 2"),
         ("start,end,amplitude_1,amplitude_2\n0,0.8,9,0\n", "passes this bound"),
     ],
