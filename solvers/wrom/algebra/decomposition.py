@@ -111,7 +111,7 @@ def _of_sum(op: str, argument: AffineDecomposition) -> AffineDecomposition | Non
     rest = {theta: shape for theta, shape in argument.items() if theta != ONE}
     if not all(shape.is_number for shape in rest.values()):
         return None
-    a, b = add(theta * shape for theta, shape in rest.items()), argument.get(ONE, ZERO)
+    a, b = joined(rest), argument.get(ONE, ZERO)
     return _sum(_term(apply(f, a), apply(g, b) * sign) for sign, f, g in _ADDITION_RULES[op])
 
 

@@ -4,17 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
-from wrom.algebra.expression import (
-    COORDINATES,
-    FIELD_MARK,
-    ONE,
-    ZERO,
-    Expr,
-    add,
-    apply,
-    multiply,
-    symbol,
-)
+from wrom.algebra.expression import COORDINATES, FIELD_MARK, ONE, ZERO, Expr, add, apply, symbol
 
 AXIS_MARK = "|"  # "@f|1" stands for the derivative of the field f along y, "@f|0|1" for a second
 
@@ -87,7 +77,7 @@ def _chain_rule(expr: Expr, slopes: list[Expr]) -> Expr:
     if op == "+":
         return add(slopes)
     if op == "*":
-        return add(multiply([*args[:k], slope, *args[k + 1 :]]) for k, slope in enumerate(slopes))
+        return add(apply("*", *args[:k], slope, *args[k + 1 :]) for k, slope in enumerate(slopes))
     if op == "^":
         base, exponent = args
         result = exponent * base ** (exponent - 1) * slopes[0]

@@ -52,6 +52,9 @@ class Expr:
     def __sub__(self, other: "Expr | float") -> "Expr":
         return self + -_as_expr(other)
 
+    def __rsub__(self, other: float) -> "Expr":
+        return number(other) - self
+
     def __neg__(self) -> "Expr":
         return self * -1
 

@@ -62,9 +62,8 @@ class Actuators(Control):
                 yield name, theta
 
         def integrate(factors: Mapping[tuple[str, ...], Floats], _chunk: slice) -> Floats:
-            return np.asarray(
-                sum(shapes[name].swapaxes(1, 2) @ each for (name,), each in factors.items())
-            )
+            loads = (shapes[name].swapaxes(1, 2) @ each for (name,), each in factors.items())
+            return np.asarray(sum(loads))
 
         sensed = add(symbol(name) * theta for name, theta in channels(ADJOINT, actuation.sensors))
         amplitude = limited(problem, self.limits, sensed)
@@ -72,14 +71,12 @@ class Actuators(Control):
         sums = control_cost(problem, amplitude, ONE)
         for column, output, in_time in control_outputs(problem):
             integrals, by_step[in_time] = [], output.step_weights
-            for theta, values in _by_theta(
-                [weighted_integral(discrete, output, k) for k in self.shapes]
-            ):
+            weighted = [weighted_integral(discrete, output, each) for each in self.shapes]
+            for theta, values in _by_theta(weighted):
                 data[name := f"#{len(data)}"] = values[None]
                 integrals.append(theta * symbol(name))
-            sums[column] = (
-                amplitude * add(integrals) * symbol(in_time) / discrete.assembler.size(output.where)
-            )
+            size = discrete.assembler.size(output.where)
+            sums[column] = amplitude * add(integrals) * symbol(in_time) / size
         points = QuadraturePoints(
             np.arange(owned)[None],
             lambda channel, chunk: shapes[channel][chunk],
@@ -104,29 +101,24 @@ class Actuators(Control):
 
     def integral(self, discrete: DiscreteControl, output: Output) -> tuple[AffineSum, AffineSum]:
         pairs = () if self.limits else zip(self.shapes, self._sensors(discrete), strict=True)
-        return AffineSum.sum(
-            weighted_integral(discrete, output, s) * each for s, each in pairs
-        ), AffineSum()
+        vectors = (weighted_integral(discrete, output, shape) * sensor for shape, sensor in pairs)
+        return AffineSum.sum(vectors), AffineSum()
 
     def field(
         self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
     ) -> Floats:
         actuation, names = self.actuation(discrete, discrete.response), discrete.problem.space.names
-        shapes = np.vstack(
-            [LoadEvaluator(each, len(adjoint), names)(point) for each in actuation.shapes]
-        )
+        shapes = np.vstack([LoadEvaluator(k, len(adjoint), names)(point) for k in actuation.shapes])
         return np.asarray(shapes.T @ actuation.amplitudes(point, adjoint, at_stages=at_stages))
 
     def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
         actuation = self.actuation(discrete, test)
         identity = eye_array(len(self.shapes), format="csr")
-        loads = AffineSum(
-            (a, csr_array(rows.T)) for a, rows in _by_theta(actuation.loads, len(discrete.free))
-        )
+        stacked = _by_theta(actuation.loads, len(discrete.free))
+        loads = AffineSum((theta, csr_array(rows.T)) for theta, rows in stacked)
         amplitudes = partial(actuation.amplitudes, at_stages=True)
-        return ControlBasis(
-            loads, AffineSum.fixed(identity), identity, np.empty((0, 2), int), amplitudes
-        )
+        no_simplices = np.empty((0, 2), int)
+        return ControlBasis(loads, AffineSum.fixed(identity), identity, no_simplices, amplitudes)
 
     def _sensors(self, discrete: DiscreteControl) -> list[AffineSum]:
         """Return, for each actuator, the vector whose product with p is α times its amplitude."""
@@ -135,9 +127,8 @@ class Actuators(Control):
 
 def weighted_integral(discrete: DiscreteControl, output: Output, shape: Coefficient) -> AffineSum:
     """Return ∫ weight · shape over the region, boundary or point of an output."""
-    return discrete.assembler.integral(
-        output.where, lambda b: b.sample(output.weight) * b.sample(shape)
-    )
+    where, weight = output.where, output.weight
+    return discrete.assembler.integral(where, lambda b: b.sample(weight) * b.sample(shape))
 
 
 def _by_theta(each: Sequence[AffineSum], *shape: int) -> Iterator[tuple[Expr, Floats]]:

@@ -51,27 +51,20 @@ class FreeControl(Control):
             along(STATE, k): -u * points.bind(each) * points.measure
             for k, each in linear_form(test).items()
         }
-        yield points.term(
-            Integrand(keys_of(self.limits), tests, control_cost(problem, u, points.measure))
-        )
+        cost = control_cost(problem, u, points.measure)
+        yield points.term(Integrand(keys_of(self.limits), tests, cost))
         for column, output, in_time in control_outputs(problem):
             points = QuadratureSymbols(discrete.assembler, output.where)
             u = limited(problem, self.limits, points.bind(discrete.response))
-            mean = (
-                u
-                * output.weight.expression
-                * points.measure
-                / discrete.assembler.size(output.where)
-            )
+            weighted = u * output.weight.expression * points.measure
+            mean = weighted / discrete.assembler.size(output.where)
             integrand = Integrand([], {}, {column: mean * symbol(in_time)})
             yield points.term(integrand, by_step={in_time: output.step_weights})
 
     def proximal_map(self, discrete: DiscreteControl) -> ProximalMap | None:
-        return (
-            proximal_map(discrete.problem, self.limits, discrete.fields_at_nodes)
-            if self.limits
-            else None
-        )
+        if not self.limits:
+            return None
+        return proximal_map(discrete.problem, self.limits, discrete.fields_at_nodes)
 
     def nodal(self, discrete: DiscreteControl) -> NodalControl:
         restriction: AffineOperator = [(ONE, partial(np.multiply, discrete.controlled[:, None]))]
@@ -89,9 +82,8 @@ class FreeControl(Control):
     def integral(self, discrete: DiscreteControl, output: Output) -> tuple[AffineSum, AffineSum]:
         if self.limits:
             return AffineSum(), AffineSum()
-        return discrete.assembler.vector(
-            output.where, output.weight, discrete.response
-        ), AffineSum()
+        vector = discrete.assembler.vector(output.where, output.weight, discrete.response)
+        return vector, AffineSum()
 
     def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
         """Take Bernstein's basis, of equal integrals, whose coefficients bound a function."""
@@ -113,11 +105,10 @@ class FreeControl(Control):
         places = (np.repeat(own, 3), np.column_stack([own, ends]).ravel())
         free = diags_array(discrete.free * 1.0)
         loads = discrete.assembler.matrix(self.where, PHI, test)
+        masses = discrete.masses[1].map(rows)
         return ControlBasis(
             loads.map(lambda entries: csr_array(free @ rows(entries))),
-            discrete.masses[1].map(
-                lambda each: vstack(from_each_rank(index_map.comm, rows(each)), "csr")[nodes]
-            ),
+            masses.map(lambda mine: vstack(from_each_rank(index_map.comm, mine), "csr")[nodes]),
             csr_array((np.tile([0.5, 0.25, 0.25], len(own)), places)),
             simplices_of(self.where, discrete.problem.mesh)[1],
             values_of,
@@ -128,16 +119,12 @@ def _projected_response(discrete: DiscreteControl) -> AffineOperator:
     """Project R(p), which jumps from facet to facet, in L². A boundary's mass matrix is small."""
     from scipy.sparse.linalg import splu
 
-    index_map = discrete.index_map
-    inside = discrete.controlled
-    nodes = discrete.nodes
-    comm = discrete.index_map.comm
+    index_map, comm = discrete.index_map, discrete.index_map.comm
+    nodes, inside = discrete.nodes, discrete.controlled
     mixed = discrete.assembler.reference_matrix(discrete.where, (discrete.response, P))
     kept = np.isin(index_map.rows, nodes) & np.isin(index_map.columns, nodes)
-    values, rows, columns = (
-        concatenated(comm, each[kept])
-        for each in (discrete.masses[0], index_map.rows, index_map.columns)
-    )
+    mass = (discrete.masses[0], index_map.rows, index_map.columns)
+    values, rows, columns = (concatenated(comm, each[kept]) for each in mass)
     factors = splu(csr_array((values, np.searchsorted(nodes, [rows, columns]))).tocsc())
 
     def project(entries: Floats, adjoints: Floats) -> Floats:

@@ -43,12 +43,8 @@ class GivenControl(Control):
     def check(self, problem: Problem) -> None:
         """Refuse a control that passes its bounds, or whose L¹ norm is not affine."""
         thetas = list(self.value.terms)
-        if (
-            self.limits.sparsity != ZERO
-            and thetas[1:]
-            and any(a.parameters for a in thetas)
-            and not self.fixed_schedule
-        ):
+        is_mixed = len(thetas) > 1 and any(theta.parameters for theta in thetas)
+        if self.limits.sparsity != ZERO and is_mixed and not self.fixed_schedule:
             raise InputError(
                 "objective.sparsity: this needs a given control that is free of parameters, or "
                 "their function times a function of space"
@@ -60,12 +56,10 @@ class GivenControl(Control):
             values = self._bounded(problem, evaluator, given)
             limits = evaluator(bound.expression, given)
             limits = limits if bound.expression.in_space else limits[:, :1]
-            if (
-                excess := (values - limits if bound is self.limits.upper else limits - values).max()
-            ) > _SLACK * np.abs(values).max():
-                raise InputError(
-                    f"{bound.key}: the given control passes this bound by {excess:.3g}"
-                )
+            excess = (values - limits if bound is self.limits.upper else limits - values).max()
+            if excess > _SLACK * np.abs(values).max():
+                cause = f"the given control passes this bound by {excess:.3g}"
+                raise InputError(f"{bound.key}: {cause}")
 
     def lagrangian(self, test: Expr) -> Expr:
         return -self.value.symbol * test
@@ -78,9 +72,8 @@ class GivenControl(Control):
         return NodalControl(discrete.problem, [], discrete.at_nodes(self.value))
 
     def squared_norm(self, discrete: DiscreteControl) -> list[SquaredNorm]:
-        squares = squared_distance(
-            discrete.assembler, self.where, ONE, self.value.symbol, AffineSum()
-        )
+        u = self.value.symbol
+        squares = squared_distance(discrete.assembler, self.where, ONE, u, AffineSum())
         return [replace(each, matrix=np.zeros_like, cross=0 * each.cross) for each in squares]
 
     def fixed_cost(self, discrete: DiscreteControl) -> list[SquaredNorm]:
@@ -88,18 +81,15 @@ class GivenControl(Control):
         if self.limits.sparsity == ZERO or not self.value.terms:
             return squares
         root, sizes = self._l1_norm(discrete)
-        return squares + [
-            _constant(discrete, a, root, each) for a, each in sizes * self.limits.sparsity * 2
-        ]
+        cost = sizes * self.limits.sparsity * 2
+        return squares + [_constant(discrete, theta, root, each) for theta, each in cost]
 
     def integral(self, discrete: DiscreteControl, output: Output) -> tuple[AffineSum, AffineSum]:
         return AffineSum(), weighted_integral(discrete, output, self.value)
 
-    def _bounded(
-        self, problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats]
-    ) -> Floats:
+    def _bounded(self, problem: Problem, at: FieldEvaluator, given: dict[str, Floats]) -> Floats:
         """Return the values (steps, points in cells or actuators) that the bounds apply to."""
-        return evaluator(self.value.expression, given)
+        return at(self.value.expression, given)
 
     def _l1_norm(self, discrete: DiscreteControl) -> tuple[Expr, AffineSum]:
         """Return the mean over time of ∫ |u|, as an expression's square times an affine sum."""
@@ -142,9 +132,7 @@ class GivenAmplitudes(GivenControl):
     def squared_norm(self, discrete: DiscreteControl) -> list[SquaredNorm]:
         return [_constant(discrete, ONE, ONE, self._mean_of_power(discrete.problem, 2))]
 
-    def _bounded(
-        self, problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats]
-    ) -> Floats:
+    def _bounded(self, problem: Problem, at: FieldEvaluator, given: dict[str, Floats]) -> Floats:
         return self.schedule.on(problem.time.edges).values.T
 
     def _l1_norm(self, discrete: DiscreteControl) -> tuple[Expr, AffineSum]:

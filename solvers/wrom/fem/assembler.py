@@ -13,7 +13,7 @@ from wrom.errors import located
 from wrom.fem.accumulator import Accumulator, summed
 from wrom.fem.batch import CellBatch, Operands
 from wrom.fem.element_assembler import PointEvaluation, element_assembler
-from wrom.fem.integrator import Element, integrators
+from wrom.fem.integrator import BatchIntegrator, Element
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets, facet_normals
 from wrom.operators.affine import AffineSum
@@ -34,27 +34,25 @@ class Assembler:
 
     def batches(self, over: Place, *, nanson: bool = False) -> Iterator[CellBatch]:
         """Give the cell batches. Each rank has at least one per map, so all find the same θ."""
-        mesh = self.problem.mesh
-        degree = self.index_map.dofmap.degree
-        geometry = self.problem.geometry
+        geometry, degree = self.problem.geometry, self.index_map.dofmap.degree
         if isinstance(over, CellPoints):  # the integral over a point is the value there
             [index] = geometry.map_of_cell[over.holders]
-            element = PointEvaluation(over.barycentric[0], degree)
-            yield from self._batches(element, index, ONE, over.holders)
+            point = PointEvaluation(over.barycentric[0], degree)
+            yield from self._batches(point, index, ONE, over.holders)
             return
-        assembler = element_assembler(mesh.dimension, degree, on_facet=isinstance(over, Facets))
+        d = self.problem.mesh.dimension
+        element = element_assembler(d, degree, on_facet=isinstance(over, Facets))
         cells = over.cells if isinstance(over, Facets) else np.flatnonzero(over)
         for index in np.flatnonzero(np.bincount(geometry.map_of_cell[cells])).tolist():
             moved = geometry.map_of_cell[cells] == index
             volume_ratio = geometry.maps[index].volume_ratio
             if not isinstance(over, Facets):
-                yield from self._batches(assembler, index, volume_ratio, cells[moved])
-                continue
-            parts = (
-                [(volume_ratio, over[moved])] if nanson else self._by_stretch(over[moved], index)
-            )
-            for measure, facets in parts:
-                yield from self._batches(assembler, index, measure, facets.cells, facets.vertices)
+                yield from self._batches(element, index, volume_ratio, cells[moved])
+            elif nanson:
+                yield from self._batches(element, index, volume_ratio, over[moved])
+            else:
+                for area_ratio, facets in self._by_stretch(over[moved], index):
+                    yield from self._batches(element, index, area_ratio, facets)
 
     def matrix(self, over: Place, trial: Expr, test: Expr) -> AffineSum:
         """Assemble ∫ trial · test over the physical domain, for two linear forms."""
@@ -78,9 +76,7 @@ class Assembler:
 
     def vector(self, over: Place, weight: Coefficient, test: Expr) -> AffineSum:
         """Assemble the vector ∫ weight · test over the physical domain."""
-        return summed(
-            each.vector(each.sample(weight) * each.operator(test)) for each in self.batches(over)
-        )
+        return summed(b.vector(b.sample(weight) * b.operator(test)) for b in self.batches(over))
 
     def integral(self, over: Place, integrand: Callable[[CellBatch], AffineSum]) -> AffineSum:
         """Return an integral as an affine sum of numbers, alike on all ranks, collectively."""
@@ -93,21 +89,22 @@ class Assembler:
         return self.integral(over, lambda _: AffineSum.fixed(1.0)).as_expression()
 
     def _batches(
-        self,
-        element: Element,
-        index: int,
-        measure: Expr,
-        cells: Indices,
-        facets: Indices | None = None,
+        self, element: Element, index: int, measure: Expr, over: Indices | Facets
     ) -> Iterator[CellBatch]:
-        problem, degree = self.problem, self.index_map.dofmap.degree
-        for each in integrators(element, self.index_map, problem.mesh, cells, facets):
-            yield CellBatch(problem, each, index, measure, degree, self.operands)
+        """Divide this rank's share of some cells or facets into batches, and give at least one.
+
+        A rank takes all cells that touch its nodes, so gets its rows whole without communication.
+        """
+        problem, index_map = self.problem, self.index_map
+        mine = np.flatnonzero(index_map.touched[over.cells if isinstance(over, Facets) else over])
+        for start in range(0, max(1, len(mine)), element.capacity):
+            chunk = over[mine[start : start + element.capacity]]
+            integrator = BatchIntegrator(element, index_map, problem.mesh, chunk)
+            yield CellBatch(problem, integrator, index, measure, self.operands)
 
     def _by_stretch(self, facets: Facets, index: int) -> list[tuple[Expr, Facets]]:
         """Group facets by how much a map stretches their area, which depends on their normal."""
-        mesh = self.problem.mesh
-        space = self.problem.space
+        mesh, space = self.problem.mesh, self.problem.space
         mapping = self.problem.geometry.maps[index]
         normals = facet_normals(mesh.points[facets.vertices])
         entries = [a for row in mapping.inverse for a in row]
@@ -117,7 +114,5 @@ class Assembler:
         _, firsts, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
         with located(f"geometry[{index - 1}]: it stretches a curved boundary that has data"):
             check_term_count(len(firsts))
-        return [
-            (mapping.area_ratio(normals[first]), facets[kind.ravel() == k])
-            for k, first in enumerate(firsts)
-        ]
+        ratios = [mapping.area_ratio(normals[first]) for first in firsts]
+        return [(ratio, facets[kind.ravel() == k]) for k, ratio in enumerate(ratios)]

@@ -89,9 +89,7 @@ class MappedPoints:
 
     def _sample(self, key: str, terms: Mapping[Expr, Expr], within: Mask | bool) -> AffineSum:
         kept = ((theta, shape) for theta, shape in terms.items() if shape != ZERO)
-        return AffineSum(
-            (a, finite_values(key, self.evaluator, shape, within)) for a, shape in kept
-        )
+        return AffineSum((a, finite_values(key, self.evaluator, s, within)) for a, s in kept)
 
     @cached_property
     def _hat(self) -> Floats:
@@ -104,9 +102,8 @@ class MappedPoints:
 
     @cached_property
     def _inward_slopes(self) -> Floats:
-        return self.problem.mesh.inward_slopes(
-            Facets(self.cell_points.vertices, self.cell_points.cells)
-        )
+        facets = Facets(self.cell_points.vertices, self.cell_points.cells)
+        return self.problem.mesh.inward_slopes(facets)
 
 
 class CellBatch(MappedPoints):
@@ -121,11 +118,11 @@ class CellBatch(MappedPoints):
         integrator: BatchIntegrator,
         map_index: int,
         measure: Expr,
-        degree: int,
         operands: Operands,
     ) -> None:
         super().__init__(problem, integrator.cell_points, map_index)
-        self.integrator, self.measure, self.degree = integrator, measure, degree
+        self.integrator, self.measure = integrator, measure
+        self.degree = integrator.index_map.dofmap.degree
         self.thetas[FACET_SCALE] = self.map.volume_ratio / measure
         self._operands, self._operators = operands, dict[Expr, AffineSum]()
 
@@ -152,9 +149,8 @@ class CellBatch(MappedPoints):
 
     def integral(self, values: AffineSum) -> AffineSum:
         """Return numbers whose sums over all batches and ranks are the integral."""
-        return (
-            values.map(lambda each: np.sum(each * self.integrator.counted_weights)) * self.measure
-        )
+        weights = self.integrator.counted_weights
+        return values.map(lambda each: np.sum(each * weights)) * self.measure
 
     def _operand(self, operand: Expr) -> AffineSum:
         own = self._operands.get(operand)

@@ -45,17 +45,15 @@ def assemble_blocks(
             tests = tests if inside is True else [AffineSum.fixed(inside) * each for each in tests]
             factors = (factor for factor, _ in pairs)
             if name.endswith("load"):
-                found = batch.vector(
-                    AffineSum.sum(map(AffineSum.__mul__, map(batch.evaluate, factors), tests))
-                )
+                products = map(AffineSum.__mul__, map(batch.evaluate, factors), tests)
+                found = batch.vector(AffineSum.sum(products))
             else:
                 found = batch.matrix(list(zip(map(batch.operator, factors), tests, strict=True)))
             totals[_AT_THE_END[name] if integral.final else name] += found
     blocks = defaultdict(AffineSum, {name: total.terms for name, total in totals.items()})
-    for name in (
-        each for each in blocks if not each.endswith("mass") and not each.startswith("terminal")
-    ):
-        blocks[name] *= assembler.problem.time.scale
+    for name in blocks:
+        if not name.endswith("mass") and not name.startswith("terminal"):
+            blocks[name] *= assembler.problem.time.scale
     return blocks
 
 
@@ -70,9 +68,8 @@ def _with_batches(
     for batch in assembler.batches(assembler.problem.everywhere):
         yield from ((batch, each, upwind) for each in integrals if is_stabilized(each))
     for each in (k for k in integrals if not is_stabilized(k) and k.density != ZERO):
-        yield from (
-            (batch, each, ZERO) for batch in assembler.batches(each.over, nanson=each.nanson)
-        )
+        for batch in assembler.batches(each.over, nanson=each.nanson):
+            yield batch, each, ZERO
 
 
 @lru_cache(256)

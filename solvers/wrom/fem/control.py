@@ -35,8 +35,7 @@ class DiscreteControl:
     def __init__(self, assembler: Assembler, response: Expr, free: Mask) -> None:
         """Take the test function R(p) as `response`. `free` marks the nodes not fixed."""
         self.assembler = assembler
-        self.problem = assembler.problem
-        self.index_map = assembler.index_map
+        self.problem, self.index_map = assembler.problem, assembler.index_map
         self.response = response
         self.free = free[self.index_map.slice]
         self.where = self.problem.control.where
@@ -67,9 +66,8 @@ class DiscreteControl:
     def limited_field(self, point: Floats, adjoint: Floats, *, at_stages: bool) -> Floats:
         """Return the control's nodal values (owned nodes, steps), within its limits."""
         [values], time = self.nodal(point[None], adjoint[None]), self.problem.time
-        values, times = (
-            (values, time.times) if at_stages else (time.at_instants(values), time.instants)
-        )
+        values = values if at_stages else time.at_instants(values)
+        times = time.times if at_stages else time.instants
         if not self.proximal_map:
             return np.asarray(values)
         return np.where(self.controlled[:, None], self.proximal_map(values, times, point), 0)
@@ -100,6 +98,5 @@ class DiscreteControl:
     @cached_property
     def _at_nodes(self) -> MappedPoints:
         cell_points = at_nodes_of(self.where, self.problem.mesh, self.index_map.dofmap)
-        return MappedPoints(
-            self.problem, cell_points[np.flatnonzero(self.index_map.owns(self.nodes))], 0
-        )
+        mine = np.flatnonzero(self.index_map.owns(self.nodes))
+        return MappedPoints(self.problem, cell_points[mine], 0)

@@ -18,9 +18,7 @@ class DifferentialOperator:
     __array_ufunc__ = None  # NumPy then leaves `array * operator` to `__rmul__`
 
     def __add__(self, other: "DifferentialOperator") -> "DifferentialOperator":
-        both = {
-            key: self.factors[key] + f for key, f in other.factors.items() if key in self.factors
-        }
+        both = {k: self.factors[k] + each for k, each in other.factors.items() if k in self.factors}
         return DifferentialOperator(self.factors | other.factors | both)
 
     def __mul__(self, scale: Floats | float) -> "DifferentialOperator":

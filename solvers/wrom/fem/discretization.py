@@ -40,19 +40,12 @@ class Discretization:
         self, problem: Problem, scheme: Scheme, comm: Comm, *, duals: bool = False
     ) -> None:
         """Set up collectively. Only with `duals` has a given control an adjoint equation."""
-        control, outputs = problem.control, problem.outputs.values()
-        places = [
-            control.where,
-            *(k.where for k in problem.observations),
-            *(k.where for k in outputs),
-        ]
+        control = problem.control
+        places = [control.where, *(each.where for each in problem.observations)]
+        places += [each.where for each in problem.outputs.values()]
         on_facets = bool(problem.fluxes) or any(isinstance(each, Facets) for each in places)
-        compile_kernels(
-            comm,
-            problem.mesh.dimension,
-            scheme.degree,
-            facets=on_facets or scheme.dirichlet.integrates,
-        )
+        on_facets |= scheme.dirichlet.integrates
+        compile_kernels(comm, problem.mesh.dimension, scheme.degree, facets=on_facets)
         self.problem, self.scheme = problem, scheme
         self.index_map = IndexMap(DofMap(problem.mesh.cells, scheme.degree), comm)
         self._boundary = boundary = scheme.dirichlet.terms(problem, self.index_map)
@@ -60,13 +53,8 @@ class Discretization:
         self.stabilization = Stabilization(problem, scheme)
         operands = {**boundary.operands(), **self.stabilization.operands()}
         self._assembler = Assembler(problem, self.index_map, operands)
-        response = (
-            boundary.data_test
-            if control.sets_value
-            else boundary.flux_test
-            if control.at_inlet
-            else P
-        )
+        flux_test = boundary.flux_test if control.at_inlet else P
+        response = boundary.data_test if control.sets_value else flux_test
         self.control = DiscreteControl(self._assembler, affine_part(response), self.free)
         self._has_adjoint = duals or control.optimizes
         self._systems: dict[float, OptimalitySystem] = {}
@@ -138,18 +126,15 @@ class Discretization:
         ]
         blocks = assemble_blocks(assembler, integrals, upwind, adjoint=adjoint)
         if not time.is_steady:
-            blocks["state_load"] += index_map.multiply_terms(
-                blocks["state_mass"], self._initial_rate
-            )
+            initial = index_map.multiply_terms(blocks["state_mass"], self._initial_rate)
+            blocks["state_load"] += initial
             known = index_map.multiply_terms(blocks["terminal"], self._known_at_the_end)
-            blocks["adjoint_load"] += (blocks["terminal_load"] - known) * (
-                time.final_weight / time.mean_step
-            )
+            weight = time.final_weight / time.mean_step
+            blocks["adjoint_load"] += (blocks["terminal_load"] - known) * weight
         blocks |= boundary.impose(blocks)
         if not adjoint:
-            blocks["adjoint_operator"] = AffineSum.fixed(
-                (index_map.rows == index_map.columns) * 1.0
-            )
+            identity = (index_map.rows == index_map.columns) * 1.0
+            blocks["adjoint_operator"] = AffineSum.fixed(identity)
         terms = [
             *remainder_terms(assembler, integrals, upwind, self.lifting, adjoint=adjoint),
             *boundary.nonlinear_terms(assembler, adjoint=adjoint),
@@ -160,6 +145,8 @@ class Discretization:
         places = problem.mesh.points[index_map.dofmap.parents[index_map.slice]].mean(axis=1)
         sums = len(SQUARES) + len(problem.outputs)
         start = problem.typical_state * problem.is_nonlinear
+        actuation = problem.control.actuation(self.control, control_test)
+        terms = [each.on(time) for each in terms]
         return OptimalitySystem(
             index_map,
             problem.space,
@@ -167,18 +154,14 @@ class Discretization:
             free=self.free,
             downwind=np.lexsort(places.T[axes_by_flow(problem)]),
             alpha=problem.alpha,
-            actuation=problem.control.actuation(self.control, control_test)
-            or Actuation(problem, index_map),
-            nonaffine=NonAffineOperator(
-                index_map, problem.space.names, [k.on(time) for k in terms], sums, start
-            ),
+            actuation=actuation or Actuation(problem, index_map),
+            nonaffine=NonAffineOperator(index_map, problem.space.names, terms, sums, start),
             **{name: self._without_zeros(blocks[name]) for name in BLOCKS},
         )
 
     def _without_zeros(self, terms: AffineSum) -> AffineSum:
-        held = total(
-            self.index_map.comm, np.array([array.any() for _, array in terms], dtype=float)
-        )
+        held_here = np.array([array.any() for _, array in terms], dtype=float)
+        held = total(self.index_map.comm, held_here)
         return AffineSum(term for term, count in zip(terms, held, strict=True) if count)
 
     @cached_property

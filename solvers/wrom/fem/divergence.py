@@ -23,12 +23,13 @@ from wrom.fem.batch import CellBatch, Operands
 from wrom.fem.sampled import SampledCoefficients, at_centres, chunks, fade_in, mean_speed, sample_of
 from wrom.fem.spreading import spreading_is_harmless
 from wrom.mesh.cell_points import CellPoints, centres
-from wrom.mesh.mesh import Facets
+from wrom.mesh.mesh import Facets, Mesh
 from wrom.operators.affine import AffineSum
 from wrom.problem.calculus import PHI, SQUARED_SPACING, P, dot, operand, product, reference_grad
 from wrom.problem.fields import jumps_in_space
 from wrom.problem.problem import Problem
 from wrom.problem.statement import Integral
+from wrom.problem.values import vertex_sums
 
 _RATE = operand("divergence")
 _FACTOR = 0.5  # three times what cancels the error at a source
@@ -45,9 +46,7 @@ class DivergenceDamping:
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
         self._speed, self._rates = ZERO, np.zeros(0)  # by cell, div η ≤ speed · rate
-        if not any(
-            _varies(each.expression, problem.mesh.dimension) for each in problem.equation.velocity
-        ):
+        if not any(_varies(k.expression, problem.mesh) for k in problem.equation.velocity):
             return
         if (speed := mean_speed(problem)) == ZERO:
             return
@@ -74,18 +73,16 @@ class DivergenceDamping:
 
     def limited(self, tau: AffineSum, batch: CellBatch) -> AffineSum:
         """Keep SUPG's τ short beside 1 / div η, or its mass matrix would have a negative mode."""
-        cell_points = batch.cell_points
-        products = SampledCoefficients(self._problem, cell_points).summed(tau * self._rate(batch))
-        return tau * AffineSum.fixed(
-            1 / np.hypot(1, products.max(axis=0) * self._degree / _LONGEST_TAU)
-        )
+        sampled = SampledCoefficients(self._problem, batch.cell_points)
+        largest = sampled.summed(tau * self._rate(batch)).max(axis=0)
+        return tau * AffineSum.fixed(1 / np.hypot(1, largest * self._degree / _LONGEST_TAU))
 
     def _rate(self, batch: CellBatch) -> AffineSum:
         return AffineSum([(self._speed, self._rates[batch.cell_points.cells])])
 
 
-def _varies(component: Expr, dimension: int) -> bool:
-    slopes = (derivative(component, axis) for axis in range(dimension))
+def _varies(component: Expr, mesh: Mesh) -> bool:
+    slopes = (derivative(component, axis) for axis in range(mesh.dimension))
     return any(each != ZERO for each in slopes) or jumps_in_space(component)
 
 
@@ -93,7 +90,7 @@ def _within_cells(problem: Problem, speed: Expr) -> tuple[Floats, Floats]:
     """Bound each cell's divergence, and the mean of that round any of its vertices, by rates."""
     mesh, own = problem.mesh, []
     sums = np.zeros((len(mesh.points), len(sample_of(problem.space))))
-    sizes = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dimension + 1))
+    sizes = vertex_sums(mesh.volumes, mesh)
     for sampled in at_centres(problem):
         cells = sampled.cell_points.cells
         own.append(sampled.majorant(speed, sampled.divergence))
@@ -136,13 +133,10 @@ def _widened(problem: Problem, rates: Floats) -> Floats:
 
     A source at a vertex drives a mode on all cells round it, and some of those may converge.
     """
-    cells, volumes = problem.mesh.cells, problem.mesh.volumes
-    sums, sizes = (
-        np.bincount(cells.ravel(), each.repeat(cells.shape[1]))
-        for each in (rates * volumes, volumes)
-    )
+    mesh = problem.mesh
+    means = vertex_sums(rates * mesh.volumes, mesh) / vertex_sums(mesh.volumes, mesh)
     flows = np.concatenate([each.velocity.any(axis=(0, 2)) for each in at_centres(problem)])
-    return np.maximum(rates, (sums / sizes)[cells].max(axis=1) * flows)
+    return np.maximum(rates, means[mesh.cells].max(axis=1) * flows)
 
 
 def _inflow_rates(problem: Problem, facets: Facets) -> tuple[SampledCoefficients, Floats]:

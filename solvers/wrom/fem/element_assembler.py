@@ -51,10 +51,9 @@ class ElementAssembler:
         compiled, count = kernel(*self._kind, (max(1, test), *trial)), len(corners)
         self._space.mesh.geometry.x[self._corners[:count], : corners.shape[2]] = corners
         packed = np.zeros((count, len(self.weights), *compiled.factors.ufl_shape))
+        by_entry = packed.transpose(*range(2, packed.ndim), 0, 1)
         for entry, factor in factors.items():
-            packed.transpose(*range(2, packed.ndim), 0, 1)[
-                tuple(map(list.index, compiled.derivatives, entry))
-            ] = factor
+            by_entry[tuple(map(list.index, compiled.derivatives, entry))] = factor
         form = self._on_first(compiled, count)
         values = {(fem.IntegralType.cell, 0): packed.reshape(count, -1)}
         if not trial:

@@ -49,9 +49,8 @@ def from_dolfinx(
     _check(mesh, cell_tags, facet_tags, fields)
     comm, geometry, d = mesh.comm, mesh.geometry, mesh.topology.dim
     owned = geometry.index_map().size_local
-    numbers, places = (
-        concatenated(comm, np.array(k[:owned])) for k in (geometry.input_global_indices, geometry.x)
-    )
+    numbers = concatenated(comm, np.array(geometry.input_global_indices[:owned]))
+    places = concatenated(comm, np.array(geometry.x[:owned]))
     known, (shape, facet_shape) = np.sort(numbers), _SHAPES[mesh.topology.cell_name()]
     cells = np.arange(mesh.topology.index_map(d).size_local, dtype=np.int32)
     vertices = _vertices(mesh, known, shape, cells)
@@ -61,17 +60,13 @@ def from_dolfinx(
             tagged = _vertices(mesh, known, kind, tags.indices)
             values = concatenated(comm, np.array(tags.values))
             for value in np.unique(values).tolist():
-                elements.append(
-                    Elements(
-                        np.unique(tagged[values == value], axis=0), [Tag(f"{value:.0f}")], kind
-                    )
-                )
+                held = np.unique(tagged[values == value], axis=0)
+                elements.append(Elements(held, [Tag(f"{value:.0f}")], kind))
     with located("from_dolfinx"):
         whole = to_mesh(MeshFileContents(places[np.argsort(numbers)], elements))
         remarks = (*whole.remarks, *check_fit(whole))
-    sources = whole.cell_fields["source"][:, 0].astype(np.int64) - sum(
-        comm.allgather(len(cells))[: comm.rank]
-    )
+    on_earlier_ranks = sum(comm.allgather(len(cells))[: comm.rank])
+    sources = whole.cell_fields["source"][:, 0].astype(np.int64) - on_earlier_ranks
     whole = replace(whole, cell_fields={}, remarks=tuple(f"the DOLFINx mesh: {k}" for k in remarks))
     for name, function in fields.items():
         with located(f"fields[{name!r}]"):
@@ -102,24 +97,18 @@ def _check(mesh: Any, cell_tags: Any, facet_tags: Any, fields: Any) -> None:
         raise wrong_argument("fields", "a dict of Functions by name", fields)
     for name, function in fields.items():
         if not isinstance(name, str) or not re.fullmatch(NAME, name) or name in RESERVED:
-            raise InputError(
-                f"fields: {name!r:.80} is reserved, or is no name that an expression can hold"
-            )
+            cause = "is reserved, or is no name that an expression can hold"
+            raise InputError(f"fields: {name!r:.80} {cause}")
+        key = f"fields[{name!r}]"
         if not isinstance(function, dolfinx.fem.Function):
-            raise wrong_argument(f"fields[{name!r}]", "a dolfinx.fem.Function", function)
+            raise wrong_argument(key, "a dolfinx.fem.Function", function)
         if function.function_space.mesh._cpp_object is not mesh._cpp_object:
-            raise InputError(
-                f"fields[{name!r}]: it lives on another mesh; interpolate it to this one"
-            )
+            raise InputError(f"{key}: it lives on another mesh; interpolate it to this one")
         element, sizes = function.ufl_element(), ((), (1,), (mesh.topology.dim,), (3,))
-        if (
-            element.is_mixed
-            or element.is_quadrature
-            or function.ufl_shape not in sizes
-            or function.dtype not in (np.float32, np.float64)
-        ):
+        is_plain = not (element.is_mixed or element.is_quadrature) and function.ufl_shape in sizes
+        if not is_plain or function.dtype not in (np.float32, np.float64):
             raise InputError(
-                f"fields[{name!r}]: it must be one real scalar or vector, with values everywhere; "
+                f"{key}: it must be one real scalar or vector, with values everywhere; "
                 "of a mixed Function w, give w.sub(0).collapse()"
             )
 
@@ -131,9 +120,8 @@ def _vertices(mesh: Any, known: Indices, shape: Shape, entities: Indices) -> Ind
     if shape.dimension == mesh.topology.dim:
         nodes = mesh.geometry.dofmaps[0][entities]
     else:
-        nodes = dolfinx.mesh.entities_to_geometry(mesh, shape.dimension, entities)[
-            :, : shape.corners
-        ]
+        nodes = dolfinx.mesh.entities_to_geometry(mesh, shape.dimension, entities)
+        nodes = nodes[:, : shape.corners]
     nodes = np.searchsorted(known, np.asarray(mesh.geometry.input_global_indices)[nodes])
     if not shape.is_simplex:
         nodes[:, : shape.corners] = nodes[:, _ROUND_THE_FACES[: shape.corners]]
@@ -166,7 +154,6 @@ def _at_lattice(whole: Mesh, function: Any, sources: Indices, degree: int) -> Fl
     function.x.scatter_forward()
     values = np.empty((len(mine), len(nodes), max(function.ufl_shape, default=1)))
     if len(mine):
-        values.flat = function.eval(
-            places.reshape(-1, 3), sources[mine].repeat(len(nodes)).astype(np.int32)
-        )
+        holders = sources[mine].repeat(len(nodes)).astype(np.int32)
+        values.flat = function.eval(places.reshape(-1, 3), holders)
     return concatenated(mesh.comm, values)[np.argsort(concatenated(mesh.comm, mine))]

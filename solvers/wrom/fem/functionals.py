@@ -26,19 +26,15 @@ def assemble_functionals(
     control: DiscreteControl, lifting: AffineSum, at_the_end: AffineSum
 ) -> Functionals:
     """Assemble the functionals collectively. The last state is `at_the_end` plus unknowns."""
-    assembler = control.assembler
-    problem = control.problem
-    index_map = control.index_map
-    time = control.problem.time
+    assembler, index_map = control.assembler, control.index_map
+    problem, time = control.problem, control.problem.time
     reference_mass, mass = assembler.masses(problem.everywhere)
     slopes = zip(reference_grad(PHI), reference_grad(P), strict=True)
     [(_, stiffness)] = assembler.reference_matrix(problem.everywhere, *slopes)
     h1, l2 = reference_mass + stiffness, control.masses[0]
-    misfit = [
-        square
-        for each in problem.observations
-        for square in _misfit(assembler, each, at_the_end if each.final else lifting)
-    ]
+    misfit = []
+    for each in problem.observations:
+        misfit += _misfit(assembler, each, at_the_end if each.final else lifting)
     squares = {
         "misfit": misfit + problem.control.fixed_cost(control),
         "state_l2": squared_norms("state", mass, index_map, lifting),

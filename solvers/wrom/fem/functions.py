@@ -49,21 +49,14 @@ class FunctionBuilder:
 
     def _mesh(self, points: Floats, cells: Indices, positions: Indices) -> Any:
         given, comm, d = self._given, self._comm, points.shape[1]
-        is_ours = (
-            given and given.source and comm.Compare(given.source.comm) in (MPI.IDENT, MPI.CONGRUENT)
-        )
-        if (
-            given
-            and is_ours
-            and given.source.geometry.x.dtype == float
-            and np.array_equal(given.mesh.points, points)
-        ):
-            return given.source
+        if given and given.source and comm.Compare(given.source.comm) in (MPI.IDENT, MPI.CONGRUENT):
+            has_doubles = given.source.geometry.x.dtype == float
+            if has_doubles and np.array_equal(given.mesh.points, points):
+                return given.source
         order, first = np.argsort(positions), slice(0 if comm.rank else None)
         geometry = basix.ufl.element("Lagrange", CELL_NAMES[d], 1, shape=(d,))
-        return dolfinx_mesh.create_mesh(
-            comm, np.argsort(order)[cells[first]], geometry, points[order[first]]
-        )
+        renumbered = np.argsort(order)[cells[first]]
+        return dolfinx_mesh.create_mesh(comm, renumbered, geometry, points[order[first]])
 
 
 def check_request(field: Any, step: Any, steps: int) -> None:

@@ -18,12 +18,8 @@ def project_initial(problem: Problem, index_map: IndexMap) -> AffineSum:
     loads = summed(b.integrator.vector(b.sample(problem.initial) * b.operator()) for b in batches)
     mass, _ = assembler.masses(problem.everywhere)
     sizes = (len(index_map.owned), index_map.size)
-    pattern = (
-        index_map.offsets.astype(PETSc.IntType),
-        index_map.columns.astype(PETSc.IntType),
-        mass,
-    )
-    matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=pattern, comm=index_map.comm)
+    pattern = [each.astype(PETSc.IntType) for each in (index_map.offsets, index_map.columns)]
+    matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=(*pattern, mass), comm=index_map.comm)
     solver = PETSc.KSP().create(index_map.comm)
     solution, load = matrix.createVecs()
     try:

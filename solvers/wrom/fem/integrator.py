@@ -1,6 +1,6 @@
 """An integrator gives this rank's rows of forms over a batch of cells, of facets or of a point."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from wrom.fem.accumulator import Contribution
 from wrom.fem.differential_operator import Derivative, DifferentialOperator
 from wrom.fem.element_assembler import ElementAssembler, PointEvaluation
 from wrom.mesh.cell_points import in_simplices
-from wrom.mesh.mesh import Mesh, simplex_measures
+from wrom.mesh.mesh import Facets, Mesh, simplex_measures
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap
 
@@ -22,36 +22,15 @@ type BilinearForm = Sequence[tuple[AffineSum, AffineSum]]
 type Element = ElementAssembler | PointEvaluation
 
 
-def integrators(
-    element: Element, index_map: IndexMap, mesh: Mesh, cells: Indices, facets: Indices | None
-) -> Iterator["BatchIntegrator"]:
-    """Give an integrator for each batch of the `cells`, or of a facet of each, and at least one.
-
-    A rank takes all cells that touch its nodes, so it gets its rows whole without communication.
-    """
-    mine = np.flatnonzero(index_map.touched[cells])
-    for start in range(0, max(1, len(mine)), element.capacity):
-        chunk = mine[start : start + element.capacity]
-        yield BatchIntegrator(
-            element, index_map, mesh, cells[chunk], None if facets is None else facets[chunk]
-        )
-
-
 class BatchIntegrator:
     """An integrator assembles a cell batch's `Contribution`s on the reference domain."""
 
     def __init__(
-        self,
-        element: Element,
-        index_map: IndexMap,
-        mesh: Mesh,
-        cells: Indices,
-        facets: Indices | None,
+        self, element: Element, index_map: IndexMap, mesh: Mesh, over: Indices | Facets
     ) -> None:
-        self.element = element
-        self._index_map = index_map
-        self.cells = cells
-        self._on_facets = facets is not None
+        self.element, self.index_map = element, index_map
+        self.cells = cells = over.cells if isinstance(over, Facets) else over
+        self._on_facets = isinstance(over, Facets)
         simplices = corners = mesh.cells[cells]
         self.nodes, volumes = index_map.dofmap.of_cells[cells], mesh.volumes[cells]
         #: In sums over ranks, a simplex counts on the one that owns its cell's first node.
@@ -59,10 +38,11 @@ class BatchIntegrator:
         if isinstance(element, PointEvaluation):
             volumes = np.ones(len(cells))
         measures = volumes
-        if facets is not None:
-            simplices, corners = facets, np.column_stack([facets, mesh.opposite(cells, facets)])
+        if isinstance(over, Facets):
+            simplices = over.vertices
+            corners = np.column_stack([simplices, mesh.opposite(cells, simplices)])
             self.nodes = index_map.dofmap.of(corners)
-            measures = simplex_measures(mesh.points[facets])
+            measures = simplex_measures(mesh.points[simplices])
         self.corners: Floats = mesh.points[corners]
         self.scales = measures / volumes  # DOLFINx takes the cell's volume, wherever its points lie
         self.cell_points = in_simplices(cells, simplices, element.barycentric)
@@ -79,13 +59,17 @@ class BatchIntegrator:
         return AffineSum((theta, self._matrix(each)) for theta, each in pairs.items())
 
     def vector(self, test: AffineSum) -> AffineSum:
-        owned, mine = self._index_map.owned, self._index_map.owns(self.nodes)
+        owned, mine = self.index_map.owned, self.index_map.owns(self.nodes)
         places = np.where(mine, self.nodes - owned.start, len(owned))
-        return test.map(
-            lambda each: self._assembled(
-                {(k,): a for k, a in each.factors.items()}, len(owned), places
-            )
-        )
+
+        def assembled(each: DifferentialOperator) -> Any:
+            return self._assembled({(k,): a for k, a in each.factors.items()}, len(owned), places)
+
+        return test.map(assembled)
+
+    def by_cell(self, values: Floats | float) -> Floats:
+        """Lay out a number, or a value for each quadrature point, as (cells, points)."""
+        return np.broadcast_to(values, self.weights.size).reshape(self.weights.shape)
 
     @cached_property
     def counted_weights(self) -> Floats:
@@ -96,8 +80,8 @@ class BatchIntegrator:
     def entries(self) -> Indices:
         """Return the places (cells, nodes, nodes) of the cells' entries in a matrix's array."""
         if self._on_facets:  # a facet's corners come first, so the nodes' order differs
-            return self._index_map.entries_of(self.nodes)
-        touched, entries = self._index_map.entries_of_touched
+            return self.index_map.entries_of(self.nodes)
+        touched, entries = self.index_map.entries_of_touched
         return entries[np.searchsorted(touched, self.cells)].astype(np.int64)
 
     def _matrix(self, pairs: list[tuple[DifferentialOperator, DifferentialOperator]]) -> Any:
@@ -105,18 +89,14 @@ class BatchIntegrator:
         for test, trial in pairs:
             for row, a in test.factors.items():
                 for column, b in trial.factors.items():
-                    sums[row, column] = (
-                        sums[row, column] + a * b if (row, column) in sums else a * b
-                    )
-        return self._assembled(sums, len(self._index_map.rows), self.entries)
+                    entry = (row, column)
+                    sums[entry] = sums[entry] + a * b if entry in sums else a * b
+        return self._assembled(sums, len(self.index_map.rows), self.entries)
 
     def _assembled(
         self, factors: Mapping[tuple[Derivative, ...], Any], size: int, places: Indices
     ) -> Any:
-        shape = self.weights.shape
-        by_cell = {
-            k: np.broadcast_to(a, self.weights.size).reshape(shape) for k, a in factors.items()
-        }
+        by_cell = {entry: self.by_cell(factor) for entry, factor in factors.items()}
         if self._on_facets:
             by_cell = {entry: factor * self.scales[:, None] for entry, factor in by_cell.items()}
         cells = self._where_not_zero(list(by_cell.values()))

@@ -1,21 +1,11 @@
 """Non-affine terms are expressions whose symbols stand for arrays over all quadrature points."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.expression import (
-    ZERO,
-    Expr,
-    add,
-    apply,
-    is_spatial,
-    multiply,
-    number,
-    substitute,
-    symbol,
-)
+from wrom.algebra.expression import ZERO, Expr, add, apply, is_spatial, number, substitute, symbol
 from wrom.base.arrays import Floats, Indices
 from wrom.base.stack import MPI
 from wrom.fem.assembler import Assembler, Place
@@ -48,7 +38,7 @@ class QuadratureSymbols:
             else:
                 args = list(form.args)
                 if form.op == "*" and (operands := [each for each in args if _is_polynomial(each)]):
-                    args = [multiply(operands), *(each for each in args if each not in operands)]
+                    args = [apply("*", *operands), *(each for each in args if each not in operands)]
                 self._bound[form] = apply(form.op, *map(self.bind, args))
         return self._bound[form]
 
@@ -70,23 +60,16 @@ class QuadratureSymbols:
             elif is_spatial(name) and not name.startswith(UNKNOWNS):
                 known[name] = self._held([batch.evaluator.field(name) for batch in self._batches])
         if lifting:
-            [local] = self._index_map.with_ghosts(
-                lifting.stacked(len(self._index_map.owned)).T[None]
-            )
-            for name in (
-                k for k in channels_in(integrand.expressions) if not field_of(k) and k not in known
-            ):
+            owned = lifting.stacked(len(self._index_map.owned))
+            [local] = self._index_map.with_ghosts(owned.T[None])
+            of_the_state = [k for k in channels_in(integrand.expressions) if not field_of(k)]
+            for name in (k for k in of_the_state if k not in known):
                 values = np.moveaxis(self._points.read(name, local), 2, 0)
                 pairs = zip(lifting.thetas, map(self._symbol, values), strict=True)
                 known[name] = symbol(name) + add(theta * each for theta, each in pairs)
-        tests = {
-            k: substitute(each, known) for k, each in integrand.tests.items() if feels(axes_of(k))
-        }
-        integrand = Integrand(
-            integrand.keys,
-            {key: each for key, each in tests.items() if each != ZERO},
-            {key: substitute(each, known) for key, each in integrand.sums.items()},
-        )
+        tests = {k: substitute(a, known) for k, a in integrand.tests.items() if feels(axes_of(k))}
+        sums = {k: substitute(a, known) for k, a in integrand.sums.items()}
+        integrand = Integrand(integrand.keys, {k: a for k, a in tests.items() if a != ZERO}, sums)
         data = {name: values for name, values in self._data.items() if name in integrand.symbols}
         return NonAffineTerm(integrand, self._points, data, by_step or {})
 
@@ -96,10 +79,8 @@ class QuadratureSymbols:
         return add(a * self._held([each.get(a, 0.0) for each in tables]) for a in thetas)
 
     def _held(self, by_batch: Sequence[Floats | float]) -> Expr:
-        pairs = zip(by_batch, (each.integrator.weights for each in self._batches), strict=True)
-        return self._symbol(
-            np.concatenate([np.broadcast_to(v, w.size).reshape(w.shape) for v, w in pairs])
-        )
+        pairs = zip(self._batches, by_batch, strict=True)
+        return self._symbol(np.concatenate([b.integrator.by_cell(values) for b, values in pairs]))
 
     def _symbol(self, values: Floats) -> Expr:
         """Return a new symbol for an array, or a number if it is the same at all points."""
@@ -117,43 +98,33 @@ class QuadratureSymbols:
             np.concatenate([getattr(each.integrator, name) for each in self._batches])
             for name in ("cells", "nodes", "corners", "weights", "scales", "entries")
         )
-        within = np.pad(
-            element.barycentric, ((0, 0), (0, corners.shape[1] - element.barycentric.shape[1]))
-        )
+        lacking = corners.shape[1] - element.barycentric.shape[1]
+        within = np.pad(element.barycentric, ((0, 0), (0, lacking)))
         tables = [shape_derivatives(within, index_map.dofmap.degree, order) for order in range(3)]
         slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1])  # [cell, x, reference coordinate]
 
         def shapes(channel: str, chunk: slice | Indices) -> Floats:
-            rows = [slopes[chunk, axis] for axis in axes_of(channel)]
-            ones = np.ones((len(slopes[chunk]), 1))
-            mix = reduce(
-                lambda a, b: np.repeat(a, b.shape[1], 1) * np.tile(b, a.shape[1]), rows, ones
-            )
-            return np.tensordot(mix, tables[len(rows)], 1)
+            axes, mix = axes_of(channel), np.ones((len(slopes[chunk]), 1))
+            for row in (slopes[chunk, axis] for axis in axes):
+                mix = np.repeat(mix, row.shape[1], 1) * np.tile(row, mix.shape[1])
+            return np.tensordot(mix, tables[len(axes)], 1)
 
         def integrate(factors: Mapping[tuple[str, ...], Floats], chunk: slice) -> Floats:
             """Assemble element vectors (cells, nodes, steps), taking each cell once a step."""
             count, points, steps = next(iter(factors.values())).shape
+            scale = scales[chunk, None, None]
             by_cell = {
-                tuple(map(axes_of, key)): (each.swapaxes(1, 2) * scales[chunk, None, None]).reshape(
-                    -1, points
-                )
+                tuple(map(axes_of, key)): (each.swapaxes(1, 2) * scale).reshape(-1, points)
                 for key, each in factors.items()
             }
             repeated, size = np.repeat(corners[chunk], steps, axis=0), element.capacity
-            found = [
-                element(
-                    repeated[k : k + size],
-                    {key: each[k : k + size] for key, each in by_cell.items()},
-                )
-                for k in range(0, len(repeated), size)
-            ]
+            runs = [slice(k, k + size) for k in range(0, len(repeated), size)]
+            found = [element(repeated[k], {key: a[k] for key, a in by_cell.items()}) for k in runs]
             return np.concatenate(found).reshape(count, steps, -1).swapaxes(1, 2)
 
         counted, labels = index_map.owns(nodes[:, 0]), cells * index_map.size + nodes[:, -1]
-        return QuadraturePoints(
-            index_map.local(nodes), shapes, integrate, weights, counted, labels, entries
-        )
+        local = index_map.local(nodes)
+        return QuadraturePoints(local, shapes, integrate, weights, counted, labels, entries)
 
 
 def _is_polynomial(form: Expr) -> bool:

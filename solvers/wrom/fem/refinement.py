@@ -24,10 +24,8 @@ def refine(mesh: Mesh, marked: Mask) -> Mesh:
     by_key = np.argsort(keys)
     cells = by_key[np.searchsorted(keys, row_keys(ends, len(order)), sorter=by_key)][children]
     elements = [Elements(cells, data={k: v[parent_cells] for k, v in mesh.cell_fields.items()})]
-    elements += [
-        Elements(cells[np.isin(parent_cells, held)], [Tag(tag)])
-        for tag, held in mesh.cell_tags.items()
-    ]
+    for tag, held in mesh.cell_tags.items():
+        elements.append(Elements(cells[np.isin(parent_cells, held)], [Tag(tag)]))
     if mesh.facet_tags:
         facets, parents = _facets_in_old_ones(cells, ends_in_order)
         for tag, held in mesh.facet_tags.items():
@@ -55,11 +53,9 @@ def _split(mesh: Mesh, marked: Mask) -> tuple[Indices, Indices, Indices]:
     barycentric = np.einsum("vkd,vd->vk", mesh.hat_gradients(holder), offsets)
     barycentric[:, 0] += 1
     near = barycentric > 0.25  # each is 0, ½ or 1
-    ends = [
-        np.where(near, corners, len(mesh.points)).min(axis=1),
-        np.where(near, corners, -1).max(axis=1),
-    ]
-    return children, parent_cells, np.column_stack(ends)
+    lower = np.where(near, corners, len(mesh.points)).min(axis=1)
+    upper = np.where(near, corners, -1).max(axis=1)
+    return children, parent_cells, np.column_stack([lower, upper])
 
 
 def _facets_in_old_ones(cells: Indices, ends: Indices) -> tuple[Indices, Indices]:

@@ -6,17 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from wrom.algebra.decomposition import joined
 from wrom.algebra.derivative import along
-from wrom.algebra.expression import (
-    ADJOINT,
-    ONE,
-    STATE,
-    ZERO,
-    Expr,
-    add,
-    multiply,
-    substitute,
-    symbol,
-)
+from wrom.algebra.expression import ADJOINT, STATE, ZERO, Expr, add, multiply, substitute, symbol
 from wrom.fem.assembler import Assembler
 from wrom.fem.blocks import is_stabilized
 from wrom.fem.quadrature_symbols import QuadratureSymbols
@@ -57,20 +47,15 @@ def remainder_terms(
 
 def eased(value: Coefficient) -> Expr:
     """Return a value's non-affine remainder. Continuation turns it off if it holds the state."""
-    return value.remainder * (ONE - symbol(EASE) if STATE in value.remainder.symbols else ONE)
+    return value.remainder * (1 - symbol(EASE) if STATE in value.remainder.symbols else 1)
 
 
 def _remainder(density: Expr, coefficients: Sequence[Coefficient], *, ease: bool) -> Expr:
     """Return a polynomial in the coefficients, less its value for their affine parts alone."""
-    extra = {
-        k.symbol.name: eased(k) if ease else k.remainder
-        for k in coefficients
-        if k.remainder != ZERO
-    }
-    affine = {
-        k.symbol.name: joined(k.terms) if k.remainder != ZERO else k.expression
-        for k in coefficients
-    }
+    split = [k for k in coefficients if k.remainder != ZERO]
+    extra = {k.symbol.name: eased(k) if ease else k.remainder for k in split}
+    affine = {k.symbol.name: k.expression for k in coefficients}
+    affine |= {k.symbol.name: joined(k.terms) for k in split}
     whole = {name: each + extra.get(name, ZERO) for name, each in affine.items()}
 
     def of(form: Expr) -> Expr:

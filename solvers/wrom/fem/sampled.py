@@ -34,9 +34,8 @@ class SampledCoefficients:
 
     def __call__(self, expression: Expr) -> Floats:
         """Evaluate an expression at the first stage in time, and at the typical state."""
-        problem = self.problem
-        given = problem.space.named(self.points)
-        fixed = {TIME: problem.time.times[:1], STATE: np.array([problem.typical_state])}
+        given = self.problem.space.named(self.points)
+        fixed = {TIME: self.problem.time.times[:1], STATE: np.array([self.problem.typical_state])}
         values = self._evaluator(expression, given | fixed)
         return np.broadcast_to(values, (len(self.points), len(self.cell_points)))
 
@@ -46,10 +45,9 @@ class SampledCoefficients:
 
     @cached_property
     def divergence(self) -> Floats:
-        axes = range(self.problem.mesh.dimension)
         found = np.zeros(self.velocity.shape[:2])
         for i, component in enumerate(self.problem.equation.velocity):
-            for j in axes:
+            for j in range(self.problem.mesh.dimension):
                 found += self._inverse[..., j, i] * self(derivative(component.expression, j))
         return found
 
@@ -76,16 +74,15 @@ class SampledCoefficients:
     @cached_property
     def transfer(self) -> Floats:
         """Return Robin's coefficient at points on facets: the flux lost per unit of state."""
-        robin = (each for each in self.problem.fluxes if each.transfer)
-        parts = (self._on(each.facets, each.transfer.expression) for each in robin)  # type: ignore[union-attr]
-        return sum(parts, self.nonlinear_transfer)
+        fluxes = self.problem.fluxes
+        robin = (self._on(k.facets, k.transfer.expression) for k in fluxes if k.transfer)
+        return sum(robin, self.nonlinear_transfer)
 
     @cached_property
     def nonlinear_transfer(self) -> Floats:
         """Return the part of `transfer` that is due to nonlinear fluxes, at the typical state."""
-        slopes = (
-            self._on(k.facets, -partial(k.value.remainder, STATE)) for k in self.problem.fluxes
-        )
+        fluxes = self.problem.fluxes
+        slopes = (self._on(k.facets, -partial(k.value.remainder, STATE)) for k in fluxes)
         return np.nan_to_num(sum(slopes, self(ZERO))).clip(min=0)
 
     @cached_property
@@ -131,10 +128,9 @@ class SampledCoefficients:
 
     @cached_property
     def _diffusion(self) -> Floats:
-        rows = [
-            [self(each.expression) for each in row] for row in self.problem.equation.diffusion.rows
-        ]
-        return np.moveaxis(np.array(rows), (0, 1), (2, 3))
+        rows = self.problem.equation.diffusion.rows
+        tables = np.array([[self(each.expression) for each in row] for row in rows])
+        return np.moveaxis(tables, (0, 1), (2, 3))
 
     @cached_property
     def _inverse(self) -> Floats:

@@ -20,15 +20,7 @@ from wrom.fem.variation import channels
 from wrom.operators.affine import AffineSum
 from wrom.operators.integrands import UNKNOWNS, Integrand
 from wrom.operators.nonaffine import NonAffineTerm
-from wrom.problem.calculus import (
-    HAT_GRADIENTS,
-    SQUARED_SPACING,
-    affine_part,
-    dot,
-    grad,
-    physical,
-    product,
-)
+from wrom.problem.calculus import HAT_GRADIENTS, SQUARED_SPACING, affine_part, dot, grad, product
 
 _TEST = f"{FIELD_MARK}:test"  # stands for the test function of either equation
 
@@ -39,9 +31,10 @@ def streamline_damping(
     """Return the damping term of the state's equation and of any adjoint's, collectively."""
     problem, degree = assembler.problem, assembler.index_map.dofmap.degree
     cells, equation = QuadratureSymbols(assembler, problem.everywhere), problem.equation
-    v, hats = [*map(eased, equation.velocity)], [*map(physical, HAT_GRADIENTS)]
-    flow = add(apply("abs", cells.bind(dot(v, each))) for each in hats) * degree
-    diffusion = cells.bind(affine_part(add(map(equation.diffusion.along, hats))) * degree**2)
+    v = [*map(eased, equation.velocity)]
+    flow = add(apply("abs", cells.bind(dot(v, each))) for each in HAT_GRADIENTS) * degree
+    across = affine_part(add(map(equation.diffusion.along, HAT_GRADIENTS)))
+    diffusion = cells.bind(across * degree**2)
     tau = fade_in_expression(flow / diffusion) / apply("max", flow, diffusion) * delta
     spacing = [[*map(cells.bind, row)] for row in SQUARED_SPACING]
 

@@ -109,9 +109,8 @@ def load_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterabl
     if not isinstance(job, Mapping):
         return found
     # A script may change its working folder later.
-    return found.with_keys(
-        {".".join(k): str(found.file(name).absolute()) for k, name in found.named_files().items()}
-    )
+    paths = {".".join(k): found.file(name).absolute() for k, name in found.named_files().items()}
+    return found.with_keys({key: str(each) for key, each in paths.items()})
 
 
 def _read(path: Path) -> dict[str, Any]:

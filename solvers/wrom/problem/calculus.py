@@ -25,9 +25,8 @@ def operand(name: str) -> Expr:
 #: The state φ, its rate of change ∂t φ, and the adjoint p, which is the state's test function.
 PHI, PHI_T, P = symbol(STATE), symbol(RATE), symbol(ADJOINT)
 INVERSE_JACOBIAN = [[operand(f"inverse {a} {i}") for i in _AXES] for a in _AXES]
-#: On the reference domain: the gradient of each barycentric coordinate, and the matrix H², which
-#: follows the cell's shape and in a regular cell is the squared spacing of the nodes.
-HAT_GRADIENTS = [[operand(f"hat {k} {a}") for a in _AXES] for k in range(4)]
+#: On the reference domain: the matrix H², which follows the cell's shape and in a regular cell is
+#: the squared spacing of the nodes.
 SQUARED_SPACING = [[operand(f"spacing {a} {b}") for b in _AXES] for a in _AXES]
 #: On a facet of the reference domain: the outward unit normal n̂.
 REFERENCE_NORMAL = [operand(f"normal {a}") for a in _AXES]
@@ -60,6 +59,12 @@ def div(vector: Vector) -> Expr:
     return add(grad(component)[axis] for axis, component in enumerate(vector))
 
 
+def tangential_product(u: Expr, v: Expr) -> Expr:
+    """Return ∇u·∇v along a facet of the reference domain: without the part across it."""
+    du, dv = reference_grad(u), reference_grad(v)
+    return dot(du, dv) - dot(REFERENCE_NORMAL, du) * dot(REFERENCE_NORMAL, dv)
+
+
 def affine_part(form: Expr) -> Expr:
     """Leave the coefficients' non-affine remainders out of a form, as a test function must."""
     names = (name for name in form.symbols if name.startswith(COEFFICIENT))
@@ -69,3 +74,5 @@ def affine_part(form: Expr) -> Expr:
 #: By Nanson's formula, n dS = |det J| J⁻ᵀ n̂ dŜ. So NORMAL is the physical outward unit normal.
 CONORMAL = physical(REFERENCE_NORMAL)
 NORMAL = [each * FACET_SCALE for each in CONORMAL]
+#: The physical gradient ∇λ_k of each barycentric coordinate, from that on the reference domain.
+HAT_GRADIENTS = [physical([operand(f"hat {k} {a}") for a in _AXES]) for k in range(4)]

@@ -27,9 +27,8 @@ def check_finite(
     points = space.box_sample(count)
     times = time.times[np.linspace(0, time.steps - 1, count).astype(int)]
     if not expr.in_space:
-        values = Tape.record([expr], [*space.names, TIME]).table(
-            np.column_stack([np.resize(points, (count, len(space))), times])
-        )
+        samples = np.column_stack([np.resize(points, (count, len(space))), times])
+        values = Tape.record([expr], [*space.names, TIME]).table(samples)
         suspects = np.flatnonzero(~np.isfinite(values))[:1].tolist()
     else:
         suspects = list(range(count if expr.parameters or expr.in_time else 1))
@@ -71,39 +70,33 @@ def _where(expr: Expr, position: Floats, space: ParameterSpace, point: Floats) -
 
 
 def _check_signs(problem: Problem, points: Floats, *, search: bool) -> None:
-    mesh, space = problem.mesh, problem.space
-    cell_points = probing(np.arange(len(mesh.cells)), mesh.cells)
-    control = problem.control
+    mesh, space, control = problem.mesh, problem.space, problem.control
+    cell_points = probes_of(problem.everywhere, mesh)
     checked = [(key, each, cell_points, words) for key, each, words in problem.equation.positive()]
     checked.append(("objective.alpha", problem.alpha, cell_points, "positive"))
     checked.append(("objective.alpha", control.alpha, cell_points, "at least 0"))
     checked.append(("objective.sparsity", control.limits.sparsity, cell_points, "at least 0"))
-    for value, where in (
-        *((each.weight, each.where) for each in problem.observations),
-        *((each.transfer, each.facets) for each in problem.fluxes if each.transfer and each.facets),
-    ):
+    weights = [(each.weight, each.where) for each in problem.observations]
+    transfers = [(k.transfer, k.facets) for k in problem.fluxes if k.transfer and k.facets]
+    for value, where in (*weights, *transfers):
         checked.append((value.key, value.expression, probes_of(where, mesh), "at least 0"))
     for key, expr, probes, wanted in checked:
         evaluator = problem.fields.at(probes.thinned(100_000 if expr.in_space else 1))
         least, worst = _minimum(expr, evaluator, space, points, search=search)
         lowest = int(least.argmin())
-        if not (0 < least[lowest] < np.inf or (least[lowest], wanted) == (0, "at least 0")):
+        found = float(least[lowest])
+        if not (0 < found < np.inf or (found, wanted) == (0, "at least 0")):
             place = _where(expr, evaluator.points[lowest], space, worst[:, lowest])
-            raise InputError(
-                f"{key}: the value must be {wanted}, but is {least[lowest]:.6g}{place}"
-            )
+            raise InputError(f"{key}: the value must be {wanted}, but is {found:.6g}{place}")
 
 
 def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
-    control = problem.control
-    limits = problem.control.limits
-    space = problem.space
-    time = problem.time
+    space, time, limits = problem.space, problem.time, problem.control.limits
     if not (limits.lower and limits.upper):
         return
     gap = limits.upper.expression - limits.lower.expression
-    cell_points = probes_of(control.where, problem.mesh).thinned(5000 if gap.in_space else 1)
-    evaluator, times = problem.fields.at(cell_points), np.union1d(time.times, time.instants)
+    probes = probes_of(problem.control.where, problem.mesh).thinned(5000 if gap.in_space else 1)
+    evaluator, times = problem.fields.at(probes), np.union1d(time.times, time.instants)
     for instant in times[:: -(-len(times) // _TIMES)] if gap.in_time else times[:1]:
         now = substitute(gap, {TIME: instant})
         least, worst = _minimum(now, evaluator, space, points, search=search)
@@ -147,7 +140,7 @@ def _check_anchored(problem: Problem) -> None:
 
     A boundary condition or a reaction fixes it. So does a control there, if it is observed too.
     """
-    mesh = problem.mesh
+    mesh, space, reaction = problem.mesh, problem.space, problem.equation.reaction
     count, piece = pieces_of(mesh)
 
     def touched(*places: Support | CellPoints) -> np.ndarray:
@@ -156,10 +149,7 @@ def _check_anchored(problem: Problem) -> None:
 
     exchanges = [each.facets for each in problem.fluxes if each.transfer and each.transfer.terms]
     exchanges += [each.facets for each in problem.fluxes if STATE in each.value.remainder.symbols]
-    if any(
-        STATE in each.remainder.symbols
-        for each in (problem.equation.reaction, problem.equation.source)
-    ):
+    if STATE in reaction.remainder.symbols | problem.equation.source.remainder.symbols:
         return
     anchored = touched(*(each.facets for each in problem.dirichlet), *exchanges)
     if problem.control.optimizes and problem.control.shared_level is None:
@@ -168,16 +158,12 @@ def _check_anchored(problem: Problem) -> None:
     for loose in np.setdiff1d(np.arange(count), anchored):
         cells = np.flatnonzero(piece[mesh.cells[:, 0]] == loose)
         evaluator = problem.fields.at(probing(cells, mesh.cells[cells]).thinned(20_000))
-        for point in problem.space.box_sample(64):
-            given = problem.space.named(point)
-            if not evaluator(problem.equation.reaction.expression, given).any():
+        for point in space.box_sample(64):
+            if not evaluator(reaction.expression, space.named(point)).any():
                 part = f"the piece of the mesh at {format_point(evaluator.points[0])}"
-                where = _where(
-                    problem.equation.reaction.expression, evaluator.points[0], problem.space, point
-                )
+                where = _where(reaction.expression, evaluator.points[0], space, point)
                 raise InputError(
                     f"dirichlet: the problem is singular: {part if count > 1 else 'the domain'} "
                     f"has no Dirichlet boundary and no reaction{where}, nor both a control and an "
-                    "observation, so a constant can be "
-                    "added to the state"
+                    "observation, so a constant can be added to the state"
                 )

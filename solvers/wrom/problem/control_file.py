@@ -101,9 +101,8 @@ def read_control_table(path: Path) -> ControlTable:
         zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, OSError, EOFError,
         IndexError, RuntimeError, MemoryError,
     ):  # fmt: skip
-        raise InputError(
-            "this is no control file as `wrom run` writes one, or it is damaged"
-        ) from None
+        cause = "this is no control file as `wrom run` writes one, or it is damaged"
+        raise InputError(cause) from None
     if not _is_sound(table):
         raise InputError("its arrays do not fit together, or are not finite")
     return table

@@ -60,9 +60,8 @@ class FieldTable:
     def add_indicator(self, cells: Mask) -> Expr:
         return self.add_cellwise(str(len(self.cellwise)), cells.astype(float))
 
-    def add_interpolation_basis(self, basis: InterpolationBasis) -> list[Expr]:
-        count = len(basis.matrix)
-        names = [f"{FIELD_MARK}cardinal {len(self.bases) + k}" for k in range(count)]
+    def add_basis(self, basis: InterpolationBasis) -> list[Expr]:
+        names = [f"{FIELD_MARK}cardinal {len(self.bases) + k}" for k in range(len(basis.matrix))]
         self.bases |= {name: (basis, k) for k, name in enumerate(names)}
         return [symbol(name) for name in names]
 
@@ -101,22 +100,18 @@ class FieldEvaluator:
         return self._known[name]
 
     def _compute(self, name: str, axis: int | None) -> Floats:
-        fields, mesh = self.fields, self.fields.mesh
+        fields, mesh, points = self.fields, self.fields.mesh, self.cell_points
         if name in COORDINATES:
-            return self.cell_points.interpolate(mesh.points[:, COORDINATES.index(name)])
+            return points.interpolate(mesh.points[:, COORDINATES.index(name)])
         if name in fields.cellwise:
-            return (
-                fields.cellwise[name][self.cell_points.cells]
-                if axis is None
-                else np.zeros(len(self.cell_points))
-            )
+            return fields.cellwise[name][points.cells] if axis is None else np.zeros(len(points))
         if name in fields.bases:
             basis, index = fields.bases[name]
             return self._basis_values(basis, axis)[index]  # type: ignore[no-any-return]
         if name in fields.tabled:
             table, cells, step = fields.tabled[name]
             if id(table) not in self._known:
-                inside = cells[self.cell_points.cells]
+                inside = cells[points.cells]
                 self._known[id(table)] = np.zeros((table.values.shape[1], len(inside)))
                 self._known[id(table)][:, inside] = table.at(self.points[inside])
             return np.asarray(self._known[id(table)][step])
@@ -124,8 +119,8 @@ class FieldEvaluator:
         if not np.isfinite(nodal).all():
             raise InputError(f"the mesh's field {name[1:]!r} lacks a finite value at some vertex")
         if axis is None:
-            return self.cell_points.interpolate(nodal)
-        distinct, position = np.unique(self.cell_points.cells, return_inverse=True)
+            return points.interpolate(nodal)
+        distinct, position = np.unique(points.cells, return_inverse=True)
         slopes = (mesh.hat_gradients(distinct)[..., axis] * nodal[mesh.cells[distinct]]).sum(axis=1)
         return np.asarray(slopes[position])
 

@@ -31,9 +31,7 @@ def cell_speeds(problem: Problem, points: Floats) -> tuple[Floats, Floats]:
 def axes_by_flow(problem: Problem) -> Indices:
     """Return the axes in rising order of the flow along them. Ties go by the mesh's extent."""
     evaluator, given = _some_cells(problem)[0], problem.space.named(problem.space.box_sample(8))
-    speeds = [
-        np.abs(evaluator(each.expression, given)).mean() for each in problem.equation.velocity
-    ]
+    speeds = [np.abs(each).mean() for each in _velocity(problem, evaluator, given)]
     return np.lexsort(np.array([np.ptp(problem.mesh.points, axis=0), speeds]))
 
 
@@ -44,10 +42,12 @@ def _some_cells(problem: Problem) -> tuple[FieldEvaluator, Floats]:
     return evaluator, mesh.diameters[evaluator.cell_points.cells]
 
 
+def _velocity(problem: Problem, at: FieldEvaluator, given: dict[str, Floats]) -> list[Floats]:
+    return [at(each.expression, given) for each in problem.equation.velocity]
+
+
 def _speeds(problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats]) -> Floats:
-    return np.asarray(
-        np.sqrt(sum(evaluator(each.expression, given) ** 2 for each in problem.equation.velocity))
-    )
+    return np.asarray(np.sqrt(sum(each**2 for each in _velocity(problem, evaluator, given))))
 
 
 def open_inflow(problem: Problem, among: Facets | None = None) -> Floats | None:
@@ -63,10 +63,7 @@ def open_inflow(problem: Problem, among: Facets | None = None) -> Floats | None:
     inward = moved[mesh.cells[facets.cells]].mean(axis=1) - corners[:, 0]
     normals *= np.sign(np.vecdot(normals, inward))[:, None]
     evaluator = problem.fields.at(centres(facets.cells, facets.vertices))
-    given = problem.space.named(point)
-    flow = np.column_stack(
-        [evaluator(each.expression, given) for each in problem.equation.velocity]
-    )
+    flow = np.column_stack(_velocity(problem, evaluator, problem.space.named(point)))
     entering = np.vecdot(flow, normals) * ~problem.on_dirichlet()[facets.vertices].any(axis=1)
     for part in (k for k in problem.fluxes if k.transfer or STATE in k.value.remainder.symbols):
         entering[np.isin(mesh.exterior, mesh.find_facets(part.facets.vertices))] = 0

@@ -28,9 +28,8 @@ class AffineMap:
     def jacobian(self) -> Matrix:
         axes = range(len(self.components))
         rows = [[derivative(component, axis) for axis in axes] for component in self.components]
-        if any(entry.in_space for row in rows for entry in row) or any(
-            map(_jumps, self.components)
-        ):
+        is_curved = any(entry.in_space for row in rows for entry in row)
+        if is_curved or any(map(_jumps, self.components)):
             raise InputError("the map must be affine in the coordinates")
         return rows
 
@@ -117,9 +116,8 @@ def check_folds(geometry: Geometry, space: ParameterSpace, points: Floats) -> No
 def _check_tears(geometry: Geometry, mesh: Mesh, space: ParameterSpace, points: Floats) -> None:
     placement = geometry.placement(mesh, space.names)
     count = len(geometry.maps)
-    vertices, maps = np.divmod(
-        distinct((mesh.cells * count + geometry.map_of_cell[:, None]).ravel()), count
-    )
+    pairs = distinct((mesh.cells * count + geometry.map_of_cell[:, None]).ravel())
+    vertices, maps = np.divmod(pairs, count)
     for point in points:
         images = placement.images(point)
         moved = images[vertices, maps]  # each vertex, under the map of each of its cells

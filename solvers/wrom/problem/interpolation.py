@@ -72,13 +72,9 @@ class Interpolator:
             errors = np.abs(_values(elsewhere, expr, names, fresh) - thetas @ basis)
             if errors.max() <= max(tolerance, 100 * _ROUND_OFF) * scale:
                 picked = dict(zip(names, samples[rows].T, strict=True))
-                shapes = self.fields.add_interpolation_basis(
-                    InterpolationBasis(expr, picked, matrix)
-                )
-                terms = {
-                    _at_point(expr, evaluator, k): s for k, s in zip(columns, shapes, strict=True)
-                }
-                return terms, float(errors.max() / (scale or 1))
+                shapes = self.fields.add_basis(InterpolationBasis(expr, picked, matrix))
+                at_points = [_at_point(expr, evaluator, k) for k in columns]
+                return dict(zip(at_points, shapes, strict=True)), float(errors.max() / (scale or 1))
             samples = np.vstack([samples, fresh[np.argsort(errors.max(axis=1))[-100:]]])
             chosen = np.union1d(chosen, fresh_points[np.argsort(errors.max(axis=0))[-500:]])
         raise NotAffineError(

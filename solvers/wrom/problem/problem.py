@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from wrom.algebra.expression import ONE, STATE, Expr
-from wrom.base.arrays import Floats, Indices, Mask
+from wrom.base.arrays import Floats, Mask
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Facets, Mesh
@@ -18,7 +18,7 @@ from wrom.problem.geometry import Geometry, Placement
 from wrom.problem.interpolation import Approximation
 from wrom.problem.statement import Boundary, Equation, Observation
 from wrom.problem.time import TimeGrid
-from wrom.problem.values import Coefficient, Support, simplices_of
+from wrom.problem.values import Coefficient, Support, positions_of, simplices_of
 from wrom.sampling.space import ParameterSpace
 
 
@@ -117,24 +117,18 @@ class Problem:
 
     def open_facets(self) -> Facets:
         """Give the exterior facets that have no Dirichlet data."""
-        return self._exterior(np.setdiff1d, [part.facets for part in self.dirichlet])
+        fixed = positions_of([part.facets for part in self.dirichlet], self.mesh)
+        return self.mesh.facets[0][np.setdiff1d(self.mesh.exterior, fixed)]
 
     def flux_facets(self) -> Facets:
         """Give the facets that have Neumann or Robin data, or a control of the flux."""
         parts, control = [part.facets for part in self.fluxes], self.control
         if isinstance(control.where, Facets) and not control.sets_value:
             parts.append(control.where)
-        return self._exterior(np.intersect1d, parts)
-
-    def _exterior(
-        self, combine: Callable[[Indices, Indices], Indices], parts: Sequence[Facets]
-    ) -> Facets:
-        mesh = self.mesh
-        vertices = np.vstack([np.empty((0, mesh.dimension), int), *(k.vertices for k in parts)])
-        return mesh.facets[0][combine(mesh.exterior, mesh.find_facets(vertices))]
+        held = positions_of(parts, self.mesh)
+        return self.mesh.facets[0][np.intersect1d(self.mesh.exterior, held)]
 
     def controlled(self, nodes: DofMap) -> Mask:
         """Mark the nodes at which the control exists."""
-        return np.isin(
-            np.arange(len(nodes)), nodes.of(simplices_of(self.control.where, self.mesh)[1])
-        )
+        _, simplices = simplices_of(self.control.where, self.mesh)
+        return np.isin(np.arange(len(nodes)), nodes.of(simplices))

@@ -10,6 +10,7 @@ from wrom.base.stack import MPI
 from wrom.errors import InputError
 from wrom.job.schema import RandomField
 from wrom.mesh.mesh import Mesh
+from wrom.problem.values import vertex_sums
 
 _MOST_CENTRES = 2000
 _SMOOTHNESS = 1.5
@@ -43,8 +44,7 @@ def variance_kept(mesh: Mesh, field: RandomField, modes: Floats) -> float:
 
 
 def _masses(mesh: Mesh) -> Floats:
-    corners = mesh.dimension + 1
-    return np.asarray(np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes / corners, corners)))
+    return vertex_sums(mesh.volumes / (mesh.dimension + 1), mesh)
 
 
 def _covariance(field: RandomField, left: Floats, right: Floats) -> Floats:
@@ -53,9 +53,8 @@ def _covariance(field: RandomField, left: Floats, right: Floats) -> Floats:
     r = cdist(left, right) / field.correlation_length
     if field.covariance == "matern":
         return field.variance * _matern(r, field.smoothness or _SMOOTHNESS)
-    return np.asarray(
-        field.variance * np.exp(-(r**2) / 2 if field.covariance == "gaussian" else -r)
-    )
+    exponent = -(r**2) / 2 if field.covariance == "gaussian" else -r
+    return np.asarray(field.variance * np.exp(exponent))
 
 
 def _matern(r: Floats, nu: float) -> Floats:
@@ -68,9 +67,8 @@ def _matern(r: Floats, nu: float) -> Floats:
     with np.errstate(all="ignore"):
         scaled = np.log(kve(nu, np.exp(logs))) - np.exp(logs)
         table = np.minimum(np.exp((1 - nu) * np.log(2) - gammaln(nu) + nu * logs + scaled), 1)
-        return np.asarray(
-            CubicSpline(logs, table)(np.log(np.sqrt(2 * nu) * r).clip(logs[0], logs[-1]))
-        )
+        log_s = np.log(np.sqrt(2 * nu) * r).clip(logs[0], logs[-1])
+        return np.asarray(CubicSpline(logs, table)(log_s))
 
 
 def _quadrature(mesh: Mesh) -> tuple[Floats, Floats]:

@@ -14,8 +14,12 @@ from wrom.algebra.expression import (
     STEP_START,
     TIME,
     TIME_SYMBOLS,
+    ZERO,
     Expr,
+    apply,
+    multiply,
     number,
+    substitute,
     symbol,
 )
 from wrom.base.arrays import Floats, Indices
@@ -160,12 +164,19 @@ class TimeGrid:
     @property
     def final_weight(self) -> Expr:
         """Return how much of the stage Y_j is in the last state, as a coefficient of step j."""
-        return number(self.rule.carry) ** (-symbol(STEP) + (self.steps - 1)) / self.rule.stage
+        return number(self.rule.carry) ** (self.steps - 1 - symbol(STEP)) / self.rule.stage
 
     @property
     def final_weights(self) -> Floats:
         """Return the values of `final_weight`, step by step."""
         return self.rule.carry ** np.arange(self.steps)[::-1] / self.rule.stage
+
+    def increment(self, theta: Expr) -> Expr:
+        """Return θ at a step's end less θ at its start, where the first step starts from 0."""
+        timed = multiply(factor for factor in theta.factors if factor.in_time)
+        first, last = (substitute(timed, {TIME: symbol(each)}) for each in (STEP_START, STEP_END))
+        last = timed if self.rule.stage == 1 else last
+        return theta / timed * (last - apply("where", symbol(STEP), first, ZERO))
 
     def at_instants(self, stages: Floats) -> Floats:
         """Take values along the last axis from the stages to the steps' ends.
@@ -203,9 +214,8 @@ class TimeGrid:
         if not self.rule.filtered:
             return self.weights_at(instant)
         position = round(np.interp(instant, self.edges, np.arange(self.steps + 1)), 9)
-        first = int(
-            np.clip(np.round(position - FILTERED_STAGES / 2), 0, self.steps - FILTERED_STAGES)
-        )
+        centred = np.round(position - FILTERED_STAGES / 2)
+        first = int(np.clip(centred, 0, self.steps - FILTERED_STAGES))
         used = slice(first, first + FILTERED_STAGES)
         unit = self.lengths[used].mean()
         lines = np.array([np.ones(FILTERED_STAGES), (self.times[used] - instant) / unit])

@@ -9,7 +9,7 @@ import numpy as np
 
 from wrom.algebra.decomposition import AffineDecomposition
 from wrom.algebra.expression import ZERO, Expr, add, symbol
-from wrom.base.arrays import Indices, Mask
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.mesh.cell_points import CellPoints, in_simplices, probing
 from wrom.mesh.dofmap import DofMap, lattice
 from wrom.mesh.mesh import Facets, Mesh
@@ -53,11 +53,8 @@ class Diffusion:
     @property
     def entries(self) -> list[Coefficient]:
         """Return the distinct entries that are not zero."""
-        return list(
-            {
-                id(each): each for row in self.rows for each in row if each.expression != ZERO
-            }.values()
-        )
+        distinct = {id(each): each for row in self.rows for each in row}
+        return [each for each in distinct.values() if each.expression != ZERO]
 
     @property
     def symbols(self) -> list[list[Expr]]:
@@ -88,6 +85,16 @@ def simplices_of(support: Support, mesh: Mesh) -> tuple[Indices, Indices]:
     if isinstance(support, Facets):
         return support.cells, support.vertices
     return np.flatnonzero(support), mesh.cells if support.all() else mesh.cells[support]
+
+
+def vertex_sums(by_cell: Floats, mesh: Mesh) -> Floats:
+    """Return for each vertex the sum of the values of the cells round it."""
+    return np.asarray(np.bincount(mesh.cells.ravel(), by_cell.repeat(mesh.dimension + 1)))
+
+
+def positions_of(parts: Sequence[Facets], mesh: Mesh) -> Indices:
+    """Return the positions in `mesh.facets` of the facets that any of the parts holds."""
+    return mesh.find_facets(Facets.joined([mesh.no_facets, *parts]).vertices)
 
 
 def probes_of(where: Support | CellPoints, mesh: Mesh) -> CellPoints:

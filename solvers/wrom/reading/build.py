@@ -1,6 +1,6 @@
 """This module builds a job's problem. Every rank does so for itself, and finds the same."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -21,13 +21,12 @@ from wrom.problem.geometry import Geometry, build_geometry
 from wrom.problem.problem import Problem
 from wrom.problem.statement import Boundary
 from wrom.problem.values import Coefficient, Support
-from wrom.reading.control import read_control, read_observations
+from wrom.reading.control import LeftOf, read_control, read_observations
 from wrom.reading.equation import EquationReader, range_of
 from wrom.reading.outputs import read_outputs
 from wrom.reading.parameters import parameter_space
 from wrom.reading.time import read_time
 from wrom.reading.values import ValueReader
-from wrom.sampling.space import ParameterSpace
 from wrom.schemes.choice import scheme_of
 
 
@@ -48,20 +47,20 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         with located(f"random_fields.{name}"):
             variance_kept[name] = values.add_random_field(name, field)
     inside = probing(np.arange(len(mesh.cells)), mesh.cells)
-    dirichlet = _dirichlet(tables, values, scheme.dirichlet)
-    control = read_control(job, values, time, _left_of(dirichlet, scheme.dirichlet, mesh))
+    dirichlet = list(_dirichlet(tables, values, scheme.dirichlet))
+    control = read_control(job, values, _left_of(dirichlet, scheme.dirichlet, mesh))
     if control.sets_value:
         controlled = Boundary(cast(Facets, control.where), Coefficient("control", ZERO, {}))
         rest = _left_of([controlled], scheme.dirichlet, mesh)
         dirichlet = [replace(each, facets=cast(Facets, rest(each.facets))) for each in dirichlet]
         dirichlet.append(controlled)
     left_of = _left_of(dirichlet, scheme.dirichlet, mesh)
-    geometry = _geometry(tables, values, space)
+    geometry = _geometry(tables, values)
     initial = values.read("time.initial", tables.time.initial if tables.time else 0, inside)
-    observations = read_observations(tables, values, time)
+    observations = read_observations(tables, values)
     data: list[tuple[Coefficient, Support | CellPoints]] = [(k.value, k.facets) for k in dirichlet]
     data += [(initial, inside)] * (not time.is_steady)
-    low, high = range_of(data or [(k.target, k.where) for k in observations], values, space, time)
+    low, high = range_of(data or [(k.target, k.where) for k in observations], values)
     # Without walls, a steady nonlinear term must fix the state's level, and at 0 it may not.
     reader = EquationReader(values, inside, *((low, high) if data or low or high else (1, 1)))
     equation = reader.equation(tables.equation)
@@ -69,6 +68,8 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         raise InputError(
             "control.kind: a Dirichlet control needs a diffusion with an affine decomposition"
         )
+    neumann = _fluxes("neumann", tables.neumann, reader, left_of)
+    robin = _fluxes("robin", tables.robin, reader, left_of)
     problem = Problem(
         mesh=mesh,
         space=space,
@@ -78,10 +79,7 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         equation=equation,
         initial=initial,
         dirichlet=dirichlet,
-        fluxes=[
-            *_fluxes("neumann", tables.neumann, reader, left_of),
-            *_fluxes("robin", tables.robin, reader, left_of),
-        ],
+        fluxes=[*neumann, *robin],
         typical_state=reader.typical_state,
         control=control,
         observations=observations,
@@ -95,7 +93,7 @@ def _build(job: Job, given: Mesh | None) -> Problem:
     )
     check_problem(problem)
     problem = scheme.fitted(problem, scheme.degree)
-    return replace(problem, outputs=read_outputs(tables, values, control, space, problem.time))
+    return replace(problem, outputs=read_outputs(tables, values, problem))
 
 
 def mesh_of(job: Job) -> Mesh:
@@ -116,9 +114,8 @@ def _mesh(job: Job) -> Mesh:
         return box_mesh(table.box, table.cells)
 
 
-def _geometry(tables: schema.Tables, values: ValueReader, space: ParameterSpace) -> Geometry:
-    mesh = values.fields.mesh
-    map_of_cell = np.zeros(len(mesh.cells), dtype=np.int64)
+def _geometry(tables: schema.Tables, values: ValueReader) -> Geometry:
+    map_of_cell = np.zeros(len(values.mesh.cells), dtype=np.int64)
     components: list[list[Expr]] = []
     for index, part in enumerate(tables.geometry):
         with located(f"geometry[{index}].region"):
@@ -127,38 +124,27 @@ def _geometry(tables: schema.Tables, values: ValueReader, space: ParameterSpace)
                 raise InputError(f"the region overlaps that of geometry[{earlier - 1}]")
             map_of_cell[cells] = index + 1
         with located(f"geometry[{index}].map"):
-            if len(part.map) != (d := mesh.dimension):
+            if len(part.map) != (d := values.mesh.dimension):
                 raise InputError(f"a {d}D mesh needs {d} components, not {len(part.map)}")
             components.append([values.of_parameters(each, *COORDINATES[:d]) for each in part.map])
-    return build_geometry(mesh, components, map_of_cell, space)
+    return build_geometry(values.mesh, components, map_of_cell, values.space)
 
 
 def _dirichlet(
     tables: schema.Tables, values: ValueReader, method: DirichletMethod
-) -> list[Boundary]:
-    mesh = values.fields.mesh
+) -> Iterator[Boundary]:
     parts = _parts("dirichlet", tables.dirichlet, values, exterior_only=False)
-    return [
-        Boundary(
-            facets, values.read(f"dirichlet[{index}].value", table.value, cell_points, timed=True)
-        )
-        for index, (table, facets, cell_points) in enumerate(
-            zip(tables.dirichlet, parts, method.cell_points(mesh, parts), strict=True)
-        )
-    ]
+    for k, cell_points in enumerate(method.cell_points(values.mesh, parts)):
+        key, value = f"dirichlet[{k}].value", tables.dirichlet[k].value
+        yield Boundary(parts[k], values.read(key, value, cell_points, timed=True))
 
 
-def _left_of(
-    dirichlet: Sequence[Boundary], method: DirichletMethod, mesh: Mesh
-) -> Callable[[Support], Support]:
+def _left_of(dirichlet: Sequence[Boundary], method: DirichletMethod, mesh: Mesh) -> LeftOf:
     return partial(method.leaves, mesh, [part.facets for part in dirichlet])
 
 
 def _fluxes(
-    kind: str,
-    tables: Sequence[schema.Boundary],
-    reader: EquationReader,
-    left_of: Callable[[Support], Support],
+    kind: str, tables: Sequence[schema.Boundary], reader: EquationReader, left_of: LeftOf
 ) -> Iterator[Boundary]:
     for index, facets in enumerate(_parts(kind, tables, reader.values, exterior_only=True)):
         cell_points, left = probing(facets.cells, facets.vertices), cast(Facets, left_of(facets))
@@ -169,7 +155,7 @@ def _parts(
     key: str, tables: Sequence[schema.Boundary], values: ValueReader, *, exterior_only: bool
 ) -> list[Facets]:
     """Return the facets of each boundary part. Of two parts that hold a facet, the later wins."""
-    all_facets = values.fields.mesh.facets[0]
+    all_facets = values.mesh.facets[0]
     part_of_facet = np.full(len(all_facets), -1)
     for index, table in enumerate(tables):
         with located(f"{key}[{index}].on"):

@@ -13,17 +13,16 @@ from wrom.job.file import Job
 from wrom.mesh.cell_points import CellPoints
 from wrom.problem.control import Control, Limits
 from wrom.problem.statement import Observation
-from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient, Support, probes_of
 from wrom.reading.given import given_by_file
 from wrom.reading.outputs import read_place, read_support
 from wrom.reading.values import ValueReader
 
+type LeftOf = Callable[[Support], Support]  # takes the Dirichlet parts out of a place
 
-def read_control(
-    job: Job, values: ValueReader, time: TimeGrid, left_of: Callable[[Support], Support]
-) -> Control:
-    """Choose and read the kind of control. `left_of` takes the Dirichlet parts out of a place."""
+
+def read_control(job: Job, values: ValueReader, left_of: LeftOf) -> Control:
+    """Choose and read the kind of control."""
     tables, table, stated = job.tables, job.tables.control, job.tables.objective.alpha
     if table.states("kind") and table.on is None:
         raise InputError("control.kind: this needs control.on, the boundary that it acts on")
@@ -32,36 +31,29 @@ def read_control(
     if table.actuators == []:
         raise InputError("control.actuators: the list is empty")
     if stated is None and table.given is None:
-        missing = (
-            "objective.alpha: this key" if tables.states("objective") else "objective: this table"
-        )
-        raise InputError(f"{missing} is missing")
+        if tables.states("objective"):
+            raise InputError("objective.alpha: this key is missing")
+        raise InputError("objective: this table is missing")
     with located("objective.alpha"):
         alpha = ZERO if stated is None else values.of_parameters(stated)
     where, sets_value = read_support("control", table, values), table.kind == "dirichlet"
     where = where if sets_value else left_of(where)
     if not len(where):
         raise InputError("control: its place lies on a Dirichlet boundary, where it has no effect")
-    cell_points = probes_of(where, values.fields.mesh)
+    cell_points = probes_of(where, values.mesh)
     shapes = [
         values.read(f"control.actuators[{k}]", each, cell_points)
         for k, each in enumerate(table.actuators or ())
     ]
     limits = _limits(tables, values, cell_points)
-    common: dict[str, Any] = {
-        "where": where,
-        "alpha": alpha,
-        "limits": limits,
-        "sets_value": sets_value,
-    }
-    common["shared_level"] = _shared_level(tables, limits)
+    common: dict[str, Any] = {"where": where, "sets_value": sets_value, "alpha": alpha}
+    common |= {"limits": limits, "shared_level": _shared_level(tables, limits)}
     if table.given is None:
         return Actuators(shapes=shapes, **common) if shapes else FreeControl(**common)
     if isinstance(table.given, schema.ControlFile):
-        return given_by_file(job.file(table.given.file), shapes, common, values, time)
-    return GivenControl(
-        value=values.read("control.given", table.given, cell_points, timed=True), **common
-    )
+        return given_by_file(job.file(table.given.file), shapes, common, values)
+    value = values.read("control.given", table.given, cell_points, timed=True)
+    return GivenControl(value=value, **common)
 
 
 def _is_written_out(table: schema.Control) -> bool:
@@ -97,12 +89,10 @@ def _limits(tables: schema.Tables, values: ValueReader, cell_points: CellPoints)
         return Limits(**limits, sparsity=values.of_parameters(tables.objective.sparsity or 0.0))
 
 
-def read_observations(
-    tables: schema.Tables, values: ValueReader, time: TimeGrid
-) -> list[Observation]:
+def read_observations(tables: schema.Tables, values: ValueReader) -> list[Observation]:
     """Read the observations and `[objective]`'s. A given control with none has the target 0."""
-    objective, listed = tables.objective, dict(enumerate(tables.observation))
-    keyed = {f"observation[{k}]": table for k, table in listed.items()}
+    objective = tables.objective
+    keyed = {f"observation[{k}]": table for k, table in enumerate(tables.observation)}
     if objective.target is not None or (not keyed and tables.control.given is not None):
         own = schema.Observation(region=objective.region, target=objective.target or 0.0)
         keyed = {"objective": own} | keyed
@@ -110,16 +100,14 @@ def read_observations(
         raise InputError("objective.target: this key is missing, and there is no [[observation]]")
     elif objective.states("region"):
         raise InputError("objective.region: this needs objective.target")
-    return [_observation(key, table, values, time) for key, table in keyed.items()]
+    return [_observation(key, table, values) for key, table in keyed.items()]
 
 
-def _observation(
-    key: str, table: schema.Observation, values: ValueReader, time: TimeGrid
-) -> Observation:
-    mesh = values.fields.mesh
-    where = read_place(key, table, read_support(key, table, values), mesh)
-    cell_points = probes_of(where, mesh)
-    end = time.end if not time.is_steady and table.time == "final" else None
-    target = values.read(f"{key}.target", table.target, cell_points, timed=True, instant=end)
+def _observation(key: str, table: schema.Observation, values: ValueReader) -> Observation:
+    where = read_place(key, table, read_support(key, table, values), values.mesh)
+    cell_points = probes_of(where, values.mesh)
+    end = values.time.end if not values.time.is_steady and table.time == "final" else None
+    parsed = values.parsed(f"{key}.target", table.target, cell_points, timed=True, instant=end)
+    target = values.decompose(f"{key}.target", parsed, cell_points)
     weight = values.read(f"{key}.weight", table.weight, cell_points)
     return Observation(where, target, weight, final=end is not None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, cast
 
@@ -14,34 +15,24 @@ from wrom.job import schema
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets
 from wrom.problem.statement import Boundary, Equation
-from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient, Diffusion, Support, probes_of
 from wrom.reading.values import ValueReader
-from wrom.sampling.space import ParameterSpace
 
 _SLIGHT = 0.2  # the data's other sign counts from this fraction of their largest value on
 
 
 def range_of(
-    data: Iterable[tuple[Coefficient, Support | CellPoints]],
-    values: ValueReader,
-    space: ParameterSpace,
-    time: TimeGrid,
+    data: Iterable[tuple[Coefficient, Support | CellPoints]], values: ValueReader
 ) -> tuple[float, float]:
     """Return the least and the greatest value of the `data` on a sample, or zeros without data."""
-    points = np.resize(space.box_sample(16), (16, len(space)))
-    given = space.named(points)
-    given[TIME] = np.linspace(time.times[0], time.times[-1], 16)[:, None]
-    evaluators = (
-        (value, values.fields.at(probes_of(where, values.fields.mesh).thinned(500)))
-        for value, where in data
-        if len(where)
-    )
-    found = [evaluator(value.expression, given) for value, evaluator in evaluators]
-    return (
-        float(min((each.min() for each in found), default=0)),
-        float(max((each.max() for each in found), default=0)),
-    )
+    space, times = values.space, values.time.times
+    given = space.named(np.resize(space.box_sample(16), (16, len(space))))
+    given[TIME] = np.linspace(times[0], times[-1], 16)[:, None]
+    probed = [(k, probes_of(where, values.mesh).thinned(500)) for k, where in data if len(where)]
+    found = [values.fields.at(probes)(value.expression, given) for value, probes in probed]
+    low = min((each.min() for each in found), default=0)
+    high = max((each.max() for each in found), default=0)
+    return float(low), float(high)
 
 
 @dataclass(frozen=True)
@@ -61,12 +52,11 @@ class EquationReader:
 
     def equation(self, table: schema.Equation) -> Equation:
         capacity = self.values.read("equation.capacity", table.capacity, self.inside)
-        return Equation(
-            capacity, self.diffusion(table), self.velocity(table), *self.reaction_and_source(table)
-        )
+        diffusion, velocity = self.diffusion(table), self.velocity(table)
+        return Equation(capacity, diffusion, velocity, *self.reaction_and_source(table))
 
     def diffusion(self, equation: schema.Equation) -> Diffusion:
-        key, d = "equation.diffusion", self.values.fields.mesh.dimension
+        key, d = "equation.diffusion", self.values.mesh.dimension
         rows = cast(Any, equation.diffusion)
 
         def parsed(place: str, value: schema.Value) -> Expr:
@@ -80,64 +70,44 @@ class EquationReader:
         for i, j in combinations_with_replacement(range(d), 2):
             entry = parsed(f"[{i}][{j}]", rows[i][j])
             if rows[j][i] != rows[i][j] and parsed(f"[{j}][{i}]", rows[j][i]) != entry:
-                raise InputError(
-                    f"{key}: the matrix must be symmetric; write [{j}][{i}] as [{i}][{j}]"
-                )
+                advice = f"write [{j}][{i}] as [{i}][{j}]"
+                raise InputError(f"{key}: the matrix must be symmetric; {advice}")
             upper[i, j] = self._decomposed(f"{key}[{i}][{j}]", entry)
         return Diffusion([[upper[min(i, j), max(i, j)] for j in range(d)] for i in range(d)])
 
     def velocity(self, equation: schema.Equation) -> list[Coefficient]:
-        key, value = "equation.velocity", equation.velocity
-        d = self.values.fields.mesh.dimension
-        with located(key):
-            components = self._by_axis(value, d)
-        return [
-            self._frozen(f"{key}[{axis}]", self._parsed(f"{key}[{axis}]", components[axis]))
-            for axis in range(d)
-        ]
+        with located("equation.velocity"):
+            components = self._by_axis(equation.velocity, self.values.mesh.dimension)
+        keyed = {f"equation.velocity[{axis}]": each for axis, each in enumerate(components)}
+        return [self._frozen(k, self._parsed(k, each, self.inside)) for k, each in keyed.items()]
 
     def reaction_and_source(self, equation: schema.Equation) -> tuple[Coefficient, Coefficient]:
         """Read the reaction and the source, whose part linear in the state joins the reaction."""
-        reaction = self._parsed("equation.reaction", equation.reaction, timed=True)
-        source = self._parsed("equation.source", equation.source, timed=True)
+        reaction = self._parsed("equation.reaction", equation.reaction, self.inside, timed=True)
+        source = self._parsed("equation.source", equation.source, self.inside, timed=True)
         if reaction.in_time:  # matrices are free of time, so such a reaction joins the source
             reaction, source = ZERO, source - reaction * symbol(STATE)
         offset, slope, remainder = linear_part(source, STATE)
-        return (
-            self._frozen("equation.reaction", reaction - slope),
-            self._decomposed("equation.source", offset, remainder),
-        )
+        sigma = self._frozen("equation.reaction", reaction - slope)
+        return sigma, self._decomposed("equation.source", offset, remainder)
 
     def fluxes(
         self, key: str, table: schema.Boundary, cell_points: CellPoints, facets: Facets
     ) -> list[Boundary]:
         """Read a Neumann or Robin part. What is linear in the state becomes a Robin condition."""
-        flux = value = self._parsed(f"{key}.value", table.value, cell_points, timed=True)
+        parsed = partial(self._parsed, cell_points=cell_points, timed=True)
+        decomposed = partial(self.values.decompose, cell_points=cell_points)
+        flux = value = parsed(f"{key}.value", table.value)
         if isinstance(table, schema.Robin):
-            transfer = self._parsed(
-                f"{key}.coefficient", table.coefficient, cell_points, timed=True
-            )
+            transfer = parsed(f"{key}.coefficient", table.coefficient)
             if STATE not in value.symbols | transfer.symbols and not transfer.in_time:
-                own = self.values.decompose(f"{key}.value", value, cell_points)
-                return [
-                    Boundary(
-                        facets,
-                        own,
-                        self.values.decompose(f"{key}.coefficient", transfer, cell_points),
-                    )
-                ]
+                own = decomposed(f"{key}.value", value)
+                return [Boundary(facets, own, decomposed(f"{key}.coefficient", transfer))]
             flux = transfer * (value - symbol(STATE))
         offset, slope, left = linear_part(flux, STATE)
-        parts = [
-            Boundary(
-                facets,
-                replace(self.values.decompose(f"{key}.value", offset, cell_points), remainder=left),
-            )
-        ]
+        parts = [Boundary(facets, replace(decomposed(f"{key}.value", offset), remainder=left))]
         if slope != ZERO:
-            loss = self.values.decompose(
-                f"{key}: what the flux loses for a unit of state", -slope, cell_points
-            )
+            loss = decomposed(f"{key}: what the flux loses for a unit of state", -slope)
             parts.append(Boundary(facets, Coefficient(f"{key}.value", ZERO, {}), loss))
         return parts
 
@@ -163,14 +133,8 @@ class EquationReader:
         return cast(Sequence[schema.Value], vector)
 
     def _parsed(
-        self,
-        key: str,
-        value: schema.Value | Expr,
-        cell_points: CellPoints | None = None,
-        *,
-        timed: bool = False,
+        self, key: str, value: schema.Value, cell_points: CellPoints, *, timed: bool = False
     ) -> Expr:
-        cell_points = self.inside if cell_points is None else cell_points
         # Some data lie on the edge of a term's domain, as 0 does for a logarithm.
         states = [self.typical_state, (self.typical_state + max(self.low, self.high, key=abs)) / 2]
         return self.values.parsed(key, value, cell_points, timed=timed, states=states)

@@ -12,7 +12,6 @@ from wrom.algebra.expression import ONE, TIME, ZERO, Expr, add, apply, number, s
 from wrom.base.arrays import Floats
 from wrom.controls.given import GivenAmplitudes, GivenControl
 from wrom.errors import InputError, located
-from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets, simplex_measures
 from wrom.online.amplitudes import Schedule, amplitude_names
 from wrom.problem.control_file import ControlTable, read_control_table
@@ -29,11 +28,7 @@ _PROBED = 20_000  # the most points at which an overlap is probed
 
 
 def given_by_file(
-    path: Path,
-    shapes: Sequence[Coefficient],
-    common: dict[str, Any],
-    values: ValueReader,
-    time: TimeGrid,
+    path: Path, shapes: Sequence[Coefficient], common: dict[str, Any], values: ValueReader
 ) -> GivenControl:
     """Read a field, or the amplitudes of actuators of these `shapes`. `Control` takes `common`."""
     where: Support = common["where"]
@@ -43,7 +38,7 @@ def given_by_file(
     with located(f"{_KEY}.file"), located(path):
         table = table if is_schedule else read_control_table(path)
         check_term_count(table.values.shape[1])
-        table = replace(table, times=_on_the_grid(table.times, time))
+        table = replace(table, times=_on_the_grid(table.times, values.time))
         during = _indicators(table.times)
         if not len(table.corners):
             value = _of_actuators(table, during, shapes)
@@ -51,7 +46,7 @@ def given_by_file(
             return GivenAmplitudes(value=value, schedule=schedule, replays=is_schedule, **common)
         if shapes:
             raise InputError("it holds a field, and the job's control has actuators")
-        mesh, on_facets = values.fields.mesh, isinstance(where, Facets)
+        mesh, on_facets = values.mesh, isinstance(where, Facets)
         kind = (mesh.dimension + (not on_facets), mesh.dimension)
         if table.corners.shape[1:] != kind or not any(shares := _overlap(table, where, values)):
             raise InputError("its control acts in another place than the job's")
@@ -77,9 +72,8 @@ def _on_the_grid(times: Floats, grid: TimeGrid) -> Floats:
     spans = nearest[0] == 0 and nearest[-1] == grid.steps and np.diff(nearest).all()
     is_near = np.abs(edges[nearest] - times) <= _slack(times)
     if not (is_near.all() and (spans or grid.is_steady)):
-        span = (
-            f"{len(times) - 1} step(s) up to t = {times[-1]:g}" if times[-1] else "a steady problem"
-        )
+        steps = f"{len(times) - 1} step(s) up to t = {times[-1]:g}"
+        span = steps if times[-1] else "a steady problem"
         raise InputError(f"it is for {span}; the job may only divide such steps further")
     return np.asarray(edges[nearest])
 
@@ -99,10 +93,9 @@ def _indicators(times: Floats) -> list[Expr]:
 
 def _overlap(table: ControlTable, where: Support, values: ValueReader) -> tuple[float, float]:
     """Return the overlap of the job's and the file's control regions, as a fraction of each."""
-    mesh = values.fields.mesh
-    cells, simplices = simplices_of(where, mesh)
-    probes, sizes = probing(cells, simplices), simplex_measures(mesh.points[simplices])
-    probes = probes.thinned(_PROBED)
+    mesh = values.mesh
+    probes = probes_of(where, mesh).thinned(_PROBED)
+    sizes = simplex_measures(mesh.points[simplices_of(where, mesh)[1]])
     held = table.holds(values.fields.at(probes).points)
     share = float(np.average(held, weights=simplex_measures(mesh.points[probes.vertices])))
     return share, share * sizes.sum() / simplex_measures(table.corners).sum()
@@ -130,17 +123,14 @@ def _of_actuators(
     table: ControlTable, during: list[Expr], shapes: Sequence[Coefficient]
 ) -> Coefficient:
     if len(table.values) != len(shapes):
-        raise InputError(
-            f"it holds the amplitudes of {len(table.values)} actuator(s), and the job has "
-            f"{len(shapes)}"
-        )
+        held = f"it holds the amplitudes of {len(table.values)} actuator(s)"
+        raise InputError(f"{held}, and the job has {len(shapes)}")
     terms: dict[Expr, Expr] = {}
     for row, actuator in zip(table.values.tolist(), shapes, strict=True):
         amplitude = add(each * value for each, value in zip(during, row, strict=True))
         for theta, shape in actuator.terms.items():
-            # A steady amplitude is a number, which belongs to the shape.
-            key, part = (
-                (theta, shape * amplitude) if amplitude.is_number else (theta * amplitude, shape)
-            )
-            terms[key] = terms.get(key, ZERO) + part
+            if amplitude.is_number:  # as a steady one is: it then belongs to the shape
+                terms[theta] = terms.get(theta, ZERO) + shape * amplitude
+            else:
+                terms[theta * amplitude] = terms.get(theta * amplitude, ZERO) + shape
     return Coefficient(_KEY, joined(terms), terms)

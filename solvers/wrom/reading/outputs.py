@@ -8,12 +8,10 @@ from wrom.job import schema
 from wrom.mesh.cell_points import CellPoints, locate
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.online.names import AMPLITUDES, COLUMNS
-from wrom.problem.control import Control
-from wrom.problem.problem import Output
+from wrom.problem.problem import Output, Problem
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Support, probes_of, simplices_of
 from wrom.reading.values import ValueReader
-from wrom.sampling.space import ParameterSpace
 
 
 def read_support(key: str, table: schema.Control | schema.Located, values: ValueReader) -> Support:
@@ -23,7 +21,7 @@ def read_support(key: str, table: schema.Control | schema.Located, values: Value
     if table.region is not None:
         raise InputError(f"{key}: give region or on, not both")
     with located(f"{key}.on"):
-        return values.fields.mesh.facets[0][values.places.facets(table.on)]
+        return values.mesh.facets[0][values.places.facets(table.on)]
 
 
 def read_place(
@@ -40,36 +38,30 @@ def read_place(
         return locate(mesh, np.array(table.at), simplices_of(support, mesh)[0])
 
 
-def read_outputs(
-    tables: schema.Tables,
-    values: ValueReader,
-    control: Control,
-    space: ParameterSpace,
-    time: TimeGrid,
-) -> dict[str, Output]:
+def read_outputs(tables: schema.Tables, values: ValueReader, problem: Problem) -> dict[str, Output]:
+    mesh, control = problem.mesh, problem.control
+    has_adjoint = control.optimizes and control.shared_level is None
     outputs = {}
     for name, table in tables.outputs.items():
         key = f"outputs.{name}"
-        if not name.strip() or name in COLUMNS or name in space.names:
+        if not name.strip() or name in COLUMNS or name in problem.space.names:
             raise InputError(f"{key}: the name {name!r} is taken or empty")
         if control.optimizes and control.amplitude_count and name == AMPLITUDES:
             raise InputError(f"{key}: the name {name!r} is taken by the actuators")
         support = read_support(key, table, values)
         with located(key):
-            if table.field == "adjoint" and (
-                not control.optimizes or control.shared_level is not None
-            ):
+            if table.field == "adjoint" and not has_adjoint:
                 kind = "shared" if control.optimizes else "given"
                 raise InputError(f"with a {kind} control there is no adjoint")
             if table.field == "control":
                 support = _within_control(support, control.where, table)
                 if control.sets_value and table.at is not None:
                     raise InputError("a Dirichlet control has no value at a point: use on")
-            step_weights = _step_weights(table, time)
+            step_weights = _step_weights(table, problem.time)
             if table.field == "control" and control.limits.bounds:
                 step_weights = step_weights.clip(min=0)  # to extrapolate could leave the bounds
                 step_weights /= step_weights.sum()
-        where = read_place(key, table, support, mesh := values.fields.mesh)
+        where = read_place(key, table, support, mesh)
         weight = values.read(f"{key}.weight", table.weight, probes_of(where, mesh), timed=True)
         outputs[name] = Output(table.field, where, weight, step_weights, values.places.misplaced())
     return outputs

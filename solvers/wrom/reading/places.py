@@ -51,18 +51,17 @@ class PlaceResolver:
                 self.used_tags.add(key)
                 chosen[mesh.cell_tags[key]] = True
             else:
-                found = self._meeting(str(item), "cell", mesh.cell_tags, everything, mesh.cells)
-                chosen |= found
+                chosen |= self._meeting(str(item), "cell", mesh.cell_tags, everything, mesh.cells)
         return chosen
 
     def facets(self, place: Place, *, exterior_only: bool = True) -> Indices:
         """Return a place's positions in `mesh.facets`. A condition picks only exterior facets."""
-        mesh = self._mesh
+        mesh, tags = self._mesh, self._mesh.facet_tags
         outer, found = mesh.facets[0][mesh.exterior], []
         for item in self._items(place):
-            if key := find_key(item, mesh.facet_tags):
+            if key := find_key(item, tags):
                 self.used_tags.add(key)
-                tagged = mesh.find_facets(mesh.facet_tags[key])
+                tagged = mesh.find_facets(tags[key])
                 if not len(tagged):
                     raise InputError(f"the tag {key!r} holds no facet of the mesh's cells")
                 inner = np.count_nonzero(mesh.facets[1][tagged] > 1)
@@ -76,9 +75,7 @@ class PlaceResolver:
                     )
                 found.append(tagged)
             else:
-                met = self._meeting(
-                    str(item), "boundary", mesh.facet_tags, outer.cells, outer.vertices
-                )
+                met = self._meeting(str(item), "boundary", tags, outer.cells, outer.vertices)
                 found.append(mesh.exterior[met])
         return np.unique(np.concatenate(found))
 
@@ -94,9 +91,8 @@ class PlaceResolver:
             for condition, cells, vertices, chosen in conditions:
                 sizes = simplex_measures(self._mesh.points[vertices])
                 wrong = sizes * (chosen - self._share_meeting(condition, cells, vertices, chosen))
-                worst = max(
-                    worst, net_shares(wrong / sizes[chosen].sum(), cells, len(worst)), key=np.sum
-                )
+                shares = net_shares(wrong / sizes[chosen].sum(), cells, len(worst))
+                worst = max(worst, shares, key=np.sum)
             return worst
 
         return by_cell
@@ -105,14 +101,10 @@ class PlaceResolver:
         self, condition: Expr, cells: Indices, vertices: Indices, chosen: Mask
     ) -> Floats:
         corners, shares = vertices.shape[1], chosen * 1.0
-
-        def points(degree: int) -> Floats:
-            return np.asarray(
-                (lattice(corners, degree) / degree - 1 / corners) * 0.99 + 1 / corners
-            )
-
-        cut = (self._holds(condition, cells, vertices, points(2)) != chosen[:, None]).any(axis=1)
-        shares[cut] = self._holds(condition, cells[cut], vertices[cut], points(8)).mean(axis=1)
+        centre = 1 / corners
+        few, many = ((lattice(corners, k) / k - centre) * 0.99 + centre for k in (2, 8))
+        cut = (self._holds(condition, cells, vertices, few) != chosen[:, None]).any(axis=1)
+        shares[cut] = self._holds(condition, cells[cut], vertices[cut], many).mean(axis=1)
         return np.asarray(shares, dtype=float)
 
     @staticmethod
@@ -137,9 +129,8 @@ class PlaceResolver:
             low, high = self._mesh.points.min(axis=0), self._mesh.points.max(axis=0)
             spans = " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(low, high, strict=True))
             what = "cell" if kind == "cell" else "boundary facet"
-            raise InputError(
-                f"the place is empty: no {what} meets {text!r}; the mesh spans {spans}"
-            )
+            cause = f"no {what} meets {text!r}; the mesh spans {spans}"
+            raise InputError(f"the place is empty: {cause}")
         return np.asarray(chosen)
 
     def _holds(self, condition: Expr, cells: Indices, vertices: Indices, at: Floats) -> Mask:
@@ -155,14 +146,13 @@ class PlaceResolver:
         if gap.parameters or gap.in_time:
             raise InputError("a place cannot depend on the parameters or on time")
 
-        def at_corners(corners: Indices) -> Floats:
-            cell_points = in_simplices(cells, corners, np.eye(corners.shape[1]))
-            return self._fields.at(cell_points)(gap).reshape(corners.shape)
+        def gap_at(simplices: Indices, barycentric: Floats) -> Floats:
+            cell_points = in_simplices(cells, simplices, barycentric)
+            return self._fields.at(cell_points)(gap).reshape(len(cells), len(barycentric))
 
-        inside = self._fields.at(in_simplices(cells, vertices, at))(gap).reshape(
-            len(cells), len(at)
-        )
-        on_cell, on_own = at_corners(self._mesh.cells[cells]), at_corners(vertices)
+        inside = gap_at(vertices, at)
+        on_cell = gap_at(self._mesh.cells[cells], np.eye(self._mesh.dimension + 1))
+        on_own = gap_at(vertices, np.eye(vertices.shape[1]))
         across_cell = np.ptp(on_cell, axis=1, keepdims=True)
         allowed = _EQUAL_WITHIN * across_cell
         if vertices.shape[1] == self._mesh.dimension:

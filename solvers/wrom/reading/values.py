@@ -46,10 +46,10 @@ class ValueReader:
     def __init__(
         self, mesh: Mesh, space: ParameterSpace, time: TimeGrid, tables: schema.Tables
     ) -> None:
+        self.mesh, self.space, self.time = mesh, space, time
         self.fields = FieldTable(mesh)
         self.mesh_fields = dict(mesh.fields)
         self.approximations: list[Approximation] = []
-        self._space, self._time = space, time
         self._interpolate = Interpolator(self.fields, space, time.times, tables.interpolation)
         self.vectors: set[str] = set()  # the names of the mesh's vector fields
         self.names = self._mesh_fields()
@@ -64,12 +64,12 @@ class ValueReader:
 
     def of_parameters(self, value: schema.Scalar, *coordinates: str) -> Expr:
         """Parse a value that may use constants, parameters and the `coordinates`, but no field."""
-        symbols = {name: symbol(name) for name in (*coordinates, *self._space.names)}
+        symbols = {name: symbol(name) for name in (*coordinates, *self.space.names)}
         return parse(value, self.constants | symbols)
 
     def add_random_field(self, name: str, field: schema.RandomField) -> float:
         """Make `name` stand for the field's expansion. Return the fraction of variance kept."""
-        mean, mesh = parse(field.mean, self.names), self.fields.mesh
+        mean, mesh = parse(field.mean, self.names), self.mesh
         coefficients = coefficient_names(name, field.terms)
         # A refined mesh keeps the modes of the one that it came from, under these names.
         described = field.model_dump(exclude={"mean", "distribution", "cut"}, exclude_none=True)
@@ -88,7 +88,7 @@ class ValueReader:
     def parsed(
         self,
         key: str,
-        value: schema.Value | Expr,
+        value: schema.Value,
         cell_points: CellPoints,
         *,
         timed: bool = False,
@@ -101,34 +101,26 @@ class ValueReader:
         """
         with located(key):
             names = self.names | (self._unknown if states else {})
-            if timed and not self._time.is_steady:
+            if timed and not self.time.is_steady:
                 names[TIME] = symbol(TIME) if instant is None else number(instant)
             if isinstance(value, list):
                 expression = self._by_region(value, names, cell_points)
             else:
-                expression = value if isinstance(value, Expr) else parse(value, names)
+                expression = parse(value, names)
             evaluator = self.fields.at(cell_points.thinned(20_000))
             if STATE not in expression.symbols:
-                check_finite(expression, evaluator, self._space, self._time)
+                check_finite(expression, evaluator, self.space, self.time)
             for state in states if STATE in expression.symbols else ():
                 with located(f"for state = {state:g}"):
                     fixed = substitute(expression, {STATE: state})
-                    check_finite(fixed, evaluator, self._space, self._time)
+                    check_finite(fixed, evaluator, self.space, self.time)
             return expression
 
     def read(
-        self,
-        key: str,
-        value: schema.Value | Expr,
-        cell_points: CellPoints,
-        *,
-        timed: bool = False,
-        instant: float | None = None,
+        self, key: str, value: schema.Value, cell_points: CellPoints, *, timed: bool = False
     ) -> Coefficient:
         """Parse a value as `parsed` does, and return it with its affine decomposition."""
-        return self.decompose(
-            key, self.parsed(key, value, cell_points, timed=timed, instant=instant), cell_points
-        )
+        return self.decompose(key, self.parsed(key, value, cell_points, timed=timed), cell_points)
 
     def decompose(
         self, key: str, expression: Expr, cell_points: CellPoints, *, may_leave: bool = False
@@ -145,8 +137,8 @@ class ValueReader:
                 if not may_leave:
                     raise
                 left.append(part)
-                middle = self._space.named(self._space.box_sample(1)[0])
-                return {ONE: substitute(part, middle | {TIME: self._time.times[0]})}
+                middle = self.space.named(self.space.box_sample(1)[0])
+                return {ONE: substitute(part, middle | {TIME: self.time.times[0]})}
             self.approximations.append(Approximation(key, len(terms), error))
             return terms
 
@@ -162,10 +154,10 @@ class ValueReader:
         """Tell whether an exact affine decomposition is free of overflow and cancellation."""
         if set(terms) <= {ONE} or all(shape.is_number for shape in terms.values()):
             return True
-        points, evaluator = self._space.box_sample(32), self.fields.at(cell_points.thinned(2000))
-        times = np.linspace(self._time.times[0], self._time.end, 32)
-        samples = np.column_stack([np.resize(points, (32, len(self._space))), times])
-        thetas = Tape.record(list(terms), [*self._space.names, TIME]).table(samples)
+        points, evaluator = self.space.box_sample(32), self.fields.at(cell_points.thinned(2000))
+        times = np.linspace(self.time.times[0], self.time.end, 32)
+        samples = np.column_stack([np.resize(points, (32, len(self.space))), times])
+        thetas = Tape.record(list(terms), [*self.space.names, TIME]).table(samples)
         shapes = np.array([evaluator(shape) for shape in terms.values()])
         if not all(np.abs(each).max(initial=0) < 1e60 for each in (thetas, shapes)):
             return False  # exp((x - a)/w) can overflow, for instance
@@ -174,7 +166,7 @@ class ValueReader:
 
     def _mesh_fields(self) -> dict[str, Expr]:
         """Return the mesh's fields by name. Of two with one name, that on the vertices wins."""
-        mesh, names = self.fields.mesh, {}
+        mesh, names = self.mesh, {}
         kinds = ((mesh.cell_fields, self.fields.add_cellwise), (mesh.fields, self.fields.add_nodal))
         for fields, add_field in kinds:
             for name, values in fields.items():
@@ -195,12 +187,11 @@ class ValueReader:
         self, pieces: list[schema.Piece], names: dict[str, Expr], cell_points: CellPoints
     ) -> Expr:
         """Join values that go by region into one. Where regions overlap, the later one wins."""
-        mesh = self.fields.mesh
-        piece_of_cell = np.full(len(mesh.cells), -1)
+        piece_of_cell = np.full(len(self.mesh.cells), -1)
         for index, piece in enumerate(pieces):
             piece_of_cell[self.places.cells(piece.region)] = index
         if len(bare := cell_points.holders[piece_of_cell[cell_points.holders] < 0]):
-            centre = format_point(mesh.points[mesh.cells[bare[0]]].mean(axis=0))
+            centre = format_point(self.mesh.points[self.mesh.cells[bare[0]]].mean(axis=0))
             raise InputError(f'no region holds the cell at {centre}; begin with region = "all"')
         inside = [self.fields.add_indicator(piece_of_cell == k) for k in range(len(pieces))]
         return add(

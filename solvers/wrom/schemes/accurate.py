@@ -11,6 +11,7 @@ from wrom.mesh.mesh import Facets, format_point
 from wrom.problem.flow import open_inflow
 from wrom.problem.problem import Problem
 from wrom.problem.time import FILTERED_MIDPOINT, MIDPOINT
+from wrom.problem.values import positions_of
 from wrom.schemes.bounded_tau import BoundedTau
 from wrom.schemes.inlets import InletTerms
 from wrom.schemes.nitsche import WEAK
@@ -61,14 +62,13 @@ def _advice(problem: Problem, scheme: Scheme, _points: Floats) -> list[str]:
             f"long steps the state rings there; for {', '.join(at_instants)}, take more "
             "time.steps or state accuracy.tolerance"
         )
-    mesh = problem.mesh
-    walls = [mesh.find_facets(part.facets.vertices) for part in problem.dirichlet]
+    walls = positions_of([part.facets for part in problem.dirichlet], problem.mesh)
     on_walls = [
         f"outputs.{name}"
         for name, output in problem.outputs.items()
         if isinstance(output.where, Facets)
         and output.field != "control"
-        and any(np.isin(mesh.find_facets(output.where.vertices), each).any() for each in walls)
+        and np.isin(problem.mesh.find_facets(output.where.vertices), walls).any()
     ]
     if on_walls:
         remarks.append(

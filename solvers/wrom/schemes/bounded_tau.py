@@ -19,7 +19,7 @@ from wrom.fem.batch import CellBatch, MappedPoints
 from wrom.mesh.cell_points import CellPoints, centres, probing
 from wrom.mesh.mesh import Mesh
 from wrom.operators.affine import AffineSum
-from wrom.problem.calculus import HAT_GRADIENTS, dot, physical
+from wrom.problem.calculus import HAT_GRADIENTS, dot
 from wrom.problem.problem import Problem
 
 _SLACK = np.log(1.5)
@@ -98,21 +98,18 @@ class BoundedTau:
     def _table(self, cells: Indices, map_index: int) -> _Table:
         """Tabulate τ from cell means of the squared rates, which bound it at stagnation points."""
         cell_points = probing(cells, self._problem.mesh.cells[cells])
-        flow, *others = (
-            sum(self._squared(each, len(cell_points)) for each in group)
-            for group in self._rates(cell_points, map_index)
-        )
+        rates, count = self._rates(cell_points, map_index), len(cell_points)
+        squares = [sum(self._squared(each, count) for each in group) for group in rates]
         by_cell = (len(cells), self._problem.mesh.dimension + 2, len(self._box_sample))
-        flow, whole = (
-            np.reshape(each, by_cell).mean(axis=1).T.copy() for each in (flow, sum(others, flow))
-        )
+        flow = np.reshape(squares[0], by_cell).mean(axis=1).T.copy()
+        whole = np.reshape(sum(squares[1:], squares[0]), by_cell).mean(axis=1).T.copy()
         return _Table(-np.log(whole) / 2, flow > _FLOW_DOMINATES * whole)
 
     def _rates(self, cell_points: CellPoints, map_index: int) -> list[list[AffineSum]]:
         """Return groups of rates whose squares sum to 1/τ². Those of the flow come first."""
         problem, k, d = self._problem, self._degree, self._problem.mesh.dimension
         points, equation = MappedPoints(problem, cell_points, map_index), problem.equation
-        slopes = [physical(each) for each in HAT_GRADIENTS[: d + 1]]
+        slopes = HAT_GRADIENTS[: d + 1]
         # G holds d of the d + 1 slopes. The mean over that choice is free of the corners' order.
         diffusion = add(map(equation.diffusion.along, slopes)) * (d / (d + 1))
         return [
@@ -135,9 +132,7 @@ def _tau_at(rates: list[list[AffineSum]], index: int, count: int) -> Expr:
     squares = []
     for group in rates:
         thetas = AffineSum.sum(group).thetas
-        rows = [
-            dict(zip(each.thetas, each.stacked(count)[:, index], strict=True)) for each in group
-        ]
+        rows = [dict(zip(k.thetas, k.stacked(count)[:, index], strict=True)) for k in group]
         matrix = np.array([[row.get(theta, 0.0) for theta in thetas] for row in rows])
         for row in np.linalg.qr(matrix, mode="r") if thetas else ():
             kept = np.where(np.abs(row) > 1e-13 * np.abs(matrix).max(axis=0), row, 0)

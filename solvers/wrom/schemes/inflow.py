@@ -10,11 +10,11 @@ import numpy as np
 from wrom.algebra.expression import Expr, add, apply
 from wrom.base.arrays import Floats, Mask
 from wrom.fem.batch import MappedPoints
-from wrom.mesh.cell_points import probing
 from wrom.mesh.mesh import Facets
 from wrom.operators.affine import AffineSum
 from wrom.problem.calculus import CONORMAL, dot
 from wrom.problem.problem import Problem
+from wrom.problem.values import probes_of
 from wrom.sampling.space import ParameterSpace
 
 _MOST_DIRECTIONS = 12
@@ -34,9 +34,7 @@ class InflowCoefficient:
         self._outflow, self._bounds = outflow_of(problem), {}
         maps = problem.geometry.map_of_cell[facets.cells]
         for index in np.unique(maps).tolist():
-            probes = probing(facets.cells[maps == index], facets.vertices[maps == index]).thinned(
-                4000
-            )
+            probes = probes_of(facets[maps == index], problem.mesh).thinned(4000)
             sample = MappedPoints(problem, probes, index).evaluate(self._outflow)
             self._bounds[index] = InflowBound(sample, problem.space)
 

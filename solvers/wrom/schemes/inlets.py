@@ -26,21 +26,12 @@ from wrom.fem.batch import CellBatch, MappedPoints, Operands
 from wrom.fem.sampled import SampledCoefficients, fade_in, mean_speed
 from wrom.mesh.cell_points import CellPoints, probing
 from wrom.operators.affine import AffineSum
-from wrom.problem.calculus import (
-    PHI,
-    REFERENCE_NORMAL,
-    P,
-    affine_part,
-    dot,
-    operand,
-    reference_grad,
-)
+from wrom.problem.calculus import PHI, REFERENCE_NORMAL, P, affine_part, operand, tangential_product
 from wrom.problem.problem import Problem
 from wrom.problem.statement import Integral
 
-_OMEGA, _TRANSFER, _ALONG = (
-    operand(f"inlet {name}") for name in ("weight", "transfer", "diffusion")
-)
+_OMEGA, _TRANSFER = operand("inlet weight"), operand("inlet transfer")
+_ALONG = operand("inlet diffusion")
 _WIGGLES = 1 / 8  # twice their greatest growth while the flow passes one node
 _SWEPT = 1 / 4  # the fraction of the flow along the inlet that counts against that
 
@@ -63,11 +54,8 @@ class InletTerms:
 
     def integral(self) -> Integral:
         """Return the inlet terms but that of c φ - g, which the problem's flux has by `test`."""
-        across = [dot(REFERENCE_NORMAL, reference_grad(v)) for v in (PHI, P)]
-        along = dot(reference_grad(PHI), reference_grad(P)) - across[0] * across[1]
-        return Integral(
-            self._problem.equation.normal_flux(PHI) * self.test + _ALONG * along, self.facets
-        )
+        flux = self._problem.equation.normal_flux(PHI)
+        return Integral(flux * self.test + _ALONG * tangential_product(PHI, P), self.facets)
 
     def operands(self) -> Operands:
         return {_OMEGA: self._omega, _TRANSFER: self._transfer, _ALONG: self._diffusion_along}
@@ -90,19 +78,15 @@ class InletTerms:
         decay = sampled(problem.equation.reaction.expression) + inflow * sampled.transfer / gamma
         sideways = np.sqrt((np.vecdot(sampled.velocity, sampled.velocity) - inflow**2).clip(min=0))
         lacking = _WIGGLES * inflow - length * decay.clip(min=0) - _SWEPT * sideways
-        return AffineSum(
-            [(self._speed, sampled.majorant(self._speed, share * lacking * spacing**2))]
-        )
+        diffusion = sampled.majorant(self._speed, share * lacking * spacing**2)
+        return AffineSum([(self._speed, diffusion)])
 
     def _transfer(self, points: MappedPoints) -> AffineSum:
         """Return Robin's c. A nonlinear flux adds its slope at the typical state."""
+        fluxes = self._problem.fluxes
         sampled = SampledCoefficients(self._problem, points.cell_points)
-        parts = [
-            points.sample(each.transfer, sampled.lie_on(each.facets))
-            for each in self._problem.fluxes
-            if each.transfer
-        ]
-        nonlinear = any(each.value.remainder != ZERO for each in self._problem.fluxes)
+        parts = [points.sample(k.transfer, sampled.lie_on(k.facets)) for k in fluxes if k.transfer]
+        nonlinear = any(each.value.remainder != ZERO for each in fluxes)
         return AffineSum.sum(parts + [AffineSum.fixed(sampled.nonlinear_transfer[0])] * nonlinear)
 
     def _weights(self, sampled: SampledCoefficients) -> Floats:
@@ -135,11 +119,8 @@ class InletTerms:
 
     def _stiffness(self, cell_point: CellPoints) -> Expr:
         """Return 2 (γ/H)² + c² at one point on a facet, as a function of the parameters."""
-        problem = self._problem
-        points = MappedPoints(problem, cell_point, 0)
-        across = points.evaluate(problem.equation.diffusion.along(REFERENCE_NORMAL))
-        gamma, transfer = (
-            each.map(lambda values: values[0]).as_expression()
-            for each in (across, self._transfer(points))
-        )
+        points = MappedPoints(self._problem, cell_point, 0)
+        across = points.evaluate(self._problem.equation.diffusion.along(REFERENCE_NORMAL))
+        gamma = across.map(lambda values: values[0]).as_expression()
+        transfer = self._transfer(points).map(lambda values: values[0]).as_expression()
         return (gamma * (self._degree / float(points.heights[0]))) ** 2 * 2 + transfer**2

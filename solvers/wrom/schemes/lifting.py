@@ -4,18 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from wrom.algebra.expression import (
-    STEP,
-    STEP_END,
-    STEP_START,
-    TIME,
-    ZERO,
-    Expr,
-    apply,
-    multiply,
-    substitute,
-    symbol,
-)
+from wrom.algebra.expression import ZERO
 from wrom.base.arrays import Indices
 from wrom.errors import InputError
 from wrom.fem.assembler import Assembler
@@ -43,9 +32,8 @@ class Lifting:
 
     def __init__(self, problem: Problem, index_map: IndexMap, parts: Sequence[Facets]) -> None:
         self._time, self._index_map, terms = problem.time, index_map, []
-        part_of_node = _part_of_node(
-            index_map.size, (index_map.dofmap.of(k.vertices) for k in parts)
-        )
+        nodes = (index_map.dofmap.of(each.vertices) for each in parts)
+        part_of_node = _part_of_node(index_map.size, nodes)
         self.free = part_of_node < 0
         for index, part in enumerate(problem.dirichlet):
             if not len(fixed := np.flatnonzero(part_of_node == index)):
@@ -69,30 +57,18 @@ class Lifting:
     def impose(self, blocks: Mapping[str, AffineSum]) -> dict[str, AffineSum]:
         if self.free.all():
             return {}
-        index_map, lifting = self._index_map, self.lifting
+        index_map, time, lifting = self._index_map, self._time, self.lifting
         state = blocks["state_load"] - index_map.multiply_terms(blocks["state_operator"], lifting)
         adjoint = blocks["adjoint_load"] - index_map.multiply_terms(blocks["observation"], lifting)
-        if not self._time.is_steady:
-            change = AffineSum((self._change(theta), values) for theta, values in lifting)
-            state -= index_map.multiply_terms(
-                blocks["state_mass"] * (1 / self._time.mean_step), change
-            )
+        if not time.is_steady:  # at t = 0 the initial state takes the lifting's place
+            change = AffineSum((time.increment(theta), values) for theta, values in lifting)
+            state -= index_map.multiply_terms(blocks["state_mass"] * (1 / time.mean_step), change)
         free = self.free[index_map.slice]
-        loads = {"state_load": state, "adjoint_load": adjoint}
-        changed = {name: terms.map(lambda load: load * free) for name, terms in loads.items()}
-        return changed | {
-            "terminal": blocks["terminal"] * AffineSum.fixed(self.free[index_map.rows])
+        return {
+            "state_load": state.map(lambda load: load * free),
+            "adjoint_load": adjoint.map(lambda load: load * free),
+            "terminal": blocks["terminal"] * AffineSum.fixed(self.free[index_map.rows]),
         }
-
-    def _change(self, theta: Expr) -> Expr:
-        """Give θ at a step's end less θ at its start, where the first step starts from 0.
-
-        At t = 0 the initial state takes the lifting's place.
-        """
-        timed = multiply(factor for factor in theta.factors if factor.in_time)
-        first, last = (substitute(timed, {TIME: symbol(each)}) for each in (STEP_START, STEP_END))
-        last = timed if self._time.rule.stage == 1 else last
-        return theta / timed * (last - apply("where", symbol(STEP), first, ZERO))
 
 
 def _strong(problem: Problem, index_map: IndexMap) -> Lifting:

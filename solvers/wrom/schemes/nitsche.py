@@ -28,7 +28,7 @@ from wrom.operators.nonaffine import NonAffineTerm
 from wrom.problem.calculus import FACET_SCALE, NORMAL, PHI, P, affine_part, dot, operand
 from wrom.problem.problem import Problem
 from wrom.problem.statement import Integral
-from wrom.problem.values import Support
+from wrom.problem.values import Support, positions_of
 from wrom.schemes.inflow import InflowCoefficient
 from wrom.schemes.inlets import InletTerms
 from wrom.schemes.inner_facets import crossed_inner_facets
@@ -71,22 +71,17 @@ class Nitsche(Lifting):
         The velocity is taken midway between the state and the data, where a shock between the
         two has its speed. What the affine penalty lacks fades out with the cell's Péclet number.
         """
-        problem = self._problem
+        problem, eta = self._problem, self._problem.equation.velocity
         walls = list(zip(problem.dirichlet, self._sides, strict=True))
         for part, facets in walls[: -1 if problem.control.sets_value else None]:
             if not (problem.has_nonlinear_flow and len(facets)):
                 continue
             points, data = QuadratureSymbols(assembler, facets, nanson=True), part.value.expression
             midway = {STATE: (PHI + data) / 2}
-            velocity = [
-                substitute(joined(k.terms) + eased(k), midway) for k in problem.equation.velocity
-            ]
+            velocity = [substitute(joined(k.terms) + eased(k), midway) for k in eta]
             lacking = points.bind(-dot(velocity, NORMAL) - _INFLOW)
-            peclet = (
-                lacking
-                / points.bind(affine_part(self._diffusive_penalty))
-                * (1.5 * (self._degree + 1))
-            )
+            diffusive = points.bind(affine_part(self._diffusive_penalty))
+            peclet = lacking / diffusive * (1.5 * (self._degree + 1))
             weight = lacking * fade_in_expression(peclet) * points.measure
             tests = {STATE: weight * (PHI - data)} | ({ADJOINT: weight * P} if adjoint else {})
             yield points.term(Integrand([], tests, {}), self.lifting)
@@ -106,7 +101,7 @@ def _leaves(mesh: Mesh, parts: Sequence[Facets], support: Support) -> Support:
 
 
 def _without(mesh: Mesh, parts: Sequence[Facets], facets: Facets) -> Facets:
-    covered = mesh.find_facets(Facets.joined([mesh.no_facets, *parts]).vertices)
+    covered = positions_of(parts, mesh)
     return mesh.facets[0][np.setdiff1d(mesh.find_facets(facets.vertices), covered)]
 
 

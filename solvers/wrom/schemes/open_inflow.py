@@ -36,9 +36,8 @@ class OpenInflowDamping:
             shares[moved] = self._share(MappedPoints(problem, probes[moved], index))
         entered = facets[shares.reshape(len(facets), problem.mesh.dimension + 1).any(axis=1)]
         self._inflow = InflowCoefficient(problem, entered)
-        self.integral = Integral(
-            _WEIGHT * dot(reference_grad(PHI), reference_grad(P)), entered, nanson=True
-        )
+        form = dot(reference_grad(PHI), reference_grad(P))
+        self.integral = Integral(_WEIGHT * form, entered, nanson=True)
 
     def operands(self) -> Operands:
         return {_WEIGHT: self._weight}

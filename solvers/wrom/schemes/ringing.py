@@ -52,9 +52,8 @@ def ringing(problem: Problem, degree: int) -> Ringing:
     diffusive = (np.vecdot(flow, flow) ** 2 <= allowed * everywhere.diffusion_along(flow)).all(1)
     if not (lasts & diffusive).any():
         return Ringing.NONE  # the flow's own error in time is the larger
-    can_filter = (
-        diffusive.all() and time.steps >= FILTERED_STAGES and not problem.has_nonlinear_flow
-    )
+    has_enough_steps = time.steps >= FILTERED_STAGES
+    can_filter = diffusive.all() and has_enough_steps and not problem.has_nonlinear_flow
     return Ringing.FILTERED if can_filter else Ringing.LEFT
 
 
@@ -71,9 +70,8 @@ def _excited_cells(problem: Problem, wall: Boundary, inside: Floats) -> Indices:
         holds = sampled.transfer * np.linalg.norm(slopes, axis=2) > sampled.diffusion_along(slopes)
     else:
         holds = np.ones_like(misfit)
-    return np.asarray(
-        sampled.cell_points.cells[((misfit | jumps_in_time(value)) & holds).any(axis=0)]
-    )
+    excited = ((misfit | jumps_in_time(value)) & holds).any(axis=0)
+    return np.asarray(sampled.cell_points.cells[excited])
 
 
 def _range(inside: Floats, on_wall: Floats) -> Floats:
