@@ -101,9 +101,8 @@ class _Remainder:
 
         def keep(block: Floats, row_run: range, column_run: range) -> None:
             both = np.intersect1d(mine, row_run).astype(int)
-            rows[both - mine.start, column_run.start : column_run.stop] = block[
-                both - row_run.start
-            ]
+            columns = slice(column_run.start, column_run.stop)
+            rows[both - mine.start, columns] = block[both - row_run.start]
 
         for index, run in enumerate(self._runs):
             vectors = self._block(run)

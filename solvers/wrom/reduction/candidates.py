@@ -77,9 +77,8 @@ def _chances(
                 row[chunk] += np.nan_to_num(each**2, posinf=0).sum(axis=1)
     sizes = np.sqrt(squares) * counted * quadrature.weights.sum(axis=1, keepdims=True)
     sums = total(comm, sizes.sum(axis=(1, 2)))
-    shares = np.tensordot(1 / np.where(sums > 0, sums, np.inf), sizes, 1) / max(
-        1, int((sums > 0).sum())
-    )
+    nonzero = max(1, int((sums > 0).sum()))
+    shares = np.tensordot(1 / np.where(sums > 0, sums, np.inf), sizes, 1) / nonzero
     per_simplex = quadrature.weights.shape[1]
     chances = (_EVEN / count + (1 - _EVEN) * shares / per_simplex) * counted
     for _ in range(4):  # what a chance would have above 1 goes to the others
@@ -92,9 +91,8 @@ def _drawn(labels: Indices, chances: Floats) -> tuple[Indices, ...]:
     _, width, steps = chances.shape
     found = []
     for step in range(steps):
-        mixed = (
-            labels[:, None].astype(np.uint64) * width + np.arange(width, dtype=np.uint64)
-        ) * steps + step
+        places = np.arange(width, dtype=np.uint64)
+        mixed = (labels[:, None].astype(np.uint64) * width + places) * steps + step
         for odd in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93, 0xD6E8FEB86659FD93):
             mixed = (mixed ^ mixed >> 32) * odd + 1
         simplex, within = np.nonzero(mixed / 2.0**64 < chances[:, :, step])

@@ -39,18 +39,16 @@ def for_every_n(system: ReducedSystem, points: Floats) -> Iterator[NestedSolutio
     if apart == most or not len(points):
         return
     solver = TruncatedSystem(replace(system, condensable=False), most)
-    first_use = np.concatenate(
-        [np.searchsorted(each, np.arange(each[-1]), side="right") for each in system.sizes.T]
-    )
+    by_field = [np.searchsorted(each, np.arange(each[-1]), side="right") for each in system.sizes.T]
+    first_use = np.concatenate(by_field)
     size, order = len(first_use), np.argsort(first_use, kind="stable")
     ends, later = system.sizes[apart:].sum(axis=1), np.arange(apart, most) + 1
     rows = np.concatenate([order, np.arange(size, len(solver.matrices))])
     terms = solver.matrices.transpose(1, 0, 2).take(rows, axis=1).take(order, axis=2)
     for some in np.array_split(numbers, min(len(points), 1 + len(points) * size**2 // _NUMBERS)):
         of_terms, of_loads = np.split(system.thetas.table(points[some]), [len(terms)], axis=1)
-        pairs = zip(
-            np.tensordot(of_terms, terms, 1), (of_loads @ solver.loads)[:, rows], strict=True
-        )
+        loads = (of_loads @ solver.loads)[:, rows]
+        pairs = zip(np.tensordot(of_terms, terms, 1), loads, strict=True)
         with np.errstate(all="ignore"):
             solved = np.vstack([solve_leading(matrix, load, ends) for matrix, load in pairs])
         taken = np.repeat(some, len(later))
@@ -85,9 +83,8 @@ def _eliminate(table: Floats, ends: Indices, unknowns: Floats) -> None:
         stop = ends[last - 1]
         columns, tails = table[:, : stop - done], np.zeros((last - first, stop - done))
         for tail, end in zip(tails, ends[first:last], strict=True):
-            tail[: end - done] = np.linalg.solve(
-                columns[done:end, : end - done], table[done:end, -1]
-            )
+            count = end - done
+            tail[:count] = np.linalg.solve(columns[done:end, :count], table[done:end, -1])
         unknowns[first:last] = 0
         unknowns[first:last, :done] = table[:done, -1] - tails @ columns[:done].T
         unknowns[first:last, done:stop] = tails

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ from wrom.quantities.separation import TimeSeparation
 from wrom.reduction.spaces import Bases, basis_names
 
 UNKNOWNS = ("control", "state", "adjoint")  # this order lets LU go without pivoting
+
+
+class _Tests(NamedTuple):
+    """These are an equation's test vectors, and their rows in the reduced matrix."""
+
+    vectors: Floats
+    rows: np.ndarray
 
 
 def project(
@@ -43,38 +51,29 @@ def project(
     places = {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(UNKNOWNS)}
     expansion = TrialSpaces(trial, places if apart else places | {"control": places["adjoint"]})
     size, sketches = expansion.size, _sketches(truth, functionals)
-    sketched = {
-        name: np.arange(SKETCH_ROWS) + size + k * SKETCH_ROWS for k, name in enumerate(UNKNOWNS)
-    }
+    sketched = {f: np.arange(SKETCH_ROWS) + size + k * SKETCH_ROWS for k, f in enumerate(UNKNOWNS)}
     galerkin = {name: np.arange(size)[places[name]] for name in FIELDS}
-    assembly = _Assembly(
-        expansion, size + len(FIELDS) * SKETCH_ROWS, separation, functionals.control
-    )
+    assembly = _Assembly(truth, expansion, separation, functionals.control)
 
     both = {
-        name: (
-            np.concatenate([trial[name], sketches[name]]),
-            np.append(galerkin[name], sketched[name]),
-        )
-        for name in ("state", "adjoint")
+        f: _Tests(np.concatenate([trial[f], sketches[f]]), np.append(galerkin[f], sketched[f]))
+        for f in ("state", "adjoint")
     }
     matrix, load = assembly.equations(truth, both)
     del both
     stiffness = {theta: np.diag(array)[ends[1] :].mean() for theta, array in matrix}
     is_sketch = np.arange(assembly.rows) >= size
     gap = AffineSum.fixed((truth.index_map.rows == truth.index_map.columns) * 1.0)
-    gradient, given = assembly.gradient(truth, gap, sketches["control"], sketched["control"])
-    mass = (
-        functionals.control_mass
-        if control.is_adjoint
-        else AffineSum.fixed(functionals.products["control"].entries)
-    )
+    gradient, given = assembly.gradient(gap, _Tests(sketches["control"], sketched["control"]))
+    mass = functionals.control_mass
+    if not control.is_adjoint:
+        mass = AffineSum.fixed(functionals.products["control"].entries)
     fixed = control.optimizes and all(theta == ONE for theta, _ in functionals.control.of_adjoint)
     condensable = apart and fixed and len(mass) == 1
     if apart:
         mass = AffineSum((ONE, entries) for _, entries in mass) if condensable else mass
         galerkin_rows = assembly.gradient(
-            truth, mass, trial["control"] * truth.time.scales, galerkin["control"]
+            mass, _Tests(trial["control"] * truth.time.scales, galerkin["control"])
         )
         gradient, given = gradient + galerkin_rows[0], given + galerkin_rows[1]
     quantities = project_quantities(truth, functionals, expansion, separation)
@@ -83,7 +82,7 @@ def project(
     for method, system in systems.items():
         own_matrix, own_load = matrix, load
         if system is not truth:
-            tests = {name: (trial[name], galerkin[name]) for name in ("state", "adjoint")}
+            tests = {f: _Tests(trial[f], galerkin[f]) for f in ("state", "adjoint")}
             own_matrix, own_load = assembly.equations(system, tests)
             own_matrix += matrix * AffineSum.fixed(is_sketch[:, None])
             own_load += load.map(lambda array: array * is_sketch)
@@ -111,83 +110,67 @@ class _Assembly:
     """The assembly projects one block at a time, into terms of the reduced matrix's full size."""
 
     def __init__(
-        self, expansion: TrialSpaces, rows: int, separation: TimeSeparation, control: NodalControl
+        self,
+        truth: OptimalitySystem,
+        expansion: TrialSpaces,
+        separation: TimeSeparation,
+        control: NodalControl,
     ) -> None:
-        self._expansion = expansion
-        self.rows = rows
-        self._separation = separation
-        self._control = control
-        self._is_adjoint = control.problem.control.is_adjoint
+        self._index_map, self._time = truth.index_map, truth.time  # every method's system has these
+        self._expansion, self._separation = expansion, separation
+        self._control, self._is_adjoint = control, control.problem.control.is_adjoint
+        self.rows = expansion.size + len(FIELDS) * SKETCH_ROWS
 
     def equations(
-        self, system: OptimalitySystem, tests: Mapping[str, tuple[Floats, np.ndarray]]
+        self, system: OptimalitySystem, tests: Mapping[str, _Tests]
     ) -> tuple[AffineSum, AffineSum]:
         """Project the state and adjoint equations. `tests` has each one's vectors and rows."""
         state, adjoint = tests["state"], tests["adjoint"]
         # Any other control's unknowns only follow the adjoint's, to give its field.
         driver = "control" if self._is_adjoint else "adjoint"
-        actuation = outer_products(
-            system.index_map, system.actuation.loads, system.actuation.sensors
-        )
-        actuation = [] if system.actuation.proximal_map else actuation  # limits make it non-affine
-        actuated = self._mapped(system, actuation, *state, "adjoint", system.time.scales)
-        terminal = [(theta, partial(_at_the_end, system, each)) for theta, each in system.terminal]
+        maps = outer_products(self._index_map, system.actuation.loads, system.actuation.sensors)
+        maps = [] if system.actuation.proximal_map else maps  # limits make them non-affine
+        actuated = self._mapped(maps, state, "adjoint", self._time.scales)
+        terminal = [(theta, partial(self._at_the_end, each)) for theta, each in system.terminal]
         matrix = AffineSum.sum([
-            self._block(system, system.state_operator, *state, "state", system.state_mass),
-            self._block(system, system.control * -(system.alpha**-1), *state, driver),
+            self._block(system.state_operator, state, "state", system.state_mass),
+            self._block(system.control * -(system.alpha**-1), state, driver),
             actuated * -(system.alpha**-1),
-            self._mapped(system, terminal, *adjoint, "state"),
-            self._block(system, system.observation, *adjoint, "state"),
-            self._block(
-                system, system.adjoint_operator, *adjoint, "adjoint", system.adjoint_mass
-            ),
+            self._mapped(terminal, adjoint, "state"),
+            self._block(system.observation, adjoint, "state"),
+            self._block(system.adjoint_operator, adjoint, "adjoint", system.adjoint_mass),
         ])  # fmt: skip
-        load = self._load(system, system.state_load, *state)
-        return matrix, load + self._load(system, system.adjoint_load, *adjoint)
+        load = self._load(system.state_load, state) + self._load(system.adjoint_load, adjoint)
+        return matrix, load
 
-    def gradient(
-        self, system: OptimalitySystem, mass: AffineSum, tests: Floats, rows: np.ndarray
-    ) -> tuple[AffineSum, AffineSum]:
+    def gradient(self, mass: AffineSum, tests: _Tests) -> tuple[AffineSum, AffineSum]:
         """Project the gradient equation, mass (α u - p) = 0 or the like, as matrix and load."""
-        matrix, control = self._block(system, mass, tests, rows, "control"), self._control
+        matrix = self._block(mass, tests, "control")
         if self._is_adjoint:
-            return matrix - self._block(system, mass, tests, rows, "adjoint"), AffineSum()
+            return matrix - self._block(mass, tests, "adjoint"), AffineSum()
         [(_, entries)] = mass
-        weighted = system.index_map.multiply(entries, tests)
-        matrix -= self._mapped(system, control.of_adjoint, weighted, rows, "adjoint")
-        return matrix, self._load(system, control.given, weighted, rows)
+        weighted = _Tests(self._index_map.multiply(entries, tests.vectors), tests.rows)
+        matrix -= self._mapped(self._control.of_adjoint, weighted, "adjoint")
+        return matrix, self._load(self._control.given, weighted)
 
     def _mapped(
-        self,
-        system: OptimalitySystem,
-        maps: AffineOperator,
-        tests: Floats,
-        rows: np.ndarray,
-        field: str,
-        scales: Floats | float = 1.0,
+        self, maps: AffineOperator, tests: _Tests, field: str, scales: Floats | float = 1.0
     ) -> AffineSum:
         trial = self._expansion.bases[field] * scales
-        return AffineSum(
-            (theta, self._placed(system.index_map.dots(tests, linear(trial)), rows, field))
-            for theta, linear in maps
-        )
+        return AffineSum((a, self._tested(linear(trial), tests, field)) for a, linear in maps)
 
-    def _placed(self, block: Floats, rows: np.ndarray, field: str) -> Floats:
+    def _tested(self, action: Floats, tests: _Tests, field: str) -> Floats:
+        """Test an operator's action on a field's basis, and put that block in its place."""
+        block = self._index_map.dots(tests.vectors, action)
         array = np.zeros((self.rows, self._expansion.size))
-        array[rows, self._expansion.places[field]] = block
+        array[tests.rows, self._expansion.places[field]] = block
         return array
 
     def _block(
-        self,
-        system: OptimalitySystem,
-        operator: AffineSum,
-        tests: Floats,
-        rows: np.ndarray,
-        field: str,
-        mass: AffineSum | None = None,
+        self, operator: AffineSum, tests: _Tests, field: str, mass: AffineSum | None = None
     ) -> AffineSum:
         """Project `operator` + `mass` ∂t, where time runs forward for the state, else backward."""
-        index_map, time, mass = system.index_map, system.time, mass or AffineSum()
+        index_map, time, mass = self._index_map, self._time, mass or AffineSum()
         trial, direction = self._expansion.bases[field], 1 if field == "state" else -1
         ghosts, couplings = index_map.ghosts(trial), dict(mass * time.coupling)
         if couplings:
@@ -201,30 +184,24 @@ class _Assembly:
                 action -= index_map.multiply(couplings[theta], before, ghosts_before)
             for a, profile in self._separation(theta):
                 weighted = action * profile if theta.in_time else action
-                terms.append((a, self._placed(index_map.dots(tests, weighted), rows, field)))
+                terms.append((a, self._tested(weighted, tests, field)))
         return AffineSum(terms)
 
-    def _load(
-        self, system: OptimalitySystem, load: AffineSum, tests: Floats, rows: np.ndarray
-    ) -> AffineSum:
-        index_map = system.index_map
-        by_step = np.zeros((len(load), self.rows, system.time.steps))
-        products = total(index_map.comm, load.stacked(len(index_map.owned)) @ tests)
-        by_step[:, rows] = products.transpose(1, 0, 2)
+    def _load(self, load: AffineSum, tests: _Tests) -> AffineSum:
+        index_map = self._index_map
+        by_step = np.zeros((len(load), self.rows, self._time.steps))
+        products = total(index_map.comm, load.stacked(len(index_map.owned)) @ tests.vectors)
+        by_step[:, tests.rows] = products.transpose(1, 0, 2)
         return AffineSum(
             (a, array @ profile)
             for theta, array in zip(load.thetas, by_step, strict=True)
             for a, profile in self._separation(theta)
         )
 
-
-def _at_the_end(system: OptimalitySystem, entries: Floats, states: Floats) -> Floats:
-    weights = system.time.final_weights
-    return (
-        system.index_map.multiply(entries, states @ weights[:, None])
-        * weights
-        / system.time.mean_step
-    )
+    def _at_the_end(self, entries: Floats, states: Floats) -> Floats:
+        weights = self._time.final_weights
+        observed = self._index_map.multiply(entries, states @ weights[:, None])
+        return observed * weights / self._time.mean_step
 
 
 def _sketches(system: OptimalitySystem, functionals: Functionals) -> dict[str, Floats]:

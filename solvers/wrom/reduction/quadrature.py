@@ -14,7 +14,7 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.parallel import on_root, total
 from wrom.online.gradient import linearized
-from wrom.online.quadrature import EmpiricalQuadrature, ReducedTerm
+from wrom.online.quadrature import EmpiricalQuadrature, FieldSlices, ReducedTerm
 from wrom.online.system import ReducedSystem, TruncatedSystem
 from wrom.operators.index_map import combine
 from wrom.operators.nonaffine import NonAffineOperator, StateAdjoint
@@ -66,7 +66,7 @@ def with_quadrature(
     measure = _FullQuadrature(nonaffine, modes, plain)
     spread = np.unique(np.linspace(0, len(points) - 1, _FIRST_SAMPLES).astype(int))
     samples = measure(points[spread], starts[spread][:, plain.used])
-    offered, signs = _offered(nonaffine, measure, samples), measure.signs()
+    offered, signs = _offered(measure, samples), measure.signs()
     whole = kept_whole(nonaffine, modes[0].shape[2])
 
     def using(parts: Sequence[ReducedTerm], known: SampleSolutions) -> ReducedSystem:
@@ -137,9 +137,8 @@ class _FullQuadrature:
         return SampleSolutions(points[kept], unknowns[kept], loads[kept], sums[kept])
 
 
-def _offered(
-    nonaffine: NonAffineOperator, measure: _FullQuadrature, samples: SampleSolutions
-) -> list[ReducedTerm]:
+def _offered(measure: _FullQuadrature, samples: SampleSolutions) -> list[ReducedTerm]:
+    nonaffine = measure.nonaffine
     some = slice(None, None, -(-len(samples.points) // _SCORED))
     fields = map(nonaffine.with_ghosts, measure.fields(samples.unknowns[some]))
     solutions = list(zip(samples.points[some], fields, strict=True))
@@ -162,7 +161,7 @@ def _fit(
     with np.errstate(all="ignore"):
         duals, by_sums = _duals(solver, samples, signs)
         target = by_sums @ samples.sums[:, :, None] - duals @ samples.loads[:, :, None]
-        blocks = [_columns(part, solver, samples, duals, by_sums) for part in parts]
+        blocks = [_columns(part, solver.places, samples, duals, by_sums) for part in parts]
     target = np.nan_to_num(target.ravel())
     for part, block, kept in zip(parts, blocks, whole, strict=True):
         target -= kept * part.weights[0] @ block
@@ -204,17 +203,11 @@ def _duals(
 
 
 def _columns(
-    part: ReducedTerm,
-    solver: TruncatedSystem,
-    samples: SampleSolutions,
-    duals: Floats,
-    by_sums: Floats,
+    part: ReducedTerm, places: FieldSlices, samples: SampleSolutions, duals: Floats, by_sums: Floats
 ) -> Floats:
     """Return each quadrature point's effect on the fit: (quadrature points, all samples' rows)."""
     found = np.empty((part.weights.shape[1], *duals.shape[:2]))
     for k, (point, unknowns) in enumerate(zip(samples.points, samples.unknowns, strict=True)):
-        values = part.values(part.tape, point, unknowns, solver.places)
-        found[:, k] = np.einsum(
-            "os,oqs->sq", values, part.influences(duals[k], by_sums[k], solver.places)
-        )
+        values = part.values(part.tape, point, unknowns, places)
+        found[:, k] = np.einsum("os,oqs->sq", values, part.influences(duals[k], by_sums[k], places))
     return np.nan_to_num(found, copy=False, posinf=0, neginf=0).reshape(len(found), -1)

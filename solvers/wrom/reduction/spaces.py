@@ -45,8 +45,6 @@ def build_bases(modes: Mapping[str, Floats], sobolev: InnerProduct) -> Bases:
     sizes = {field: np.minimum(levels, len(modes[field])) for field in FIELDS}
     level_of = np.concatenate([levels[: len(modes[field])] for field in ("state", "adjoint")])
     order = np.argsort(level_of, kind="stable")
-    together, kept = orthonormalize(
-        np.concatenate([modes["state"], modes["adjoint"]])[order], sobolev
-    )
+    both, kept = orthonormalize(np.concatenate([modes["state"], modes["adjoint"]])[order], sobolev)
     sizes["aggregated"] = np.searchsorted(level_of[order][kept], levels, side="right")
-    return Bases({**modes, "aggregated": together}, sizes)
+    return Bases({**modes, "aggregated": both}, sizes)

@@ -48,8 +48,5 @@ class TruncationCriterion:
         errors = quantity_errors(tested.values, self.values)
         fresh = solver.solve(self.space.draw(_FRESH_POINTS, *_FRESH_SEED)).indicator.max()
         estimated = [error_factor(tested.indicator, errors[name]) * fresh for name in self.of]
-        return float(
-            np.nan_to_num(
-                np.max([*estimated, *(errors[name].max() for name in self.of)]), nan=np.inf
-            )
-        )
+        measured = [errors[name].max() for name in self.of]
+        return float(np.nan_to_num(np.max(estimated + measured), nan=np.inf))

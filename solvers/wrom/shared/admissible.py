@@ -44,17 +44,15 @@ class AdmissibleControls:
         squares = [
             np.vdot(coefficients, each @ coefficients * self._lengths) / 2 for each in self._masses
         ]
-        return np.asarray(
-            self._of_squares @ squares + self._of_sizes @ self._integrals @ sizes @ self._lengths
-        )
+        sparsity_costs = self._of_sizes @ self._integrals @ sizes @ self._lengths
+        return np.asarray(self._of_squares @ squares + sparsity_costs)
 
     def control_cost_slopes(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Differentiate a weighted sum of the `control_costs` by their two arguments."""
         factors = zip(weights @ self._of_squares, self._masses, strict=True)
+        by_coefficients = sum(a * (each @ coefficients) for a, each in factors)
         by_sizes = (weights @ self._of_sizes @ self._integrals)[:, None]
-        return sum(
-            a * (each @ coefficients) for a, each in factors
-        ) * self._lengths, by_sizes * self._lengths
+        return by_coefficients * self._lengths, by_sizes * self._lengths
 
     def from_values(self, values: Floats) -> Floats:
         return np.reshape(spsolve(self.to_values, values), self.shape)

@@ -35,9 +35,8 @@ class ForwardProblem:
 
     def __init__(self, problem: Problem, scheme: Scheme, comm: Comm) -> None:
         self.problem, control = problem, problem.control
-        place: dict[str, Any] = {
-            k: getattr(control, k) for k in ("where", "sets_value", "at_inlet")
-        }
+        keys = ("where", "sets_value", "at_inlet")
+        place: dict[str, Any] = {key: getattr(control, key) for key in keys}
         self._free = replace(problem, control=FreeControl(alpha=ONE, **place), outputs={})
         nothing = GivenControl(value=Coefficient("control", ZERO, {}), alpha=ZERO, **place)
         self.idle = Discretization(replace(self._free, control=nothing), scheme, comm)
@@ -49,10 +48,8 @@ class ForwardProblem:
     def load(self, point: Floats, control: Floats) -> Floats:
         """Return what the control adds to the load of the state's equation."""
         factors = zip(self.thetas.table(point[None])[0], self.matrices, strict=True)
-        return (
-            sum((a * (each @ control) for a, each in factors), self._zeros)
-            * self.problem.time.scales
-        )
+        zeros = np.zeros((len(self.index_map.owned), self.problem.time.steps))
+        return sum((a * (each @ control) for a, each in factors), zeros) * self.problem.time.scales
 
     def gradient(self, adjoints: Floats) -> Floats:
         """Return the misfit's gradient, from an adjoint times its θ for each of the `matrices`."""
@@ -61,19 +58,14 @@ class ForwardProblem:
 
     def system_with(self, delta: float) -> OptimalitySystem:
         state, index_map = self.idle.system_with(delta), self.index_map
+        parts = [_with_transpose(part) for part in state.nonaffine.parts]
         return replace(
             state,
             adjoint_operator=state.state_operator.map(index_map.transposed),
             adjoint_mass=state.state_mass.map(index_map.transposed),
-            nonaffine=replace(
-                state.nonaffine, parts=[*map(_with_transpose, state.nonaffine.parts)]
-            ),
+            nonaffine=replace(state.nonaffine, parts=parts),
             **self._observed,
         )
-
-    @property
-    def _zeros(self) -> Floats:
-        return np.zeros((len(self.index_map.owned), self.problem.time.steps))
 
     @cached_property
     def _observed(self) -> dict[str, Any]:
@@ -85,8 +77,7 @@ class ForwardProblem:
 def _with_transpose(part: NonAffineTerm) -> NonAffineTerm:
     """Add to a term that is linear in the state its transpose, in the adjoint's equation."""
     integrand = part.integrand
-    density = add(
-        factor * symbol(name.replace(STATE, ADJOINT)) for name, factor in integrand.tests.items()
-    )
+    pairs = integrand.tests.items()
+    density = add(factor * symbol(name.replace(STATE, ADJOINT)) for name, factor in pairs)
     tests = {name.replace(STATE, ADJOINT): partial(density, name) for name in integrand.reads}
     return replace(part, integrand=Integrand(integrand.keys, {**integrand.tests, **tests}, {}))

@@ -80,18 +80,14 @@ class Optimizer:
             from scipy.optimize import Bounds, minimize
 
             ends = np.sort([variables(controls.lower), variables(controls.upper)], axis=0)
+            stops = {"ftol": 1e-3 * accuracy, "gtol": 0, "maxiter": _MOST_ITERATIONS}
             result = minimize(
                 lambda flat: objective(broadcast(comm, flat)),
                 variables(start).ravel(),
                 jac=True,
                 method="L-BFGS-B",
                 bounds=Bounds(*ends.reshape(2, -1)) if np.isfinite(ends).any() else None,
-                options={
-                    "ftol": 1e-3 * accuracy,
-                    "gtol": 0,
-                    "maxiter": _MOST_ITERATIONS,
-                    "maxcor": 20,
-                },
+                options={**stops, "maxcor": 20},
             )
             broadcast(comm, None)
         flat, count = on_root(comm, lambda: (result.x, result.nfev))

@@ -21,15 +21,14 @@ class ReducedMisfit:
         idle, comm = forward.idle, forward.index_map.comm
         vectors = {"state": basis, "control": basis[:0], "adjoint": basis[:0]}
         bases = Bases(vectors, {name: np.array([len(each)]) for name, each in vectors.items()})
-        [system] = project(
-            idle.system, {"": idle.system}, idle.functionals, bases, "compact", idle.separation
-        )
+        truth = idle.system
+        [system] = project(truth, {"": truth}, idle.functionals, bases, "compact", idle.separation)
         self._mine = slice(*(len(points) * (comm.rank + k) // comm.size for k in (0, 1)))
         own, size, terms = points[self._mine], len(basis), len(system.matrices)
         thetas = system.thetas.table(own)
         matrices = np.tensordot(thetas[:, :terms], system.matrices[:, :size], 1)
         self._loads = thetas[:, terms:] @ system.loads[:, :size]
-        for k, point in enumerate(points) if idle.system.nonaffine else ():
+        for k, point in enumerate(points) if truth.nonaffine else ():
             matrix, load = self._nonaffine(point)
             if self._mine.start <= k < self._mine.stop:
                 matrices[k - self._mine.start] += matrix
@@ -60,9 +59,8 @@ class ReducedMisfit:
             duals = (slopes[:, None, :size] @ self._inverses)[:, 0]
             summed = total(comm, (self._of_control * weights[self._mine, None]).T @ duals)
             adjoints = np.zeros((len(summed), *self._basis.shape[1:]))
-            adjoints[:, self._rows] = combine(
-                summed / -forward.problem.time.mean_step, self._driven
-            )
+            coefficients = summed / -forward.problem.time.mean_step
+            adjoints[:, self._rows] = combine(coefficients, self._driven)
             return forward.gradient(adjoints)
 
         return total(comm, misfits), gradient
@@ -75,6 +73,5 @@ class ReducedMisfit:
         scales = self._forward.problem.time.scales  # by these alone, the steps' tangents differ
         entries = tangents[0, 0][:, 0] / scales[0] if tangents else np.zeros(len(index_map.rows))
         left = nonaffine.residual(point, (zero, zero))[0]
-        return index_map.dots(basis, index_map.multiply(entries, basis) * scales), index_map.dots(
-            basis, left[None]
-        )[:, 0]
+        matrix = index_map.dots(basis, index_map.multiply(entries, basis) * scales)
+        return matrix, index_map.dots(basis, left[None])[:, 0]

@@ -37,6 +37,5 @@ class Risk:
         tail = self.weights / (1 - self.level)
         ends = (costs.min() - 50 * width, costs.max() + 50 * width)
         t = brentq(lambda t: tail @ expit((costs - t) / width) - 1, *ends, xtol=1e-12 * width)
-        return t + width * tail @ np.logaddexp(0, (costs - t) / width), tail * expit(
-            (costs - t) / width
-        )
+        excess = (costs - t) / width
+        return t + width * tail @ np.logaddexp(0, excess), tail * expit(excess)

@@ -64,16 +64,15 @@ def search(
     for k in count():
         if rounds[-1].last:
             return
-        tried, values = rounds[k], controls.to_values @ rounds[k].coefficients
+        tried, start = rounds[k], rounds[k].coefficients
+        values = controls.to_values @ start
         solved = solve(points[tried.picked], values)
         before = basis
         basis = _enriched(forward, basis, solved, _FIRST_NOVELTY * _SHARPENING ** min(k, 40))
         if k + 1 < len(rounds):
             continue
         if not len(basis):  # all data are zero
-            yield SearchRound(
-                tried.coefficients, tried.picked, tried.chances, 2, 0.0, 0.0, last=True
-            )
+            yield SearchRound(start, tried.picked, tried.chances, 2, 0.0, 0.0, last=True)
             return
         if reduced_misfit is None and len(before):
             reduced_misfit = ReducedMisfit(forward, before, points)
@@ -84,17 +83,12 @@ def search(
         if len(basis) > len(before) or reduced_misfit is None:
             reduced_misfit = None  # it is large
             reduced_misfit = ReducedMisfit(forward, basis, points)
-        best, evaluations = optimizer.minimize(
-            reduced_misfit, tried.coefficients, _GAIN * tolerance
-        )
-        old, new = (
-            optimizer.costs(reduced_misfit(controls.to_values @ c)[0], c)
-            for c in (tried.coefficients, best)
-        )
+        best, evaluations = optimizer.minimize(reduced_misfit, start, _GAIN * tolerance)
+        old = optimizer.costs(reduced_misfit(values)[0], start)
+        new = optimizer.costs(reduced_misfit(controls.to_values @ best)[0], best)
         (value, weights), objective = optimizer.smoothed(new), optimizer.risk.exact(new)[0]
-        settled = bool(
-            error <= tolerance and optimizer.smoothed(old)[0] - value <= _GAIN * tolerance * value
-        )
+        negligible = _GAIN * tolerance * value
+        settled = bool(error <= tolerance and optimizer.smoothed(old)[0] - value <= negligible)
         quiet = settled * (tried.quiet + 1)
         last = quiet >= 2 or k + 1 >= _MOST_ROUNDS or len(basis) >= _MOST_VECTORS
         picked, chances = _picked((weights + optimizer.risk.weights) / 2, k + 1)
