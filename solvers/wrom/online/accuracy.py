@@ -53,9 +53,8 @@ def far_from_the_pde(error: float) -> str:
 def error_factor(indicators: Floats, errors: Floats) -> float:
     """Fit the factor from the error indicator to a quantity's relative reduction error."""
     usable = np.isfinite(errors) & (indicators > 0)
-    return (
-        float(np.quantile(errors[usable] / indicators[usable], _COVERED)) if usable.any() else 1.0
-    )
+    ratios = errors[usable] / indicators[usable]
+    return float(np.quantile(ratios, _COVERED)) if usable.any() else 1.0
 
 
 def sizes_of(values: Mapping[str, Floats]) -> dict[str, Floats]:

@@ -45,6 +45,7 @@ def write_model(model: TrainedModel, path: Path) -> None:
 
 
 def model_to_bytes(model: TrainedModel) -> bytes:
+    schedule = model.given_schedule
     description = {
         "rule": model.rule,
         "identity": model.identity,
@@ -54,8 +55,7 @@ def model_to_bytes(model: TrainedModel) -> bytes:
         ],
         "outputs": model.outputs,
         "accuracy": asdict(model.accuracy),
-        "given_schedule": model.given_schedule
-        and {k: v.tolist() for k, v in vars(model.given_schedule).items()},
+        "given_schedule": schedule and {k: v.tolist() for k, v in vars(schedule).items()},
         "systems": [*map(_described, model.systems)],
     }
     arrays: dict[str, Any] = {"description": np.frombuffer(json.dumps(description).encode(), "u1")}
@@ -69,6 +69,7 @@ def model_to_bytes(model: TrainedModel) -> bytes:
 
 def _described(system: ReducedSystem) -> dict[str, Any]:
     amplitudes, quadrature = system.amplitudes, system.quadrature
+    proximal_map = amplitudes and amplitudes.proximal_map
     return {
         "method": system.method,
         "spaces": system.spaces,
@@ -76,9 +77,7 @@ def _described(system: ReducedSystem) -> dict[str, Any]:
         "condensable": system.condensable,
         "optimizes": system.quantities.optimizes,
         "amplitude_thetas": amplitudes and asdict(amplitudes.thetas),
-        "amplitude_limiter": amplitudes
-        and amplitudes.proximal_map
-        and asdict(amplitudes.proximal_map.tape),
+        "amplitude_limiter": proximal_map and asdict(proximal_map.tape),
         "thetas": asdict(system.thetas),
         "quantity_thetas": asdict(system.quantities.thetas),
         "parts": quadrature and [asdict(part.tape) for part in quadrature.parts],
@@ -130,11 +129,9 @@ def model_from_bytes(data: bytes) -> TrainedModel:
     try:
         with np.load(io.BytesIO(payload), allow_pickle=False) as arrays:
             description = json.loads(arrays["description"].tobytes())
-            return (
-                _model(*_from_format_1(description, arrays))
-                if version == 1
-                else _model(description, arrays)
-            )
+            if version == 1:
+                return _model(*_from_format_1(description, arrays))
+            return _model(description, arrays)
     except (KeyError, ValueError, TypeError, IndexError, OSError, EOFError) as error:
         raise InputError(f"the model file is damaged: {error!r}") from None
 
@@ -153,11 +150,8 @@ def _from_format_1(description: dict[str, Any], arrays: Any) -> tuple[dict[str, 
     """Upgrade format 1, which has no accuracy, only free controls, and no cost error's factor."""
     if "accuracy" in description:
         raise ValueError("its format number is not that of its content")
-    widened = {
-        name: np.pad(arrays[name], ((0, 0), (0, 1)))
-        for name in arrays
-        if name.endswith(".calibration")
-    }
+    calibrations = [name for name in arrays if name.endswith(".calibration")]
+    widened = {name: np.pad(arrays[name], ((0, 0), (0, 1))) for name in calibrations}
     plain = {"optimizes": True, "amplitude_thetas": None, "parts": None}
     systems = [each | plain | {"bases": BASES[each["spaces"]]} for each in description["systems"]]
     return description | {"accuracy": {}, "systems": systems}, ChainMap(widened, arrays)

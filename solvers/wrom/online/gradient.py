@@ -61,9 +61,8 @@ class Gradient:
             slopes = part.by_parameters
             for k, point in enumerate(points):
                 influences = part.influences(duals[k], partials.by_sums[k], solver.places)
-                values = (
-                    part.values(slopes.tape, point, unknowns[k], solver.places) * part.weights[0]
-                )
+                values = part.values(slopes.tape, point, unknowns[k], solver.places)
+                values *= part.weights[0]
                 found[k] += np.vecdot(influences[slopes.of], values[:, None]).T @ unit[slopes.by]
         found[np.isnan(answers.values)] = np.nan
         return found

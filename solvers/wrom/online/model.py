@@ -141,9 +141,8 @@ class TrainedModel:
         for kind, wanted in (("spaces", spaces), ("method", method)):
             held = dict.fromkeys(getattr(each, kind) for each in matching)
             if wanted is not None and not (isinstance(wanted, str) and wanted in held):
-                raise InputError(
-                    f"this model was not trained with that: {unknown(kind, wanted, held)}"
-                )
+                cause = unknown(kind, wanted, held)
+                raise InputError(f"this model was not trained with that: {cause}")
             matching = [each for each in matching if wanted in (None, getattr(each, kind))]
         return matching[0]
 
@@ -163,11 +162,10 @@ class TrainedModel:
         except TypeError:  # an unhashable argument, which the checks below refuse
             found = None
         if found is None:
-            count = self.modes if modes is None else modes
-            if not isinstance(count, Integral) or not 1 <= count <= self.modes:
-                raise InputError(
-                    f"modes must be a whole number from 1 to {self.modes}, not {modes!r}"
-                )
+            most = self.modes
+            count = most if modes is None else modes
+            if not isinstance(count, Integral) or not 1 <= count <= most:
+                raise InputError(f"modes must be a whole number from 1 to {most}, not {modes!r}")
             if len(self._variants) >= _KEPT_VARIANTS:
                 self._variants.clear()
             solver = TruncatedSystem(self.system(spaces, method), int(count))

@@ -8,18 +8,9 @@ NEWTON_STEPS = "newton_steps"
 DELTA = "stabilization_delta"
 DOUBTFUL = 0.01  # the commands warn of an error estimate above this
 FAR = 0.02  # the commands warn of an error against the PDE above this, if no tolerance is stated
+_OF_A_SOLVE = ("iterations", "seconds", "residual", "peak_memory_bytes")
 #: wrom writes these keys and columns itself, so no parameter or output may take their names.
-COLUMNS = (
-    *QUANTITIES,
-    ESTIMATE,
-    DELTA,
-    "rule",
-    "weight",
-    "iterations",
-    "seconds",
-    "residual",
-    "peak_memory_bytes",
-)
+COLUMNS = (*QUANTITIES, ESTIMATE, DELTA, "rule", "weight", *_OF_A_SOLVE)
 #: A model evaluates these squared norms. The last two are in the POD's inner products.
 SQUARES = ("misfit", "state_l2", "control_l2", "state", "adjoint")
 #: Each kind of spaces expands each field in one of the stored bases, if α u is p.

@@ -41,9 +41,8 @@ class ReducedNewton:
         self, matrices: Floats, thetas: Floats, loads: Floats, points: Floats
     ) -> NewtonResult:
         """Solve from the nearest stored solutions. The affine arguments are `solve_affine`'s."""
-        distances = (
-            np.vecdot(self._known, self._known) - 2 * self._space.scaled(points) @ self._known.T
-        )
+        scaled = self._space.scaled(points)
+        distances = np.vecdot(self._known, self._known) - 2 * scaled @ self._known.T
         coarse = np.ascontiguousarray(self._starts[distances.argmin(axis=1)])
         solved, sums = np.empty(loads.shape), np.zeros((len(points), 2, self._columns))
         thetas, points = np.ascontiguousarray(thetas), np.ascontiguousarray(points)
@@ -68,9 +67,8 @@ def _for_the_kernel(part: ReducedTerm, places: FieldSlices) -> object:
     """Pack a term, repeating its last quadrature point with weight 0 up to a whole chunk."""
     slopes = part.by_reads
     kept = np.flatnonzero(slopes.of < len(part.tests))
-    tape = Tape.record(
-        [*part.tape.expressions, *(slopes.tape.expressions[k] for k in kept)], part.tape.inputs
-    )
+    derivatives = [slopes.tape.expressions[k] for k in kept]
+    tape = Tape.record([*part.tape.expressions, *derivatives], part.tape.inputs)
     pairs = np.column_stack([part.tests[slopes.of[kept]], part.reads[slopes.by[kept]]])
     first, stop = np.array([(each.start, each.stop) for each in places])[part.fields].T
     sites, counts = part.weights.shape[1], stop - first

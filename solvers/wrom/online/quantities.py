@@ -90,13 +90,10 @@ class ReducedFunctionals:
         by_row, halves = by_sums[:, :, len(SQUARES) :] @ self.row_owners.T, self._halves(z)
         by_z = 2 * by_square * of_squares[:, None] @ halves + by_row * of_rows[:, None] @ self.rows
         by_unknowns, by_data = np.split(by_z, [unknowns.shape[1]], axis=2)
-        terms = (
-            by_square * np.vecdot(halves, z[:, None])[:, None],
-            by_row * (z @ self.rows.T)[:, None],
-        )
-        return QuantityDerivatives(
-            by_unknowns, np.concatenate([by_data, *terms, by_alpha], axis=2), by_sums
-        )
+        by_square_factors = by_square * np.vecdot(halves, z[:, None])[:, None]
+        by_row_factors = by_row * (z @ self.rows.T)[:, None]
+        by_thetas = np.concatenate([by_data, by_square_factors, by_row_factors, by_alpha], axis=2)
+        return QuantityDerivatives(by_unknowns, by_thetas, by_sums)
 
     def factors(self, points: Floats, unknowns: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Return z, the factors of the squares, the factors of the rows, and α."""

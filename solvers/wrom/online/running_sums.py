@@ -59,9 +59,11 @@ class RunningStatistics:
         bins = np.linspace(low, high, _HISTOGRAM_BINS + 1)
         cumulative = np.round(np.interp(bins, edges, below) * n)
         cumulative[[0, -1]] = 0, n
+        in_bins = np.diff(cumulative).astype(int)
         chances = above / n
         # One sample's worth of doubt remains where no sample, or every one, exceeds.
         chance_errors = np.maximum(np.sqrt(chances * (1 - chances) / n), 1 / n)
+        names = [str(level) for level in QUANTILES]
         return {
             "samples": int(n),
             "mean": float(self._centre + m1),
@@ -70,10 +72,8 @@ class RunningStatistics:
             "std_error": float(np.sqrt(max(fourth - spread**2, 0) / n) / (2 * std)) if std else 0.0,
             "min": low,
             "max": high,
-            "quantiles": dict(zip(map(str, QUANTILES), middle.tolist(), strict=True)),
-            "quantile_errors": dict(
-                zip(map(str, QUANTILES), ((upper - lower) / 2).tolist(), strict=True)
-            ),
+            "quantiles": dict(zip(names, middle.tolist(), strict=True)),
+            "quantile_errors": dict(zip(names, ((upper - lower) / 2).tolist(), strict=True)),
             **{
                 key: {level: pair[k] for level, pair in cvars.items()}
                 for k, key in enumerate(("cvar", "cvar_errors") if cvars else ())
@@ -82,10 +82,7 @@ class RunningStatistics:
                 {"threshold": float(t), "probability": float(p), "error": float(error)}
                 for t, p, error in zip(self._thresholds, chances, chance_errors, strict=True)
             ],
-            "histogram": {
-                "edges": bins.tolist(),
-                "counts": np.diff(cumulative).astype(int).tolist(),
-            },
+            "histogram": {"edges": bins.tolist(), "counts": in_bins.tolist()},
         }
 
     def _cvar(self, by_bin: Floats, level: float) -> tuple[float, float]:

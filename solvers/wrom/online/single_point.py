@@ -20,14 +20,8 @@ def single_point(
     if solver.newton or len(solver.used) > LARGEST_NATIVE:  # the solve outweighs all else
         return lambda _: None
     quantities = solver.quantities
-    reals = (
-        solver.matrices,
-        solver.loads,
-        solver.system.stiffness,
-        quantities.squares,
-        quantities.rows,
-        [space.low, space.high],
-    )
+    system = (solver.matrices, solver.loads, solver.system.stiffness)
+    reals = (*system, quantities.squares, quantities.rows, [space.low, space.high])
     owners = (quantities.square_owners, quantities.row_owners)
     model = _kernel.linear_model(
         encoded(solver.system.thetas),

@@ -91,9 +91,8 @@ def monte_carlo(
         RunningStatistics(column, np.atleast_1d(thresholds.get(key, [])).tolist())
         for key, column in zip(keys, pilot.T, strict=True)
     ]
-    vectors = {
-        name: RunningCovariance(pilot_coefficients[name]) for name in FIELDS if request.fields
-    }
+    fields = FIELDS if request.fields else ()
+    vectors = {name: RunningCovariance(pilot_coefficients[name]) for name in fields}
     for chunk, count in _my_chunks(request.samples, ranks):
         values, coefficients = solve(draw(0, chunk, count)) if chunk else first
         for sums, column in zip(running, values.T, strict=True):
@@ -105,9 +104,8 @@ def monte_carlo(
 
     d = len(model.space)
     pairs = request.sobol_samples
-    pairs = (
-        max(min(request.samples, _CHUNK), request.samples // (d + 2)) if pairs is None else pairs
-    )
+    if pairs is None:
+        pairs = max(min(request.samples, _CHUNK), request.samples // (d + 2))
     sobol = SobolSums(pilot, d)
     for chunk, count in _my_chunks(pairs, ranks, reverse=True):
         a, b = draw(1, chunk, count), draw(2, chunk, count)
@@ -116,13 +114,12 @@ def monte_carlo(
             sobol.add(k, at_a, at_b, solve(np.where(np.arange(d) == k, b, a))[0])
     if pairs:
         indices, errors = sobol.summary(ranks.allreduce)
+        kinds = ("first", "first_error", "total", "total_error")
+        parts = (indices[0], errors[0], indices[1], errors[1])
         for q, summary in enumerate(summaries):
-            parts = (indices[0], errors[0], indices[1], errors[1])
             summary["sobol"] = {
                 kind: dict(zip(model.parameters, part[:, q].tolist(), strict=True))
-                for kind, part in zip(
-                    ("first", "first_error", "total", "total_error"), parts, strict=True
-                )
+                for kind, part in zip(kinds, parts, strict=True)
             }
     moments = {name: sums.summary(ranks.allreduce) for name, sums in vectors.items()}
     return SampleStatistics(dict(zip(keys, summaries, strict=True)), moments, first_points)
@@ -143,14 +140,11 @@ def _my_chunks(
 
 
 def _check(model: TrainedModel, request: StatisticsRequest) -> None:
+    most = f"{_MOST_SAMPLES:.0e}"
     if not 2 <= request.samples <= _MOST_SAMPLES:
-        raise InputError(
-            f"samples must lie between 2 and {_MOST_SAMPLES:.0e}, not {request.samples}"
-        )
+        raise InputError(f"samples must lie between 2 and {most}, not {request.samples}")
     if request.seed < 0 or not 0 <= (request.sobol_samples or 0) <= _MOST_SAMPLES:
-        raise InputError(
-            f"the seed and the Sobol samples must lie between 0 and {_MOST_SAMPLES:.0e}"
-        )
+        raise InputError(f"the seed and the Sobol samples must lie between 0 and {most}")
     for level in (each for each in request.cvar if not 0 < each < 1):
         raise InputError(f"a CVaR's level must lie between 0 and 1, not {level:g}")
     for name, thresholds in request.exceed.items():

@@ -82,9 +82,8 @@ class TruncatedSystem:
         middle = len(used) - self._counts[2]
         sums = len(SQUARES) + self.quantities.row_owners.shape[1]
         self.places = (slice(middle - self._counts[1], middle), slice(middle, len(used)))
-        self.newton = system.quadrature and ReducedNewton(
-            system.quadrature, used, self.places, sums
-        )
+        quadrature = system.quadrature
+        self.newton = quadrature and ReducedNewton(quadrature, used, self.places, sums)
         self.calibration = system.calibration[modes - 1]
         widest = max(len(system.thetas.outputs), self.quantities.squares[:, 0].size)
         self.batch = max(64, _BATCH_NUMBERS // widest // 8 * 8)  # the fastest count of points
@@ -97,14 +96,9 @@ class TruncatedSystem:
             indicator = np.sqrt(np.vecdot(symptoms, symptoms))
             # The gap between α u and p is an error as it stands, and needs no calibration.
             estimate = np.maximum(np.maximum(factor * indicator, gap), floor)
+        cost_error = cost_factor * indicator
         return ReducedSolutions(
-            values.answers,
-            estimate,
-            unknowns,
-            values.alpha,
-            values.data,
-            indicator,
-            cost_factor * indicator,
+            values.answers, estimate, unknowns, values.alpha, values.data, indicator, cost_error
         )
 
     def residuals(self, points: Floats) -> Floats:

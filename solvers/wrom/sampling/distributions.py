@@ -106,8 +106,7 @@ class Normal(Distribution):
         return np.asarray(self._law().pdf(x))
 
     def quantile(self, u: Floats) -> Floats:
-        x = self._law().ppf(u)
-        return np.asarray(np.clip(x, self.low, self.high))
+        return np.asarray(np.clip(self._law().ppf(u), self.low, self.high))
 
     def tempered(self) -> "Normal":
         return Normal(self.low, self.high, self.mean, self.std * 3**0.5)

@@ -36,10 +36,10 @@ class TrainingSet:
     def shares_of_law(self, space: ParameterSpace) -> Floats:
         """Return the probability that each point stands for, which is not always its POD weight."""
         weights = np.abs(self.weights)
-        if self.rule in ("uniform", "monte-carlo"):
-            weights = (
-                space.density(self.points) if self.rule == "uniform" else np.ones(len(weights))
-            )
+        if self.rule == "uniform":
+            weights = space.density(self.points)
+        elif self.rule == "monte-carlo":
+            weights = np.ones(len(weights))
         return np.asarray(weights / (weights.sum() or 1))
 
 

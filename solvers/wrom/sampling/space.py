@@ -41,9 +41,8 @@ class ParameterSpace:
     def reaching(self, point: Floats) -> "ParameterSpace":
         """Return uniform laws on the least box that holds this one and `point`."""
         ends = zip(np.minimum(self.low, point), np.maximum(self.high, point), strict=True)
-        return ParameterSpace(
-            {name: Beta(*each) for name, each in zip(self.names, ends, strict=True)}
-        )
+        laws = {name: Beta(*each) for name, each in zip(self.names, ends, strict=True)}
+        return ParameterSpace(laws)
 
     def tempered(self) -> "ParameterSpace":
         return ParameterSpace({name: law.tempered() for name, law in self.laws.items()})
@@ -73,9 +72,8 @@ class ParameterSpace:
 
     def named(self, points: Floats) -> dict[str, Any]:
         """Return one point's values by name, or those of many points as columns (points, 1)."""
-        return dict(
-            zip(self.names, points.T[:, :, None] if points.ndim > 1 else points, strict=True)
-        )
+        values = points.T[:, :, None] if points.ndim > 1 else points
+        return dict(zip(self.names, values, strict=True))
 
     def table(self, thetas: Sequence[Expr], points: Floats) -> Floats:
         """Evaluate functions of the parameters, as a table (points, thetas)."""

@@ -44,12 +44,11 @@ def read_points(path: Path, names: Sequence[str]) -> Floats:
         if not rows:
             raise InputError(f"there are no rows below the header on line {start}")
         comma = _has_decimal_commas(rows, separator)
-        return np.array(
-            [
-                [_number(cell, comma, line, name) for cell, name in zip(cells, names, strict=True)]
-                for line, cells in rows
-            ]
-        )
+        table = [
+            [_number(cell, comma, line, name) for cell, name in zip(cells, names, strict=True)]
+            for line, cells in rows
+        ]
+        return np.array(table)
 
 
 def has_column(path: Path, name: str) -> bool:
