@@ -56,10 +56,8 @@ def adapt(
     The call is collective, and `assembled` is the group's. Each level has fresh parameter points,
     so the last one's error is that of points which the mesh was not made for.
     """
-    degree = assembled.scheme.degree
-    if not state.done and not estimator.fits(
-        assembled.problem.mesh, degree, assembled.problem.time
-    ):
+    degree, time = assembled.scheme.degree, assembled.problem.time
+    if not state.done and not estimator.fits(assembled.problem.mesh, degree, time):
         yield assembled, replace(state, done=True, limit="the memory")
         return
     while not state.done:
@@ -73,11 +71,8 @@ def adapt(
             state = replace(state, done=True, limit=f"the limit of {_MOST_LEVELS} refinements")
         else:
             for mesh, steps in _refinements(assembled, state, goal, shares):
-                if not (
-                    limit := _limit(
-                        mesh, assembled.problem.time.with_steps(steps), degree, goal, estimator
-                    )
-                ):
+                time = assembled.problem.time.with_steps(steps)
+                if not (limit := _limit(mesh, time, degree, goal, estimator)):
                     assembled = assembled.with_steps(steps, mesh)
                     break
             state = replace(state, done=bool(limit), limit=limit)
@@ -93,9 +88,8 @@ def _refinements(
 ) -> Iterator[tuple[Mesh, int]]:
     """Give the next mesh and number of steps, then smaller moves in case that one is too large."""
     problem, level, unit = assembled.problem, state.levels[-1], state.levels[0].steps
-    from_mesh, from_steps = (
-        max(errors[name] for name in goal.of) for errors in (level.from_mesh, level.from_steps)
-    )
+    from_mesh = max(level.from_mesh[name] for name in goal.of)
+    from_steps = max(level.from_steps[name] for name in goal.of)
     mesh_goal = max(MESH_SHARE * goal.tolerance, goal.discretization_share - from_steps)
     steps_goal = max(STEPS_SHARE * goal.tolerance, goal.discretization_share - from_mesh)
     steps = level.steps

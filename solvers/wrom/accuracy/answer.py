@@ -63,9 +63,7 @@ def _adapted(
     unstable = None
     while True:
         try:
-            levels = adapt(
-                assembled, Adaptation(), goal, lambda _count, _level: point[None], estimator
-            )
+            levels = adapt(assembled, Adaptation(), goal, lambda *_: point[None], estimator)
             last = deque(levels, maxlen=1).pop()
         except UnstableError as error:
             assembled = assembled.with_scheme(gentler_scheme(assembled.scheme, error))

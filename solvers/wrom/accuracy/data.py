@@ -37,9 +37,8 @@ def missed_in_space(problem: Problem, point: Floats, degree: int) -> Floats:
         sizes = simplex_measures(mesh.points[simplices])
         integrals = []
         for barycentric, weights in (quadrature_for(d, degree), dense):
-            values = problem.fields.at(in_simplices(cells, simplices, barycentric))(
-                expression, given
-            )
+            cell_points = in_simplices(cells, simplices, barycentric)
+            values = problem.fields.at(cell_points)(expression, given)
             squares = np.nan_to_num(values).reshape(-1, len(cells), len(weights)) ** 2
             integrals.append(squares.sum(axis=0) @ weights * sizes)
         given.pop(TIME, None)

@@ -25,8 +25,7 @@ def dual_loads(
 
     The cost's loads are those of its misfit, which is all that a given control leaves to vary.
     """
-    problem = discretization.problem
-    functionals = discretization.functionals
+    problem, functionals = discretization.problem, discretization.functionals
     owned = len(solution[0])
     time = problem.time
 
@@ -35,11 +34,10 @@ def dual_loads(
 
     loads, nonaffine = np.zeros((2, owned, time.steps)), discretization.system.nonaffine
     if nonaffine and name != "cost":
-        column = (
-            len(SQUARES) + [*functionals.outputs].index(name)
-            if name in functionals.outputs
-            else SQUARES.index(name)
-        )
+        if name in functionals.outputs:
+            column = len(SQUARES) + [*functionals.outputs].index(name)
+        else:
+            column = SQUARES.index(name)
         loads[::-1] = nonaffine.sum_slopes(point, solution, column)
         loads /= 1 if name in functionals.outputs else 2  # a square's slope is twice its root's
     if output := functionals.outputs.get(name):
@@ -50,13 +48,11 @@ def dual_loads(
         own = solution[0] if is_state else solution[1]
         if part.final:
             own = own @ time.final_weights[:, None]
-        slope = part.matrix(own[None])[0] + at_point(
-            AffineSum(zip(part.data, part.cross, strict=True)), owned
-        )
+        data = AffineSum(zip(part.data, part.cross, strict=True))
+        slope = part.matrix(own[None])[0] + at_point(data, owned)
         theta = at_point(AffineSum([(part.theta, 1.0)]), 1)
         loads[int(is_state)] += slope * theta * (time.final_weights if part.final else time.lengths)
     if name != "cost":
-        loads /= (values[name] or 1) * (
-            problem.alphas(point[None]) ** 2 if name == "control_l2" else 1
-        )
+        scale = problem.alphas(point[None]) ** 2 if name == "control_l2" else 1
+        loads /= (values[name] or 1) * scale
     return loads[0], loads[1]

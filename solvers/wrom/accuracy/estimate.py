@@ -67,9 +67,8 @@ def estimate(
         for k, point in enumerate(points):
             with noting_failure(k):
                 solution = solver.solve(point)
-                found[k] = PointEstimate(
-                    quantities_of(low, point, solution), solver.balance(point, solution)
-                )
+                values = quantities_of(low, point, solution)
+                found[k] = PointEstimate(values, solver.balance(point, solution))
                 state = solution.state + low.lifting_at(point)
                 solutions[k] = _whole(low, (state, solution.adjoint))
     left = list(found)
@@ -83,19 +82,17 @@ def estimate(
         del rich, solver
         if not (left := [k for k in left if k in failures]):
             break
-    if not low.problem.time.is_steady:
+    time = low.problem.time
+    if not time.is_steady:
         # Stiff modes ring in the last state, whose order is then 1.
-        unseen = (
-            _UNSEEN if any(each.final for each in low.problem.observations) else _UNSEEN_IN_TIME
-        )
-        finer = assembled.with_steps(2 * low.problem.time.steps).discretization
+        sees_last = any(each.final for each in low.problem.observations)
+        unseen = _UNSEEN if sees_last else _UNSEEN_IN_TIME
+        finer = assembled.with_steps(2 * time.steps).discretization
+        rows = low.index_map.slice
         with KKTSolver(finer.system, settings) as solver:
             for k, each in found.items():
                 with noting_failure(k):
-                    state, adjoint = (
-                        _halved(part[low.index_map.slice], low.problem.time)
-                        for part in solutions[k]
-                    )
+                    state, adjoint = (_halved(part[rows], time) for part in solutions[k])
                     start = finer.unknowns_of(points[k], (state, adjoint))
                     better = solver.solve(points[k], start=start)
                     values = quantities_of(finer, points[k], better)
@@ -127,9 +124,8 @@ class _Enriched:
         rich = self.discretization.index_map.dofmap
         self._up, self._down = interpolation(nodes, rich), interpolation(rich, nodes)
         self._misplaced = low.problem.misplaced()
-        self._misplaced_outputs = {
-            name: each.misplaced() for name, each in low.problem.outputs.items()
-        }
+        outputs = low.problem.outputs
+        self._misplaced_outputs = {name: each.misplaced() for name, each in outputs.items()}
         self._hats = interpolation(DofMap(nodes.cells, 1), rich)
 
     def measure(
@@ -140,7 +136,7 @@ class _Enriched:
         solution: StateAdjoint,
         goals: Sequence[str],
     ) -> None:
-        rich, problem = self.discretization, self._low.problem
+        low, rich, problem = self._low, self.discretization, self._low.problem
         rows = rich.index_map.slice
         raised = ((self._up @ solution[0])[rows], (self._up @ solution[1])[rows])
         start = rich.unknowns_of(point, raised)
@@ -155,9 +151,8 @@ class _Enriched:
         traces = {}
         if problem.control.optimizes:
             optimum = (better.state + rich.lifting_at(point), better.adjoint)
-            traces["cost"] = (
-                self._traced(residuals, _whole(rich, optimum)) * problem.time.mean_step / 2
-            )
+            traced = self._traced(residuals, _whole(rich, optimum))
+            traces["cost"] = traced * problem.time.mean_step / 2
         duals = {}
         for name in [each for each in goals if each not in traces]:
             loads = rich.at_free_nodes(dual_loads(rich, name, point, own, values))
@@ -165,12 +160,10 @@ class _Enriched:
             dual = _whole(rich, (solved.state, solved.adjoint))
             traces[name] = self._traced(residuals, dual)
             duals[name] = (self._down @ dual[0], self._down @ dual[1])
-        low = self._low
         control = np.nan_to_num(low.applied_control(point, solution[1][low.index_map.slice]))
         fields = (solution[0], concatenated(low.index_map.comm, control), solution[1])
-        layers = skipped_layers(
-            problem, low.index_map.dofmap, low.free, point, fields, found.values, duals
-        )
+        nodes = low.index_map.dofmap
+        layers = skipped_layers(problem, nodes, low.free, point, fields, found.values, duals)
         missed = missed_in_space(problem, point, rich.scheme.degree)
         for name, gap in _gaps(found.values, values, _UNSEEN).items():
             relative = missed + self._misplaced + self._misplaced_outputs.get(name, 0)
@@ -190,16 +183,14 @@ class _Enriched:
         state, adjoint = (z - self._up @ (self._down @ z) for z in dual)
         by_node = np.vecdot(residuals[0], adjoint) + np.vecdot(residuals[1], state)
         cells = self._low.problem.mesh.cells
-        return np.asarray(
-            (np.abs(by_node @ self._hats) / np.bincount(cells.ravel()))[cells].sum(axis=1)
-        )
+        by_vertex = np.abs(by_node @ self._hats) / np.bincount(cells.ravel())
+        return np.asarray(by_vertex[cells].sum(axis=1))
 
 
 def _halved(stages: Floats, time: TimeGrid) -> Floats:
     """Interpolate the stages to the middles of each step's halves, with their neighbours' slope."""
-    slopes = (
-        np.gradient(stages, time.times, axis=1) * time.lengths if time.steps > 1 else 0 * stages
-    )
+    slopes = np.gradient(stages, time.times, axis=1) if time.steps > 1 else 0 * stages
+    slopes *= time.lengths
     halves = np.stack([stages - slopes / 4, stages + slopes / 4], axis=2)
     return halves.reshape(len(stages), 2 * stages.shape[1])
 

@@ -47,9 +47,8 @@ class ErrorEstimator:
     def fits(self, mesh: Mesh, degree: int, time: TimeGrid) -> bool:
         """Tell whether a group has the memory for the solves of one degree more."""
         size = SolveSize.on(mesh, degree + 1, time, self.world.size // self.group.count)
-        return (
-            rank_bytes(mesh, size, probe_settings(schema.Solver(), mesh.dimension, 1)) < self.memory
-        )
+        settings = probe_settings(schema.Solver(), mesh.dimension, 1)
+        return rank_bytes(mesh, size, settings) < self.memory
 
     def measure(
         self, assembled: AssembledJob, points: Floats, goals: Sequence[str], tolerance: float
@@ -67,12 +66,10 @@ class ErrorEstimator:
             results = [SolveError(str(error))] * len(own)
         numbered = zip(range(group.index, len(points), group.count), results, strict=True)
         parts = from_each_rank(self.world, dict(numbered) if group.comm.rank == 0 else {})
-        found = _sound(
-            [each for _, each in sorted(pair for part in parts for pair in part.items())]
-        )
-        sizes = sizes_of(
-            {name: np.array([e.values[name] for e in found]) for name in found[0].values}
-        )
+        in_order = sorted(pair for part in parts for pair in part.items())
+        found = _sound([each for _, each in in_order])
+        values = {name: np.array([e.values[name] for e in found]) for name in found[0].values}
+        sizes = sizes_of(values)
         mesh = {name: [e.mesh[name] for e in found] / size for name, size in sizes.items()}
         steps = {name: [e.steps.get(name, 0) for e in found] / size for name, size in sizes.items()}
         level = ErrorLevel(

@@ -47,14 +47,11 @@ def skipped_layers(
     for part in problem.dirichlet:
         facets = mesh.both_sides(part.facets)
         cell_points = in_simplices(facets.cells, facets.vertices, barycentric)
-
         sample = partial(problem.fields.at(cell_points), others=given)
         slopes = np.repeat(mesh.inward_slopes(facets), len(shapes), axis=0)
         heights = 1 / np.linalg.norm(slopes, axis=1)
-        across = sum(
-            sample(each.expression) * s
-            for each, s in zip(problem.equation.velocity, slopes.T, strict=True)
-        )
+        components = zip(problem.equation.velocity, slopes.T, strict=True)
+        across = sum(sample(each.expression) * slope for each, slope in components)
         diffusion = sum(
             sample(each.expression) * slopes[:, i] * slopes[:, j]
             for i, row in enumerate(problem.equation.diffusion.rows)
@@ -82,10 +79,8 @@ def skipped_layers(
         for each in problem.observations:
             if isinstance(each.where, np.ndarray):
                 steps = np.eye(time.steps)[-1, :, None] if each.final else lengths
-                weight = (
-                    np.where(each.where[cell_points.cells], sample(each.weight.expression), 0)
-                    * steps
-                )
+                inside = each.where[cell_points.cells]
+                weight = np.where(inside, sample(each.weight.expression), 0) * steps
                 gain = _gain(state - sample(each.target.expression), jumps["state"])
                 misfit += np.nan_to_num(gain) * weight
                 observed += jumps["state"] * weight / time.mean_step
@@ -103,13 +98,8 @@ def skipped_layers(
         parts = list(gains.items())
         for name, dual in duals.items():  # a dual has the same layer, which halves its part
             of_state, of_adjoint = (_on_facets(each, near, shapes) for each in dual)
-            parts.append(
-                (
-                    name,
-                    (jumps["control"] * time.scales[:, None] * of_adjoint - observed * of_state)
-                    / 2,
-                )
-            )
+            gain = jumps["control"] * time.scales[:, None] * of_adjoint - observed * of_state
+            parts.append((name, gain / 2))
         for name, gain in parts:
             sizes = np.abs((gain * volumes).sum(axis=0)) * (1 if name == "cost" else _WEAK_DATA)
             missed[name] += np.bincount(cell_points.cells, sizes, len(mesh.cells))

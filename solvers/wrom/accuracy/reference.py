@@ -19,6 +19,4 @@ def reference_job(job: Job, scheme: Scheme, comm: Comm, changes: Mapping[str, An
 def distances(values: Mapping[str, float], reference: Mapping[str, float]) -> dict[str, float]:
     """Return each quantity's distance from its reference value, relative to that value."""
     sizes = sizes_of({name: np.array([value]) for name, value in reference.items()})
-    return {
-        name: abs(values[name] - value) / sizes[name].item() for name, value in reference.items()
-    }
+    return {name: abs(values[name] - reference[name]) / sizes[name].item() for name in reference}

@@ -46,9 +46,8 @@ def choices(size: SolveSize, settings: schema.Solver, memory: float) -> list[Sol
 
     def stepping(name: str, kind: str, *, on_trial: bool = False) -> SolverChoice:
         spare = (room - size.solver_bytes(kind)) / 2 / size.step_bytes(kind)
-        return SolverChoice(
-            name, kind, on_trial, restart, int(min(max(1, spare), _MOST_FACTORISATIONS))
-        )
+        factorisations = int(min(max(1, spare), _MOST_FACTORISATIONS))
+        return SolverChoice(name, kind, on_trial, restart, factorisations)
 
     first = stepping("sweep" if blocks not in INEXACT and not steady else blocks, blocks)
     # In 2D, exact factors are the better ones unless the flow or the short steps dominate.

@@ -92,18 +92,14 @@ class SolveSize:
     def solver_bytes(self, blocks: str) -> float:
         """Return a solver's memory, for a value of `solver.blocks` or for "direct"."""
         operator = self.links * (200 + 130 * self.further_matrices)
-        one_vector, factors = self.vector_bytes, self.factor_bytes
         if blocks == "direct":
             # Time adds a dimension to the separators, until the steps outnumber the mesh's width.
             thickness = min(self.steps, self.nodes ** (1 / self.dimension))
-            return operator + factors * self.steps * max(2.0, 0.6 * thickness)
-        factors = self.step_bytes(blocks)
-        vectors = 14 + (
-            min(self.first_restart, 150 if self.steps == 1 else 30) if blocks in INEXACT else 16
-        )
-        if self.steps == 1:
-            return operator + factors + one_vector * vectors
-        return operator + 2 * factors + one_vector * vectors
+            return operator + self.factor_bytes * self.steps * max(2.0, 0.6 * thickness)
+        factors = self.step_bytes(blocks) * (1 if self.steps == 1 else 2)
+        restart = min(self.first_restart, 150 if self.steps == 1 else 30)
+        vectors = 14 + (restart if blocks in INEXACT else 16)
+        return operator + factors + self.vector_bytes * vectors
 
 
 def replicated_bytes(mesh: Mesh, degree: int) -> float:

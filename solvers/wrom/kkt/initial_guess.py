@@ -7,16 +7,10 @@ from scipy.sparse import csr_array
 
 from wrom.base.arrays import Floats, Indices
 from wrom.base.stack import Comm
+from wrom.kkt import space_time
 from wrom.kkt.exchange import VectorExchange
 from wrom.kkt.operator import KKTOperator
-from wrom.kkt.space_time import (
-    ADJOINT,
-    STATE,
-    SpaceTimeVector,
-    banded_form,
-    to_running_sums,
-    to_stages,
-)
+from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector
 from wrom.operators.index_map import add_combination
 
 _RANDOM_PAIRS = 300
@@ -35,14 +29,12 @@ class InitialGuess:
         self._operator, index_map = operator, operator.system.index_map
         steps, owned = operator.system.time.steps, len(index_map.owned)
         self._vectors = np.empty((capacity, steps * owned * 2))
-        self._count, self._places = 0, banded_form(operator.system.time.rule)
+        self._count, self._places = 0, space_time.banded_form(operator.system.time.rule)
         self._exchange = VectorExchange(team, self._vectors.shape[1]) if team else None
         # Rows that reach another rank's nodes are left out, which spares all communication.
-        self._usable = operator.system.free[index_map.slice].copy()
-        self._usable[index_map.rows[~index_map.owns(index_map.columns)] - index_map.owned.start] = (
-            False
-        )
-        self._candidates = np.flatnonzero(np.tile(self._usable, steps))
+        usable = operator.system.free[index_map.slice].copy()
+        usable[index_map.rows[~index_map.owns(index_map.columns)] - index_map.owned.start] = False
+        self._candidates = np.flatnonzero(np.tile(usable, steps))
         self._rows = np.empty(0, dtype=np.int64)  # in a space-time vector
         self._stencil = np.empty((5, 0), dtype=np.int64)  # sample row, entry, block, column, matrix
         self._gathered = np.empty((0, capacity))
@@ -56,13 +48,13 @@ class InitialGuess:
         result.array[:] = 0
         if self._count:
             add_combination(result.array, self._weights(), self._vectors)
-            to_stages(self._operator.system.time.rule, result.array)
+            space_time.to_stages(self._operator.system.time.rule, result.array)
 
     def learn(self, correction: SpaceTimeVector) -> None:
         if not 0 < (size := correction.norm()) < np.inf:
             return
         sums = correction.array / size
-        to_running_sums(self._operator.system.time.rule, sums)
+        space_time.to_running_sums(self._operator.system.time.rule, sums)
         if self._keep(sums.ravel()) and self._exchange:
             self._exchange.publish(self._vectors[self._count - 1])
 
@@ -116,9 +108,8 @@ class InitialGuess:
                     if row_field == field and 0 <= step + offset < steps:
                         columns = 2 * ((step + offset) * owned + neighbours) + column_field
                         row = len(self._rows) + len(rows)
-                        stencil.append(
-                            np.array(np.broadcast_arrays(row, entries, block, columns, matrix))
-                        )
+                        lines = np.broadcast_arrays(row, entries, block, columns, matrix)
+                        stencil.append(np.array(lines))
                 rows.append(2 * (step * owned + node) + field)
         known = self._stencil.shape[1]
         self._rows = np.concatenate([self._rows, np.array(rows, dtype=np.int64)])

@@ -26,12 +26,10 @@ class KrylovSolver:
     """This solver runs GMRES (prefix `kkt_`), preconditioned by a sweep. Calls are collective."""
 
     def __init__(self, operator: KKTOperator, choice: SolverChoice, max_iterations: int) -> None:
-        blocks, self._on_trial = choice.blocks, choice.on_trial
-        system = operator.system
-        index_map = operator.system.index_map
-        steps = operator.system.time.steps
-        self.blocks, self._operator = blocks, operator
-        self._sweep = Sweep(operator, blocks, shifted=steps > 1, most=choice.factorisations)
+        self._operator, system = operator, operator.system
+        index_map, steps = system.index_map, system.time.steps
+        self.blocks, self._on_trial = choice.blocks, choice.on_trial
+        self._sweep = Sweep(operator, choice.blocks, shifted=steps > 1, most=choice.factorisations)
         self._prepared = False
         self._result, self._restart = SpaceTimeVector(system), SolveSize.of(system).first_restart
         self._longest = max(self._restart, choice.restart)
@@ -122,15 +120,11 @@ class KrylovSolver:
             ksp.solve(load, solution)
             iterations += int(ksp.getIterationNumber())
             reason, before, size = ksp.getConvergedReason(), size, ksp.getResidualNorm()
-            if (
-                reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-                or iterations >= self._max_iterations
-            ):
+            cut_off = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+            if not cut_off or iterations >= self._max_iterations:
                 return iterations, reason > 0
+            most_cycles = _HOPELESS * self._max_iterations / most
             if size > _GOOD_CYCLE * before and self._restart < self._longest:
                 self._restart = min(3 * self._restart, self._longest)
-            elif (
-                not min(1, size / before) ** (_HOPELESS * self._max_iterations / most)
-                < wanted / size
-            ):
+            elif not min(1, size / before) ** most_cycles < wanted / size:
                 return iterations, False

@@ -55,9 +55,8 @@ class SolverChain:
             self._replaced = 0
 
     def describe(self, name: str) -> str:
-        gigabytes = (
-            SolveSize.of(self._operator.system).solver_bytes(self._choices[name].blocks) / 1e9
-        )
+        size = SolveSize.of(self._operator.system)
+        gigabytes = size.solver_bytes(self._choices[name].blocks) / 1e9
         return f"the {name} method, which takes about {gigabytes:.2g} GB and may be far slower"
 
     def prepared(self, name: str) -> LinearSolver:

@@ -30,30 +30,24 @@ class MonolithicSolver:
     def prepare(self) -> None:
         self.destroy()
         system = self._operator.system
-        index_map, steps = system.index_map, system.time.steps
+        index_map, steps, comm = system.index_map, system.time.steps, system.index_map.comm
         places = banded_form(system.time.rule)
-        if (
-            len(places) * steps * index_map.comm.allreduce(len(index_map.rows))
-            > np.iinfo(PETSc.IntType).max
-        ):
+        if len(places) * steps * comm.allreduce(len(index_map.rows)) > np.iinfo(PETSc.IntType).max:
             raise SolveError("the monolithic matrix is too large for PETSc's integers")
-        whole = sparse.csr_array((2 * steps * len(index_map.owned), 2 * steps * index_map.size))
+        shape = (2 * steps * len(index_map.owned), 2 * steps * index_map.size)
+        whole = sparse.csr_array(shape)
         for name, row, column, offset, factor in places:
             own = np.arange(max(0, -offset), steps - max(0, offset))[:, None]
             rows = 2 * ((index_map.rows - index_map.owned.start) * steps + own) + row
             columns = 2 * (index_map.columns * steps + own + offset) + column
             entries = factor * self._operator.block(name, own[:, 0]).ravel()
-            whole = whole + sparse.csr_array(
-                (entries, (rows.ravel(), columns.ravel())), whole.shape
-            )
+            whole = whole + sparse.csr_array((entries, (rows.ravel(), columns.ravel())), shape)
         whole = self._with_nonlocal_terms(whole)
         whole.sort_indices()
         sizes, block = whole.shape, 1 if system.actuation else 2
         indices = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType))
-        matrix = PETSc.Mat().createAIJ(
-            (sizes, sizes), block, csr=(*indices, whole.data), comm=index_map.comm
-        )
-        self._ksp = ksp = PETSc.KSP().create(index_map.comm)
+        matrix = PETSc.Mat().createAIJ((sizes, sizes), block, csr=(*indices, whole.data), comm=comm)
+        self._ksp = ksp = PETSc.KSP().create(comm)
         self._solution, self._load = matrix.createVecs()
         self._owned = [ksp, self._solution, self._load, matrix]
         ksp.setOptionsPrefix("direct_")
@@ -62,7 +56,7 @@ class MonolithicSolver:
         controls = {14: 50}  # room for pivoting
         if PETSc.Sys.hasExternalPackage("metis"):
             controls[7] = 5
-        if index_map.comm.size == 1 and block == 2:
+        if comm.size == 1 and block == 2:
             controls[15] = -2  # order the pairs (y, p), which halves the graph
         mumps = Mumps(ksp, controls)
         ksp.setFromOptions()
@@ -88,18 +82,14 @@ class MonolithicSolver:
             # The last state is the last running sum, over the stage's share.
             in_time = np.zeros((steps, steps))
             in_time[:, -1] = system.time.final_weights / rule.stage
-            in_space = sparse.csr_array(
-                (nonlocal_terms.terminal, index_map.columns, index_map.offsets), shape
-            )
+            terminal = (nonlocal_terms.terminal, index_map.columns, index_map.offsets)
+            in_space = sparse.csr_array(terminal, shape)
             by_field = sparse.coo_array(np.kron(in_time, np.outer(unit[ADJOINT], unit[STATE])))
             whole = whole + sparse.kron(in_space, by_field, "csr")
         if not system.actuation:
             return whole
-        acting = sparse.kron(
-            sparse.coo_array(nonlocal_terms.actuators.T),
-            sparse.kron(sparse.eye_array(steps), unit[:, [STATE]], "coo"),
-            "csr",
-        )
+        state_rows = sparse.kron(sparse.eye_array(steps), unit[:, [STATE]], "coo")
+        acting = sparse.kron(sparse.coo_array(nonlocal_terms.actuators.T), state_rows, "csr")
         rows = [[whole, acting @ sparse.diags_array(nonlocal_terms.gains.T.ravel())]]
         last = index_map.comm.size - 1
         sensors = concatenated(index_map.comm, nonlocal_terms.sensors, axis=1, root=last)

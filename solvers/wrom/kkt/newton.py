@@ -29,11 +29,9 @@ class Newton:
     """Newton's method solves the semismooth optimality system. Calls are collective."""
 
     def __init__(self, operator: KKTOperator, linear: LinearSolve) -> None:
-        self._operator, self._linear = operator, linear
-        self._nonaffine = operator.system.nonaffine
-        self.solution, self._trial, self.residual = (
-            SpaceTimeVector(operator.system) for _ in range(3)
-        )
+        system = operator.system
+        self._operator, self._linear, self._nonaffine = operator, linear, system.nonaffine
+        self.solution, self._trial, self.residual = (SpaceTimeVector(system) for _ in range(3))
         self.steps = self.iterations = 0
         self._overflowed = False
 
@@ -117,9 +115,7 @@ class Newton:
         history = [_FIRST_RISE * size]
         for _ in range(most):
             goal = tolerance * load / operator.amplification()
-            if size <= goal or (
-                size < _WORST_ROUND_OFF * load and self._is_round_off(size, change)
-            ):
+            if size <= goal or self._is_round_off(size, change):
                 return size / load if load else 0.0
             if size == np.inf:
                 break
@@ -185,4 +181,6 @@ class Newton:
         return None
 
     def _is_round_off(self, size: float, change: float) -> bool:
+        if not size < _WORST_ROUND_OFF * self._load:  # too large to put down to rounding
+            return False
         return change < _ROUND_OFF_STEP or size <= self._operator.round_off(self.solution)

@@ -34,6 +34,5 @@ class NewtonGuess:
             matrix = np.block([[radial, tail], [tail.T, np.zeros((tail.shape[1],) * 2)]])
             load = np.append(np.linalg.norm(offsets, axis=1) ** 3, np.eye(tail.shape[1])[0])
             weights = np.linalg.lstsq(matrix, load, rcond=1e-10)[0]
-            yield np.asarray(
-                sum(w * self._known[k][1] for w, k in zip(weights, near, strict=False))
-            )
+            terms = (w * self._known[k][1] for w, k in zip(weights, near, strict=False))
+            yield np.asarray(sum(terms))

@@ -21,9 +21,8 @@ class NonlocalTerms:
         def evaluator(terms: AffineSum, size: int = len(index_map.owned)) -> LoadEvaluator:
             return LoadEvaluator(terms, size, system.space.names)
 
-        self._terminal = evaluator(
-            system.terminal * (coupling / system.time.mean_step), len(index_map.rows)
-        )
+        scale = coupling / system.time.mean_step
+        self._terminal = evaluator(system.terminal * scale, len(index_map.rows))
         self._actuators = [evaluator(each * -coupling) for each in system.actuation.loads]
         self._sensors = [evaluator(each) for each in system.actuation.sensors]
         #: (steps, actuators): how each amplitude follows the adjoint, times the step's scale.
@@ -44,9 +43,8 @@ class NonlocalTerms:
         if proximal_map := self._system.actuation.proximal_map:
             sensed = total(self._system.index_map.comm, self.sensors @ adjoint)
             time = self._system.time
-            self.gains = (
-                proximal_map.slopes(sensed / alpha, time.times, point, ease) * time.scales
-            ).T
+            slopes = proximal_map.slopes(sensed / alpha, time.times, point, ease)
+            self.gains = (slopes * time.scales).T
 
     def add_product(
         self, state: Floats, adjoint: Floats, rows: StateAdjoint, *, affine: bool = False

@@ -38,13 +38,11 @@ class _ScaledBlocks:
         }
         firsts = np.unique(system.distinct_steps, return_index=True)[1]
         steps = {name: values[firsts] for name, values in time.symbols.items()}
-        self._shape, names = (len(firsts), len(index_map.rows)), system.space.names
-        self._sums = {
-            k: MatrixEvaluator(each, self._shape[1], names, steps) for k, each in parts.items()
-        }
-        self._fixed = np.flatnonzero(
-            ~(system.free[index_map.rows] & system.free[index_map.columns])
-        )
+        size, names = len(index_map.rows), system.space.names
+        self._shape = (len(firsts), size)
+        self._sums = {k: MatrixEvaluator(each, size, names, steps) for k, each in parts.items()}
+        free = system.free[index_map.rows] & system.free[index_map.columns]
+        self._fixed = np.flatnonzero(~free)
         self._identity = index_map.rows[self._fixed] == index_map.columns[self._fixed]
 
     def __call__(self, point: Floats) -> dict[str, Floats]:
@@ -125,9 +123,9 @@ class KKTOperator:
         """Return the mean of `block` over some steps."""
         counts = np.bincount(self.system.distinct_steps[steps], minlength=len(self.matrices))
         mean = sum(self.entries[name][k] * (n / counts.sum()) for k, n in enumerate(counts) if n)
-        return np.asarray(
-            mean + self._varying[name][:, steps].mean(axis=1) if name in self._varying else mean
-        )
+        if name in self._varying:
+            mean = mean + self._varying[name][:, steps].mean(axis=1)
+        return np.asarray(mean)
 
     def pack(self, pair: StateAdjoint, result: SpaceTimeVector) -> None:
         """Put two fields, or the loads of the two equations, into `result` in the scaled form."""
@@ -154,10 +152,9 @@ class KKTOperator:
             to_running_sums(rule, self._sums.array)
             sums = self._sums.steps()
         self._scratch.array[:] = 0
-        for j, (within, coupled) in enumerate(
-            zip(result.steps(), self._scratch.steps(), strict=True)
-        ):
-            (self._affine_steps if affine else self.steps)[j].mult(x[j], within)
+        matrices = self._affine_steps if affine else self.steps
+        for j, coupled in enumerate(self._scratch.steps()):
+            matrices[j].mult(x[j], result.steps()[j])
             if j > 0:
                 self.from_previous.steps[j].multAdd(sums[j - 1], coupled, coupled)
             if j + 1 < len(x):

@@ -42,9 +42,8 @@ class IterativeRefinement:
     ) -> None:
         self._operator, self._methods = operator, methods
         self._stability, self._max_iterations = stability, max_iterations
-        self.solution, self.residual, self._correction = (
-            SpaceTimeVector(operator.system) for _ in range(3)
-        )
+        system = operator.system
+        self.solution, self.residual, self._correction = (SpaceTimeVector(system) for _ in range(3))
 
     def run(self, name: str, tolerance: float, warm_start: WarmStart | None) -> tuple[int, float]:
         """Solve by the method of this name, and return its iterations and the relative residual."""

@@ -79,9 +79,8 @@ class KKTSolver:
     ) -> None:
         self._system, self._settings, self._team = system, settings, team
         self._operator, self._options = KKTOperator(system), ExitStack()
-        tried = choices(
-            SolveSize.of(system), settings, memory or memory_per_rank(system.index_map.comm)
-        )
+        memory = memory or memory_per_rank(system.index_map.comm)
+        tried = choices(SolveSize.of(system), settings, memory)
         tried = tried if fallbacks else tried[: 1 + tried[0].on_trial]
         self._methods = SolverChain(self._operator, settings, tried)
         self._announce, self._announced = announce, set[str]()
@@ -97,11 +96,7 @@ class KKTSolver:
         self._initial_guess = InitialGuess(self._operator, remembered, team) if warm else None
 
     def solve(
-        self,
-        point: Floats,
-        *,
-        start: StateAdjoint | None = None,
-        forcing: Floats | None = None,
+        self, point: Floats, *, start: StateAdjoint | None = None, forcing: Floats | None = None
     ) -> Solution:
         """Solve at a parameter point, or raise `SolveError` if no method reaches the tolerance.
 
@@ -112,10 +107,8 @@ class KKTSolver:
             if forcing is not None:
                 operator.load.array[..., STATE] += forcing.T
             if newton:
-                residual = self._nonlinear(newton, point, start, tolerance)
-                return self._result(
-                    newton.solution, newton.iterations, residual, began, newton.steps
-                )
+                found = self._nonlinear(newton, point, start, tolerance)
+                return self._result(newton.solution, *found, began, newton.steps)
             guess = self._initial_guess if start is None else _Given(operator, start)
             return self._result(self._refinement.solution, *self._linear(tolerance, guess), began)
 
@@ -164,13 +157,8 @@ class KKTSolver:
         shared = error[1] is None or (isinstance(error[1], SolveError) and not self._team)
         if not shared and (self._team or self._system.index_map.comm.size > 1):
             return
-        for each in (
-            self._initial_guess,
-            self._newton,
-            self._methods,
-            self._refinement,
-            self._operator,
-        ):
+        parts = (self._initial_guess, self._newton, self._methods, self._refinement, self._operator)
+        for each in parts:
             if each:
                 each.destroy()
         # On several ranks, petsc4py only sets aside the handles that Python drops.
@@ -204,7 +192,7 @@ class KKTSolver:
 
     def _nonlinear(
         self, newton: Newton, point: Floats, start: StateAdjoint | None, tolerance: float
-    ) -> float:
+    ) -> tuple[int, float]:
         """Run Newton's method from `start`, or else from the guess with the least residual."""
         solution = newton.solution
         if start is not None:
@@ -219,7 +207,7 @@ class KKTSolver:
             solution.array[:] = best
         residual = newton.run(tolerance)
         self._newton_guess.learn(point, solution.array)
-        return residual
+        return newton.iterations, residual
 
     @contextmanager
     def _at(self, point: Floats) -> Iterator[KKTOperator]:
@@ -237,6 +225,5 @@ class KKTSolver:
         self, found: SpaceTimeVector, iterations: int, residual: float, began: float, steps: int = 0
     ) -> Solution:
         fields, seconds = self._operator.unpack(found), time.perf_counter() - began
-        return Solution(
-            *fields, self._operator.alpha, iterations, residual, seconds, self._used, steps
-        )
+        alpha = self._operator.alpha
+        return Solution(*fields, alpha, iterations, residual, seconds, self._used, steps)

@@ -97,18 +97,14 @@ class StabilityTest:
         if self.unstabilized is None or self._passed == point.tobytes():
             return
         if cheap_growth() > _HARMLESS_GROWTH:
-            self._compare(system, self.unstabilized(), point, blocks)
+            plain = self.unstabilized()
+            # Growth from a lack of pivoting is not SUPG's fault, so the comparison pivots.
+            blocks = "mumps" if blocks in ("lu", "schwarz") else blocks
+            found = growth_at(system, point, blocks)
+            if found > _HARMLESS_GROWTH * growth_at(plain, point, blocks):
+                where = system.space.describe(point)
+                raise UnstableError(
+                    f"SUPG makes the time stepping unstable{f' at {where}' * bool(where)}: "
+                    f"errors grow by a factor of {min(found, _BLOWN_UP):.0e}"
+                )
         self._passed = point.tobytes()
-
-    def _compare(
-        self, system: OptimalitySystem, plain: OptimalitySystem, point: Floats, blocks: str
-    ) -> None:
-        # Growth from a lack of pivoting is not SUPG's fault, so the comparison pivots.
-        blocks = "mumps" if blocks in ("lu", "schwarz") else blocks
-        found = growth_at(system, point, blocks)
-        if found > _HARMLESS_GROWTH * growth_at(plain, point, blocks):
-            where = system.space.describe(point)
-            raise UnstableError(
-                f"SUPG makes the time stepping unstable{f' at {where}' * bool(where)}: "
-                f"errors grow by a factor of {min(found, _BLOWN_UP):.0e}"
-            )

@@ -4,7 +4,6 @@ import signal
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -28,18 +27,16 @@ class _Scalar:
 
     def __init__(self, blocked: PETSc.Mat, comm: Comm) -> None:
         self._blocked, self._comm = blocked, comm.Dup()
-        self.matrix = PETSc.Mat().createAIJ(blocked.getSizes(), csr=self._rows(), comm=self._comm)
+        rows = blocked.getValuesCSR()
+        self.matrix = PETSc.Mat().createAIJ(blocked.getSizes(), csr=rows, comm=self._comm)
 
     def refresh(self) -> None:
-        self.matrix.setValuesCSR(*self._rows())
+        self.matrix.setValuesCSR(*self._blocked.getValuesCSR())
         self.matrix.assemble()
 
     def destroy(self) -> None:
         self.matrix.destroy()
         self._comm.Free()
-
-    def _rows(self) -> Any:
-        return self._blocked.getValuesCSR()
 
 
 class StepSolver:
@@ -128,9 +125,8 @@ class StepSolver:
             # As one complex number, a node's two unknowns move together.
             load.array_r.view(complex).take(order, out=self._load.array.view(complex), mode="clip")
             solve(self._load, self._solution)
-            self._solution.array_r.view(complex).take(
-                back, out=solution.array.view(complex), mode="clip"
-            )
+            solved = self._solution.array_r.view(complex)
+            solved.take(back, out=solution.array.view(complex), mode="clip")
 
         return in_order
 
@@ -155,9 +151,8 @@ class SolversByStep:
 
     def refresh(self) -> None:
         for k, solver in enumerate(self._solvers):
-            solver.refresh(
-                partial(self._operator.mean_block, steps=np.flatnonzero(self._of_step == k))
-            )
+            steps = np.flatnonzero(self._of_step == k)
+            solver.refresh(partial(self._operator.mean_block, steps=steps))
 
     def destroy(self) -> None:
         for solver in self._solvers:

@@ -33,17 +33,15 @@ class IndexMap:
         self.rows, self.columns = np.divmod(self._keys, self.size)  # global numbers
         self.offsets = np.searchsorted(self.rows, np.arange(self.owned.start, self.owned.stop + 1))
 
-        ghosts = np.unique(self.columns[~self.owns(self.columns)])
-        self._ghosts = ghosts
+        self._ghosts = ghosts = np.unique(self.columns[~self.owns(self.columns)])
         self._inner = inner = self.owns(self.columns)
         self._columns = np.where(
             inner, self.columns - self.owned.start, np.searchsorted(ghosts, self.columns)
         ).astype(np.int32)
         self._inner_columns = self._columns[inner]
         self._inner_offsets = np.searchsorted(np.flatnonzero(inner), self.offsets).astype(np.int32)
-        self._border, self._border_rows = np.unique(
-            self.rows[~inner] - self.owned.start, return_inverse=True
-        )
+        outer_rows = self.rows[~inner] - self.owned.start
+        self._border, self._border_rows = np.unique(outer_rows, return_inverse=True)
         starts = comm.allgather(self.owned.start)
         wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:]))
         asked = comm.alltoall(wanted)
@@ -90,9 +88,8 @@ class IndexMap:
             sent = np.ascontiguousarray(vectors[:, self._sent].transpose(1, 0, 2))
             # Counting in nodes keeps the counts far from MPI's 32-bit limit.
             node = MPI.DOUBLE.Create_contiguous(count * steps).Commit()
-            self.comm.Alltoallv(
-                [sent, self._send_counts, node], [received, self._receive_counts, node]
-            )
+            into = [received, self._receive_counts, node]
+            self.comm.Alltoallv([sent, self._send_counts, node], into)
             node.Free()
         return received
 

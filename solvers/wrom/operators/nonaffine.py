@@ -102,9 +102,8 @@ class NonAffineOperator:
                     own: dict[tuple[str, ...], Floats] = {
                         pair: each for pair, each in by_pair.items() if blocks[pair] == block
                     }
-                    _add_rows(
-                        found[block], quadrature.entries[chunk], quadrature.integrate(own, chunk)
-                    )
+                    matrices = quadrature.integrate(own, chunk)
+                    _add_rows(found[block], quadrature.entries[chunk], matrices)
         return {block: entries[:size] for block, entries in found.items()}
 
     def sums(self, point: Floats, fields: StateAdjoint) -> Floats:

@@ -84,18 +84,15 @@ class Actuation:
 
     def unlimited(self, point: Floats, adjoint: Floats) -> Floats:
         """Return sensor_i · p / α, as (actuators, stages). The call is collective."""
-        names = self.problem.space.names
-        sensors = np.vstack(
-            [LoadEvaluator(each, len(adjoint), names)(point) for each in self.sensors]
-        )
+        size, names = len(adjoint), self.problem.space.names
+        sensors = np.vstack([LoadEvaluator(each, size, names)(point) for each in self.sensors])
         return total(self.index_map.comm, sensors @ adjoint) / self.problem.alphas(point[None])
 
     def amplitudes(self, point: Floats, adjoint: Floats, *, at_stages: bool) -> Floats:
         """Return the a_i, at the stages where they are applied or at the instants, collectively."""
         values, time = self.unlimited(point, adjoint), self.problem.time
-        values, times = (
-            (values, time.times) if at_stages else (time.at_instants(values), time.instants)
-        )
+        values = values if at_stages else time.at_instants(values)
+        times = time.times if at_stages else time.instants
         return self.proximal_map(values, times, point) if self.proximal_map else values
 
     def schedule(self, point: Floats, adjoint: Floats) -> Schedule:

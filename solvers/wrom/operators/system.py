@@ -58,9 +58,8 @@ class OptimalitySystem:
     @cached_property
     def distinct_steps(self) -> Indices:
         """Number the steps from 0, so that those with the same affine matrices share a number."""
-        return self.time.distinct_steps(
-            a for name in STEP_MATRICES for a in getattr(self, name).thetas
-        )
+        thetas = (a for name in STEP_MATRICES for a in getattr(self, name).thetas)
+        return self.time.distinct_steps(thetas)
 
     @property
     def has_constant_mass(self) -> bool:

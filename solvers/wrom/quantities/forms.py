@@ -37,26 +37,19 @@ def project_quantities(
 ) -> ReducedFunctionals:
     """Project the functionals onto the trial spaces. The call is collective."""
     squares = [(k, part) for k, name in enumerate(SQUARES) for part in functionals.squares[name]]
-    forms = [
-        _square(part, system, expansion, separation.profiles(part.data)) for _, part in squares
-    ]
+    forms = [_square(part, system, expansion, separation) for _, part in squares]
     rows = [
         (k, theta, row)
         for k, output in enumerate(functionals.outputs.values())
         for theta, row in _rows(output, system, functionals.lifting, expansion, separation)
     ]
-    thetas = [
-        *separation.data,
-        *(part.theta for _, part in squares),
-        *(theta for _, theta, _ in rows),
-    ]
+    factors = [part.theta for _, part in squares] + [theta for _, theta, _ in rows]
+    width = expansion.size + len(separation.data)
     return ReducedFunctionals(
-        Tape.record([*thetas, system.alpha], system.space.names),
+        Tape.record([*separation.data, *factors, system.alpha], system.space.names),
         np.array(forms),
         np.eye(len(SQUARES))[[k for k, _ in squares]],
-        np.array([row for _, _, row in rows]).reshape(
-            len(rows), expansion.size + len(separation.data)
-        ),
+        np.array([row for _, _, row in rows]).reshape(len(rows), width),
         np.eye(len(functionals.outputs))[[k for k, _, _ in rows]],
         optimizes=functionals.control.problem.control.optimizes,
     )
@@ -84,9 +77,10 @@ def as_expansion(states: Floats, adjoints: Floats) -> tuple[TrialSpaces, Floats]
 
 
 def _square(
-    part: SquaredNorm, system: OptimalitySystem, expansion: TrialSpaces, profiles: Floats
+    part: SquaredNorm, system: OptimalitySystem, expansion: TrialSpaces, separation: TimeSeparation
 ) -> Floats:
     index_map, basis, lengths = system.index_map, expansion.bases[part.field], system.time.lengths
+    profiles = separation.profiles(part.data)
     if part.final:
         basis, profiles = basis @ system.time.final_weights[:, None], profiles[:, :1]
         lengths = np.ones(1)
@@ -97,9 +91,8 @@ def _square(
     form[own, own] = index_map.dots(basis, np.multiply(product, lengths, out=product))
     form[own, data] = np.tensordot(total(index_map.comm, part.cross @ basis), weighted)
     form[data, own] = form[own, data].T
-    form[data, data] = np.tensordot(
-        weighted, np.tensordot(part.gram, profiles, 1), ([0, 1], [0, 1])
-    )
+    gram_profiles = np.tensordot(part.gram, profiles, 1)
+    form[data, data] = np.tensordot(weighted, gram_profiles, ([0, 1], [0, 1]))
     return form
 
 
@@ -111,14 +104,13 @@ def _rows(
     separation: TimeSeparation,
 ) -> AffineSum:
     comm, rows, size = system.index_map.comm, [], expansion.size
+    basis, own = expansion.bases[output.field], expansion.places[output.field]
     lifting = lifting if output.field == "state" else AffineSum()
     profiles = separation.profiles(lifting.thetas)
     lifted = lifting.stacked(len(system.index_map.owned))
     for theta, weights in output.weights:
         by_step = np.zeros((size + len(separation.data), system.time.steps))
-        by_step[expansion.places[output.field]] = total(
-            comm, weights @ expansion.bases[output.field]
-        )
+        by_step[own] = total(comm, weights @ basis)
         by_step[size:] = np.tensordot(total(comm, lifted @ weights), profiles, 1).T
         rows += [(a, by_step @ (output.step_weights * profile)) for a, profile in separation(theta)]
     for theta, value in output.given:

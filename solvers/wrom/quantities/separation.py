@@ -38,8 +38,7 @@ class TimeSeparation:
     def __init__(
         self, system: OptimalitySystem, functionals: Functionals, points: Floats | None = None
     ) -> None:
-        self._steps = system.time.steps
-        self._by_step = system.time.symbols
+        self._steps, self._by_step = system.time.steps, system.time.symbols
         self._space = system.space
         data = [theta for parts in functionals.squares.values() for p in parts for theta in p.data]
         data += [theta for each in functionals.outputs.values() for theta in each.given.thetas]
@@ -58,9 +57,8 @@ class TimeSeparation:
             profile = evaluate(timed, self._by_step.__getitem__)
             return [(theta / timed, np.broadcast_to(profile, self._steps))]
         if timed not in self._pairs:
-            self._pairs[timed] = [
-                self._term(timed, *each) for each in enumerate(np.eye(self._steps))
-            ]
+            each_step = enumerate(np.eye(self._steps))
+            self._pairs[timed] = [self._term(timed, step, unit) for step, unit in each_step]
         return [(a * (theta / timed), profile) for a, profile in self._pairs[timed]]
 
     def profiles(self, thetas: Sequence[Expr]) -> Floats:
@@ -81,10 +79,8 @@ class TimeSeparation:
         if found is None:
             return {}
         picked, profiles = found
-        chosen = [
-            self._term(mixed[k // steps], k % steps, row)
-            for k, row in zip(picked, profiles, strict=True)
-        ]
+        pivots = zip(picked, profiles, strict=True)
+        chosen = [self._term(mixed[k // steps], k % steps, row) for k, row in pivots]
         return {
             timed: [(a, row[k * steps : (k + 1) * steps]) for a, row in chosen]
             for k, timed in enumerate(mixed)
@@ -96,9 +92,8 @@ class TimeSeparation:
         return theta, constant * profile
 
     def _check_size(self, thetas: Iterable[Expr], limit: int) -> None:
-        kinds = {
-            (each / _timed(each), None if _timed(each) in self._pairs else each) for each in thetas
-        }
+        pairs = ((each, _timed(each)) for each in thetas)
+        kinds = {(each / timed, None if timed in self._pairs else each) for each, timed in pairs}
         shared = max(map(len, self._pairs.values()), default=0)
         count = sum(
             shared if own is None else self._steps if _timed(own).parameters else 1

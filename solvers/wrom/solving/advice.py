@@ -29,11 +29,8 @@ def warnings_for(problem: Problem, scheme: Scheme, point: Floats | None = None) 
 
 
 def _unused(problem: Problem) -> list[str]:
-    used = [
-        problem.control.alpha,
-        problem.control.limits.sparsity,
-        *(each for value, _ in problem.data() for each in (value.expression, value.remainder)),
-    ]
+    used = [problem.control.alpha, problem.control.limits.sparsity]
+    used += [each for value, _ in problem.data() for each in (value.expression, value.remainder)]
     used += [output.weight.expression for output in problem.outputs.values()]
     used += [component for each in problem.geometry.maps for component in each.components]
     return [name for name in problem.space.names if not any(name in n.symbols for n in used)]

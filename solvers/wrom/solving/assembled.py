@@ -76,16 +76,13 @@ class AssembledJob:
         return AssembledJob(job, self.comm, self.scheme, mesh, reaching=self._reaching)
 
     def with_scheme(self, scheme: Scheme) -> "AssembledJob":
-        return AssembledJob(
-            self.job, self.comm, scheme, self.problem.mesh_with_fields(), reaching=self._reaching
-        )
+        mesh = self.problem.mesh_with_fields()
+        return AssembledJob(self.job, self.comm, scheme, mesh, reaching=self._reaching)
 
     def warn(self, point: Floats | None = None) -> None:
         """Warn of what is approximated or probably not meant, at `point` or else anywhere."""
-        for remark in (
-            *self.problem.approximations,
-            *warnings_for(self.problem, self.scheme, point),
-        ):
+        problem = self.problem
+        for remark in (*problem.approximations, *warnings_for(problem, self.scheme, point)):
             warnings.warn(str(remark), stacklevel=3)
 
     def check_reducible(self) -> None:
@@ -106,9 +103,8 @@ class AssembledJob:
         warnings.warn(remark, OutOfRangeWarning, stacklevel=4)
         if self.scheme.holds_beyond_ranges:
             return self, point
-        return AssembledJob(
-            self.job, self.comm, self.scheme, problem.mesh_with_fields(), reaching=point
-        ), point
+        mesh = problem.mesh_with_fields()
+        return AssembledJob(self.job, self.comm, self.scheme, mesh, reaching=point), point
 
     def solve(self, point: Floats) -> Answer:
         problem, discretization = self.problem, self.discretization
@@ -129,10 +125,8 @@ class AssembledJob:
             schedule = actuation.schedule(point, solution.adjoint)
             found = actuation.amplitudes(point, solution.adjoint, at_stages=False)
             values[AMPLITUDES] = (found[:, 0] if problem.time.is_steady else found).tolist()
-        fields = discretization.fields(point, solution.state, solution.adjoint)
-        if breach := breach_of_maximum_principle(
-            discretization, point, solution.state, solution.adjoint
-        ):
+        state, adjoint = solution.state, solution.adjoint
+        fields = discretization.fields(point, state, adjoint)
+        if breach := breach_of_maximum_principle(discretization, point, state, adjoint):
             warnings.warn(breach, stacklevel=4)
-        moved = problem.placement(point)
-        return Answer(values, fields, moved, schedule, discretization)
+        return Answer(values, fields, problem.placement(point), schedule, discretization)

@@ -28,17 +28,12 @@ def breach_of_maximum_principle(
 ) -> str | None:
     """Describe a gross breach by these unknowns, if there is one. The call is collective."""
     problem, comm = discretization.problem, discretization.index_map.comm
-    nonlinear = (
-        problem.equation.reaction,
-        problem.equation.source,
-        *(each.value for each in problem.fluxes),
-    )
+    nonlinear = [problem.equation.reaction, problem.equation.source]
+    nonlinear += [each.value for each in problem.fluxes]
     if any(STATE in each.remainder.symbols for each in nonlinear):
         return None
-    fields = (
-        state + discretization.lifting_at(point),
-        discretization.applied_control(point, adjoint),
-    )
+    lifted = state + discretization.lifting_at(point)
+    fields = (lifted, discretization.applied_control(point, adjoint))
     # For the state and the control, at each stage: the largest value, and the least one negated.
     tops = np.array([[(s * k).max(axis=0, initial=-np.inf) for s in (1, -1)] for k in fields])
     comm.Allreduce(MPI.IN_PLACE, tops, op=MPI.MAX)
@@ -90,11 +85,8 @@ class _Data:
         np.divide(added, self._reaction, out=balanced, where=self._reaction > 0)
         if problem.time.is_steady:
             return float(max(top, balanced.max()) if values or self._reaction.any() else np.inf)
-        rates = (
-            (added - self._reaction * top).max(axis=1)
-            / self._capacity.min()
-            * np.ones(problem.time.steps)
-        )
+        gains = (added - self._reaction * top).max(axis=1)
+        rates = gains / self._capacity.min() * np.ones(problem.time.steps)
         return float(min(top + rates.clip(min=0) @ problem.time.lengths, max(top, balanced.max())))
 
     def _held_values(self, everywhere: Support) -> Iterator[Floats]:
@@ -110,13 +102,8 @@ class _Data:
         times = problem.time.times[: None if expression.in_time else 1, None]
         cells, simplices = simplices_of(where, problem.mesh)
         corners = simplices.shape[1]
-        places = np.vstack(
-            [np.full(corners, 1 / corners), 0.999 * np.eye(corners) + 0.001 / corners]
-        )
-        cell_points = in_simplices(cells, simplices, places)
-        cell_points = cell_points.thinned(
-            _MOST_VALUES // problem.time.steps if expression.in_space else 1
-        )
-        return np.nan_to_num(
-            problem.fields.at(cell_points)(expression, self._given | {TIME: times})
-        )
+        near_corners = 0.999 * np.eye(corners) + 0.001 / corners
+        places = np.vstack([np.full(corners, 1 / corners), near_corners])
+        most = _MOST_VALUES // problem.time.steps if expression.in_space else 1
+        evaluator = problem.fields.at(in_simplices(cells, simplices, places).thinned(most))
+        return np.nan_to_num(evaluator(expression, self._given | {TIME: times}))

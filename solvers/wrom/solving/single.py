@@ -48,9 +48,8 @@ def warn_of_lowering(finding: str | None, scheme: Scheme) -> None:
 def quantities_of(
     discretization: Discretization, point: Floats, solution: Solution
 ) -> dict[str, float]:
-    columns = quantity_table(
-        discretization, point[None], solution.state[None], solution.adjoint[None]
-    )
+    states, adjoints = solution.state[None], solution.adjoint[None]
+    columns = quantity_table(discretization, point[None], states, adjoints)
     return {name: column.item() for name, column in columns.items()}
 
 
@@ -60,9 +59,8 @@ def quantity_table(
     """Return several solutions' quantities, by the reduced formulas with them as the basis."""
     system, functionals = discretization.system, discretization.functionals
     expansion, unknowns = as_expansion(states, adjoints)
-    quantities = project_quantities(
-        system, functionals, expansion, TimeSeparation(system, functionals, points)
-    )
+    separation = TimeSeparation(system, functionals, points)
+    quantities = project_quantities(system, functionals, expansion, separation)
     solutions = zip(points, states, adjoints, strict=True) if system.nonaffine else ()
     sums = [system.nonaffine.sums(point, (state, adjoint)) for point, state, adjoint in solutions]
     answers = quantities(points, unknowns, np.array(sums) if sums else None).answers
