@@ -40,7 +40,7 @@ def write_schedule(path: Path, schedule: Schedule) -> None:
     write_csv(path, *_schedule_table(schedule))
 
 
-def amplitude_columns(amplitudes: Floats, instants: Floats) -> dict[str, Floats]:
+def amplitude_table(amplitudes: Floats, instants: Floats) -> dict[str, Floats]:
     """Return columns over parameter points: `amplitude_K`, or `amplitude_K@TIME` by instant."""
     when = [f"@{t:.9g}" for t in instants] if amplitudes.ndim == 3 else [""]
     names = [name + t for name in amplitude_names(amplitudes.shape[1]) for t in when]

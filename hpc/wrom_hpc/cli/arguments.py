@@ -156,16 +156,11 @@ def _add_run(parser: ArgumentParser) -> None:
 
 
 def _add_slurm(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--time", default="01:00:00", help="SLURM's time limit (default: %(default)s)"
-    )
-    parser.add_argument("--partition")
-    parser.add_argument("--account")
-    parser.add_argument(
-        "--setup", action="append", default=[], metavar="LINE", help="a shell line to run first"
-    )
-    parser.add_argument(
-        "--sbatch", action="append", default=[], metavar="KEY=VALUE", help="another sbatch option"
-    )
-    parser.add_argument("--launcher", metavar="COMMAND", help="default: what suits the MPI in use")
-    parser.add_argument("--dry-run", action="store_true", help="only print what would be run")
+    add = parser.add_argument
+    add("--time", default="01:00:00", help="SLURM's time limit (default: %(default)s)")
+    add("--partition")
+    add("--account")
+    add("--setup", action="append", default=[], metavar="LINE", help="a shell line to run first")
+    add("--sbatch", action="append", default=[], metavar="KEY=VALUE", help="another sbatch option")
+    add("--launcher", metavar="COMMAND", help="default: what suits the MPI in use")
+    add("--dry-run", action="store_true", help="only print what would be run")

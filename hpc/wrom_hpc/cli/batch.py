@@ -29,9 +29,8 @@ def check_before_queueing(words: list[str]) -> dict[str, Any]:
     command = [*WROM, "check", "--json", *words]
     done = subprocess.run(command, capture_output=True, text=True, env=environment_for_children())
     if done.returncode not in (DONE, BAD_INPUT) and not _mpi_starts():
-        load_job(
-            words[0], [each.removeprefix("--set=") for each in words if each.startswith("--set=")]
-        )
+        overrides = [each.removeprefix("--set=") for each in words if each.startswith("--set=")]
+        load_job(words[0], overrides)
         remark = (
             "MPI does not start here, so the job's mesh and values are checked only when it runs"
         )
@@ -50,6 +49,5 @@ def check_before_queueing(words: list[str]) -> dict[str, Any]:
 
 def _mpi_starts() -> bool:
     command = [sys.executable, "-c", "from mpi4py import MPI"]
-    return not subprocess.run(
-        command, capture_output=True, env=environment_for_children()
-    ).returncode
+    done = subprocess.run(command, capture_output=True, env=environment_for_children())
+    return not done.returncode

@@ -39,14 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         if extra:
             hint = "; each NAME=VALUE needs its own flag" * ("=" in extra[0] and extra[0][0] != "-")
             parser.error(f"unrecognized arguments: {' '.join(extra)}{hint}")
-    if arguments.version or arguments.command is None:
+    if arguments.version:
         if first:
-            print(
-                f"wrom {import_module('wrom').__version__}"
-                if arguments.version
-                else parser.format_help()
-            )
-        return DONE if arguments.version else BAD_INPUT
+            print(f"wrom {import_module('wrom').__version__}")
+        return DONE
+    if arguments.command is None:
+        if first:
+            print(parser.format_help())
+        return BAD_INPUT
     if arguments.command not in _COLLECTIVE and not first:
         return DONE
     if arguments.command == "run":  # Signals wait until the run can stop in good order.
@@ -64,17 +64,13 @@ def _execute(arguments: Namespace) -> int:
         print(f"wrom: warning: {message}", file=sys.stderr) if speaks() else None
     )
     try:
-        outcome: Outcome = import_module(f"wrom_hpc.cli.commands.{arguments.command}").execute(
-            arguments
-        )
+        command = import_module(f"wrom_hpc.cli.commands.{arguments.command}")
+        outcome: Outcome = command.execute(arguments)
         if speaks():
             from wrom_hpc.tables import to_json
 
-            output.write(
-                to_json(outcome.data)
-                if arguments.json
-                else outcome.text + "\n" * bool(outcome.text)
-            )
+            text = outcome.text + "\n" * bool(outcome.text)
+            output.write(to_json(outcome.data) if arguments.json else text)
             output.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())

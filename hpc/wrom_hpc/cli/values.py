@@ -40,9 +40,8 @@ def memory(text: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*)\s*([KMGT])(i?)B?", text.strip(), re.IGNORECASE)
     if not match or not float(match[1]):
         raise ArgumentTypeError(f"expected a size like 500M or 4G, not {text!r}")
-    return float(match[1]) * (1024.0 if match[3] else 1000.0) ** (
-        "KMGT".index(match[2].upper()) + 1
-    )
+    power = "KMGT".index(match[2].upper()) + 1
+    return float(match[1]) * (1024.0 if match[3] else 1000.0) ** power
 
 
 def assignment(text: str) -> tuple[str, float]:

@@ -31,81 +31,59 @@ def execute(arguments: Namespace) -> Outcome:
     assembled.check_reducible()
     system = assembled.discretization.system
     peclet = peclet_numbers(problem, problem.space.box_sample(256))
-    blocks = (
-        "state_operator",
-        "adjoint_operator",
-        "control",
-        "observation",
-        "state_load",
-        "adjoint_load",
-    )
+    matrices = ("state_operator", "adjoint_operator", "control", "observation")
+    terms = {name: len(getattr(system, name)) for name in (*matrices, "state_load", "adjoint_load")}
+    mesh, nodes = problem.mesh, system.index_map.size
     data: dict[str, Any] = {
         "scheme": assembled.scheme.name,
         "degree": assembled.scheme.degree,
-        "mesh_nodes": system.index_map.size,
-        "vertices": len(problem.mesh.points),
-        "cells": len(problem.mesh.cells),
+        "mesh_nodes": nodes,
+        "vertices": len(mesh.points),
+        "cells": len(mesh.cells),
         "steps": problem.time.steps,
         "unknowns": assembled.discretization.unknowns,
         "parameters": list(problem.space.names),
         "peclet": [float(peclet.min()), float(peclet.max())],
-        "affine_terms": {name: len(getattr(system, name)) for name in blocks},
+        "affine_terms": terms,
         "approximations": [vars(each) for each in problem.approximations],
         "pointwise": system.nonaffine.keys,
         "variance_kept": dict(problem.variance_kept),
         "warnings": warnings_for(problem, assembled.scheme),
     }
     steps = "steady" if problem.time.is_steady else f"{problem.time.steps} steps"
+    variances = problem.variance_kept.items()
     rows = [
-        (
-            "mesh",
-            f"{data['vertices']:,} vertices, {data['cells']:,} cells, {problem.mesh.dimension}D",
-        ),
+        ("mesh", f"{data['vertices']:,} vertices, {data['cells']:,} cells, {mesh.dimension}D"),
         ("scheme", assembled.scheme.summary),
         *[("control", "one for all parameters")] * job.tables.control.shared,
-        (
-            "unknowns",
-            f"{data['unknowns']:,} (three fields, {system.index_map.size:,} nodes, {steps})",
-        ),
+        ("unknowns", f"{data['unknowns']:,} (three fields, {nodes:,} nodes, {steps})"),
         ("parameters", ", ".join(problem.space.names) or "none: only `wrom solve` applies"),
         ("cell Péclet number", f"{peclet.min():.3g} to {peclet.max():.3g}"),
-        (
-            "affine terms",
-            ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in data["affine_terms"].items()),
-        ),
+        ("affine terms", ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in terms.items())),
         *[("non-affine terms", ", ".join(system.nonaffine.keys))] * bool(system.nonaffine),
         *(("approximated", str(each)) for each in problem.approximations),
-        *(
-            ("random field", f"{k} keeps {v:.1%} of its variance")
-            for k, v in problem.variance_kept.items()
-        ),
+        *(("random field", f"{k} keeps {v:.1%} of its variance") for k, v in variances),
     ]
     ranks = arguments.ranks or max(world.size, arguments.ranks_per_solve or 1)
     allowed = arguments.memory or memory_per_rank(world)
-    per_solve = arguments.ranks_per_solve or smallest_group(job, problem.mesh, ranks, allowed)
+    per_solve = arguments.ranks_per_solve or smallest_group(job, mesh, ranks, allowed)
     size = replace(SolveSize.of(system), ranks=per_solve)
     blocks_used = main_blocks(size, job.tables.solver, allowed)
-    one = rank_bytes(problem.mesh, size, job.tables.solver, allowed, count_terms(system))
+    one = rank_bytes(mesh, size, job.tables.solver, allowed, count_terms(system))
     data |= {"ranks_per_solve": per_solve, "blocks": blocks_used, "solve_memory_bytes": round(one)}
     rows.append(("a solve", f"{blocks_used}, on {per_solve} rank(s) of about {size_text(one)}"))
     if plan is not None:
         group_count(ranks, per_solve)
         needs = forecast(problem, system, plan, job.tables.solver, ranks, per_solve, allowed)
         counts = {stage: len(points) for stage, points in plan.solves().items()}
+        solves = sum(counts.values())
         data["warnings"] += plan.remarks
         data |= {"nodes": {each.rule: len(each.weights) for each in plan.training}, **counts}
-        data |= {
-            "solves": sum(counts.values()),
-            "ranks": ranks,
-            "test_points": len(plan.tests["job"]),
-        }
+        data |= {"solves": solves, "ranks": ranks, "test_points": len(plan.tests["job"])}
         data |= {"memory_bytes": round(needs.memory), "disk_bytes": round(needs.disk)}
         rows += [
             ("training nodes", ", ".join(f"{n} {rule}" for rule, n in data["nodes"].items())),
-            (
-                "solves",
-                f"{data['solves']} ({counts['snapshots']} training, {counts['test_solves']} test)",
-            ),
+            ("solves", f"{solves} ({counts['snapshots']} training, {counts['test_solves']} test)"),
             ("memory", f"about {size_text(needs.memory)} a rank, on {ranks} rank(s)"),
             ("disk", f"about {size_text(needs.disk)}"),
         ]

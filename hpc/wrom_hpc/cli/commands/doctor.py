@@ -41,16 +41,10 @@ def execute(arguments: Namespace) -> Outcome:
         remarks.append(f"{first} is first on the PATH, but this stack's launcher is {own}")
     if network_may_hang():
         remarks.append("between hosts this MPICH can hang; unset MPIR_CVAR_CH4_NETMOD")
-    sound = all(each["ok"] or "optional" in name for name, each in checks.items())
+    ok = all(each["ok"] or "optional" in name for name, each in checks.items())
     rows = [
         ("ok" if each["ok"] else "FAILED", name, each["remark"]) for name, each in checks.items()
     ]
     text = [table([], list(stack.items())), table([], rows), *(f"warning: {r}" for r in remarks)]
-    data = {
-        "ok": sound,
-        "versions": stack,
-        "ranks": world.size,
-        "checks": checks,
-        "warnings": remarks,
-    }
-    return Outcome(data, "\n\n".join(text), DONE if sound else FAILED)
+    data = {"ok": ok, "versions": stack, "ranks": world.size, "checks": checks, "warnings": remarks}
+    return Outcome(data, "\n\n".join(text), DONE if ok else FAILED)

@@ -13,12 +13,7 @@ from wrom.online.model import TrainedModel
 from wrom.online.names import AMPLITUDES, COST_ERROR, DOUBTFUL, ESTIMATE
 from wrom.sampling.tables import read_points
 from wrom_hpc.cli import values
-from wrom_hpc.cli.answers import (
-    amplitude_columns,
-    answers_text,
-    check_schedule_path,
-    write_schedule,
-)
+from wrom_hpc.cli.answers import amplitude_table, answers_text, check_schedule_path, write_schedule
 from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.tables import write_rows
 
@@ -55,12 +50,11 @@ def execute(arguments: Namespace) -> Outcome:
         with located("--schedule"):
             write_schedule(arguments.schedule, model.schedule(points, solver))
     if solver.amplitudes:
-        columns |= amplitude_columns(model.amplitudes(points, solver), solver.amplitudes.instants)
+        columns |= amplitude_table(model.amplitudes(points, solver), solver.amplitudes.instants)
     if arguments.json:
         return Outcome({name: column.tolist() for name, column in columns.items()}, "")
-    write_rows(
-        sys.stdout, list(columns), map(np.ndarray.tolist, np.column_stack(list(columns.values())))
-    )
+    rows = np.column_stack(list(columns.values()))
+    write_rows(sys.stdout, list(columns), map(np.ndarray.tolist, rows))
     return Outcome({}, "")
 
 

@@ -67,18 +67,8 @@ def _shared_control(summary: dict[str, Any]) -> str:
 
 
 def _text(summary: dict[str, Any], *, report: bool) -> str:
-    header = (
-        "rule",
-        "method",
-        "spaces",
-        "N",
-        "state",
-        "control",
-        "adjoint",
-        "worst",
-        "solve",
-        "speed-up",
-    )
+    errors = ("state", "control", "adjoint", "worst")
+    header = ("rule", "method", "spaces", "N", *errors, "solve", "speed-up")
     rows = [
         (
             *(row[key] for key in ("rule", "method", "spaces", "modes")),

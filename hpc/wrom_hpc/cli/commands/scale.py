@@ -34,14 +34,12 @@ def execute(arguments: Namespace) -> Outcome:
             f"{job.path}: accuracy.tolerance: weak scaling sets the samples itself; use "
             "--mode strong, or study the adapted.toml of a finished run"
         )
-    checked = check_before_queueing(job_words(arguments))
+    given = job_words(arguments)
+    checked = check_before_queueing(given)
     tests = checked.get("test_points") or job.tables.test.samples or 100
     _check_folder(folder, job.as_toml())
     commands = {
-        point.name: (
-            point.ranks,
-            point.command(job_words(arguments), folder, job.tables.training.samples, tests),
-        )
+        point.name: (point.ranks, point.command(given, folder, job.tables.training.samples, tests))
         for point in points
         if point.summary(folder) is None
     }

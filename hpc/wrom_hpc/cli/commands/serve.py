@@ -20,11 +20,7 @@ def execute(arguments: Namespace) -> Outcome:
         warnings.warn(remark, stacklevel=1)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with Server(service, arguments.host, arguments.port) as server, suppress(KeyboardInterrupt):
-        print(
-            f"{server.url} serves {service.name!r}: "
-            f"[{', '.join(model.parameters)}] -> [{', '.join(service.keys)}]",
-            file=sys.stderr,
-            flush=True,
-        )
+        mapping = f"[{', '.join(model.parameters)}] -> [{', '.join(service.keys)}]"
+        print(f"{server.url} serves {service.name!r}: {mapping}", file=sys.stderr, flush=True)
         server.serve_forever()
     return Outcome({}, "")

@@ -60,12 +60,9 @@ def execute(arguments: Namespace) -> Outcome:
             for _ in steps:
                 pass
         else:
-            write_for_paraview(
-                arguments.fields, solution.moved, index_map.dofmap, steps, linear=limited
-            )
+            nodes = index_map.dofmap
+            write_for_paraview(arguments.fields, solution.moved, nodes, steps, linear=limited)
     peak = max(world.allgather(peak_memory()))
-    return Outcome(
-        solution.values | {"peak_memory_bytes": peak},
-        answers_text(solution.values, solution.schedule),
-        FAILED if measured.shortfall else DONE,
-    )
+    data = solution.values | {"peak_memory_bytes": peak}
+    text = answers_text(solution.values, solution.schedule)
+    return Outcome(data, text, FAILED if measured.shortfall else DONE)

@@ -17,12 +17,11 @@ from wrom_hpc.run.folder import RunFolder, default_folder
 def execute(arguments: Namespace) -> Outcome:
     folder = RunFolder((arguments.output or default_folder(arguments.job)).absolute())
     folder.check_is_ours()
-    tasks = arguments.tasks or (arguments.nodes or 1) * (arguments.ranks_per_solve or 1)
+    per_solve = arguments.ranks_per_solve
+    tasks = arguments.tasks or (arguments.nodes or 1) * (per_solve or 1)
     if tasks < (arguments.nodes or 1):
         raise InputError(f"--tasks {tasks} would leave some of the {arguments.nodes} nodes idle")
-    shared = (
-        ["--ranks-per-solve", str(arguments.ranks_per_solve)] if arguments.ranks_per_solve else []
-    )
+    shared = ["--ranks-per-solve", str(per_solve)] if per_solve else []
     shared += ["--memory", f"{arguments.memory / 1e3:.0f}K"] if arguments.memory else []
     run = [*WROM, "run", *job_words(arguments), "-o", str(folder.path), *shared]
     run += ["--no-report"] * arguments.no_report + ["--strict"] * arguments.strict
@@ -46,9 +45,8 @@ def execute(arguments: Namespace) -> Outcome:
     }
     command = f"{slurm.launcher(site)} {shlex.join(run)}"
     last_call = limit and limit - min(20, warning // 4)
-    text = slurm.script(
-        site, directives, slurm.requeueing(command, arguments.max_requeues, last_call, folder.path)
-    )
+    body = slurm.requeueing(command, arguments.max_requeues, last_call, folder.path)
+    text = slurm.script(site, directives, body)
     check_before_queueing([*job_words(arguments), "--ranks", str(tasks), *shared])
     if arguments.dry_run:
         return Outcome({"script": text}, text.rstrip("\n"))
@@ -56,8 +54,5 @@ def execute(arguments: Namespace) -> Outcome:
     write_atomically(path, text)
     number = slurm.submit(path, site, directives)
     data = {"job_id": number, "script": text, "path": str(path), "folder": str(folder.path)}
-    return Outcome(
-        data,
-        f"submitted job {number} from {path}\n"
-        f"follow it with: wrom status {shlex.quote(str(folder.path))}",
-    )
+    advice = f"follow it with: wrom status {shlex.quote(str(folder.path))}"
+    return Outcome(data, f"submitted job {number} from {path}\n{advice}")

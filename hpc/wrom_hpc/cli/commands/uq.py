@@ -42,13 +42,9 @@ def execute(arguments: Namespace) -> Outcome:
     for name, threshold in arguments.exceed:
         exceed.setdefault(name, []).append(threshold)
     samples = DEFAULT_SAMPLES if arguments.samples is None else arguments.samples
+    tails = arguments.cvar or ([] if arguments.json else [0.9])
     request = StatisticsRequest(
-        samples,
-        arguments.seed,
-        arguments.sobol_samples,
-        exceed,
-        bool(arguments.fields),
-        arguments.cvar or ([] if arguments.json else [0.9]),
+        samples, arguments.seed, arguments.sobol_samples, exceed, bool(arguments.fields), tails
     )
     if model.accuracy.shortfall and speaks():
         warnings.warn(model.accuracy.shortfall, stacklevel=1)
@@ -62,9 +58,8 @@ def execute(arguments: Namespace) -> Outcome:
         from wrom_hpc.report.uncertainty import histograms
 
         arguments.histograms.parent.mkdir(parents=True, exist_ok=True)
-        histograms({name: found.quantities[name] for name in model.quantities}).savefig(
-            arguments.histograms
-        )
+        shown = {name: found.quantities[name] for name in model.quantities}
+        histograms(shown).savefig(arguments.histograms)
     return Outcome(found.quantities, _text(model, found.quantities, request, solver.modes))
 
 
@@ -112,9 +107,8 @@ def _text(
 
 def _bias(model: TrainedModel, quantities: dict[str, dict[str, Any]], modes: int) -> str:
     accuracy = model.accuracy
-    errors = {
-        k: each + accuracy.from_modes.get(k, 0) for k, each in accuracy.discretization.items()
-    }
+    from_modes = accuracy.from_modes
+    errors = {k: each + from_modes.get(k, 0) for k, each in accuracy.discretization.items()}
     if not errors:
         return (
             "The discretisation's error against the PDE was not measured, and biases all of these."
