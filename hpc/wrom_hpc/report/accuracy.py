@@ -51,9 +51,8 @@ def _edges(mesh: Mesh) -> tuple[Floats, list[str], str]:
     heights, across = corners[:, :, normal] - level, [axis for axis in range(3) if axis != normal]
     first, second = np.array(list(combinations(range(3), 2))).T
     facet, edge = np.nonzero((heights[:, first] > 0) != (heights[:, second] > 0))
-    (a, b), (below, above) = (
-        (each[facet, first[edge]], each[facet, second[edge]]) for each in (corners, heights)
-    )
+    a, b = corners[facet, first[edge]], corners[facet, second[edge]]
+    below, above = heights[facet, first[edge]], heights[facet, second[edge]]
     cuts = a + (b - a) * (below / (below - above))[:, None]
     plane = f"{title}, cut at {COORDINATES[normal]} = {level:.3g}"
     return cuts[:, across].reshape(-1, 2, 2), [COORDINATES[axis] for axis in across], plane

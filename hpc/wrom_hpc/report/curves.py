@@ -82,20 +82,18 @@ def _pieces(places: Floats) -> list[list[tuple[int, int]]]:
 
 
 @styled
-def control_curves(
-    across: Floats, label: str, quantity: str, lines: Mapping[str, Sequence[Floats]]
-) -> Figure:
+def control_curves(trace: BoundaryTrace, lines: Mapping[str, Sequence[Floats]]) -> Figure:
     """Plot controls and their errors. `lines` has full-order and reduced values by name."""
     figure, (values, gaps) = panels(2, 1, 2.2)
-    marker = "o" if len(across) < 12 else None
+    marker = "o" if len(trace.lengths) < 12 else None
     for name, (full, reduced) in lines.items():
-        [line] = values.plot(across, full, label=name, marker=marker)
-        values.plot(across, reduced, ":", color=INK, linewidth=1)
-        gaps.plot(across, reduced - full, color=line.get_color(), marker=marker)
+        [line] = values.plot(trace.lengths, full, label=name, marker=marker)
+        values.plot(trace.lengths, reduced, ":", color=INK, linewidth=1)
+        gaps.plot(trace.lengths, reduced - full, color=line.get_color(), marker=marker)
     for ax in (values, gaps):  # Without zero, a constant would be blown up to its rounding.
         ax.axhline(0, color=INK, linewidth=0.4)
-    values.set(title="Full order, and reduced (dotted)", ylabel=quantity)
-    gaps.set(xlabel=label, ylabel="reduced − full order")
+    values.set(title="Full order, and reduced (dotted)", ylabel="control")
+    gaps.set(xlabel=trace.label, ylabel="reduced − full order")
     if 1 < len(lines) <= 12:
         values.legend(ncols=4)
     return figure

@@ -27,7 +27,6 @@ from wrom_hpc.report.typical_solution import TypicalSolution
 from wrom_hpc.report.uncertainty import histograms
 from wrom_hpc.report.verdict import TARGETS, rule_scores
 from wrom_hpc.run.groups import RankGroups
-from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.record import RunRecord
 from wrom_hpc.run.results import NO_SPACES, RuleResult, headlines
@@ -45,7 +44,7 @@ def write_report(
     default = (study.plan.methods[0], study.plan.spaces[0])
     ranked = rule_scores(results, *default)
     typical = TypicalSolution(study, ranked[0].result, store, progress)
-    drawings = _charts(study.plan, results, ranked[0].result, typical, dict(progress.seconds))
+    drawings = _charts(run_record, ranked[0].result, typical, dict(progress.seconds))
     if study.goal and (levels := run_record.adaptation.levels):
         adapted = partial(mesh_and_convergence, study.problem.mesh, levels, study.goal)
         drawings = {"mesh": adapted, **drawings}
@@ -57,19 +56,15 @@ def write_report(
             progress.console.warn(f"the report compares no policies: {error}")
         else:
             drawings = {"policies": partial(distributions, costs), **drawings}
-            policies = {
-                name: _figures(each, sharing.risk.level or 0.9) for name, each in costs.items()
-            }
+            tail_level = sharing.risk.level or 0.9
+            policies = {name: _figures(each, tail_level) for name, each in costs.items()}
     # The first group solves once more and draws the fields; the other ranks draw the charts.
     world, busy = ranks.world, ranks.world.bcast(ranks.group.comm.size)
     helpers = list(range(busy, world.size)) or list(range(world.size))
     owners = [helpers[k % len(helpers)] for k in range(len(drawings))]
     owners[-1] = 0
-    mine = {
-        name: draw
-        for (name, draw), k in zip(drawings.items(), owners, strict=True)
-        if k == world.rank
-    }
+    owner_of = dict(zip(drawings, owners, strict=True))
+    mine = {name: draw for name, draw in drawings.items() if owner_of[name] == world.rank}
     if ranks.group.index == 0:
         unstabilized = typical.without_supg()
         for field in typical.fields if world.rank == 0 else ():
@@ -81,14 +76,13 @@ def write_report(
         figures = {name: png for part in drawn or () for name, png in part.items()}
         for name, png in figures.items():
             write_atomically(folder.path / "figures" / f"{name}.png", png, lasting=False)
+        job_name = study.job.path.stem
         page = _template().render(
             study=study,
             warnings=progress.console.warnings,
             ranks=world.size,
             job_text=folder.job.read_text(encoding="utf-8"),
-            title=folder.path.resolve().name
-            if study.job.path.stem == "job"
-            else study.job.path.stem,
+            title=folder.path.resolve().name if job_name == "job" else job_name,
             default=default,
             ranked=ranked,
             targets=TARGETS,
@@ -111,13 +105,9 @@ def write_report(
 
 
 def _charts(
-    plan: Plan,
-    results: Sequence[RuleResult],
-    best: RuleResult,
-    typical: TypicalSolution,
-    seconds: dict[str, float],
+    run_record: RunRecord, best: RuleResult, typical: TypicalSolution, seconds: dict[str, float]
 ) -> Drawings:
-    space = plan.space
+    plan, results = run_record.study.plan, run_record.results
 
     def errors(statistic: str, method: str, spaces: str) -> Callable[[], Figure]:
         lines = {
@@ -140,8 +130,8 @@ def _charts(
         "errors-rms": errors("rms", plan.methods[0], plan.spaces[0]),
         "errors-projection": errors("geometric_mean", "projection", NO_SPACES),
         "singular-values": partial(charts.curves, spectra, "index", "singular value"),
-        "nodes": partial(charts.nodes, plan.training, space),
-        "error-map": partial(charts.error_map, best, space),
+        "nodes": partial(charts.nodes, plan.training, plan.space),
+        "error-map": partial(charts.error_map, best, plan.space),
         "stages": partial(charts.stage_times, seconds),
     }
     if typical.quantities:
@@ -174,10 +164,8 @@ def _png(draw: Callable[[], Figure]) -> bytes:
 
 def _template() -> jinja2.Template:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters |= {
+    engine = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    engine.filters |= {
         "error": "{:.1e}".format,
         "count": "{:,.0f}".format,
         "percent": percent_text,
@@ -185,4 +173,4 @@ def _template() -> jinja2.Template:
         "share": lambda value: f"{min(1, max(0, value)):.2f}",  # sampling noise may overshoot
         "time": lambda seconds: time_text(seconds).replace(" ", "\u00a0"),
     }
-    return environment.get_template("report.html.j2")
+    return engine.get_template("report.html.j2")

@@ -32,11 +32,10 @@ class Raster:
         if points.shape[1] == 3:
             normal = 2 - int(np.argmin((high - low)[::-1]))
             across = [axis for axis in range(3) if axis != normal]
-            self.plane = f"{COORDINATES[normal]} = {anchor[normal]:.3g}"
+            level = anchor[normal]
+            self.plane = f"{COORDINATES[normal]} = {level:.3g}"
             heights = points[cells, normal]
-            cells = cells[
-                (heights.min(axis=1) <= anchor[normal]) & (heights.max(axis=1) >= anchor[normal])
-            ]
+            cells = cells[(heights.min(axis=1) <= level) & (heights.max(axis=1) >= level)]
         self.axes = [(COORDINATES[k], f"{low[k]:.3g}", f"{high[k]:.3g}") for k in across]
         extent = (high - low)[across]
         self.aspect = float(np.clip(extent[1] / extent[0], 0.12, 1.5))
@@ -113,16 +112,15 @@ def picture_grid(rows: Sequence[Sequence[Panel]], raster: Raster) -> Figure:
     for index, line in enumerate(reversed(lines)):
         for column, panel in enumerate(line):
             x, y = 0.42 + column * pitch, index * (height + 0.97) + 0.64
-            reference = panel.image if panel.scale_of is None else panel.scale_of
+            image = panel.image
+            reference = image if panel.scale_of is None else panel.scale_of
             finite = reference[np.isfinite(reference)]
             low, high = (finite.min(), finite.max()) if len(finite) else (0, 0)
             if panel.difference:
                 low, high = -max(-low, high), max(-low, high)
             colours = "RdBu_r" if panel.difference else "viridis"
             constant = 0.5 if panel.difference else float(high > 0)  # zero keeps its usual colour
-            shares = (
-                (panel.image - low) / (high - low) if high > low else 0 * panel.image + constant
-            )
+            shares = (image - low) / (high - low) if high > low else 0 * image + constant
             paint(shares, colours, x, y, width, height)
             paint(np.linspace(0, 1, 256)[None], colours, x, y - 0.35, width, 0.08)
             style: dict[str, Any] = {"transform": inches, "color": INK, "fontsize": 9}

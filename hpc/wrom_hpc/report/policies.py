@@ -25,17 +25,13 @@ def policy_costs(
     """Return each policy's full-order costs on a fresh Latin hypercube. The call is collective."""
     study, space = sharing.own, sharing.own.problem.space
     strata = np.tile((np.arange(_POINTS)[:, None] + 0.5) / _POINTS, len(space))
-    points = space.quantile(
-        np.random.default_rng([0, STATISTICS_STREAM, 4]).permuted(strata, axis=0)
-    )
+    random = np.random.default_rng([0, STATISTICS_STREAM, 4])
+    points = space.quantile(random.permuted(strata, axis=0))
     [median], own = space.quantile(np.full((1, len(space)), 0.5)), study.solving
     optimum = own.problem.control.basis(own.control, own.control.response).values_of
-    with KKTSolver(
-        own.system,
-        study.job.tables.solver,
-        memory=ranks.memory,
-        remembered=study.forecast.remembered,
-    ) as solver:
+    settings = study.job.tables.solver
+    remembered = study.forecast.remembered
+    with KKTSolver(own.system, settings, memory=ranks.memory, remembered=remembered) as solver:
         [typical] = by_groups(lambda _: optimum(median, solver.solve(median).adjoint), [0], ranks)
         best = by_groups(
             lambda k: quantities_of(own, points[k], solver.solve(points[k]))["cost"],
@@ -54,9 +50,8 @@ def policy_costs(
                 quantity_table(trials.forward.idle, some, *trials.solve(some, values))["cost"]
                 for some in np.split(points, _POINTS // _BLOCK)
             ]
-            found[name] = np.concatenate(misfits) + controls.control_costs(
-                coefficients, np.abs(coefficients)
-            )
+            control_costs = controls.control_costs(coefficients, np.abs(coefficients))
+            found[name] = np.concatenate(misfits) + control_costs
     return found | {"Each point's own": np.array(best)}
 
 

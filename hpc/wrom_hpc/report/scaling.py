@@ -16,10 +16,8 @@ def scaling_chart(measured: Rows, projected: Rows) -> Figure:
     figure, (times, efficiency, memory, future) = panels(4, 2, legend_rows=2)
     crowded = [row for row in measured if row["oversubscribed"]]
     for k, stage in enumerate(dict.fromkeys(row["stage"] for row in measured)):
-        style: Any = {
-            "color": INK if stage == "total" else f"C{k}",
-            "label": stage.replace("_", " "),
-        }
+        colour = INK if stage == "total" else f"C{k}"
+        style: Any = {"color": colour, "label": stage.replace("_", " ")}
         for ax, rows, key, look in (
             (times, measured, "seconds", "o-"),
             (efficiency, measured, "efficiency", "o-"),
@@ -30,10 +28,8 @@ def scaling_chart(measured: Rows, projected: Rows) -> Figure:
     totals = [row for row in measured if row["stage"] == "total"]
     counts = [row["ranks"] for row in totals]
     memory.plot(counts, [row["peak_memory_bytes"] / 1e6 for row in totals], "o-", color=INK)
-    first = measured[0]
-    times.set(
-        title=f"Measured: {first['mode']} scaling, {first['ranks_per_solve']} rank(s) a solve"
-    )
+    mode, per_solve = measured[0]["mode"], measured[0]["ranks_per_solve"]
+    times.set(title=f"Measured: {mode} scaling, {per_solve} rank(s) a solve")
     efficiency.set(title="Efficiency", ylim=(0, None))
     memory.set(title="Peak memory of a rank", ylabel="MB", ylim=(0, 1.1 * memory.get_ylim()[1]))
     limit = f"{projected[-1]['limiting_stage']} limits it" if projected else "too few sound points"

@@ -59,10 +59,8 @@ def power_of_ten(value: float, _position: object = None) -> str:
 
 def decades(axis: Any) -> None:
     """Put ticks at the powers of ten of a logarithmic axis, labelled in plain characters."""
-    low, high = axis.get_view_interval()
-    axis.set_view_interval(
-        10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)), ignore=True
-    )
+    low, high = map(np.log10, axis.get_view_interval())
+    axis.set_view_interval(10 ** np.floor(low), 10 ** np.ceil(high), ignore=True)
     axis.set_major_locator(LogLocator(numticks=7))
     axis.set_major_formatter(FuncFormatter(power_of_ten))
     axis.set_minor_locator(NullLocator())

@@ -52,9 +52,8 @@ def held_control(
     shares = time.scales / time.steps
     if proximal_map := system.actuation.proximal_map:
         unlimited = system.actuation.unlimited(point, adjoint)
-        return float(
-            np.mean(proximal_map.slopes(unlimited, time.times, point) == 0, axis=0) @ shares
-        ), None
+        by_step = np.mean(proximal_map.slopes(unlimited, time.times, point) == 0, axis=0)
+        return float(by_step @ shares), None
     if not (proximal_map := discretization.control.proximal_map):
         return None, None
     [free] = time.at_instants(discretization.control.nodal(point[None], adjoint[None]))
@@ -64,9 +63,8 @@ def held_control(
         [proximal_map.slopes(free + k * slack, time.instants, point) == 0 for k in (-1, 0, 1)],
         axis=0,
     )
-    masses = discretization.functionals.products["control"].entries[
-        index_map.rows == index_map.columns
-    ]
+    product = discretization.functionals.products["control"]
+    masses = product.entries[index_map.rows == index_map.columns]
     part, whole = total(index_map.comm, np.array([masses @ held @ shares, masses.sum()]))
     return float(part / whole), 1.0 * held * discretization.control.controlled[:, None]
 
@@ -79,9 +77,8 @@ class TypicalSolution:
     ) -> None:
         self._study, problem, rows = study, study.problem, study.compressing.index_map.owned
         model = read_model(progress.folder.model(result.rule))
-        self.point = np.array(result.tested)[
-            np.argsort(result.test_errors)[len(result.tested) // 2]
-        ]
+        median = np.argsort(result.test_errors)[len(result.tested) // 2]
+        self.point = np.array(result.tested)[median]
         # The adjoint all but vanishes at the last step, so the last picture comes a little before.
         self._steps = sorted({int(share * problem.time.steps) for share in (0.1, 0.5, 0.9)})
         moved = problem.placement(self.point)
@@ -175,9 +172,8 @@ class TypicalSolution:
         elif given := problem.given_schedule:
             drawings["amplitudes"] = partial(schedule_chart, given)
         if isinstance(problem.control.where, Facets):
-            trace = BoundaryTrace(
-                source.points(self.point), index_map.dofmap, problem.control.where.vertices
-            )
+            facets = problem.control.where.vertices
+            trace = BoundaryTrace(source.points(self.point), index_map.dofmap, facets)
             along = trace.matrix[:, index_map.slice]
             series = source.series(solver, self.point, self._steps)
             lines = {
@@ -187,9 +183,7 @@ class TypicalSolution:
                 )
                 for k, (_, fields) in zip(self._steps, series, strict=True)
             }
-            drawings["control"] = partial(
-                control_curves, trace.lengths, trace.label, "control", lines
-            )
+            drawings["control"] = partial(control_curves, trace, lines)
         return dict(drawings)
 
     def _when(self, step: int) -> str:
