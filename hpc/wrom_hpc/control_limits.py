@@ -23,13 +23,10 @@ def stored_limits(discretization: "Discretization") -> tuple[dict[str, Any], dic
     """Return the entries of the bases' index, and the sets of vectors, that hold the limits."""
     if proximal_map := discretization.control.proximal_map:
         return {"limiter": asdict(proximal_map.tape)}, {"limits": proximal_map.data[:, :, None]}
-    if not discretization.system.actuation.proximal_map:
+    actuation = discretization.system.actuation
+    if not actuation.proximal_map:
         return {}, {}
-    terms = [
-        (k, *term)
-        for k, shape in enumerate(discretization.system.actuation.shapes)
-        for term in shape
-    ]
+    terms = [(k, *term) for k, shape in enumerate(actuation.shapes) for term in shape]
     thetas = Tape.record([theta for _, theta, _ in terms], discretization.problem.space.names)
     notes = {"actuators": {"thetas": asdict(thetas), "owners": [k for k, _, _ in terms]}}
     return notes, {"limits": np.array([shape for _, _, shape in terms])[:, :, None]}

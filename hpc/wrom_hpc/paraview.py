@@ -42,11 +42,10 @@ def check_fields_path(path: Path) -> None:
         raise InputError(f"--fields {path}: name a .bp, .xdmf or .vtu path")
     if suffix in (".xdmf", ".vtu"):
         # XDMF's arrays, and the folder of a series, go with the file that lists them.
-        owners = (
-            {path: path, _arrays(path): path}
-            if suffix == ".xdmf"
-            else {path: path, _index(path): _index(path), _series(path): _index(path)}
-        )
+        if suffix == ".xdmf":
+            owners = {path: path, _arrays(path): path}
+        else:
+            owners = {path: path, _index(path): _index(path), _series(path): _index(path)}
         for each, owner in owners.items():
             if each.exists() and not _is_marked(owner):
                 raise InputError(
@@ -110,13 +109,13 @@ def _write_xdmf(
     import h5py
 
     root = Element("Xdmf", Version="3.0")
-    series = SubElement(
-        SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
-    )
+    domain = SubElement(root, "Domain")
+    series = SubElement(domain, "Grid", GridType="Collection", CollectionType="Temporal")
     _write_marked(path, root)  # first, so that the arrays are known to be wrom's after a kill too
     with h5py.File(_arrays(path), "w", locking=False) as store:
 
-        def item(holder: Element, key: str) -> None:
+        def add(grid: Element, tag: str, key: str, **attributes: str) -> None:
+            holder = SubElement(grid, tag, attributes)
             kind = "Int" if store[key].dtype.kind == "i" else "Float"
             sizes = " ".join(map(str, store[key].shape))
             added = SubElement(
@@ -128,19 +127,12 @@ def _write_xdmf(
         for k, (time, fields) in enumerate(steps):
             grid = SubElement(series, "Grid", Name="fields", GridType="Uniform")
             SubElement(grid, "Time", Value=repr(time))
-            item(
-                SubElement(
-                    grid, "Topology", TopologyType=names[1], NumberOfElements=str(len(cells))
-                ),
-                "cells",
-            )
-            item(SubElement(grid, "Geometry", GeometryType="XYZ"), "points")
+            add(grid, "Topology", "cells", TopologyType=names[1], NumberOfElements=str(len(cells)))
+            add(grid, "Geometry", "points", GeometryType="XYZ")
             for name, values in fields.items():
-                store[f"{name}/{k}"] = values
-                item(
-                    SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"),
-                    f"{name}/{k}",
-                )
+                key = f"{name}/{k}"
+                store[key] = values
+                add(grid, "Attribute", key, Name=name, AttributeType="Scalar", Center="Node")
     _write_marked(path, root)
 
 

@@ -146,9 +146,8 @@ def _stages(
         yield (record := replace(record, failures=MappingProxyType(worker.failures)))
         worker.solve_missing(study.plan)
         for rule in study.plan.growing:
-            growth, reduction = grow(
-                study, rule, record.modes_share(), worker.solve_missing, store, progress
-            )
+            allowed = record.modes_share()
+            growth, reduction = grow(study, rule, allowed, worker.solve_missing, store, progress)
             study = replace(study, plan=study.plan.including(growth))
             yield (record := replace(record, study=study))
     progress.stop_if_asked()
@@ -159,9 +158,7 @@ def _stages(
 
     for training in study.plan.training:
         progress.stop_if_asked()
-        result = train(
-            study, training, reduction, record.for_models(), record.accuracy_of, store, progress
-        )
+        result = train(record, training, reduction, store, progress)
         yield (record := replace(record, results=(*record.results, result)))
     del reduction  # the report needs the memory
     on_root(ranks.world, lambda: write_results(folder.path, record.results))

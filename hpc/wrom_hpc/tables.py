@@ -51,11 +51,9 @@ def write_record(path: Path, identity: Any, record: Mapping[str, Any]) -> None:
 def read_record(path: Path, identity: Any) -> dict[str, Any] | None:
     """Return a stage's result, or None if it is missing, damaged or of another `identity`."""
     record = read_json(path)
-    return (
-        record
-        if isinstance(record, dict) and record.pop("identity", "") == _hashed(identity)
-        else None
-    )
+    if isinstance(record, dict) and record.pop("identity", "") == _hashed(identity):
+        return record
+    return None
 
 
 def _hashed(identity: Any) -> str:

@@ -85,9 +85,8 @@ def _stored(folder: RunFolder, given: Study) -> tuple[Adaptation, Mesh, int] | N
     record: Any = read_record(folder.levels, given.fingerprint)
     if record is None:
         return None
-    state = Adaptation(
-        tuple(ErrorLevel(**each) for each in record["levels"]), record["done"], record["limit"]
-    )
+    levels = tuple(ErrorLevel(**each) for each in record["levels"])
+    state = Adaptation(levels, record["done"], record["limit"])
     try:
         mesh = read_mesh(_mesh_path(folder, state))
     except InputError:

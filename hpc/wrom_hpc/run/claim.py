@@ -53,16 +53,15 @@ def as_first_claimed(study: Study, progress: Progress) -> Study:
 
 def claim(study: Study, progress: Progress, held: ExitStack) -> None:
     """Lock the folder for as long as `held` is open, and make it that of the study's job."""
-    folder, rules = progress.folder, [each.rule for each in study.plan.training]
+    folder, console = progress.folder, progress.console
+    rules = [each.rule for each in study.plan.training]
     if kept := on_root(progress.world, lambda: _claim(folder, study, held)):
-        progress.console.say(
+        console.say(
             "other samples or laws give another shared control; the one so far is now in "
             f"{kept}, with its solves and models"
         )
     for name in on_root(progress.world, lambda: folder.set_aside_models(rules)):
-        progress.console.say(
-            f"the job no longer lists the rule of {name}: it is now in models/earlier/"
-        )
+        console.say(f"the job no longer lists the rule of {name}: it is now in models/earlier/")
 
 
 def _claim(folder: RunFolder, study: Study, held: ExitStack) -> Path | None:
@@ -185,6 +184,5 @@ def announce(study: Study, store: SnapshotStore, ranks: RankGroups, progress: Pr
         )
     free = on_root(ranks.world, lambda: shutil.disk_usage(path).free)
     if not reused and needs.disk > free:
-        console.warn(
-            f"the run needs about {size_text(needs.disk)} of disk, and {size_text(free)} are free"
-        )
+        needed = size_text(needs.disk)
+        console.warn(f"the run needs about {needed} of disk, and {size_text(free)} are free")

@@ -38,9 +38,8 @@ def reduction_of(
     progress: Progress,
 ) -> Reduction:
     with progress.stage("pod", training.rule):
-        modes, bases = _compress(
-            solved, training.pod_weights, truncations, study.forecast.pod_block
-        )
+        block = study.forecast.pod_block
+        modes, bases = _compress(solved, training.pod_weights, truncations, block)
     with progress.stage("projection", training.rule):
         return Reduction(modes, bases, *_projected(study, solved, bases, methods, kinds))
 
@@ -56,9 +55,8 @@ def _compress(
     }
     if not len(modes["state"].vectors) + len(modes["adjoint"].vectors):
         raise WromError("every snapshot is zero, so there is nothing to reduce; are all data zero?")
-    return modes, build_bases(
-        {field: each.vectors for field, each in modes.items()}, products["state"]
-    )
+    vectors = {field: each.vectors for field, each in modes.items()}
+    return modes, build_bases(vectors, products["state"])
 
 
 def _projected(
@@ -72,11 +70,9 @@ def _projected(
         method: truth if method == "offline-online" else discretization.unstabilized()
         for method in methods
     }
-    reduced = [
-        k
-        for spaces in kinds
-        for k in project(truth, systems, functionals, bases, spaces, separation)
-    ]
+    reduced: list[ReducedSystem] = []
+    for spaces in kinds:
+        reduced += project(truth, systems, functionals, bases, spaces, separation)
     if not truth.nonaffine:
         return reduced, 0.0
     found = [

@@ -19,16 +19,8 @@ type Fingerprint = dict[str, str]
 #: A stage derives these entries from the job, so they are known only after the folder is claimed.
 ADAPTED, SHARED = "the adapted mesh", "the shared control"
 _DERIVED_FOR = {"accuracy.tolerance": ADAPTED, "control.shared": SHARED}
-_TABLES: tuple[str, ...] = (
-    "constants",
-    "random_fields",
-    "geometry",
-    "equation",
-    "dirichlet",
-    "neumann",
-    "robin",
-)
-_TABLES += ("control", "objective", "observation")
+_TABLES: tuple[str, ...] = ("constants", "random_fields", "geometry", "equation")
+_TABLES += ("dirichlet", "neumann", "robin", "control", "objective", "observation")
 
 
 def fingerprint(
@@ -57,9 +49,8 @@ def fingerprint(
         described["interpolation"] = {"tolerance": tables.interpolation.tolerance}
     entries = dict(_flattened("", described))
     entries["the parameters' order"] = ", ".join(problem.space.names)
-    entries["mesh"] = (
-        f"{len(mesh.points)} vertices, {len(mesh.cells)} cells, hash {mesh.digest()[:16]}"
-    )
+    sizes = f"{len(mesh.points)} vertices, {len(mesh.cells)} cells"
+    entries["mesh"] = f"{sizes}, hash {mesh.digest()[:16]}"
     tags = {f"cells {tag}": np.unique(cells) for tag, cells in mesh.cell_tags.items()}
     tags |= {f"facets {tag}": mesh.find_facets(rows) for tag, rows in mesh.facet_tags.items()}
     # Extras count only where they are used: a reader that finds more must disown no stored solve.
@@ -81,10 +72,8 @@ def fingerprint(
 
 def adapted_entry(problem: Problem) -> Fingerprint:
     """Return the entry for the mesh and the steps that a tolerance has led to."""
-    mesh = problem.mesh
-    return {
-        ADAPTED: f"{len(mesh.cells)} cells, hash {mesh.digest()[:16]}, {problem.time.steps} step(s)"
-    }
+    mesh, steps = problem.mesh, problem.time.steps
+    return {ADAPTED: f"{len(mesh.cells)} cells, hash {mesh.digest()[:16]}, {steps} step(s)"}
 
 
 def as_given(entries: Fingerprint) -> Fingerprint:

@@ -161,12 +161,8 @@ class RunFolder:
         if self.snapshots.exists():
             shutil.rmtree(self.snapshots)
 
-    def write_manifest(self, fingerprint: dict[str, str], lowered_delta: float | None) -> None:
-        manifest = {
-            "wrom_run_format": FORMAT,
-            "problem": fingerprint,
-            "lowered_delta": lowered_delta,
-        }
+    def write_manifest(self, fingerprint: dict[str, str], lowered_to: float | None) -> None:
+        manifest = {"wrom_run_format": FORMAT, "problem": fingerprint, "lowered_delta": lowered_to}
         write_atomically(self.manifest_file, to_json(manifest))
 
     def models(self) -> list[Path]:

@@ -47,10 +47,8 @@ def forecast(
 
     matrices = len(system.state_operator) + len(system.adjoint_operator) + 4 * len(system.control)
     size = replace(SolveSize.of(system), ranks=ranks_per_solve)
-    terms = count_terms(system)
-    assembly = size.assembly_bytes(terms) * (
-        1 / ranks_per_solve + (ranks > ranks_per_solve) / ranks
-    )
+    own_share = 1 / ranks_per_solve + (ranks > ranks_per_solve) / ranks
+    assembly = size.assembly_bytes(count_terms(system)) * own_share
     base = _MATPLOTLIB + replicated_bytes(mesh, size.degree) + assembly
     room = max(0.0, USABLE * allowed - base)
     solving = size.solver_bytes(main_blocks(size, solver, allowed)) / ranks_per_solve
@@ -69,6 +67,5 @@ def forecast(
     reduced = 8.0 * matrices / 2 * (4 * modes) ** 2 * len(plan.methods) * len(plan.spaces) / 2
     per_rule = 5 * modes * field + reduced + 60 * len(mesh.cells)
     disk = solves * (2 * field + 2000) + len(plan.training) * per_rule + 2.5e6
-    return ResourceForecast(
-        base + max(solving, compressing), disk, remembered, pod_block, test_block
-    )
+    memory = base + max(solving, compressing)
+    return ResourceForecast(memory, disk, remembered, pod_block, test_block)

@@ -81,22 +81,18 @@ def _next(
         progress.console.say(f"{rule}: {count} snapshots; {verdict}")
         # Once they are twice as many as its modes, more snapshots no longer change a POD.
         if met or at_cap or count >= max(2 * levels, 3 * _FIRST_ROUND):
-            limit = (
-                None if met else "training.samples" if at_cap else _what_cuts_modes(study, levels)
-            )
+            cause = "training.samples" if at_cap else _what_cuts_modes(study, levels)
+            limit = None if met else cause
             growth = replace(growth, done=True, modes=modes, error=error, limit=limit)
-            is_all = (
-                modes == levels and len(plan.training) * len(plan.methods) * len(plan.spaces) == 1
-            )
-            return growth, reduction if is_all else None
+            models = len(plan.training) * len(plan.methods) * len(plan.spaces)
+            return growth, reduction if modes == levels and models == 1 else None
     asked = min(ceil(_GROWTH * growth.asked), plan.most_samples)
     if rule != GREEDY:
         return _usable(rule, plan, asked, seed), None
     with progress.stage("test", rule):
         more, residuals = asked - growth.asked, TruncatedSystem(system, len(system.sizes)).residuals
-        grown = on_root(
-            progress.world, lambda: greedy.extended(training, more, plan.space, seed, residuals)
-        )
+        extend = partial(greedy.extended, training, more, plan.space, seed, residuals)
+        grown = on_root(progress.world, extend)
     return TrainingGrowth(grown, asked), None
 
 
@@ -145,8 +141,7 @@ def _what_cuts_modes(study: Study, levels: int) -> str:
 
 def _identity(study: Study, allowed: float | None) -> Any:
     tables = study.job.tables
-    described = tables.model_dump(
-        include={"parameters", "reduction", "stabilization", "outputs", "test"}
-    )
+    names = {"parameters", "reduction", "stabilization", "outputs", "test"}
+    described = tables.model_dump(include=names)
     sizes = [tables.training.seed, study.plan.most_samples, tables.solver.tolerance, allowed]
     return [study.fingerprint, described, sizes, study.plan.tests["job"].tolist()]

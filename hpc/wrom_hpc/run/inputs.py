@@ -27,18 +27,15 @@ def with_kept_fields(job: Job, folder: RunFolder) -> Job:
 
     A script that computes its flow again, perhaps on other ranks, then resumes its run.
     """
+    if not job.mesh:
+        return job
     with suppress(InputError):
-        if (
-            job.mesh
-            and (kept := read_mesh(folder.path / INPUT_MESH)).digest() == job.mesh.mesh.digest()
-        ):
-            mesh = job.mesh.mesh
-            fields, on_cells = (
-                _without_noise(mesh, kept, kind) for kind in ("fields", "cell_fields")
-            )
-            return replace(
-                job, mesh=replace(job.mesh, mesh=replace(mesh, fields=fields, cell_fields=on_cells))
-            )
+        mesh, kept = job.mesh.mesh, read_mesh(folder.path / INPUT_MESH)
+        if kept.digest() == mesh.digest():
+            fields = _without_noise(mesh, kept, "fields")
+            on_cells = _without_noise(mesh, kept, "cell_fields")
+            mesh = replace(mesh, fields=fields, cell_fields=on_cells)
+            return replace(job, mesh=replace(job.mesh, mesh=mesh))
     return job
 
 

@@ -42,11 +42,10 @@ def measure(
     else:
         try:
             with progress.stage("accuracy"):
-                level = (
-                    _by_reference(study, store)
-                    if study.scheme.reference
-                    else _by_itself(study, ranks, levels)
-                )
+                if study.scheme.reference:
+                    level = _by_reference(study, store)
+                else:
+                    level = _by_itself(study, ranks, levels)
         except SolveError as error:
             console.warn(f"the error against the PDE is unknown: {error}")
             return None
@@ -88,19 +87,15 @@ def _by_reference(study: Study, store: SnapshotStore) -> ErrorLevel:
     median = space.quantile(np.full((1, len(space)), 0.5))
     nearest = np.linalg.norm((tests.points - median) / (space.high - space.low), axis=1).argmin()
     [point] = points = tests.points[[nearest]]
-    values = {
-        name: each.item()
-        for name, each in StoredSolves.among(study, store, points).quantities(1).items()
-    }
+    quantities = StoredSolves.among(study, store, points).quantities(1)
+    values = {name: each.item() for name, each in quantities.items()}
     with warnings.catch_warnings(action="ignore"):  # The run has given its own warnings.
         try:
-            reference, _ = reference_job(study.job, study.scheme, index_map.comm, _ROUGH).covering(
-                point
-            )
+            comm = index_map.comm
+            reference, _ = reference_job(study.job, study.scheme, comm, _ROUGH).covering(point)
         except InputError as error:  # Every rank gets the same error from reading a job.
             raise SolveError(str(error)) from None
         found = reference.solve(point).values
     errors = distances(values, {name: found[name] for name in values})
-    return ErrorLevel(
-        len(problem.mesh.points), index_map.size, problem.time.steps, 1, errors, {}, {}, 1.0
-    )
+    vertices = len(problem.mesh.points)
+    return ErrorLevel(vertices, index_map.size, problem.time.steps, 1, errors, {}, {}, 1.0)

@@ -39,10 +39,8 @@ class TrainingGrowth:
     limit: str | None = None  # what kept its error from its share
 
     def record(self) -> dict[str, Any]:
-        arrays = {
-            "points": self.training.points.tolist(),
-            "weights": self.training.weights.tolist(),
-        }
+        training = self.training
+        arrays = {"points": training.points.tolist(), "weights": training.weights.tolist()}
         return arrays | {key: value for key, value in vars(self).items() if key != "training"}
 
     @classmethod
@@ -84,9 +82,8 @@ class Plan:
 
     def settled(self) -> "Plan":
         """Return the plan without the stand-in sets of the rules that are still growing."""
-        return replace(
-            self, training=[each for each in self.training if each.rule not in self.growing]
-        )
+        training = [each for each in self.training if each.rule not in self.growing]
+        return replace(self, training=training)
 
     def truncations_of(self, rule: str) -> dict[str, Truncation]:
         most = (self.grown[rule].modes if rule in self.grown else None) or limits.MODES

@@ -13,17 +13,8 @@ from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.stopping import Stopped, StopRequest
 from wrom_hpc.tables import to_json
 
-STAGES = (
-    "setup",
-    "accuracy",
-    "control",
-    "snapshots",
-    "test_solves",
-    "pod",
-    "projection",
-    "test",
-    "report",
-)
+_SOLVING = ("snapshots", "test_solves")
+STAGES = ("setup", "accuracy", "control", *_SOLVING, "pod", "projection", "test", "report")
 
 
 class Progress:
@@ -48,17 +39,13 @@ class Progress:
 
     def end_setup(self) -> None:
         """Count as set-up all the time so far that no stage has taken."""
-        self.seconds["setup"] += (
-            time.perf_counter() - self.console.start - sum(self.seconds.values())
-        )
+        elapsed = time.perf_counter() - self.console.start
+        self.seconds["setup"] += elapsed - sum(self.seconds.values())
 
     def note(self, state: str, stage: str) -> None:
         """Write the state and the stage to the run folder, for `wrom status`."""
-        progress = {"state": state, "stage": stage, "ranks": self.world.size}
-        on_root(
-            self.world,
-            lambda: write_atomically(self.folder.progress, to_json(progress), lasting=False),
-        )
+        text = to_json({"state": state, "stage": stage, "ranks": self.world.size})
+        on_root(self.world, lambda: write_atomically(self.folder.progress, text, lasting=False))
 
     def stop_reason(self) -> str | None:
         """Return the reason to stop, if any. A time limit waits until something is stored."""

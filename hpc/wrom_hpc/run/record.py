@@ -98,9 +98,8 @@ class RunRecord:
         """Say what the model reached and what limits it, if it misses the tolerance."""
         if not (goal := self.study.goal):
             return None
-        totals: dict[str, Any] = {
-            name: each["total"] for name, each in self.errors_of(result).items()
-        }
+        errors = self.errors_of(result)
+        totals: dict[str, Any] = {name: each["total"] for name, each in errors.items()}
         limits = {
             "the mesh and the steps (finer ones need another folder)": self.adaptation.limit,
             "the modes": self.study.plan.grown[result.rule].limit,

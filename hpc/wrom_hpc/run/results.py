@@ -49,9 +49,8 @@ class RuleResult:
         return np.array([row[statistic] for row in self.errors if wanted.items() <= row.items()])
 
     def worst_field(self, statistic: str, method: str, spaces: str) -> Floats:
-        return np.asarray(
-            np.max([self.curve(f, statistic, method, spaces) for f in FIELDS], axis=0)
-        )
+        curves = [self.curve(field, statistic, method, spaces) for field in FIELDS]
+        return np.asarray(np.max(curves, axis=0))
 
     def timing(self, method: str, spaces: str, modes: int) -> dict[str, Any]:
         wanted = {"method": method, "spaces": spaces, "modes": modes}
@@ -73,12 +72,8 @@ def error_statistics(errors: Floats) -> dict[str, float]:
     errors = np.where(np.isnan(errors), np.inf, errors)
     with np.errstate(over="ignore"):
         logarithms = np.log(errors.clip(min=1e-17))  # one exact zero must not decide the mean
-        values = (
-            errors.mean(),
-            np.exp(logarithms.mean()),
-            np.sqrt((errors**2).mean()),
-            errors.max(),
-        )
+        rms = np.sqrt((errors**2).mean())
+        values = (errors.mean(), np.exp(logarithms.mean()), rms, errors.max())
     return dict(zip(STATISTICS, map(float, values), strict=True))
 
 

@@ -100,14 +100,8 @@ def share(
         before_deriving(progress)
     with trying(own, ranks, folder.sharing / "solves", identity) as trials:
         controls = AdmissibleControls(trials.forward, points)
-        found = search(
-            trials.forward,
-            Optimizer(controls, risk, world),
-            points,
-            tolerance,
-            trials.solve,
-            rounds,
-        )
+        optimizer = Optimizer(controls, risk, world)
+        found = search(trials.forward, optimizer, points, tolerance, trials.solve, rounds)
         while not (rounds and rounds[-1].last):
             progress.stop_if_asked()
             with progress.stage("control"):
@@ -116,26 +110,22 @@ def share(
             if last.vectors:
                 progress.advanced = True
                 progress.console.say(_describe(last))
-    sharing = SharedOptimum(own, identity, risk, rounds)
-    if not rounds[-1].confirmed:
-        progress.console.warn(
-            f"the shared control is not confirmed as optimal: {_describe(rounds[-1])}"
-        )
-    on_root(world, lambda: controls.table(rounds[-1].coefficients).write(folder.control))
-    study = prepare(
-        _under_control(own, folder), given.scheme, ranks, own.problem.mesh_with_fields()
-    )
+    last = rounds[-1]
+    if not last.confirmed:
+        progress.console.warn(f"the shared control is not confirmed as optimal: {_describe(last)}")
+    on_root(world, lambda: controls.table(last.coefficients).write(folder.control))
+    job = _under_control(own, folder)
+    study = prepare(job, given.scheme, ranks, own.problem.mesh_with_fields())
     _publish(study, folder, on_mesh=given.goal is not None)
-    digest = sha256(rounds[-1].coefficients.tobytes()).hexdigest()[:16]
-    return replace(
-        study, fingerprint=given.fingerprint | {SHARED: f"hash {digest}"}, lowered=given.lowered
-    ), sharing
+    digest = sha256(last.coefficients.tobytes()).hexdigest()[:16]
+    fingerprint = given.fingerprint | {SHARED: f"hash {digest}"}
+    study = replace(study, fingerprint=fingerprint, lowered=given.lowered)
+    return study, SharedOptimum(own, identity, risk, rounds)
 
 
 def _describe(last: SearchRound) -> str:
-    check = f", which the round before had to {percent_text(last.error)}" * bool(
-        np.isfinite(last.error)
-    )
+    error = last.error
+    check = f", which the round before had to {percent_text(error)}" if np.isfinite(error) else ""
     return f"control: with {last.vectors} vectors the objective is {last.objective:.6g}{check}"
 
 

@@ -67,10 +67,8 @@ class Worker:
         Raise `UnstableError` if the run is to start again with a gentler scheme.
         """
         progress, world, plan = self._progress, self._ranks.world, plan.settled()
-        on_root(
-            world,
-            lambda: write_plan(progress.folder, plan, self._study.job.tables.solver.tolerance),
-        )
+        tolerance = self._study.job.tables.solver.tolerance
+        on_root(world, lambda: write_plan(progress.folder, plan, tolerance))
         stages = {
             stage: {
                 k: p for k, p in points.items() if k not in self._store and k not in self.failures
@@ -126,9 +124,8 @@ class Worker:
                 return failures
         where = self._study.problem.space.describe
         cause = "was never handed out: is another run using the folder?"
-        return failures | {
-            k: SolveError(f"the solve at {where(p)} {cause}") for k, p in left.items()
-        }
+        lost = {k: SolveError(f"the solve at {where(p)} {cause}") for k, p in left.items()}
+        return failures | lost
 
     def _solve_stage(
         self, stage: str, points: dict[str, Floats], shares: list[list[str]]
@@ -149,9 +146,8 @@ class Worker:
                 except SolveError as error:
                     failures[key], stop = error.with_traceback(None), self._calls_for_restart(error)
                 else:
-                    self._store.write(
-                        key, points[key], solution, self._study.solving.index_map, group.index
-                    )
+                    index_map = self._study.solving.index_map
+                    self._store.write(key, points[key], solution, index_map, group.index)
                 if anywhere(group.comm, stop or progress.watch.reason is not None) and leads:
                     queue.stop()
                 if progress.world.rank == 0:
@@ -165,21 +161,16 @@ class Worker:
         console, names = self._progress.console, self._study.problem.space.names
         self._progress.advanced = True
         for error in list(failures.values())[:1]:
-            more = f", as are {len(failures) - 1} more that summary.json lists" * (
-                len(failures) > 1
-            )
+            others = len(failures) - 1
+            more = f", as are {others} more that summary.json lists" * bool(others)
             console.warn(f"{error}; it is left out{more}")
         if any(isinstance(error, UnstableError) for error in failures.values()):
             console.warn("a run with another delta needs a folder of its own: choose one with -o")
         solved = sum(key in self._store for key in points)
         console.say(f"{_label(stage)}: {solved} of {len(points)} solved")
-        self.failures |= {
-            key: {
-                "parameters": dict(zip(names, points[key].tolist(), strict=True)),
-                "cause": str(e),
-            }
-            for key, e in failures.items()
-        }
+        for key, error in failures.items():
+            parameters = dict(zip(names, points[key].tolist(), strict=True))
+            self.failures[key] = {"parameters": parameters, "cause": str(error)}
 
 
 def _label(stage: str) -> str:
@@ -207,12 +198,9 @@ def _influence(points: Floats, system: OptimalitySystem) -> Floats:
     probes = np.column_stack([probes, np.tile([*last_step.values()], (len(probes), 1))])
     influence = np.full(len(middle), 1e-12)
     for terms in (system.state_operator, system.state_load, system.adjoint_load):
-        sizes = np.sqrt(
-            total(system.index_map.comm, np.array([array @ array for _, array in terms]))
-        )
-        weighted = (
-            Tape.record(terms.thetas, [*system.space.names, *last_step]).table(probes) * sizes
-        )
+        squares = total(system.index_map.comm, np.array([array @ array for _, array in terms]))
+        thetas = Tape.record(terms.thetas, [*system.space.names, *last_step]).table(probes)
+        weighted = thetas * np.sqrt(squares)
         change = np.linalg.norm(weighted[: len(low)] - weighted[len(low) : -1], axis=1)
         influence += np.nan_to_num(change / (np.linalg.norm(weighted[-1]) or 1))
     return influence

@@ -51,10 +51,9 @@ class StoredSolves:
     def quantities(self, block: int) -> dict[str, Floats]:
         """Compute the cost, norms and outputs collectively, up to `block` solves at a time."""
         states, adjoints = (self.snapshots(field, min(block, 16)) for field in ("state", "adjoint"))
+        discretization = self.discretization
         tables = [
-            quantity_table(
-                self.discretization, self.points[run], states.read(run), adjoints.read(run)
-            )
+            quantity_table(discretization, self.points[run], states.read(run), adjoints.read(run))
             for run in states.runs()
         ]
         return {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}

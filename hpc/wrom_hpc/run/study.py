@@ -57,13 +57,5 @@ def prepare(job: Job, scheme: Scheme, ranks: RankGroups, mesh: Mesh | None = Non
         solving = Discretization(problem, scheme, ranks.group.comm)
     sizes = (ranks.world.size, ranks.per_solve, ranks.memory)
     expected = forecast(problem, solving.system, plan, job.tables.solver, *sizes)
-    return Study(
-        job,
-        lowered,
-        goal,
-        fingerprint(job, problem, scheme, goal),
-        plan,
-        expected,
-        solving,
-        compressing,
-    )
+    entries = fingerprint(job, problem, scheme, goal)
+    return Study(job, lowered, goal, entries, plan, expected, solving, compressing)

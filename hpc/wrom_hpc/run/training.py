@@ -1,7 +1,6 @@
 """Turn one sampling rule's snapshots into its stored and tested reduced model."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from hashlib import sha256
 from pathlib import Path
@@ -22,6 +21,7 @@ from wrom_hpc.control_limits import stored_limits
 from wrom_hpc.run.compressing import Reduction, reduction_of
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.progress import Progress
+from wrom_hpc.run.record import RunRecord
 from wrom_hpc.run.results import RuleResult
 from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.run.study import Study
@@ -37,24 +37,22 @@ _ABOVE = {
 
 
 def train(
-    study: Study,
+    record: RunRecord,
     training: TrainingSet,
     reduction: Reduction | None,
-    accuracy: Accuracy,
-    accuracy_of: Callable[[RuleResult], Accuracy],
     store: SnapshotStore,
     progress: Progress,
 ) -> RuleResult:
     """Build the rule's model collectively, unless the folder already holds this very one.
 
-    `reduction` is the rule's, if its growth has made it already. `accuracy` is what is known
-    before the model's test, and `accuracy_of` adds what that finds.
+    `reduction` is the rule's, if its growth has made it already.
     """
+    study = record.study
+    accuracy = record.for_models()  # what is known before the model's test, which adds to it
     rule, plan = training.rule, study.plan
     solved = StoredSolves.among(study, store, training.points, training.weights != 0)
-    tests = {
-        name: StoredSolves.among(study, store, plan.tests[name]) for name in plan.test_sets_of(rule)
-    }
+    test_sets = plan.test_sets_of(rule)
+    tests = {name: StoredSolves.among(study, store, plan.tests[name]) for name in test_sets}
     if not all(each.keys for each in (solved, *tests.values())):
         raise WromError(
             f"{rule}: no model can be built and tested, as all its solves of a set failed"
@@ -64,27 +62,26 @@ def train(
         progress.console.say(f"{rule}: the stored model is up to date")
     else:
         outputs = tuple(study.problem.outputs)
-        blank = TrainedModel(
-            rule, plan.space, outputs, [], identity, accuracy, study.problem.given_schedule
-        )
-        result = _build(study, training, reduction, solved, tests, blank, accuracy_of, progress)
+        schedule = study.problem.given_schedule
+        blank = TrainedModel(rule, plan.space, outputs, [], identity, accuracy, schedule)
+        result = _build(record, training, reduction, solved, tests, blank, progress)
     if remark := _shortfall(study, result):
         progress.console.warn(remark)
     return result
 
 
 def _build(
-    study: Study,
+    record: RunRecord,
     training: TrainingSet,
     reduction: Reduction | None,
     solved: StoredSolves,
     tests: dict[str, StoredSolves],
     blank: TrainedModel,
-    accuracy_of: Callable[[RuleResult], Accuracy],
     progress: Progress,
 ) -> RuleResult:
     """Build, test and store the model, of which `blank` holds all but the reduced systems."""
-    rule, identity, plan, discretization = blank.rule, blank.identity, study.plan, study.compressing
+    study, plan = record.study, record.study.plan
+    rule, identity = blank.rule, blank.identity
     world, folder, console = progress.world, progress.folder, progress.console
     variants = (plan.truncations_of(rule), plan.methods, plan.spaces)
     reduction = reduction or reduction_of(study, training, solved, *variants, progress)
@@ -92,7 +89,7 @@ def _build(
     with progress.stage("pod", rule):
         on_root(world, lambda: folder.result(rule).unlink(missing_ok=True))
         on_root(world, folder.discard_report)
-        _store_bases(discretization, folder.bases(rule), identity, bases)
+        _store_bases(study.compressing, folder.bases(rule), identity, bases)
     counts, misfit = {field: len(modes[field].vectors) for field in FIELDS}, reduction.misfit
     console.say(f"{rule}: POD of {len(solved.keys)} snapshots keeps {_counted(counts)} modes")
     quadrature = {}
@@ -121,7 +118,7 @@ def _build(
             quantity_errors=exam.quantity_errors,
             quadrature=quadrature,
         )
-        tested = replace(exam.calibrated, accuracy=accuracy_of(result))
+        tested = replace(exam.calibrated, accuracy=record.accuracy_of(result))
         on_root(world, lambda: write_model(tested, folder.model(rule)))
         on_root(world, lambda: result.save(folder.result(rule)))
     progress.advanced = True
@@ -153,17 +150,15 @@ def _identity(
     study: Study, training: TrainingSet, accuracy: Accuracy, solved: list[StoredSolves]
 ) -> str:
     """Return a hash of all that the rule's model and results depend on."""
-    tables = study.job.tables.model_dump(
-        include={"parameters", "reduction", "stabilization", "outputs"}
-    )
+    tables = study.job.tables
     solves = [[(key, each.store.record(key).solve) for key in each.keys] for each in solved]
     weights = [f"{weight:.10e}" for weight in training.pod_weights]
     described = [
         wrom.__version__,
         study.fingerprint,
         study.problem.time.rule.name,
-        tables,
-        study.job.tables.solver.tolerance,
+        tables.model_dump(include={"parameters", "reduction", "stabilization", "outputs"}),
+        tables.solver.tolerance,
         solves,
         weights,
         asdict(accuracy),

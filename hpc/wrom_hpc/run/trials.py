@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 
@@ -29,18 +30,13 @@ class ControlTrials:
         self.forward = self._own = ForwardProblem(problem, scheme, ranks.world)
         if ranks.group.count > 1:
             self._own = ForwardProblem(problem, scheme, ranks.group.comm)
-        self._store = held.enter_context(
-            closing(SnapshotStore(folder, ranks.world, problem.time.steps, _TOLERANCE))
-        )
+        self._store = SnapshotStore(folder, ranks.world, problem.time.steps, _TOLERANCE)
+        held.enter_context(closing(self._store))
         settings = study.job.tables.solver.model_copy(update={"tolerance": _TOLERANCE})
-        self._solver = held.enter_context(
-            KKTSolver(
-                self._own.system_with(scheme.delta),
-                settings,
-                memory=ranks.memory,
-                unstabilized=lambda: self._own.system_with(0),
-            )
-        )
+        system = self._own.system_with(scheme.delta)
+        unstabilized = partial(self._own.system_with, 0)
+        solver = KKTSolver(system, settings, memory=ranks.memory, unstabilized=unstabilized)
+        self._solver = held.enter_context(solver)
 
     def solve(self, points: Floats, control: Floats) -> StateAdjoint:
         """Return states and adjoints on the world's index map. A failure reaches all ranks."""
@@ -55,10 +51,8 @@ class ControlTrials:
 
         by_groups(solve, missing, self._ranks)
         store.share()
-        state, adjoint = (
-            store.read(keys, each, self.forward.index_map.owned) for each in ("state", "adjoint")
-        )
-        return state, adjoint
+        rows = self.forward.index_map.owned
+        return store.read(keys, "state", rows), store.read(keys, "adjoint", rows)
 
 
 @contextmanager

@@ -126,15 +126,11 @@ class SnapshotStore:
                         whole = len(into) == part.stop - part.start
                         values = into if whole else np.empty((part.stop - part.start, self._steps))
                         read_block(reader(part.stream), name, values, (part.start, 0), part.step)
-                        pieces = np.split(
-                            values, starts[1:].clip(part.start, part.stop) - part.start
-                        )
+                        cuts = starts[1:].clip(part.start, part.stop) - part.start
+                        pieces = np.split(values, cuts)
                         into[:] = pieces[comm.rank]
-                        requests += [
-                            comm.Isend(each, r, _TAG)
-                            for r, each in enumerate(pieces)
-                            if r != source and len(each)
-                        ]
+                        others = (r for r, each in enumerate(pieces) if r != source and len(each))
+                        requests += [comm.Isend(pieces[r], r, _TAG) for r in others]
                     elif len(into):
                         requests.append(comm.Irecv(into, source, _TAG))
                 MPI.Request.Waitall(requests)
@@ -143,12 +139,8 @@ class SnapshotStore:
     def _sync(self) -> None:
         """Flush against a node's crash. ADIOS2 never does, and once a solve would be slow."""
         stream = self._folder / self._name
-        for path in (
-            *stream.iterdir(),
-            stream,
-            stream.with_suffix(journal.JOURNAL_SUFFIX),
-            self._folder,
-        ):
+        its_journal = stream.with_suffix(journal.JOURNAL_SUFFIX)
+        for path in (*stream.iterdir(), stream, its_journal, self._folder):
             sync(path)
         self._synced = time.monotonic()
 
