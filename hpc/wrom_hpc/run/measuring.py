@@ -84,7 +84,7 @@ def _by_reference(study: Study, store: SnapshotStore) -> ErrorLevel:
     tests = StoredSolves.among(study, store, study.plan.tests["job"])
     if not tests.keys:
         raise SolveError("no test point was solved")
-    median = space.quantile(np.full((1, len(space)), 0.5))
+    median = space.median
     nearest = np.linalg.norm((tests.points - median) / (space.high - space.low), axis=1).argmin()
     [point] = points = tests.points[[nearest]]
     quantities = StoredSolves.among(study, store, points).quantities(1)

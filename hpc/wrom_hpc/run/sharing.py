@@ -145,7 +145,7 @@ def _publish(study: Study, folder: RunFolder, *, on_mesh: bool) -> None:
     """Write a job under the control, and the control for ParaView at the median parameters."""
     discretization, space = study.compressing, study.problem.space
     problem, index_map = discretization.problem, discretization.index_map
-    [median] = space.quantile(np.full((1, len(space)), 0.5))
+    median = space.median
     nothing = np.zeros((len(index_map.owned), problem.time.steps))
     values = index_map.gather(discretization.fields(median, nothing, nothing)["control"])
 

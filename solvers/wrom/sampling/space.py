@@ -35,6 +35,10 @@ class ParameterSpace:
     def high(self) -> Floats:
         return np.array([law.high for law in self.laws.values()], dtype=float)
 
+    @property
+    def median(self) -> Floats:
+        return np.asarray(self.quantile(np.full((1, len(self)), 0.5))[0])
+
     def uniform(self) -> "ParameterSpace":
         return ParameterSpace({name: Beta(law.low, law.high) for name, law in self.laws.items()})
 

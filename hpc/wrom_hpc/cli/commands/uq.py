@@ -4,8 +4,6 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from wrom.errors import InputError
 from wrom.online.file import find_model, read_model
 from wrom.online.model import TrainedModel
@@ -50,7 +48,7 @@ def execute(arguments: Namespace) -> Outcome:
         warnings.warn(model.accuracy.shortfall, stacklevel=1)
     found = monte_carlo(model, solver, request, world)
     if source is not None:
-        median = model.space.quantile(np.full((1, len(model.space)), 0.5))[0]
+        median = model.space.median[0]
         steps = source.moments(solver, found)
         points = source.points(median)
         write_for_paraview(arguments.fields, points, source.nodes, steps, linear=source.is_limited)
