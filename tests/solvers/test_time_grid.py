@@ -101,6 +101,11 @@ def test_equal_instants_are_equal_steps_with_one_matrix(scheme):
     assert not model._assembled.discretization.system.distinct_steps.any()
 
 
+def test_substeps_keep_each_instant_to_the_bit():
+    job = on([0.1, 0.7, 1], EXACT)
+    assert FullOrderModel(job, ["time.substeps=3"]).solve().times[2::3].tolist() == [0.1, 0.7, 1]
+
+
 def test_steps_of_one_length_share_their_matrix():
     system = FullOrderModel(on(jagged(1, 12), EXACT))._assembled.discretization.system
     operator = KKTOperator(system)

@@ -27,7 +27,7 @@ def policy_costs(
     strata = np.tile((np.arange(_POINTS)[:, None] + 0.5) / _POINTS, len(space))
     random = np.random.default_rng([0, STATISTICS_STREAM, 4])
     points = space.quantile(random.permuted(strata, axis=0))
-    [median], own = space.median, study.solving
+    median, own = space.median, study.solving
     optimum = own.problem.control.basis(own.control, own.control.response).values_of
     settings = study.job.tables.solver
     remembered = study.forecast.remembered

@@ -27,7 +27,7 @@ def until_stable[T](attempt: Callable[[Scheme], T], job: Job, mesh: Mesh, progre
         try:
             return attempt(scheme)
         except UnstableError as error:
-            if not (gentler := scheme.gentler()):
+            if not (gentler := scheme.with_half_delta()):
                 raise
             scheme = gentler
             console.warn(f"{error.finding}; starting again with delta = {scheme.delta:g}")

@@ -107,7 +107,7 @@ class Worker:
         return self._held.enter_context(solver)
 
     def _calls_for_restart(self, error: SolveError) -> bool:
-        return isinstance(error, UnstableError) and self._study.scheme.gentler() is not None
+        return isinstance(error, UnstableError) and self._study.scheme.with_half_delta() is not None
 
     def _solve_all(
         self, stage: str, points: dict[str, Floats], shares: list[list[str]]

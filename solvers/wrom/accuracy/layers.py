@@ -69,11 +69,11 @@ def skipped_layers(
             np.where(smeared, each[far].T, _on_facets(each, near, shapes)) for each in fields
         )
         wall, acts = sample(part.value.expression), problem.control
-        if acts.sets_value and part is problem.dirichlet[-1]:
+        if part.is_controlled:
             wall = control
         # Only a free control in cells has the adjoint's layer.
         in_cells = acts.where[cell_points.cells] if isinstance(acts.where, np.ndarray) else 0
-        control = control * in_cells * acts.is_adjoint
+        control = control * in_cells * acts.is_scaled_adjoint
         jumps = {"state": wall - state, "control": -control, "adjoint": -adjoint}
         misfit, observed = np.zeros((2, *state.shape))
         for each in problem.observations:

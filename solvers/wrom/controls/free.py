@@ -35,7 +35,7 @@ class FreeControl(Control):
     has_few_modes = False
 
     @property
-    def is_adjoint(self) -> bool:
+    def is_scaled_adjoint(self) -> bool:
         return not self.sets_value and not self.at_inlet
 
     def lagrangian(self, test: Expr) -> Expr:
@@ -68,13 +68,13 @@ class FreeControl(Control):
 
     def nodal(self, discrete: DiscreteControl) -> NodalControl:
         restriction: AffineOperator = [(ONE, partial(np.multiply, discrete.controlled[:, None]))]
-        maps = restriction if self.is_adjoint else _projected_response(discrete)
+        maps = restriction if self.is_scaled_adjoint else _projected_response(discrete)
         return NodalControl(discrete.problem, maps, AffineSum())
 
     def squared_norm(self, discrete: DiscreteControl) -> list[SquaredNorm]:
         if self.limits:
             return []
-        if self.is_adjoint:
+        if self.is_scaled_adjoint:
             return squared_norms("control", discrete.masses[1], discrete.index_map)
         matrix = discrete.assembler.matrix(self.where, discrete.response, discrete.response)
         return squared_norms("adjoint", matrix, discrete.index_map)

@@ -68,8 +68,10 @@ class MappedPoints:
             base, power = factor.args if factor.op == "^" else (factor, ONE)
             if base.is_number or base in self.thetas:
                 thetas.append(self.thetas.get(base, base) ** power)
-            else:
+            elif power.is_integer and power.value > 0:
                 factors += [base] * int(power.value)
+            else:
+                raise NotImplementedError(f"a form must be a polynomial, and {factor} is none")
         if (theta := multiply(thetas)) == ZERO or not factors:
             return AffineSum([(theta, 1.0)])
         if factors == [form]:
@@ -132,12 +134,12 @@ class CellBatch(MappedPoints):
             self._operators[form] = AffineSum(
                 (theta, DifferentialOperator({axes: values}))
                 for axes, factor in linear_form(form).items()
-                if self.feels(axes)
+                if self.has_derivative(axes)
                 for theta, values in self.evaluate(factor)
             )
         return self._operators[form]
 
-    def feels(self, axes: tuple[int, ...]) -> bool:
+    def has_derivative(self, axes: tuple[int, ...]) -> bool:
         """Tell whether the shape functions have a nonzero derivative along these axes."""
         return len(axes) <= self.degree and max(axes, default=0) < self.problem.mesh.dimension
 

@@ -103,7 +103,7 @@ def _output(control: DiscreteControl, output: Output) -> OutputFunctional:
     if field == "control":
         weights, given = problem.control.integral(control, output)
         weights = weights * problem.alpha**-1
-        field = field if problem.control.is_adjoint else "adjoint"
+        field = field if problem.control.is_scaled_adjoint else "adjoint"
     else:
         weights = control.assembler.vector(output.where, output.weight, P)
     size = control.assembler.size(output.where)

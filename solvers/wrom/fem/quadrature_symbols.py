@@ -53,9 +53,9 @@ class QuadratureSymbols:
         by_step: Mapping[str, Floats] | None = None,
     ) -> NonAffineTerm:
         """Return the non-affine term of a bound integrand, whose state gains the `lifting`."""
-        feels, known = self._batches[0].feels, dict[str, Expr]()
+        has_derivative, known = self._batches[0].has_derivative, dict[str, Expr]()
         for name in sorted(integrand.symbols):
-            if name.startswith(UNKNOWNS) and not feels(axes_of(name)):
+            if name.startswith(UNKNOWNS) and not has_derivative(axes_of(name)):
                 known[name] = ZERO
             elif is_spatial(name) and not name.startswith(UNKNOWNS):
                 known[name] = self._held([batch.evaluator.field(name) for batch in self._batches])
@@ -67,7 +67,11 @@ class QuadratureSymbols:
                 values = np.moveaxis(self._points.read(name, local), 2, 0)
                 pairs = zip(lifting.thetas, map(self._symbol, values), strict=True)
                 known[name] = symbol(name) + add(theta * each for theta, each in pairs)
-        tests = {k: substitute(a, known) for k, a in integrand.tests.items() if feels(axes_of(k))}
+        tests = {
+            k: substitute(a, known)
+            for k, a in integrand.tests.items()
+            if has_derivative(axes_of(k))
+        }
         sums = {k: substitute(a, known) for k, a in integrand.sums.items()}
         integrand = Integrand(integrand.keys, {k: a for k, a in tests.items() if a != ZERO}, sums)
         data = {name: values for name, values in self._data.items() if name in integrand.symbols}

@@ -3,14 +3,15 @@ affine decomposition. Its variations are summed over all quadrature points at ea
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 from wrom.algebra.decomposition import joined
-from wrom.algebra.derivative import along
-from wrom.algebra.expression import ADJOINT, STATE, ZERO, Expr, add, multiply, substitute, symbol
+from wrom.algebra.derivative import AXIS_MARK, along, derivative
+from wrom.algebra.expression import ADJOINT, STATE, ZERO, Expr, add, substitute, symbol
 from wrom.fem.assembler import Assembler
 from wrom.fem.blocks import is_stabilized
 from wrom.fem.quadrature_symbols import QuadratureSymbols
-from wrom.fem.variation import linear_form, variation
+from wrom.fem.variation import axes_of, linear_form, variation
 from wrom.operators.affine import AffineSum
 from wrom.operators.integrands import EASE, Integrand
 from wrom.operators.nonaffine import NonAffineTerm
@@ -28,8 +29,8 @@ def remainder_terms(
 ) -> Iterator[NonAffineTerm]:
     """Give what `assemble_blocks` leaves out of the same integrals. The call is collective."""
     for integral in integrals:
-        known = assembler.problem.coefficients.items()
-        held = [each for name, (each, _) in known if name in integral.density.symbols]
+        names = {name.partition(AXIS_MARK)[0] for name in integral.density.symbols}
+        held = [each for k, (each, _) in assembler.problem.coefficients.items() if k in names]
         keys = [each.key for each in held if each.remainder != ZERO]
         if not keys or not len(integral.over):
             continue
@@ -52,18 +53,23 @@ def eased(value: Coefficient) -> Expr:
 
 def _remainder(density: Expr, coefficients: Sequence[Coefficient], *, ease: bool) -> Expr:
     """Return a polynomial in the coefficients, less its value for their affine parts alone."""
-    split = [k for k in coefficients if k.remainder != ZERO]
-    extra = {k.symbol.name: eased(k) if ease else k.remainder for k in split}
-    affine = {k.symbol.name: k.expression for k in coefficients}
-    affine |= {k.symbol.name: joined(k.terms) for k in split}
-    whole = {name: each + extra.get(name, ZERO) for name, each in affine.items()}
+    affine, extra, known = {}, {}, {each.symbol.name: each for each in coefficients}
+    for name in density.symbols:
+        if value := known.get(name.partition(AXIS_MARK)[0]):
+            own = joined(value.terms) if value.remainder != ZERO else value.expression
+            affine[name] = reduce(derivative, axes_of(name), own)
+            extra[name] = reduce(
+                derivative, axes_of(name), eased(value) if ease else value.remainder
+            )
+    whole = {name: each + extra[name] for name, each in affine.items()}
 
     def of(form: Expr) -> Expr:
-        if form.name or extra.keys().isdisjoint(form.symbols):
+        if form.name or all(extra.get(name, ZERO) == ZERO for name in form.symbols):
             return extra.get(form.name, ZERO)
         if form.op == "+":
             return add(map(of, form.args))
-        first, others = form.args[0], multiply(form.args[1:])
+        first = form.args[0]  # of a product, or the base of a power
+        others = form / first
         return of(first) * substitute(others, whole) + substitute(first, affine) * of(others)
 
     return of(density)

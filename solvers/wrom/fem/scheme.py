@@ -70,7 +70,7 @@ class Scheme:
     tau: Callable[[Problem, int], Tau]  # for a problem and a degree
     advice: Callable[[Problem, "Scheme", Floats], list[str]]  # warnings at parameter points
     #: For a problem and a degree, this gives the problem with the choices that its data imply.
-    fitted: Callable[[Problem, int], Problem]
+    adapt_to_data: Callable[[Problem, int], Problem]
     delta: float
     keeps_delta: bool  # whether δ may not be lowered, as where the job states it
     damping: float = 1.0  # the factor of `DivergenceDamping`'s term
@@ -78,9 +78,9 @@ class Scheme:
     #: These job keys name the scheme by which its error is measured, if it cannot do so itself.
     reference: Mapping[str, Any] = field(default_factory=dict)
     #: These job keys set its solves apart from those of any other scheme, δ aside.
-    marks: Mapping[str, Any] = field(default_factory=dict)
+    fingerprint_keys: Mapping[str, Any] = field(default_factory=dict)
 
-    def gentler(self) -> "Scheme | None":
+    def with_half_delta(self) -> "Scheme | None":
         """Return the scheme with half of δ, to try if time stepping is unstable, or None."""
         if self.keeps_delta or self.delta <= _LOWEST_DELTA:
             return None

@@ -29,9 +29,12 @@ def variation(density: Expr, field: str, upwind: Expr) -> list[tuple[Expr, Expr]
 
 def by_trial_field(factor: Expr) -> Iterator[tuple[str | None, Expr]]:
     """Give the parts of a factor that are linear in each field, and under None what is left."""
+    slopes = {name: partial(factor, name) for name in channels(factor, *_UNKNOWNS)}
+    if channels(add(slopes.values()), *_UNKNOWNS):
+        raise NotImplementedError("a nonlinear term must stand in a coefficient's remainder")
     for field in _UNKNOWNS:
-        yield field, add(partial(factor, name) * symbol(name) for name in channels(factor, field))
-    yield None, substitute(factor, dict.fromkeys(channels(factor, *_UNKNOWNS), 0.0))
+        yield field, add(slopes[name] * symbol(name) for name in channels(factor, field))
+    yield None, substitute(factor, dict.fromkeys(slopes, 0.0))
 
 
 @lru_cache(1024)  # each batch asks again

@@ -23,6 +23,8 @@ _TWO, _THREE = Field(min_length=2, max_length=2), Field(min_length=3, max_length
 
 
 class Table(BaseModel):
+    """Each table of a job is one of these strict models, which refuse unknown keys."""
+
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
     @model_validator(mode="before")

@@ -12,7 +12,7 @@ _NEAREST = 24
 
 
 class NewtonGuess:
-    """A Newton guess stores each rank's rows of past solutions. Ranks agree without messages."""
+    """A Newton guess proposes starts from nearby solutions. Ranks agree without messages."""
 
     def __init__(self, space: ParameterSpace, capacity: int) -> None:
         self._space = space

@@ -17,7 +17,7 @@ _SHARE = 0.9
 
 
 class RiccatiShift:
-    """A Riccati shift holds a feedback `gain` and the shifted step's `solver`, collectively."""
+    """A Riccati shift is a diagonal `gain` for later steps' feedback. Calls are collective."""
 
     def __init__(self, operator: KKTOperator, blocks: str) -> None:
         self._operator, self.solver = operator, StepSolver(operator, blocks, shared=None)

@@ -44,7 +44,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class _Given:
+class _SuppliedStart:
     """This warm start gives the fields that the caller has supplied."""
 
     operator: KKTOperator
@@ -109,7 +109,7 @@ class KKTSolver:
             if newton:
                 found = self._nonlinear(newton, point, start, tolerance)
                 return self._result(newton.solution, *found, began, newton.steps)
-            guess = self._initial_guess if start is None else _Given(operator, start)
+            guess = self._initial_guess if start is None else _SuppliedStart(operator, start)
             return self._result(self._refinement.solution, *self._linear(tolerance, guess), began)
 
     def solve_linearized(

@@ -11,7 +11,8 @@ FAR = 0.02  # the commands warn of an error against the PDE above this, if no to
 _OF_A_SOLVE = ("iterations", "seconds", "residual", "peak_memory_bytes")
 #: wrom writes these keys and columns itself, so no parameter or output may take their names.
 COLUMNS = (*QUANTITIES, ESTIMATE, DELTA, "rule", "weight", *_OF_A_SOLVE)
-#: A model evaluates these squared norms. The last two are in the POD's inner products.
+#: A model evaluates these squared norms. The misfit is twice the cost, but for α ‖u‖² of an
+#: optimal control. The last two are in the POD's inner products.
 SQUARES = ("misfit", "state_l2", "control_l2", "state", "adjoint")
 #: Each kind of spaces expands each field in one of the stored bases, if α u is p.
 BASES = {

@@ -72,7 +72,7 @@ def affine_part(form: Expr) -> Expr:
 
 
 #: By Nanson's formula, n dS = |det J| J⁻ᵀ n̂ dŜ. So NORMAL is the physical outward unit normal.
-CONORMAL = physical(REFERENCE_NORMAL)
-NORMAL = [each * FACET_SCALE for each in CONORMAL]
+MAPPED_NORMAL = physical(REFERENCE_NORMAL)
+NORMAL = [each * FACET_SCALE for each in MAPPED_NORMAL]
 #: The physical gradient ∇λ_k of each barycentric coordinate, from that on the reference domain.
 HAT_GRADIENTS = [physical([operand(f"hat {k} {a}") for a in _AXES]) for k in range(4)]

@@ -1,4 +1,4 @@
-"""Every kind of control in `wrom.controls` follows this protocol. Nothing else tells them apart.
+"""Every kind of control in `wrom.controls` follows this protocol, and is asked only through it.
 
 A control enters the state's equation as ∫ u R(q), where R(q) is q itself for a source or a flux,
 or the scheme's test function for Dirichlet data or at an inlet. It adds α/2 ‖u‖² + β ‖u‖₁ to the
@@ -73,7 +73,7 @@ class Control(ABC):
     has_few_modes: ClassVar[bool] = True  # whether its nature bounds the rank of its snapshots
 
     @property
-    def is_adjoint(self) -> bool:
+    def is_scaled_adjoint(self) -> bool:
         """Tell whether α u is simply the adjoint where the control acts, before any limits."""
         return False
 
@@ -99,7 +99,7 @@ class Control(ABC):
         """Raise `InputError` for a mistake that only this kind of control can hold."""
 
     def lagrangian(self, test: Expr) -> Expr:
-        """Return the density that it adds to the Lagrangian, for the test function R(p)."""
+        """Return its density in the Lagrangian for R(p). The solver divides any p² term by α."""
         return ZERO
 
     def actuation(self, discrete: DiscreteControl, test: Expr) -> Actuation | None:

@@ -44,7 +44,7 @@ class Problem:
     time: TimeGrid
     equation: Equation
     initial: Coefficient
-    dirichlet: Sequence[Boundary]  # if the control sets values, the last is its place
+    dirichlet: Sequence[Boundary]
     fluxes: Sequence[Boundary]
     control: Control
     observations: Sequence[Observation]

@@ -1,9 +1,12 @@
-"""This module states the equation, its boundary terms and the cost. They stand nowhere else.
+"""This module states the equation, its boundary terms and the misfit, once for all uses.
 
 Together they make a Lagrangian: the cost, plus the weak form tested with the adjoint. Its
 variation by the adjoint is the state's equation, and that by the state is the adjoint's. From it
 `fem/variation.py` derives both, with the strong residuals for SUPG. So the affine blocks, the
 non-affine remainder and the error estimator's residuals all follow a change that is made here.
+
+A form must be a polynomial in the coefficients, and quadratic in the unknowns. What is nonlinear
+stands in a coefficient's remainder.
 """
 
 from collections.abc import Iterator, Sequence
@@ -82,6 +85,7 @@ class Boundary:
     facets: Facets  # without those that another part takes over
     value: Coefficient
     transfer: Coefficient | None = None  # Robin's coefficient c
+    is_controlled: bool = False  # whether the control gives its Dirichlet data
 
     def flux(self) -> Expr:
         """Return what γ ∂φ/∂n is to be: g for Neumann data, and c (g - φ) for Robin data."""

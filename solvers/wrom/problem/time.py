@@ -235,6 +235,6 @@ class TimeGrid:
     def _within_steps(self, share: float) -> Floats:
         knots, positions = np.array(self.knots)[:, None], np.arange(self.substeps) + share
         found = knots[:-1] + np.diff(knots, axis=0) * positions / self.substeps
-        if share == 1:  # data may be switched at a knot, so rounding must not move it
-            found[1:, -1:] = knots[2:]
+        if share == 1 and len(knots) > 2:  # data may be switched at a knot, so it must stay exact
+            found[:, -1:] = knots[1:]
         return np.asarray(found.ravel())

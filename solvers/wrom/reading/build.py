@@ -50,7 +50,9 @@ def _build(job: Job, given: Mesh | None) -> Problem:
     dirichlet = list(_dirichlet(tables, values, scheme.dirichlet))
     control = read_control(job, values, _left_of(dirichlet, scheme.dirichlet, mesh))
     if control.sets_value:
-        controlled = Boundary(cast(Facets, control.where), Coefficient("control", ZERO, {}))
+        controlled = Boundary(
+            cast(Facets, control.where), Coefficient("control", ZERO, {}), is_controlled=True
+        )
         rest = _left_of([controlled], scheme.dirichlet, mesh)
         dirichlet = [replace(each, facets=cast(Facets, rest(each.facets))) for each in dirichlet]
         dirichlet.append(controlled)
@@ -92,7 +94,7 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         mesh_fields=values.mesh_fields,
     )
     check_problem(problem)
-    problem = scheme.fitted(problem, scheme.degree)
+    problem = scheme.adapt_to_data(problem, scheme.degree)
     return replace(problem, outputs=read_outputs(tables, values, problem))
 
 

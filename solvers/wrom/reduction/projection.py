@@ -66,7 +66,7 @@ def project(
     gap = AffineSum.fixed((truth.index_map.rows == truth.index_map.columns) * 1.0)
     gradient, given = assembly.gradient(gap, _Tests(sketches["control"], sketched["control"]))
     mass = functionals.control_mass
-    if not control.is_adjoint:
+    if not control.is_scaled_adjoint:
         mass = AffineSum.fixed(functionals.products["control"].entries)
     fixed = control.optimizes and all(theta == ONE for theta, _ in functionals.control.of_adjoint)
     condensable = apart and fixed and len(mass) == 1
@@ -118,7 +118,7 @@ class _Assembly:
     ) -> None:
         self._index_map, self._time = truth.index_map, truth.time  # every method's system has these
         self._expansion, self._separation = expansion, separation
-        self._control, self._is_adjoint = control, control.problem.control.is_adjoint
+        self._control, self._is_scaled_adjoint = control, control.problem.control.is_scaled_adjoint
         self.rows = expansion.size + len(FIELDS) * SKETCH_ROWS
 
     def equations(
@@ -127,7 +127,7 @@ class _Assembly:
         """Project the state and adjoint equations. `tests` has each one's vectors and rows."""
         state, adjoint = tests["state"], tests["adjoint"]
         # Any other control's unknowns only follow the adjoint's, to give its field.
-        driver = "control" if self._is_adjoint else "adjoint"
+        driver = "control" if self._is_scaled_adjoint else "adjoint"
         maps = outer_products(self._index_map, system.actuation.loads, system.actuation.sensors)
         maps = [] if system.actuation.proximal_map else maps  # limits make them non-affine
         actuated = self._mapped(maps, state, "adjoint", self._time.scales)
@@ -146,7 +146,7 @@ class _Assembly:
     def gradient(self, mass: AffineSum, tests: _Tests) -> tuple[AffineSum, AffineSum]:
         """Project the gradient equation, mass (α u - p) = 0 or the like, as matrix and load."""
         matrix = self._block(mass, tests, "control")
-        if self._is_adjoint:
+        if self._is_scaled_adjoint:
             return matrix - self._block(mass, tests, "adjoint"), AffineSum()
         [(_, entries)] = mass
         weighted = _Tests(self._index_map.multiply(entries, tests.vectors), tests.rows)

@@ -30,7 +30,7 @@ class Bases:
 def basis_names(spaces: str, control: Control) -> dict[str, str]:
     """Name each field's basis. An equation is tested with the basis of its own unknown."""
     names = dict(BASES[spaces])
-    if not control.is_adjoint:
+    if not control.is_scaled_adjoint:
         names["control"] = "control"
     elif control.limits:  # its limits act on the adjoint itself
         names["control"] = names["adjoint"]

@@ -30,15 +30,15 @@ def accurate_scheme(tables: schema.Tables) -> Scheme:
         dirichlet=WEAK,
         tau=BoundedTau,
         advice=_advice,
-        fitted=_fitted,
+        adapt_to_data=_adapted_to_data,
         delta=tables.stabilization.delta,
         keeps_delta=tables.stabilization.states("delta"),
         holds_beyond_ranges=False,
-        marks={"discretization": {"scheme": "accurate", "degree": degree}},
+        fingerprint_keys={"discretization": {"scheme": "accurate", "degree": degree}},
     )
 
 
-def _fitted(problem: Problem, degree: int) -> Problem:
+def _adapted_to_data(problem: Problem, degree: int) -> Problem:
     mesh, control = problem.mesh, problem.control
     if isinstance(control.where, Facets) and not control.sets_value:
         inlets = mesh.find_facets(InletTerms(problem, degree).facets.vertices)

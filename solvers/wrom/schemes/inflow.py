@@ -12,7 +12,7 @@ from wrom.base.arrays import Floats, Mask
 from wrom.fem.batch import MappedPoints
 from wrom.mesh.mesh import Facets
 from wrom.operators.affine import AffineSum
-from wrom.problem.calculus import CONORMAL, dot
+from wrom.problem.calculus import MAPPED_NORMAL, dot
 from wrom.problem.problem import Problem
 from wrom.problem.values import probes_of
 from wrom.sampling.space import ParameterSpace
@@ -24,7 +24,7 @@ _ROUND_OFF = 1e-9
 
 def outflow_of(problem: Problem) -> Expr:
     """Return η·n dS, over |det J| times the area on the reference domain."""
-    return dot(problem.equation.eta, CONORMAL)
+    return dot(problem.equation.eta, MAPPED_NORMAL)
 
 
 class InflowCoefficient:

@@ -72,9 +72,8 @@ class Nitsche(Lifting):
         two has its speed. What the affine penalty lacks fades out with the cell's Péclet number.
         """
         problem, eta = self._problem, self._problem.equation.velocity
-        walls = list(zip(problem.dirichlet, self._sides, strict=True))
-        for part, facets in walls[: -1 if problem.control.sets_value else None]:
-            if not (problem.has_nonlinear_flow and len(facets)):
+        for part, facets in zip(problem.dirichlet, self._sides, strict=True):
+            if part.is_controlled or not (problem.has_nonlinear_flow and len(facets)):
                 continue
             points, data = QuadratureSymbols(assembler, facets, nanson=True), part.value.expression
             midway = {STATE: (PHI + data) / 2}

@@ -24,7 +24,7 @@ def paper_scheme(tables: schema.Tables) -> Scheme:
         dirichlet=STRONG,
         tau=lambda problem, _degree: PaperTau(problem),
         advice=_advice,
-        fitted=lambda problem, _degree: problem,
+        adapt_to_data=lambda problem, _degree: problem,
         delta=tables.stabilization.delta,
         keeps_delta=tables.stabilization.states("delta"),
         reference={"discretization": {"scheme": "accurate"}, "stabilization.delta": None},

@@ -60,7 +60,7 @@ def ringing(problem: Problem, degree: int) -> Ringing:
 def _excited_cells(problem: Problem, wall: Boundary, inside: Floats) -> Indices:
     """Find the cells beside a wall whose data jump. `inside` samples the initial state."""
     facets, value, initial = wall.facets, wall.value.expression, problem.initial.expression
-    if problem.control.sets_value and wall is problem.dirichlet[-1]:
+    if wall.is_controlled:
         return facets.cells[:0]  # the optimiser's values are not known yet
     sampled = SampledCoefficients(problem, probing(facets.cells, facets.vertices).thinned(CHUNK))
     first = sampled(substitute(value, {TIME: 0.0}))

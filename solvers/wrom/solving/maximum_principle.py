@@ -93,8 +93,8 @@ class _Data:
         problem = self._problem
         if not problem.time.is_steady:
             yield self._table(problem.initial, everywhere)
-        for part in problem.dirichlet[: -1 if problem.control.sets_value else None]:
-            if len(part.facets):
+        for part in problem.dirichlet:
+            if len(part.facets) and not part.is_controlled:
                 yield self._table(part.value, part.facets)
 
     def _table(self, value: Coefficient, where: Support) -> Floats:

@@ -34,7 +34,7 @@ def solve_stably(
 
 def gentler_scheme(scheme: Scheme, error: UnstableError) -> Scheme:
     """Return the scheme with a lower δ, or raise `error` if there is none."""
-    if not (gentler := scheme.gentler()):
+    if not (gentler := scheme.with_half_delta()):
         raise error
     return gentler
 

@@ -48,7 +48,7 @@ def execute(arguments: Namespace) -> Outcome:
         warnings.warn(model.accuracy.shortfall, stacklevel=1)
     found = monte_carlo(model, solver, request, world)
     if source is not None:
-        median = model.space.median[0]
+        median = model.space.median
         steps = source.moments(solver, found)
         points = source.points(median)
         write_for_paraview(arguments.fields, points, source.nodes, steps, linear=source.is_limited)
