@@ -10,19 +10,13 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError
 from wrom.mesh.contents import MOST_TAGS, Elements, MeshFileContents, are_tags
+from wrom.mesh.formats.vtk import ghosts
 from wrom.mesh.formats.vtk.cell_types import elements_of
-from wrom.mesh.formats.vtk.ghosts import (
-    GHOST_LEVELS,
-    GHOST_TYPE,
-    ghost_cells,
-    ghost_points,
-    hidden_cells,
-)
 from wrom.mesh.formats.vtk.piece import Piece
 from wrom.mesh.joining import joined, welded
 from wrom.mesh.tags import Tag
 
-_BOOKKEEPING = ("gmsh:geometrical", GHOST_TYPE, "vtkOriginalCellIds")  # cell data to ignore
+_BOOKKEEPING = ("gmsh:geometrical", ghosts.GHOST_TYPE, "vtkOriginalCellIds")  # cell data to ignore
 
 
 @dataclass(frozen=True)
@@ -36,8 +30,9 @@ class _Part:
 
 def assemble(pieces: Sequence[Piece], tags: Sequence[list[Tag]]) -> MeshFileContents:
     """Join pieces at the points that they share. All the cells of each carry its `tags`."""
-    (ghosts, unowned), hidden = ghost_cells(pieces), [*map(hidden_cells, pieces)]
-    parts = [*map(_part, pieces, tags, ghosts, hidden)]
+    ghost_marks, unowned = ghosts.ghost_cells(pieces)
+    hidden = [ghosts.hidden_cells(piece) for piece in pieces]
+    parts = [*map(_part, pieces, tags, ghost_marks, hidden)]
     d = max((part.dimension for part in parts), default=0)
     ordered, named_patches = list[MeshFileContents](), list[MeshFileContents]()
     for part, names in zip(parts, tags, strict=True):
@@ -67,7 +62,7 @@ def _part(piece: Piece, tags: list[Tag], ghost: Mask, hidden: Mask) -> _Part:
     elements = _with_data(piece, groups, tags, ~(ghost | hidden))
     contents = MeshFileContents(piece.points, elements, piece.point_data, remarks=piece.remarks)
     uses = _uses([group for group, _ in groups if group.kind.dimension == d], count)
-    owned = ~ghost_points(piece) & ((uses > 0) | (not ghost.any()))
+    owned = ~ghosts.ghost_points(piece) & ((uses > 0) | (not ghost.any()))
     # Pieces that were appended into one keep their own copies of the points that they share.
     loose = ~owned
     loose[cells.connectivity[ghost.repeat(cells.sizes)]] = True
@@ -101,17 +96,15 @@ def _with_data(
 
 def _owned_values(part: _Part) -> MeshFileContents:
     """Return a part's own points alone. Joined last, their values replace those of ghosts."""
-    fields = part.contents.fields
-    values = {k: v[part.owned] for k, v in fields.items() if k not in (GHOST_TYPE, GHOST_LEVELS)}
+    marks = (ghosts.GHOST_TYPE, ghosts.GHOST_LEVELS)
+    values = {k: v[part.owned] for k, v in part.contents.fields.items() if k not in marks}
     return MeshFileContents(part.contents.points[part.owned], fields=values)
 
 
 def _uses(groups: list[Elements], count: int) -> Indices:
     """Count for each point the elements that name it."""
-    return sum(
-        (np.bincount(group.vertices.ravel(), minlength=count) for group in groups),
-        np.zeros(count, dtype=np.int64),
-    )
+    by_group = (np.bincount(group.vertices.ravel(), minlength=count) for group in groups)
+    return sum(by_group, np.zeros(count, dtype=np.int64))
 
 
 def _labels(values: Floats, types: Indices) -> Floats:

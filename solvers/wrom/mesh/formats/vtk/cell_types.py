@@ -17,18 +17,15 @@ LINEAR = {
 }  # fmt: skip
 #: Each shape lists its quadratic and cubic types, then the Lagrange type and the Bézier type.
 _HIGHER_ORDER = {
-    kind: shape
-    for shape, kinds in {
-        shapes.LINE: (21, 35, 68, 75),
-        shapes.TRIANGLE: (22, 34, 69, 76),
-        shapes.QUADRILATERAL: (23, 28, 30, 70, 77),
-        shapes.TETRAHEDRON: (24, 71, 78),
-        shapes.HEXAHEDRON: (25, 29, 33, 72, 79),
-        shapes.PRISM: (26, 31, 32, 73, 80),
-        shapes.PYRAMID: (27, 37, 74, 81),
-    }.items()
-    for kind in kinds
+    shapes.LINE: (21, 35, 68, 75),
+    shapes.TRIANGLE: (22, 34, 69, 76),
+    shapes.QUADRILATERAL: (23, 28, 30, 70, 77),
+    shapes.TETRAHEDRON: (24, 71, 78),
+    shapes.HEXAHEDRON: (25, 29, 33, 72, 79),
+    shapes.PRISM: (26, 31, 32, 73, 80),
+    shapes.PYRAMID: (27, 37, 74, 81),
 }
+_SHAPES = LINEAR | {kind: shape for shape, kinds in _HIGHER_ORDER.items() for kind in kinds}
 #: Pixels and voxels list their corners row by row.
 _AROUND = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 #: A chain is a simplex for each run of this many consecutive nodes.
@@ -60,8 +57,8 @@ def elements_of(cells: Cells, kept: Mask) -> Iterator[tuple[Elements, Indices]]:
 def _shape(kind: int, nodes: int) -> shapes.Shape:
     if kind in (_POLYGON, _QUADRATIC_POLYGON):
         shape = shapes.polygon(max(nodes if kind == _POLYGON else nodes // 2, 1))
-    elif kind in LINEAR or kind in _HIGHER_ORDER:
-        shape = LINEAR.get(kind) or _HIGHER_ORDER[kind]
+    elif kind in _SHAPES:
+        shape = _SHAPES[kind]
     else:
         raise unusable(_UNUSABLE.get(kind, f"cells of VTK's type {kind}"))
     # Gmsh gives the linear type to some cells of a higher order, which have far more nodes.

@@ -37,12 +37,7 @@ def ghost_cells(pieces: Sequence[Piece]) -> tuple[list[Mask], int]:
     orphans = np.flatnonzero(ghost)[nearest(centres[~ghost], centres[ghost], distance) < 0]
     if not len(orphans):
         return marks, 0
-    owned = _stacked(
-        [
-            piece.points[np.unique(piece.cells.connectivity[~mark.repeat(piece.cells.sizes)])]
-            for piece, mark in zip(pieces, marks, strict=True)
-        ]
-    )
+    owned = _stacked([*map(_points_of_owned_cells, pieces, marks)])
     outside = nearest(owned, _stacked([piece.points for piece in pieces]), distance) < 0
     by_piece = np.split(outside, np.cumsum([len(piece.points) for piece in pieces]))
     enclosed = np.concatenate([*map(_sums, pieces, by_piece)]) == 0
@@ -67,6 +62,10 @@ def _sums(piece: Piece, by_point: Floats | Mask) -> Floats:
     cell_of: Indices = np.arange(len(piece.cells)).repeat(piece.cells.sizes)
     sums = np.bincount(cell_of, by_point[piece.cells.connectivity], len(piece.cells))
     return np.asarray(sums, dtype=float)
+
+
+def _points_of_owned_cells(piece: Piece, ghost: Mask) -> Floats:
+    return piece.points[np.unique(piece.cells.connectivity[~ghost.repeat(piece.cells.sizes)])]
 
 
 def _centres(piece: Piece) -> Floats:

@@ -12,15 +12,8 @@ from wrom.base.files import check_size, unpacked_limit
 from wrom.errors import InputError
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import as_coordinates, as_floats
-from wrom.mesh.formats.vtk.piece import (
-    POLYDATA,
-    Cells,
-    Piece,
-    as_indices,
-    checked_point_count,
-    extent_counts,
-    image_points,
-)
+from wrom.mesh.formats.vtk.grids import extent_counts, image_points
+from wrom.mesh.formats.vtk.piece import POLYDATA, Cells, Piece, as_indices, checked_point_count
 
 _MOST_PARTITIONS = 100_000
 _DATA = {"PointData": True, "CellData": False}  # whether each group's data lie on points
@@ -34,9 +27,8 @@ def read_hdf(path: Path) -> Iterator[Piece]:
         if "VTKHDF" not in file:
             raise InputError("this HDF5 file has no group VTKHDF; name any .xdmf that describes it")
         root = file["VTKHDF"]
-        kind = root.attrs.get(
-            "Type", "ImageData" if "WholeExtent" in root.attrs else "UnstructuredGrid"
-        )
+        implied = "ImageData" if "WholeExtent" in root.attrs else "UnstructuredGrid"
+        kind = root.attrs.get("Type", implied)
         kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
         if kind == "ImageData":
             yield _image(root)
@@ -91,9 +83,8 @@ def _partitions(root: Any, kind: str) -> Iterator[Piece]:
         for holder, on_points in _DATA.items():
             for name, stored in _numeric(root, holder).items():
                 values = cursor.take(f"{holder}/{name}", piece.count(on_points=on_points))
-                piece.add(
-                    name, as_floats(values), int(np.prod(stored.shape[1:])), on_points=on_points
-                )
+                components = int(np.prod(stored.shape[1:]))
+                piece.add(name, as_floats(values), components, on_points=on_points)
         yield piece
 
 
@@ -104,9 +95,8 @@ def _go_to_last_step(cursor: _Cursor, root: Any, lists: list[str]) -> int:
     part = int(steps["PartOffsets"][last])
     cursor.start("NumberOfPoints", part)
     cursor.start("Points", points := int(steps["PointOffsets"][last]))
-    cells, nodes = (
-        np.ravel(steps[name][last]) for name in ("CellOffsets", "ConnectivityIdOffsets")
-    )
+    cells = np.ravel(steps["CellOffsets"][last])
+    nodes = np.ravel(steps["ConnectivityIdOffsets"][last])
     for group, cell, node in zip(lists, cells.tolist(), nodes.tolist(), strict=True):
         starts = {"NumberOfCells": part, "NumberOfConnectivityIds": part, "Types": cell}
         # Each partition has one more offset than it has cells.
@@ -131,9 +121,7 @@ def _cell_list(cursor: _Cursor, group: str) -> tuple[Indices, Indices]:
 def _image(root: Any) -> Piece:
     extent = as_indices(np.asarray(root.attrs["WholeExtent"])).tolist()
     cells = Cells.of_grid(extent_counts(extent))
-    placing = (
-        np.asarray(root.attrs[name], dtype=float) for name in ("Origin", "Spacing", "Direction")
-    )
+    placing = (np.asarray(root.attrs[name], float) for name in ("Origin", "Spacing", "Direction"))
     piece = Piece(image_points(extent, *placing), cells)
     for holder, on_points in _DATA.items():
         for name, stored in _numeric(root, holder).items():

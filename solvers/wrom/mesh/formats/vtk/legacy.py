@@ -11,15 +11,9 @@ from wrom.base.arrays import Floats, Indices
 from wrom.base.files import decode, marked_encoding
 from wrom.errors import InputError
 from wrom.mesh.contents import as_coordinates, as_floats
+from wrom.mesh.formats.vtk.grids import extent_counts, grid_points, image_points
 from wrom.mesh.formats.vtk.legacy_stream import Stream
-from wrom.mesh.formats.vtk.piece import (
-    Cells,
-    Piece,
-    as_indices,
-    extent_counts,
-    grid_points,
-    image_points,
-)
+from wrom.mesh.formats.vtk.piece import Cells, Piece, as_indices
 
 _DATASETS = (
     "UNSTRUCTURED_GRID", "POLYDATA", "STRUCTURED_GRID", "RECTILINEAR_GRID", "STRUCTURED_POINTS",
@@ -28,14 +22,8 @@ _CELL_LISTS = ("CELLS", "VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS")
 _AXES = ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES")
 _DATA = ("POINT_DATA", "CELL_DATA")
 #: Each of these keywords is followed by this many numbers as text, in a binary file too.
-_SETTINGS = {
-    "DIMENSIONS": 3,
-    "EXTENT": 6,
-    "ORIGIN": 3,
-    "SPACING": 3,
-    "ASPECT_RATIO": 3,
-    "DIRECTION": 9,
-}
+_SETTINGS = dict.fromkeys(("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"), 3)
+_SETTINGS |= {"EXTENT": 6, "DIRECTION": 9}
 #: These attributes state a name and a type, and have this many components.
 _ATTRIBUTES = {
     "SCALARS": 1, "VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1,
@@ -104,9 +92,8 @@ def _keywords(stream: Stream) -> Iterator[str]:
 
 def _read_section(stream: Stream, keyword: str, geometry: _Geometry) -> None:
     if keyword in _SETTINGS:
-        geometry.arrays[keyword] = np.array(
-            [float(stream.word()) for _ in range(_SETTINGS[keyword])]
-        )
+        count = _SETTINGS[keyword]
+        geometry.arrays[keyword] = np.array([float(stream.word()) for _ in range(count)])
     elif keyword == "POINTS":
         count = stream.count()
         geometry.arrays[keyword] = stream.numbers(stream.word(), count, 3).reshape(count, 3)
@@ -150,9 +137,8 @@ def _piece(kind: str, geometry: _Geometry) -> Piece:
         return Piece(as_coordinates(geometry["POINTS"]), Cells.of_polydata(lists))
     if kind == "UNSTRUCTURED_GRID":
         listed = geometry.lists.get("CELLS")
-        cells = (
-            Cells(as_indices(geometry["CELL_TYPES"]), *listed) if listed else Cells.of_polydata({})
-        )
+        no_cells = Cells.of_polydata({})
+        cells = Cells(as_indices(geometry["CELL_TYPES"]), *listed) if listed else no_cells
         return Piece(as_coordinates(geometry["POINTS"]), cells)
     if "EXTENT" in geometry.arrays:
         extent = as_indices(geometry["EXTENT"]).tolist()

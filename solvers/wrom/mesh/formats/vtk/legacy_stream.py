@@ -48,9 +48,8 @@ class Stream:
 
     def takes(self, keyword: str) -> bool:
         """Read the next word if it is this keyword, and say whether it was."""
-        match = re.compile(rb"\s*%s(?=\s)" % keyword.encode(), re.IGNORECASE).match(
-            self._data, self._position
-        )
+        pattern = re.compile(rb"\s*%s(?=\s)" % keyword.encode(), re.IGNORECASE)
+        match = pattern.match(self._data, self._position)
         self._position = match.end() if match else self._position
         return bool(match)
 
@@ -116,9 +115,8 @@ class Stream:
             # The first two bits say whether the length takes 8, 4, 2 or 1 bytes.
             size = 8 >> (self._data[self._position] >> 6)
             stated = int.from_bytes(self._data[self._position : self._position + size])
-            self._position = min(
-                self._position + size + stated % 2 ** (8 * size - 2), len(self._data)
-            )
+            length = stated % 2 ** (8 * size - 2)
+            self._position = min(self._position + size + length, len(self._data))
 
     def _skip_metadata(self, components: int) -> None:
         """Skip metadata up to an empty line, other than that of a component without a name."""

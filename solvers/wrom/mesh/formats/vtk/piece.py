@@ -41,10 +41,8 @@ class Cells:
         if not prod(counts):
             return cls.of_polydata({})
         shape, corners = grid_cells(counts[::-1])
-        kind = _GRID_TYPES[shape.dimension]
-        return cls(
-            np.full(len(corners), kind), np.full(len(corners), shape.corners), corners.ravel()
-        )
+        types = np.full(len(corners), _GRID_TYPES[shape.dimension])
+        return cls(types, np.full(len(corners), shape.corners), corners.ravel())
 
     @classmethod
     def of_polydata(cls, lists: Mapping[str, tuple[Indices, Indices]]) -> "Cells":
@@ -94,33 +92,6 @@ def checked_point_count(count: int) -> int:
     if count > most:
         raise InputError(f"the mesh has {count:,} points; the limit is {most:,}")
     return count
-
-
-def extent_counts(extent: Sequence[int]) -> list[int]:
-    """Return the numbers of points along x, y and z, from the first and last index on each."""
-    if len(extent) != 6:
-        raise ValueError("an extent does not have six numbers")
-    counts = [
-        max(last - first + 1, 0) for first, last in zip(extent[::2], extent[1::2], strict=True)
-    ]
-    checked_point_count(max(prod(counts), *counts))
-    return counts
-
-
-def grid_points(axes: Sequence[Floats]) -> Floats:
-    """Return the points of the grid with these coordinates along x, y and z; x runs fastest."""
-    return np.column_stack([each.ravel() for each in np.meshgrid(*axes[::-1], indexing="ij")[::-1]])
-
-
-def image_points(
-    extent: Sequence[int], origin: Floats, spacing: Floats, direction: Floats
-) -> Floats:
-    """Return the points of an image, whose axes are the columns of the matrix `direction`."""
-    axes = [
-        step * np.arange(first, first + count)
-        for step, first, count in zip(spacing, extent[::2], extent_counts(extent), strict=True)
-    ]
-    return np.asarray(origin + grid_points(axes) @ direction.reshape(3, 3).T)
 
 
 def parse_numbers(text: bytes | str, kind: np.dtype) -> np.ndarray:

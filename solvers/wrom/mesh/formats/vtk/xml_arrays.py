@@ -41,9 +41,8 @@ class XmlFile:
         arrays = (each for each in self.root.iter() if each.get("format") == "appended")
         self._offsets = [*sorted(int(each.get("offset", 0)) for each in arrays), len(data)]
         self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
-        self._header = np.dtype(
-            self._order + ("u8" if "64" in self.root.get("header_type", "") else "u4")
-        )
+        header_type = "u8" if "64" in self.root.get("header_type", "") else "u4"
+        self._header = np.dtype(self._order + header_type)
         self._bytes_left = limits.MESH_BYTES
         # Points and connectivity pack badly, unlike a field that is constant.
         self._most_geometry_bytes = unpacked_limit(len(data), limits.MESH_BYTES)
@@ -97,15 +96,13 @@ class XmlFile:
         blocks, full, last = self._counts(stored, 3)
         packed, unpack = self._counts(stored, 3 + blocks)[3:], unpacker(compressor)
         sizes = [full] * (blocks - 1) + [last or full] * bool(blocks)
-        if sum(sizes) > most:
-            raise InputError(
-                f"an array unpacks to {sum(sizes):,} bytes; the limit for it is {most:,}"
-            )
+        total = sum(sizes)
+        if total > most:
+            raise InputError(f"an array unpacks to {total:,} bytes; the limit for it is {most:,}")
         data, position = bytearray(), width * (3 + blocks)
         for length, size in zip(packed, sizes, strict=True):
-            block = unpack(
-                bytes(stored[position : position + length]), min(size, needed + _SURPLUS)
-            )
+            limit = min(size, needed + _SURPLUS)
+            block = unpack(bytes(stored[position : position + length]), limit)
             if len(block) != size:
                 raise ValueError("a packed array does not have the size that it states")
             data += block

@@ -9,16 +9,8 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import as_coordinates, as_floats
-from wrom.mesh.formats.vtk.piece import (
-    POLYDATA,
-    Cells,
-    Piece,
-    as_indices,
-    checked_point_count,
-    extent_counts,
-    grid_points,
-    image_points,
-)
+from wrom.mesh.formats.vtk.grids import extent_counts, grid_points, image_points
+from wrom.mesh.formats.vtk.piece import POLYDATA, Cells, Piece, as_indices, checked_point_count
 from wrom.mesh.formats.vtk.xml_arrays import NUMBER_TYPES, XmlFile
 
 DATASETS = ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData")
@@ -55,9 +47,8 @@ def _geometry(file: XmlFile, dataset: Element, piece: Element) -> Piece:
         arrays = piece.findall("Coordinates/*")
         if len(arrays) < 3:
             raise ValueError("a piece does not have three arrays of Coordinates")
-        axes = [
-            as_coordinates(file.geometry(each, n)) for each, n in zip(arrays, counts, strict=False)
-        ]
+        by_axis = zip(arrays, counts, strict=False)
+        axes = [as_coordinates(file.geometry(array, count)) for array, count in by_axis]
         return Piece(grid_points(axes), cells)
     defaults = {"Origin": "0 0 0", "Spacing": "1 1 1", "Direction": "1 0 0 0 1 0 0 0 1"}
     placing = (np.array(dataset.get(*each).split(), dtype=float) for each in defaults.items())
