@@ -53,11 +53,8 @@ def _solve(
             solver.setType("krylovschur")
             solver.setDimensions(vectors, 3 * vectors + 60)
         else:
-            spread = (
-                comm.size > 1
-                and not network_may_hang()
-                and PETSc.Sys.hasExternalPackage("scalapack")
-            )
+            may_spread = comm.size > 1 and not network_may_hang()
+            spread = may_spread and PETSc.Sys.hasExternalPackage("scalapack")
             solver.setType("scalapack" if spread else "lapack")
             solver.setDimensions(size)
         solver.setFromOptions()

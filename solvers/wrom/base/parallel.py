@@ -63,9 +63,8 @@ def concatenated[T: np.generic](
     rows = np.moveaxis(part, axis, 0)
     lengths, types = zip(*comm.allgather((len(rows), rows.dtype.str)), strict=True)
     rows = np.ascontiguousarray(rows, dtype=np.result_type(*set(types)))
-    whole = np.empty(
-        (sum(lengths) if root in (None, comm.rank) else 0, *rows.shape[1:]), rows.dtype
-    )
+    length = sum(lengths) if root in (None, comm.rank) else 0
+    whole = np.empty((length, *rows.shape[1:]), rows.dtype)
     sent, received = (each.reshape(-1).view(np.uint8) for each in (rows, whole))
     bounds = np.cumsum([0, *lengths]) * rows.itemsize * int(np.prod(rows.shape[1:]))
     # Each call fills one window of the result, so that neither counts nor offsets overflow.
@@ -86,9 +85,8 @@ def from_each_rank[T](comm: Comm, value: T) -> list[T]:
     """Give every rank the list of all ranks' values, which may hold arrays of any size."""
     pickled = np.frombuffer(MPI.pickle.dumps(value), np.uint8)
     ends = np.cumsum(comm.allgather(len(pickled)))
-    return [
-        MPI.pickle.loads(each.data) for each in np.split(concatenated(comm, pickled), ends[:-1])
-    ]
+    by_rank = np.split(concatenated(comm, pickled), ends[:-1])
+    return [MPI.pickle.loads(each.data) for each in by_rank]
 
 
 def total(comm: Comm, local: Floats | float) -> Floats:

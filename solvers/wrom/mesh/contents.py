@@ -90,9 +90,8 @@ def as_coordinates(values: np.ndarray) -> Floats:
 
 def are_tags(values: Floats, most: float = MOST_TAGS) -> bool:
     known = values[~np.isnan(values)]
-    whole = values.size == len(values) and bool(
-        (np.abs(known) < 2**53).all() and (known % 1 == 0).all()
-    )
+    one_each = values.size == len(values)
+    whole = one_each and bool((np.abs(known) < 2**53).all() and (known % 1 == 0).all())
     return whole and len(np.unique(known)) <= most
 
 
@@ -111,10 +110,8 @@ def to_mesh(contents: MeshFileContents) -> Mesh:
     cells, cell_of = np.unique(listed, axis=0, return_inverse=True)
     check_cell_count(len(cells))
     members = np.split(cell_of.ravel(), np.cumsum([len(group.vertices) for group in solids]))[:-1]
-    cell_tags, extra = keyed(
-        ((tag, rows) for group, rows in zip(solids, members, strict=True) for tag in group.tags),
-        np.unique,
-    )
+    tagged = ((tag, rows) for g, rows in zip(solids, members, strict=True) for tag in g.tags)
+    cell_tags, extra = keyed(tagged, np.unique)
     facets = [(tag, group.vertices) for group in sides for tag in group.tags]
     facets += _facets_within(contents.node_sets, cells)
     facet_tags, more = keyed(facets, lambda rows: np.unique(np.sort(rows, axis=1), axis=0))
@@ -181,9 +178,8 @@ def _simplices(groups: list[Elements], splitter: Splitter) -> list[Elements]:
 
 
 def _changes(solids: list[Elements], added: int) -> Iterator[str]:
-    done = [
-        f"its {g.kind.plural} are split into simplices" for g in solids if not g.kind.is_simplex
-    ]
+    split = [group.kind for group in solids if not group.kind.is_simplex]
+    done = [f"its {shape.plural} are split into simplices" for shape in split]
     if added:
         done.append(f"{added} of its cells gain a vertex inside, as not all cells are convex")
     if any(group.vertices.shape[1] > group.kind.corners for group in solids):

@@ -26,11 +26,10 @@ def check_lies_in_plane(corners: Floats, advice: str = "") -> None:
         return
     offsets = (corners - corners.mean(axis=0)) / extent.max()
     normal = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
-    way_out = (
-        "It is flat, so turn it into the xy-plane"
-        if np.ptp(offsets @ normal) < _NEARLY_FLAT
-        else "A 3D mesh needs tetrahedra or other solid cells"
-    )
+    if np.ptp(offsets @ normal) < _NEARLY_FLAT:
+        way_out = "It is flat, so turn it into the xy-plane"
+    else:
+        way_out = "A 3D mesh needs tetrahedra or other solid cells"
     raise InputError(
         "the mesh is a surface in space: its cells do not lie in a plane of constant z, and wrom "
         f"takes no surface meshes. {way_out}{advice}"

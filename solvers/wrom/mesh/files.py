@@ -21,6 +21,11 @@ from wrom.mesh.joining import add_tags
 from wrom.mesh.mesh import Mesh
 from wrom.mesh.soundness import check_fit
 
+_GMSH_SUFFIXES = (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41", ".gmsh")
+#: These readers need only a file's bytes.
+_READERS = {".xml": dolfin.read_dolfin, ".inp": read_abaqus, ".su2": read_su2}
+_READERS |= {".mesh": read_medit, ".meshb": read_medit} | dict.fromkeys(_GMSH_SUFFIXES, read_gmsh)
+
 
 def read_mesh(path: Path, tags_path: Path | None = None) -> Mesh:
     """Read a mesh, and any tagged elements of the same mesh from the second file `tags_path`."""
@@ -33,11 +38,8 @@ def read_mesh(path: Path, tags_path: Path | None = None) -> Mesh:
                 add_tags(contents, _read(other), other.stem)
             elif _suffix(path) == ".xml":
                 data = read_unpacked(other, limits.MESH_BYTES)
-                dolfin.add_function(
-                    contents,
-                    data,
-                    other.name.partition(".xml")[0].removeprefix(f"{dolfin.stem(path)}_"),
-                )
+                name = other.name.partition(".xml")[0].removeprefix(f"{dolfin.stem(path)}_")
+                dolfin.add_function(contents, data, name)
             else:
                 raise InputError(
                     "DOLFIN's tags number the cells of a DOLFIN XML mesh, and fit no other"
@@ -54,16 +56,8 @@ def _read(path: Path) -> MeshFileContents:
     suffix = _suffix(path)
     if suffix in (".xdmf", ".xmf"):
         return read_xdmf(read_unpacked(path, limits.MESH_BYTES), path.parent)
-    if suffix in (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41", ".gmsh"):
-        return read_gmsh(read_unpacked(path, limits.MESH_BYTES))
-    if suffix == ".xml":
-        return dolfin.read_dolfin(read_unpacked(path, limits.MESH_BYTES))
-    if suffix == ".inp":
-        return read_abaqus(read_unpacked(path, limits.MESH_BYTES))
-    if suffix in (".mesh", ".meshb"):
-        return read_medit(read_unpacked(path, limits.MESH_BYTES))
-    if suffix == ".su2":
-        return read_su2(read_unpacked(path, limits.MESH_BYTES))
+    if suffix in _READERS:
+        return _READERS[suffix](read_unpacked(path, limits.MESH_BYTES))
     if suffix in vtk.SUFFIXES:
         return vtk.read_vtk(path)
     if suffix in exodus.SUFFIXES:

@@ -70,12 +70,8 @@ def add_tags(contents: MeshFileContents, tagged: MeshFileContents, source: str) 
         vertices = _taken(rows, group.corners)
         if (vertices < 0).any():
             raise InputError("its vertices are not those of the mesh")
-        tags = [
-            replace(tag, set=f"{source}:{tag.set}")
-            if (group.kind.dimension, tag.set) in taken
-            else tag
-            for tag in group.tags
-        ]
+        clashing = {tag for tag in group.tags if (group.kind.dimension, tag.set) in taken}
+        tags = [replace(t, set=f"{source}:{t.set}") if t in clashing else t for t in group.tags]
         contents.elements.append(replace(group, vertices=vertices, tags=tags))
     contents.remarks += [f"in {source}, {each}" for each in tagged.remarks]
     contents.node_sets += [(tag, rows[nodes]) for tag, nodes in tagged.node_sets]

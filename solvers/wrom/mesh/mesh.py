@@ -123,9 +123,8 @@ class Mesh:
         return np.array_split(np.arange(len(self.cells)), 1 + len(self.cells) // 20_000)
 
     def _by_cell(self, of_corners: Callable[[Floats], Floats]) -> Floats:
-        return np.concatenate(
-            [of_corners(self.points[self.cells[each]]) for each in self._chunks()]
-        )
+        by_chunk = [of_corners(self.points[self.cells[each]]) for each in self._chunks()]
+        return np.concatenate(by_chunk)
 
     @property
     def _side_corners(self) -> Indices:

@@ -24,10 +24,7 @@ def as_cell_fields(mesh: Mesh, name: str, values: Floats, degree: int) -> dict[s
     corners, powers = mesh.points[mesh.cells], lattice(mesh.dimension + 1, degree)[:, 1:]
     factors = np.linalg.inv(((powers[:, None] / degree) ** powers).prod(axis=2)) @ values
     axes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    frame = {
-        _ORIGIN: corners[:, 0],
-        **{f"{_AXIS}{k}": axes[:, :, k] for k in range(mesh.dimension)},
-    }
+    frame = {_ORIGIN: corners[:, 0]} | {f"{_AXIS}{k}": axes[:, :, k] for k in range(mesh.dimension)}
     return frame | {f"{name}__{''.join(map(str, p))}": factors[:, k] for k, p in enumerate(powers)}
 
 

@@ -38,9 +38,8 @@ class Rounding:
         meant = mesh.double_precision and all(_rounded(x, 7) == x for x in values)
         single = fit and (not meant or _holds_long_singles(mesh.points))
         decimals = [float(str(np.float32(x))) for x in values] if single else values
-        short = all(_rounded(x, 6) == x for x in decimals) and any(
-            _rounded(x, 4) != x and x % 1 != 0 for x in decimals
-        )
+        fit_six_digits = all(_rounded(x, 6) == x for x in decimals)
+        short = fit_six_digits and any(_rounded(x, 4) != x and x % 1 != 0 for x in decimals)
         return cls(single, short * _MOST_BY_SIX_DIGITS * float(np.ptp(mesh.points, axis=0).max()))
 
     def errors(self, corners: Floats) -> Floats:

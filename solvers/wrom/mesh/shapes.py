@@ -53,11 +53,9 @@ def shape_named(name: str) -> Shape | None:
 
 def polygon(corners: int) -> Shape:
     """Return the shape of a polygon. Below three corners it is a line or a point."""
-    return (
-        (*SIMPLICES[:3], QUADRILATERAL)[corners - 1]
-        if corners < 5
-        else Shape("polygons", 2, corners)
-    )
+    if corners < 5:
+        return (POINT, LINE, TRIANGLE, QUADRILATERAL)[corners - 1]
+    return Shape("polygons", 2, corners)
 
 
 def grid_cells(counts: Sequence[int]) -> tuple[Shape, Indices]:

@@ -59,10 +59,8 @@ def read_abaqus(data: bytes) -> MeshFileContents:
         for name, members in elsets.named(contents.remarks.append)
         for numbers, group in blocks
     ]
-    contents.node_sets = [
-        (Tag(name, NAMES), position(members))
-        for name, members in nsets.named(contents.remarks.append)
-    ]
+    node_sets = nsets.named(contents.remarks.append)
+    contents.node_sets = [(Tag(name, NAMES), position(members)) for name, members in node_sets]
     _add_surfaces(contents, cards, blocks, elsets)
     return contents
 
@@ -125,9 +123,8 @@ def _sets(
             elsets.add_listed(card)
     for card in cards:
         if card.keyword == "node" and "nset" in card.options:
-            nsets.add(
-                card, card.options["nset"], nsets.members(card, [row[0] for row in card.rows])
-            )
+            members = nsets.members(card, [row[0] for row in card.rows])
+            nsets.add(card, card.options["nset"], members)
         elif card.keyword == "nset":
             nsets.add_listed(card)
             if "elset" in card.options:  # it holds the nodes of those elements

@@ -51,9 +51,8 @@ class Sets:
             elif own.isdecimal():
                 numbers.append(int(own))
             else:
-                raise InputError(
-                    f"its *{card.keyword.upper()} names {word[:40]!r}, which is no set"
-                )
+                keyword = card.keyword.upper()
+                raise InputError(f"its *{keyword} names {word[:40]!r}, which is no set")
         return np.unique(np.concatenate([np.array(numbers, dtype=np.int64), *named]))
 
     def named(self, remark: Callable[[str], None]) -> Iterator[tuple[str, Indices]]:
@@ -67,10 +66,9 @@ class Sets:
                 if in_part:
                     yield name, members
             elif in_part:
+                qualified = f"{self.instance}.{name}"
                 if not name.startswith("_"):  # so Abaqus/CAE starts the sets that it hides
-                    remark(
-                        f"{name!r} is the assembly's set; the part's is '{self.instance}.{name}'"
-                    )
-                yield f"{self.instance}.{name}", members
+                    remark(f"{name!r} is the assembly's set; the part's is '{qualified}'")
+                yield qualified, members
             else:
                 yield name, members

@@ -23,11 +23,9 @@ def stem(path: Path) -> str:
 
 def regions_beside(path: Path) -> list[Path]:
     found = []
+    suffixes = (path.name[len(stem(path)) :], ".xml", ".xml.gz")
     for kind in ("physical", "facet"):
-        names = (
-            f"{stem(path)}_{kind}_region{suffix}"
-            for suffix in (path.name[len(stem(path)) :], ".xml", ".xml.gz")
-        )
+        names = (f"{stem(path)}_{kind}_region{suffix}" for suffix in suffixes)
         found += [each for each in map(path.with_name, names) if each.is_file()][:1]
     return found
 
@@ -47,11 +45,8 @@ def read_dolfin(data: bytes) -> MeshFileContents:
     cells = mesh.findall(f"cells/{kind}")
     check_cell_count(len(cells))
     corners = _by_index(cells, [f"v{k}" for k in range(_CORNERS[kind])], mesh.find("cells"))
-    points = _by_index(
-        mesh.findall("vertices/vertex"),
-        list("xyz"[: int(mesh.get("dim", 3))]),
-        mesh.find("vertices"),
-    )
+    axes = list("xyz"[: int(mesh.get("dim", 3))])
+    points = _by_index(mesh.findall("vertices/vertex"), axes, mesh.find("vertices"))
     # DOLFIN sorts each cell's vertices as it reads, and numbers the cell's facets by that order.
     contents = MeshFileContents(points, [Elements(np.sort(corners.astype(np.int64), axis=1))])
     for collection in mesh.findall("domains/mesh_value_collection"):
@@ -103,17 +98,14 @@ def _add(contents: MeshFileContents, function: Element, name: str) -> None:
 def _numbered_facets(cells: Indices, values: Floats) -> Indices:
     """List the facets in whichever order the marks fit: DOLFIN's releases have two orders."""
     sides = np.stack([np.delete(cells, k, axis=1) for k in range(cells.shape[1])], axis=1)
-    facets, first, counts = np.unique(
-        sides.reshape(-1, sides.shape[2]), axis=0, return_index=True, return_counts=True
-    )
+    sides = sides.reshape(-1, sides.shape[2])
+    facets, first, counts = np.unique(sides, axis=0, return_index=True, return_counts=True)
     if len(values) != len(facets):
         return facets
     orders = (np.arange(len(facets)), np.argsort(first))
     # In the right one, nearly all the facets inside the domain are unmarked alike.
-    odd = [
-        len(inner) - np.unique(inner, return_counts=True)[1].max(initial=0)
-        for inner in (values[counts[o] == 2] for o in orders)
-    ]
+    inner = (values[counts[order] == 2] for order in orders)
+    odd = [len(marks) - np.unique(marks, return_counts=True)[1].max(initial=0) for marks in inner]
     best = int(np.argmin(odd))
     if len(np.unique(values)) > 1 and not 2 * odd[best] < odd[1 - best]:
         raise InputError(f"it marks facets by numbers that depend on DOLFIN's release; {_RESAVE}")
@@ -131,9 +123,8 @@ def _by_index(entries: list[Element], keys: list[str], holder: Element | None) -
 
 def _check_size(entries: list[Element], holder: Element | None) -> None:
     if holder is not None and int(holder.get("size", len(entries))) != len(entries):
-        raise ValueError(
-            f"<{holder.tag}> has {len(entries)} entries, and states {holder.get('size')}"
-        )
+        stated = holder.get("size")
+        raise ValueError(f"<{holder.tag}> has {len(entries)} entries, and states {stated}")
 
 
 def _columns(entries: list[Element], keys: list[str]) -> Floats:

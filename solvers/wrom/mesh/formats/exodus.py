@@ -112,11 +112,10 @@ def _add_side_sets(
         for k, (elements, sides) in own.items():
             if not np.isin(sides - first, range(len(corners))).all():
                 contents.remarks.append(f"side set {k + 1} holds faces of flat elements, unread")
-            contents.elements += [
-                Elements.sides(block.vertices[elements[sides == side]], each, tags)
-                for tags in [_tags(file, "ss", k)]
-                for side, each in enumerate(corners, start=first)
-            ]
+            tags = _tags(file, "ss", k)
+            for side, each in enumerate(corners, start=first):
+                cells = block.vertices[elements[sides == side]]
+                contents.elements.append(Elements.sides(cells, each, tags))
 
 
 def _first_edge_of_flat_shells(blocks: list[tuple[Elements, str]], used: list[Indices]) -> int:

@@ -12,12 +12,7 @@ from wrom.base.arrays import Floats
 from wrom.base.files import decode, marked_encoding
 from wrom.errors import InputError
 from wrom.mesh.contents import Elements, MeshFileContents, are_tags
-from wrom.mesh.formats.gmsh_sections import (
-    NodesAndElements,
-    SectionReader,
-    read_version_2,
-    read_version_4,
-)
+from wrom.mesh.formats import gmsh_sections
 from wrom.mesh.numbering import Numbering
 from wrom.mesh.tags import NAMES, NUMBERS, LabelScope, Tag
 
@@ -30,6 +25,8 @@ _UNUSED = {
     "ElementNodeData": "its $ElementNodeData are not read; save them as node or element data",
 }
 
+type _Sections = list[tuple[str, bytes]]  # each with its name and its body
+
 
 def read_gmsh(data: bytes) -> MeshFileContents:
     if marked_encoding(data) or b"\0" not in data[:200]:
@@ -40,14 +37,11 @@ def read_gmsh(data: bytes) -> MeshFileContents:
     body, binary = _body(sections)
     nodes = Numbering(body.node_numbers)
     names = _physical_names(dict(sections).get("PhysicalNames", b""))
-    contents = MeshFileContents(
-        np.array(body.points), remarks=body.remarks, lost_cells_advice=_NO_GROUP
-    )
-    contents.remarks += [_UNUSED[name] for name, _ in sections if name in _UNUSED]
+    contents = MeshFileContents(np.array(body.points), lost_cells_advice=_NO_GROUP)
+    contents.remarks = body.remarks + [_UNUSED[name] for name, _ in sections if name in _UNUSED]
     contents.fields = _views(sections, "NodeData", binary, nodes, contents.remarks)
-    listed = Numbering(
-        np.concatenate([np.empty(0, np.int64), *(each.numbers for each in body.groups)])
-    )
+    numbers = [group.numbers for group in body.groups]
+    listed = Numbering(np.concatenate([np.empty(0, np.int64), *numbers]))
     on_elements = _views(sections, "ElementData", binary, listed, contents.remarks)
     labels = [name for name, values in on_elements.items() if are_tags(values)]
     for group in body.groups:
@@ -64,27 +58,24 @@ def read_gmsh(data: bytes) -> MeshFileContents:
     return contents
 
 
-def _body(sections: list[tuple[str, bytes]]) -> tuple[NodesAndElements, bool]:
+def _body(sections: _Sections) -> tuple[gmsh_sections.NodesAndElements, bool]:
     single, names = dict(sections), [name for name, _ in sections]
     for wanted in (["MeshFormat"], ["Nodes", "ParametricNodes"], ["Elements"]):
+        title = f"${wanted[0]}"
         count = sum(name in wanted for name in names)
         if not count:
             advice = '; save it from Gmsh as 4.1, or from meshio with file_format="gmsh22"'
-            raise InputError(
-                f"there is no ${wanted[0]} section, so this is no whole Gmsh mesh{advice}"
-            )
+            raise InputError(f"there is no {title} section, so this is no whole Gmsh mesh{advice}")
         if len({body for name, body in sections if name in wanted}) > 1:
-            raise InputError(
-                f"it has {count} different ${wanted[0]} sections; open and save it in Gmsh"
-            )
+            raise InputError(f"it has {count} different {title} sections; open and save it in Gmsh")
     version, kind, size = single["MeshFormat"].decode("latin-1").split()[:3]
     binary = kind == "1"
     if binary and (size != "8" or b"\1\0\0\0" not in single["MeshFormat"]):
         raise InputError("binary meshes must be 64-bit and little-endian; save this one as text")
     if version.startswith("2"):
-        return read_version_2(single, binary), binary
+        return gmsh_sections.read_version_2(single, binary), binary
     if version in ("4", "4.0", "4.1"):
-        return read_version_4(single, binary, early=version != "4.1"), binary
+        return gmsh_sections.read_version_4(single, binary, early=version != "4.1"), binary
     raise InputError(f"Gmsh format {version} is not supported; save as 4.1 or 2.2")
 
 
@@ -105,11 +96,7 @@ def _physical_names(body: bytes) -> dict[tuple[int, int], str]:
 
 
 def _views(
-    sections: list[tuple[str, bytes]],
-    kind: str,
-    binary: bool,
-    rows_of: Numbering,
-    remarks: list[str],
+    sections: _Sections, kind: str, binary: bool, rows_of: Numbering, remarks: list[str]
 ) -> dict[str, Floats]:
     """Read the views in the sections of this `kind`, with NaN where the file gives no value."""
     views: dict[str, Floats] = {}
@@ -122,7 +109,8 @@ def _views(
         name, width = decode(lists[0][0]).strip().strip('"'), int(lists[2][1])
         if not 0 < width <= 1000:
             raise ValueError(f"the view {name!r} has {width} components")
-        numbers, values = SectionReader(body, binary).numbered_rows(int(lists[2][2]), width)
+        reader = gmsh_sections.SectionReader(body, binary)
+        numbers, values = reader.numbered_rows(int(lists[2][2]), width)
         rows = rows_of(numbers)
         view = views.setdefault(name, np.full((len(rows_of.numbers), width), np.nan))
         if int(lists[2][0]) > 0:

@@ -1,5 +1,6 @@
 """This module reads the nodes and elements of a Gmsh file, as each version lays them out."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -96,20 +97,17 @@ def read_version_2(sections: Mapping[str, bytes], binary: bool) -> NodesAndEleme
         rows = []
         for _ in range(int(count)):
             rows.append(numbers.numbered_rows(1, 3))
-            numbers.take(
-                "<f8", numbers.take("<i4", 2)[0] % 3
-            )  # the parametric coordinates: one on a curve, two on a surface
+            # Skip the parametric coordinates: one on a curve, two on a surface.
+            numbers.take("<f8", numbers.take("<i4", 2)[0] % 3)
         nodes, points = (np.concatenate(each) for each in zip(*rows, strict=True))
     groups, partitions = _elements_2(sections["Elements"], binary)
-    remarks = (
-        [f"it holds partition {partitions.pop()} alone; if there are more, {_ONE_FILE}"]
-        if len(partitions) == 1
-        else []
-    )
+    remarks = []
+    if len(partitions) == 1:
+        [only] = partitions
+        remarks.append(f"it holds partition {only} alone; if there are more, {_ONE_FILE}")
     # Gmsh saves only the elements of groups, or else gives them all 0.
-    return NodesAndElements(
-        nodes, points, groups, remarks, zero_is_group=any(each.tags for each in groups)
-    )
+    zero_is_group = any(each.tags for each in groups)
+    return NodesAndElements(nodes, points, groups, remarks, zero_is_group)
 
 
 def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) -> NodesAndElements:
@@ -137,9 +135,8 @@ def read_version_4(sections: Mapping[str, bytes], binary: bool, *, early: bool) 
     for _ in range(blocks):
         key = tuple(numbers.take("<i4", 2)[::order].tolist())
         (shape, width), [count] = _kind(numbers.take("<i4", 1)[0]), numbers.take("<u8", 1)
-        rows = numbers.take("<i4" if early else "<u8", count * (1 + width)).reshape(
-            count, 1 + width
-        )
+        integer = "<i4" if early else "<u8"
+        rows = numbers.take(integer, count * (1 + width)).reshape(count, 1 + width)
         groups.append(ElementBlock(shape, entities.physical.get(key, []), rows[:, 0], rows[:, 1:]))
         held.update(entities.partition.get(key, ()))
     numbers.check_end()
@@ -185,7 +182,7 @@ def _elements_2(section: bytes, binary: bool) -> tuple[list[ElementBlock], set[i
     header, body = section.split(b"\n", 1)
     numbers, remaining = SectionReader(body, binary), int(header)
     check_cell_count(remaining)
-    parts: dict[int, list[Indices]] = {}
+    parts: dict[int, list[Indices]] = defaultdict(list)
     partitions: set[int] = set()
     while remaining > 0:
         if binary:
@@ -201,16 +198,13 @@ def _elements_2(section: bytes, binary: bool) -> tuple[list[ElementBlock], set[i
                 raise ValueError("$Elements is shorter than its header says")
             alike = (ahead[: count * width].reshape(count, width)[:, 1:3] == (kind, tags)).all(1)
             count = count if alike.all() else int(alike.argmin())
-            rows = np.delete(
-                numbers.take("<i4", count * width).reshape(count, width), [1, 2], axis=1
-            )
+            rows = numbers.take("<i4", count * width).reshape(count, width)
+            rows = np.delete(rows, [1, 2], axis=1)
         if count < 1 or tags < 0:
             raise ValueError("an element's header makes no sense")
         physical = rows[:, 1] if tags else np.zeros(count, dtype=np.int64)
         partitions.update(rows[:, 4].tolist() if tags > 3 else ())
-        parts.setdefault(kind, []).append(
-            np.column_stack([physical, rows[:, 0], rows[:, 1 + tags :]])
-        )
+        parts[kind].append(np.column_stack([physical, rows[:, 0], rows[:, 1 + tags :]]))
         remaining -= count
     numbers.check_end()
     groups = []

@@ -74,9 +74,8 @@ def _is_number(tag: str) -> bool:
 def _elements(blocks: list[tuple[int, Indices]], node: Indices) -> Iterator[str]:
     first = 1
     for tag, simplices in blocks:
-        header = np.tile(
-            [_ELEMENT_TYPES[simplices.shape[1]], 2, tag, tag or 1], (len(simplices), 1)
-        )
+        kind = _ELEMENT_TYPES[simplices.shape[1]]
+        header = np.tile([kind, 2, tag, tag or 1], (len(simplices), 1))
         yield _numbered(np.column_stack([header, node[simplices]]), "%d", first)
         first += len(simplices)
 

@@ -45,13 +45,10 @@ def read_with_meshio(path: Path) -> MeshFileContents:
 
 
 def _contents(mesh: Any) -> MeshFileContents:
-    contents = MeshFileContents(as_coordinates(np.asarray(mesh.points)))
-    contents.fields = {
-        name: as_floats(values) for name, values in mesh.point_data.items() if _numeric(values)
-    }
-    contents.node_sets = [
-        (Tag(str(name), NAMES), np.asarray(nodes)) for name, nodes in mesh.point_sets.items()
-    ]
+    points = as_coordinates(np.asarray(mesh.points))
+    fields = {name: as_floats(each) for name, each in mesh.point_data.items() if _numeric(each)}
+    sets = [(Tag(str(name), NAMES), np.asarray(nodes)) for name, nodes in mesh.point_sets.items()]
+    contents = MeshFileContents(points, fields=fields, node_sets=sets)
     tagged: list[Elements] = []
     for k, block in enumerate(mesh.cells):
         is_polygon = block.type == "polygon"

@@ -24,10 +24,9 @@ def read_su2(data: bytes) -> MeshFileContents:
     values = [each.strip() for each in parts[2::3]]
     sections = list(zip(keywords, values, parts[3::3], strict=True))
     stated = {keyword: (value, body) for keyword, value, body in sections}
-    if keywords.count("NPOIN") > 1:
-        raise InputError(
-            f"it holds {keywords.count('NPOIN')} zones; save the one to use on its own"
-        )
+    zones = keywords.count("NPOIN")
+    if zones > 1:
+        raise InputError(f"it holds {zones} zones; save the one to use on its own")
     for keyword in ("NDIME", "NELEM", "NPOIN"):
         if keyword not in stated:
             raise InputError(f"there is no {keyword}= line, so this is no whole SU2 mesh")
@@ -48,9 +47,8 @@ def read_su2(data: bytes) -> MeshFileContents:
             contents.remarks.append("its periodic or halo points (SEND_RECEIVE) are not joined")
             continue
         tags = [Tag(str(number), _NUMBERS), Tag(name, NAMES, LabelScope.SPARE)]
-        contents.elements += [
-            Elements(g.vertices, tags, g.shape) for g in _elements(_rows(count, body))
-        ]
+        marked = _elements(_rows(count, body))
+        contents.elements += [Elements(group.vertices, tags, group.shape) for group in marked]
     return contents
 
 

@@ -63,11 +63,8 @@ def read_xdmf(data: bytes, folder: Path) -> MeshFileContents:
     if not parts:
         raise InputError("there is no grid with a Topology and a Geometry")
     d = max((group.kind.dimension for part in parts.values() for group in part.elements), default=0)
-    solid = [
-        name
-        for name, part in whole_meshes.values()
-        if any(g.kind.dimension == d for g in part.elements)
-    ]
+    meshes = whole_meshes.values()
+    solid = [name for name, part in meshes if any(g.kind.dimension == d for g in part.elements)]
     if len(solid) > 1:
         raise InputError(
             f"it holds {len(solid)} meshes, or a mesh that moves (the grids {solid[0]!r} and "
@@ -86,9 +83,8 @@ def _grids(root: Element) -> Iterator[tuple[Element, bool]]:
         inner = [each for each in node if each.tag in ("Domain", "Grid")]
         if node.tag == "Grid" and not inner and len(node) and node.get("GridType") != "Collection":
             if node.get("GridType") == "Subset":
-                raise InputError(
-                    f"the grid {node.get('Name')!r} is a subset, which wrom cannot read"
-                )
+                name = node.get("Name")
+                raise InputError(f"the grid {name!r} is a subset, which wrom cannot read")
             yield node, is_block
         joins = node.tag == "Grid" and node.get("CollectionType", "Spatial").lower() != "temporal"
         pending += [(each, is_block or joins) for each in reversed(inner)]
@@ -103,12 +99,8 @@ def _own_or_included(root: Element, grid: Element, tag: str) -> Element:
     pointers += [] if own is None else [own.get("Reference", "") + (own.text or "")]
     if any(each.get("href") for each in grid if each.tag.endswith("include")):
         raise InputError("it includes other XML files; name the one that holds the mesh")
-    names = [
-        name
-        for each in pointers
-        if tag in each
-        for name in re.findall(r"@Name=['\"](.*?)['\"]", each)
-    ]
+    to_tag = [each for each in pointers if tag in each]
+    names = [name for each in to_tag for name in re.findall(r"@Name=['\"](.*?)['\"]", each)]
     named = [each for each in root.iter() if names and each.get("Name") == names[-1]]
     for holder in (*named, root):
         for found in holder.iter(tag):
@@ -129,11 +121,8 @@ def _add_grid(
         else:
             values = as_floats(items.first(attribute))
         rows = {"node": len(part.points), "cell": count}.get(centre, 0)
-        if (
-            not rows
-            or values.size % rows
-            or (values.ndim > 1 and rows not in np.cumprod(values.shape))
-        ):
+        divides = rows > 0 and values.size % rows == 0
+        if not divides or (values.ndim > 1 and rows not in np.cumprod(values.shape)):
             items.remarks.append(
                 f"its attribute {name!r} is not read: it is neither on nodes nor on cells"
             )
@@ -159,9 +148,8 @@ def _checkpoint(
 ) -> tuple[str, Floats]:
     """Read a function of legacy DOLFIN's `write_checkpoint` as values on nodes or cells."""
     family, degree = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", ""))
-    dofs, vector, offsets = (
-        items.array(each).ravel() for each in attribute.findall("DataItem")[:3]
-    )
+    stored = attribute.findall("DataItem")[:3]
+    dofs, vector, offsets = (items.array(each).ravel() for each in stored)
     [(_, group)] = blocks
     # A cell lists one component's dofs after another's, and those at its vertices first.
     by_cell = vector[dofs.astype(np.int64)].reshape(len(offsets) - 1, -1)

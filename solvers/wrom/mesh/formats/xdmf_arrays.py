@@ -52,11 +52,8 @@ class DataItemReader:
         if how.lower() != "uniform" or kind not in ("XML", "HDF", "BINARY"):
             raise InputError(f"data of the kind {how}, {kind} are not supported; {RESAVE}")
         if kind == "XML":
-            return _cut(
-                np.fromstring(text, sep=" ").reshape(sizes(item.get("Dimensions", "-1"))),
-                item,
-                slab,
-            )
+            inline = np.fromstring(text, sep=" ").reshape(sizes(item.get("Dimensions", "-1")))
+            return _cut(inline, item, slab)
         if kind == "BINARY":
             return _cut(self._mapped(item, text), item, slab)
         import h5py
@@ -89,9 +86,7 @@ class DataItemReader:
             raise ValueError("a HyperSlab has a negative start, or no stride or count")
         check_cell_count(prod(counts) // _VALUES_A_CELL)
         axes = zip(starts, strides, counts, strict=True)
-        slab = tuple(
-            slice(start, start + stride * (n - 1) + 1, stride) for start, stride, n in axes
-        )
+        slab = tuple(slice(start, start + step * (n - 1) + 1, step) for start, step, n in axes)
         values = self._read(inner[1], slab)
         if list(values.shape) != counts:
             raise ValueError("a HyperSlab reaches beyond its array")
@@ -101,16 +96,13 @@ class DataItemReader:
         """Evaluate JOIN($0, $1, 0*$1) and the like, which make a vector of its components."""
         function = re.sub(r"\s", "", item.get("Function", ""))
         listed = re.fullmatch(r"JOIN\((.*)\)", function, re.IGNORECASE)
-        terms = [
-            re.fullmatch(r"(?:(-?[\d.]+)\*)?\$(\d+)", each)
-            for each in (listed[1] if listed else function).split(",")
-        ]
+        arguments = (listed[1] if listed else function).split(",")
+        terms = [re.fullmatch(r"(?:(-?[\d.]+)\*)?\$(\d+)", each) for each in arguments]
         if not all(terms) or len(terms) > 9:
             raise InputError(f"the function {function[:80]!r} is not supported; {RESAVE}")
         arrays = [self._read(each).ravel() for each in item.findall("DataItem")]
-        return np.column_stack(
-            [float(each[1] or 1) * arrays[int(each[2])] for each in terms if each]
-        )
+        columns = [float(each[1] or 1) * arrays[int(each[2])] for each in terms if each]
+        return np.column_stack(columns)
 
     def _mapped(self, item: Element, file: str) -> Any:
         name = (item.get("NumberType") or item.get("DataType") or "Float").lower()
