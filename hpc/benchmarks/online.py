@@ -22,13 +22,13 @@ def against_rbnics(bench: Bench) -> None:
     bench.run(
         job, 'reduction.spaces=["aggregated", "compact"]', flags=["--no-report"], keep="model"
     )
-    functionals = {
+    measures = {
         "run": partial(bench.run, job, flags=["--no-report"]),
         "online": partial(_online, bench),
     }
     if bench.rbnics:
-        functionals["peer"] = partial(_peer, bench)
-    found = bench.medians(**functionals)
+        measures["peer"] = partial(_peer, bench)
+    found = bench.medians(**measures)
     run, online, peer = found["run"], found["online"], found.get("peer", {})
 
     def beside(ours: float, key: str, unit: float = 1) -> tuple[object, ...]:
