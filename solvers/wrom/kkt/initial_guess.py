@@ -54,7 +54,7 @@ class InitialGuess:
         if not 0 < (size := correction.norm()) < np.inf:
             return
         sums = correction.array / size
-        space_time.to_running_sums(self._operator.system.time.rule, sums)
+        space_time.to_running_sums(self._operator.system.time.rule, sums, sums)
         if self._keep(sums.ravel()) and self._exchange:
             self._exchange.publish(self._vectors[self._count - 1])
 

@@ -148,8 +148,7 @@ class KKTOperator:
         """Put A solution into `result`. If `affine`, A is taken without the tangents."""
         x = sums = solution.steps()
         if (rule := self.system.time.rule).carry:
-            np.copyto(self._sums.array, solution.array)
-            to_running_sums(rule, self._sums.array)
+            to_running_sums(rule, solution.array, self._sums.array)
             sums = self._sums.steps()
         self._scratch.array[:] = 0
         matrices = self._affine_steps if affine else self.steps

@@ -67,10 +67,10 @@ def banded_form(rule: TimeRule) -> list[BlockPosition]:
     return [each for each in (*within, *couplings, *carried) if each.factor]
 
 
-def to_running_sums(rule: TimeRule, array: Floats) -> None:
-    """Replace the stages in a space-time array by their running sums."""
+def to_running_sums(rule: TimeRule, stages: Floats, out: Floats) -> None:
+    """Put the running sums of a space-time array into `out`, which may be that array."""
     for field in _IN_ORDER:
-        rule.sums(array[field], out=array[field])
+        rule.sums(stages[field], out=out[field])
 
 
 def to_stages(rule: TimeRule, array: Floats) -> None:

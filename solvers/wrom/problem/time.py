@@ -186,8 +186,12 @@ class TimeGrid:
         if self.rule.stage == 1 or self.steps == 1:
             return stages
         after = (1 - self.rule.stage) * self.scales
-        slopes = np.diff(stages) / (after[:-1] + self.rule.stage * self.scales[1:])
-        return np.asarray(stages + after * np.concatenate([slopes, slopes[..., -1:]], axis=-1))
+        values = np.empty(stages.shape)
+        np.subtract(stages[..., 1:], stages[..., :-1], out=values[..., :-1])
+        values[..., -1] = values[..., -2]
+        gaps = after[:-1] + self.rule.stage * self.scales[1:]
+        values *= after / np.append(gaps, gaps[-1])
+        return np.add(values, stages, out=values)
 
     def state_at_instants(self, stages: Floats) -> Floats:
         """Do as `at_instants` does, but filter the last value, which would double any ringing."""
