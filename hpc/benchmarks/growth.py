@@ -91,7 +91,7 @@ def bandwidth(bench: Bench) -> None:
         operator = KKTOperator(AssembledJob(job, MPI.COMM_SELF).discretization.system)
         operator.move_to(np.array([2e4, 1.2]))
         solver = StepSolver(operator, "lu")
-        solver.refresh()
+        solver.refresh(operator.mean_block)
         entries = solver.ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
         size = 9.0 * entries  # An entry takes a double, and a quarter of its block's index.
         found = bench.medians(

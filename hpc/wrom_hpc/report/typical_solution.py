@@ -64,7 +64,7 @@ def held_control(
         axis=0,
     )
     product = discretization.functionals.products["control"]
-    masses = product.entries[index_map.rows == index_map.columns]
+    masses = product.entries[index_map.diagonal]
     part, whole = total(index_map.comm, np.array([masses @ held @ shares, masses.sum()]))
     return float(part / whole), 1.0 * held * discretization.control.controlled[:, None]
 

@@ -45,8 +45,7 @@ def _without_noise(mesh: Mesh, kept: Mesh, kind: str) -> dict[str, np.ndarray]:
     for name in set(names.values()):
         keys = [key for key in new if names[key] == name]
         if all(key in old and old[key].shape == new[key].shape for key in keys):
-            gap, size = (
-                max(np.abs(new[k] - share * old[k]).max() for k in keys) for share in (1, 0)
-            )
-            new |= {key: old[key] for key in keys if gap <= _NOISE * size}
+            gap = max(np.abs(new[key] - old[key]).max() for key in keys)
+            if gap <= _NOISE * max(np.abs(new[key]).max() for key in keys):
+                new |= {key: old[key] for key in keys}
     return new

@@ -157,6 +157,11 @@ def without_constant(expr: Expr) -> tuple[float, Expr]:
     return (first.value, multiply(expr.factors[1:])) if first.is_number else (1.0, expr)
 
 
+def time_factor(expr: Expr) -> Expr:
+    """Return the product of those factors that vary in time."""
+    return multiply(factor for factor in expr.factors if factor.in_time)
+
+
 def substitute(expr: Expr, values: Mapping[str, Expr | float]) -> Expr:
     done: dict[Expr, Expr] = {}
 

@@ -12,7 +12,7 @@ from wrom.base.arrays import Floats, Mask
 from wrom.errors import InputError
 from wrom.fem.differential_operator import DifferentialOperator
 from wrom.fem.integrator import BatchIntegrator, BilinearForm
-from wrom.fem.variation import linear_form
+from wrom.fem.variation import axes_of, linear_form
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets, format_point
 from wrom.operators.affine import AffineSum
@@ -79,10 +79,11 @@ class MappedPoints:
         return reduce(mul, map(self.evaluate, factors)) * theta
 
     def _operand(self, operand: Expr) -> AffineSum:
-        name, *axes = operand.name.replace(AFFINE, COEFFICIENT).split(AXIS_MARK)
+        name = operand.name.replace(AFFINE, COEFFICIENT).partition(AXIS_MARK)[0]
         if name in self.problem.coefficients:
             coefficient, where = self.problem.coefficients[name]
-            terms = {a: reduce(derivative, map(int, axes), s) for a, s in coefficient.terms.items()}
+            axes = axes_of(operand.name)
+            terms = {a: reduce(derivative, axes, s) for a, s in coefficient.terms.items()}
             return self._sample(coefficient.key, terms, self.inside(where))
         kind, *indices = name.removeprefix(OPERAND).split()
         table, index = getattr(self, f"_{kind}"), tuple(map(int, indices))

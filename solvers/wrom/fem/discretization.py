@@ -133,8 +133,7 @@ class Discretization:
             blocks["adjoint_load"] += (blocks["terminal_load"] - known) * weight
         blocks |= boundary.impose(blocks)
         if not adjoint:
-            identity = (index_map.rows == index_map.columns) * 1.0
-            blocks["adjoint_operator"] = AffineSum.fixed(identity)
+            blocks["adjoint_operator"] = AffineSum.fixed(index_map.diagonal * 1.0)
         terms = [
             *remainder_terms(assembler, integrals, upwind, self.lifting, adjoint=adjoint),
             *boundary.nonlinear_terms(assembler, adjoint=adjoint),

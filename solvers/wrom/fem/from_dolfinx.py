@@ -132,7 +132,8 @@ def _with_field(whole: Mesh, name: str, function: Any, sources: Indices) -> Mesh
     """Add a Function to the mesh. `sources` has each cell's number on this rank, or is negative."""
     element, mesh, d = function.ufl_element(), function.function_space.mesh, whole.dimension
     degree = element.embedded_superdegree * (1 if mesh.ufl_cell().is_simplex else d)
-    values = _at_lattice(whole, function, sources, degree := min(degree, _HIGHEST_DEGREE))
+    degree = min(degree, _HIGHEST_DEGREE)
+    values = _at_lattice(whole, function, sources, degree)
     if not np.isfinite(values).all():
         raise InputError("some of its values are not finite")
     if degree == 1 and element.sobolev_space == ufl.H1:

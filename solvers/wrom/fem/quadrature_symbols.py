@@ -98,9 +98,9 @@ class QuadratureSymbols:
     @cached_property
     def _points(self) -> QuadraturePoints:
         index_map, element = self._index_map, self._batches[0].integrator.element
-        cells, nodes, corners, weights, scales, entries = (
+        cells, nodes, corners, weights, scales, entries, counted = (
             np.concatenate([getattr(each.integrator, name) for each in self._batches])
-            for name in ("cells", "nodes", "corners", "weights", "scales", "entries")
+            for name in ("cells", "nodes", "corners", "weights", "scales", "entries", "counted")
         )
         lacking = corners.shape[1] - element.barycentric.shape[1]
         within = np.pad(element.barycentric, ((0, 0), (0, lacking)))
@@ -126,7 +126,7 @@ class QuadratureSymbols:
             found = [element(repeated[k], {key: a[k] for key, a in by_cell.items()}) for k in runs]
             return np.concatenate(found).reshape(count, steps, -1).swapaxes(1, 2)
 
-        counted, labels = index_map.owns(nodes[:, 0]), cells * index_map.size + nodes[:, -1]
+        labels = cells * index_map.size + nodes[:, -1]
         local = index_map.local(nodes)
         return QuadraturePoints(local, shapes, integrate, weights, counted, labels, entries)
 

@@ -77,10 +77,12 @@ class Job:
         import tomli_w
 
         paths = {"mesh.file": INPUT_MESH} if self.mesh else {}
+        home = folder and folder.resolve()
         for key, name in self.named_files().items():
             file = self.file(name).resolve()
-            is_inside = folder is not None and file.is_relative_to(folder := folder.resolve())
-            paths[".".join(key)] = str(file.relative_to(folder) if folder and is_inside else file)
+            if home and file.is_relative_to(home):
+                file = file.relative_to(home)
+            paths[".".join(key)] = str(file)
         return tomli_w.dumps(self.with_keys(paths).with_keys(changes or {}).document)
 
 

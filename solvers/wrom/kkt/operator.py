@@ -41,9 +41,8 @@ class _ScaledBlocks:
         size, names = len(index_map.rows), system.space.names
         self._shape = (len(firsts), size)
         self._sums = {k: MatrixEvaluator(each, size, names, steps) for k, each in parts.items()}
-        free = system.free[index_map.rows] & system.free[index_map.columns]
-        self._fixed = np.flatnonzero(~free)
-        self._identity = index_map.rows[self._fixed] == index_map.columns[self._fixed]
+        self._fixed = np.flatnonzero(~system.free_entries)
+        self._identity = index_map.diagonal[self._fixed]
 
     def __call__(self, point: Floats) -> dict[str, Floats]:
         blocks = {name: each(point) for name, each in self._sums.items()}
@@ -103,7 +102,7 @@ class KKTOperator:
             tangents = system.nonaffine.tangents(self.point, fields, ease)
         if anywhere(index_map.comm, not all(np.isfinite(k).all() for k in tangents.values())):
             raise SolveError("a derivative is not finite")
-        free = (system.free[index_map.rows] & system.free[index_map.columns])[:, None]
+        free = system.free_entries[:, None]
         self._varying = {
             STEP_BLOCKS[2 * row + column]: entries * (free * (scales[column] / scales[row]))
             for (row, column), entries in tangents.items()

@@ -17,8 +17,7 @@ class StepMatrix:
     def __init__(self, system: OptimalitySystem, order: Indices | None = None) -> None:
         index_map, start = system.index_map, system.index_map.owned.start
         # Entries that link a fixed node are zero. Left in the pattern, they would cause fill.
-        free = system.free[index_map.rows] & system.free[index_map.columns]
-        kept = np.flatnonzero(free | (index_map.rows == index_map.columns))
+        kept = np.flatnonzero(system.free_entries | index_map.diagonal)
         rows, columns = index_map.rows[kept] - start, index_map.columns[kept]
         if order is not None:  # it lists the owned nodes in the order of the matrix's rows
             place = np.argsort(order)

@@ -49,12 +49,12 @@ class StepSolver:
     def __init__(self, operator: KKTOperator, kind: str, *, shared: int | None = 0) -> None:
         """Prepare to factor the operator's matrix number `shared`, or with None a separate one."""
         system, index_map = operator.system, operator.system.index_map
-        self._operator, self._comm, self._kind = operator, index_map.comm, kind
+        self._comm, self._kind = index_map.comm, kind
         # Incomplete factors are best with the nodes in the flow's order.
         self._order = system.downwind if kind == "iterative" else None
-        self._shared, own = shared or 0, shared is None or kind == "iterative"
+        own = shared is None or kind == "iterative"
         self._own = StepMatrix(system, self._order) if own else None
-        matrix = (self._own or operator.matrices[self._shared]).matrix
+        matrix = (self._own or operator.matrices[shared or 0]).matrix
         defaults = _options(SolveSize.of(system), kind)
         self._scalar_copy = _Scalar(matrix, index_map.comm) if kind == "superlu_dist" else None
         self._load, self._solution = matrix.createVecs()
@@ -75,10 +75,9 @@ class StepSolver:
         # On small factors, the KSP's own work would be a tenth of each solve.
         self.solve = self._reordered(self._preconditioner.apply if self.is_linear else ksp.solve)
 
-    def refresh(self, block: Callable[[str], Floats] | None = None) -> None:
-        """Factor the shared matrix, or that of the given blocks. The symbolic factors are kept."""
+    def refresh(self, block: Callable[[str], Floats]) -> None:
+        """Factor the matrix anew, keeping its symbolic factors. A separate one takes `block`."""
         if self._own:
-            block = block or (lambda name: self._operator.entries[name][self._shared])
             self._own.fill({name: block(name) for name in STEP_BLOCKS})
         if self._scalar_copy:
             self._scalar_copy.refresh()

@@ -61,6 +61,11 @@ class IndexMap:
         rows = cells[:, :, None]
         return np.where(self.owns(rows), self.position(rows, cells[:, None]), len(self.rows))
 
+    @property
+    def diagonal(self) -> Mask:
+        """Mark the entries on a matrix's diagonal."""
+        return np.asarray(self.rows == self.columns)
+
     @cached_property
     def entries_of_touched(self) -> tuple[Indices, Indices]:
         """Return the cells with an owned node and their `entries_of`, which each assembly needs."""

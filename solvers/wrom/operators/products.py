@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from wrom.algebra.expression import Expr
-from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
 from wrom.online.amplitudes import Schedule
@@ -55,9 +54,9 @@ class NodalControl:
     def __call__(self, points: Floats, adjoints: Floats) -> Floats:
         """Return the control for each parameter point and its adjoint. The call is collective."""
         problem, names = self.problem, self.problem.space.names
-        thetas = Tape.record([theta / problem.alpha for theta, _ in self.of_adjoint], names)
+        thetas = problem.space.table([a / problem.alpha for a, _ in self.of_adjoint], points)
         controls = np.zeros_like(adjoints)
-        for (_, linear), factors in zip(self.of_adjoint, thetas.table(points).T, strict=True):
+        for (_, linear), factors in zip(self.of_adjoint, thetas.T, strict=True):
             controls += linear(adjoints) * factors[:, None, None]
         given = LoadEvaluator(self.given, adjoints.shape[1], names, problem.time.symbols)
         for control, point in zip(controls, points, strict=True) if len(self.given) else ():

@@ -61,6 +61,11 @@ class OptimalitySystem:
         thetas = (a for name in STEP_MATRICES for a in getattr(self, name).thetas)
         return self.time.distinct_steps(thetas)
 
+    @cached_property
+    def free_entries(self) -> Mask:
+        """Mark the matrix entries that link two free nodes."""
+        return np.asarray(self.free[self.index_map.rows] & self.free[self.index_map.columns])
+
     @property
     def has_constant_mass(self) -> bool:
         return not any(a.in_time for a in (*self.state_mass.thetas, *self.adjoint_mass.thetas))

@@ -17,10 +17,10 @@ from wrom.algebra.expression import (
     ZERO,
     Expr,
     apply,
-    multiply,
     number,
     substitute,
     symbol,
+    time_factor,
 )
 from wrom.base.arrays import Floats, Indices
 
@@ -173,7 +173,7 @@ class TimeGrid:
 
     def increment(self, theta: Expr) -> Expr:
         """Return θ at a step's end less θ at its start, where the first step starts from 0."""
-        timed = multiply(factor for factor in theta.factors if factor.in_time)
+        timed = time_factor(theta)
         first, last = (substitute(timed, {TIME: symbol(each)}) for each in (STEP_START, STEP_END))
         last = timed if self.rule.stage == 1 else last
         return theta / timed * (last - apply("where", symbol(STEP), first, ZERO))

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from wrom.algebra.expression import TIME, Expr, multiply, substitute, without_constant
-from wrom.algebra.operations import COMPARISONS
+from wrom.algebra.expression import TIME, Expr, substitute, time_factor, without_constant
+from wrom.algebra.operations import JUMPING
 from wrom.algebra.tape import Tape, evaluate
 from wrom.base import limits
 from wrom.base.arrays import Floats
@@ -23,7 +23,7 @@ _FEW = 64  # so few separated terms are kept as they are
 _ROUND_OFF, _CHECKED = 1e-13, 1e-10
 _MOST_VALUES = 3e7  # in a table of samples
 #: A sample can miss a piece of the parameter box that these mark off.
-_JUMPS = {*COMPARISONS, "where", "floor", "ceil", "sign", "abs", "min", "max", "atan2"}
+_JUMPS = {*JUMPING, "where", "abs", "min", "max", "atan2"}
 
 type Pairs = list[tuple[Expr, Floats]]
 
@@ -46,14 +46,14 @@ class TimeSeparation:
         if points is None:
             others += [a for name in BLOCKS for a in getattr(system, name).thetas if a.in_time]
             others += functionals.control.given.thetas
-        mixed = [each for each in dict.fromkeys(map(_timed, data + others)) if each.parameters]
+        mixed = [each for each in dict.fromkeys(map(time_factor, data + others)) if each.parameters]
         self._pairs = self._shared(mixed, points)
         self._check_size(others, limits.LOAD_TERMS)
         self._check_size(list(dict.fromkeys(data)), limits.AFFINE_TERMS)
         self.data = list(dict.fromkeys(a for theta in dict.fromkeys(data) for a, _ in self(theta)))
 
     def __call__(self, theta: Expr) -> Pairs:
-        if not (timed := _timed(theta)).parameters:
+        if not (timed := time_factor(theta)).parameters:
             profile = evaluate(timed, self._by_step.__getitem__)
             return [(theta / timed, np.broadcast_to(profile, self._steps))]
         if timed not in self._pairs:
@@ -92,11 +92,11 @@ class TimeSeparation:
         return theta, constant * profile
 
     def _check_size(self, thetas: Iterable[Expr], limit: int) -> None:
-        pairs = ((each, _timed(each)) for each in thetas)
+        pairs = ((each, time_factor(each)) for each in thetas)
         kinds = {(each / timed, None if timed in self._pairs else each) for each, timed in pairs}
         shared = max(map(len, self._pairs.values()), default=0)
         count = sum(
-            shared if own is None else self._steps if _timed(own).parameters else 1
+            shared if own is None else self._steps if time_factor(own).parameters else 1
             for _, own in kinds
         )
         if count > limit:
@@ -134,10 +134,6 @@ def _skeleton_over(
             return picked, weights
         count *= 3
     return None
-
-
-def _timed(theta: Expr) -> Expr:
-    return multiply(factor for factor in theta.factors if factor.in_time)
 
 
 def _jumps(theta: Expr) -> bool:

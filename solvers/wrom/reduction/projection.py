@@ -63,7 +63,7 @@ def project(
     del both
     stiffness = {theta: np.diag(array)[ends[1] :].mean() for theta, array in matrix}
     is_sketch = np.arange(assembly.rows) >= size
-    gap = AffineSum.fixed((truth.index_map.rows == truth.index_map.columns) * 1.0)
+    gap = AffineSum.fixed(truth.index_map.diagonal * 1.0)
     gradient, given = assembly.gradient(gap, _Tests(sketches["control"], sketched["control"]))
     mass = functionals.control_mass
     if not control.is_scaled_adjoint:
@@ -211,9 +211,9 @@ def _sketches(system: OptimalitySystem, functionals: Functionals) -> dict[str, F
     finest scales, where the error of a reduced solution lies.
     """
     index_map, random = system.index_map, np.random.default_rng(0)
-    diagonal, sketches = index_map.rows == index_map.columns, {}
+    sketches = {}
     for field in FIELDS:
-        weights = functionals.products[field].entries[diagonal]
+        weights = functionals.products[field].entries[index_map.diagonal]
         scale = np.sqrt(weights) if field == "control" else weights**-0.5
         scale = scale * system.free[index_map.slice] / np.sqrt(SKETCH_ROWS)
         in_space = random.choice([-1.0, 1.0], (SKETCH_ROWS, index_map.size))[:, index_map.slice]
