@@ -175,7 +175,7 @@ class QuadratureSums {
     std::memcpy(to, &values, sizeof values);
   }
 
-  // Sum the bundle's other channels, weighted by their slopes. Return false if those are all zero.
+  // Sum the block's other channels, weighted by their slopes. Return false if those are all zero.
   bool mix(const JacobianBlock& product, Index site, double* row) {
     bool any = false;
     for (const Slope& slope : product.slopes) {

@@ -5,7 +5,7 @@ from wrom.algebra.expression import Expr, add, substitute
 
 
 def linear_part(node: Expr, name: str) -> tuple[Expr, Expr, Expr]:
-    """Return (a, b, r) with node = a + b · name + r, where b is free of time, as matrices are."""
+    """Return (a, b, r) with node = a + b · name + r, where the slope b is free of time."""
     linear: list[Expr] = []
     remainder: list[Expr] = []
     for term in _terms(node, name):

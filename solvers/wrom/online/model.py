@@ -185,7 +185,7 @@ def _in_batches(
 
 
 class _Evaluators:
-    """A `_Evaluators` is one system at one N, with its evaluators, prepared when first needed."""
+    """These evaluate one system at one N, and are prepared when first needed."""
 
     def __init__(self, model: TrainedModel, solver: TruncatedSystem) -> None:
         self.solver, self.gradient = solver, Gradient(solver)

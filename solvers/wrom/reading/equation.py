@@ -85,7 +85,7 @@ class EquationReader:
         """Read the reaction and the source, whose part linear in the state joins the reaction."""
         reaction = self._parsed("equation.reaction", equation.reaction, self.inside, timed=True)
         source = self._parsed("equation.source", equation.source, self.inside, timed=True)
-        if reaction.in_time:  # matrices are free of time, so such a reaction joins the source
+        if reaction.in_time:  # it then joins the source, as a non-affine term
             reaction, source = ZERO, source - reaction * symbol(STATE)
         offset, slope, remainder = linear_part(source, STATE)
         sigma = self._frozen("equation.reaction", reaction - slope)

@@ -28,7 +28,7 @@ def outflow_of(problem: Problem) -> Expr:
 
 
 class InflowCoefficient:
-    """An inflow gives the inflow bound on any batch of some facets, for the measure |det J| dŜ."""
+    """This coefficient bounds the inflow on any batch of its facets, for the measure |det J| dŜ."""
 
     def __init__(self, problem: Problem, facets: Facets) -> None:
         self._outflow, self._bounds = outflow_of(problem), {}

@@ -26,7 +26,7 @@ _WEIGHT = operand("open inflow")
 
 
 class OpenInflowDamping:
-    """An open inflow is the damping term on exterior `facets` that have no condition at all."""
+    """This term damps the state where the flow enters by `facets` that have no condition."""
 
     def __init__(self, problem: Problem, degree: int, facets: Facets) -> None:
         probes, self._degree = probing(facets.cells, facets.vertices), degree

@@ -30,7 +30,7 @@ _ONE_FILE = "save the whole mesh in one file, without Mesh.PartitionSplitMeshFil
 
 @dataclass(frozen=True)
 class ElementBlock:
-    """A `ElementBlock` is a block of Gmsh elements with one shape and the same physical tags."""
+    """An `ElementBlock` holds Gmsh elements with one shape and the same physical tags."""
 
     shape: shapes.Shape
     tags: list[int]  # the physical tags
