@@ -4,6 +4,7 @@ Products take one canonical order on every rank, so that equal factors θ(μ) co
 """
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from hashlib import blake2b
 
 import numpy as np
@@ -97,7 +98,12 @@ def is_spatial(name: str) -> bool:
 
 
 def number(value: float) -> Expr:
-    return Expr("number", value=float(value) + 0.0)  # the sum turns -0.0 into 0.0
+    return _number(float(value) + 0.0)  # the sum turns -0.0 into 0.0
+
+
+@lru_cache(1024)  # hashing a new expression costs more than finding an old one
+def _number(value: float) -> Expr:
+    return Expr("number", value=value)
 
 
 def symbol(name: str) -> Expr:
@@ -117,6 +123,11 @@ def add(terms: Iterable[Expr]) -> Expr:
 
 
 def multiply(factors: Iterable[Expr]) -> Expr:
+    return _product(tuple(factors))
+
+
+@lru_cache(4096)  # each cell batch and each mesh multiplies the same θ again
+def _product(factors: tuple[Expr, ...]) -> Expr:
     constant = 1.0
     exponents: dict[Expr, float] = {}
     for factor in (part for each in factors for part in each.factors):

@@ -53,6 +53,8 @@ class DivergenceDamping:
         own, net = _within_cells(problem, speed)
         gross = own + _between_cells(problem, speed)
         rates = np.maximum(_OF_BALANCED * gross, net)
+        if not rates.any():  # as in a shear flow
+            return
         felt = _fade_in_by_cell(problem, degree, speed, rates) > 0
         if spreading_is_harmless(problem, speed, rates * felt, gross * felt):
             return
