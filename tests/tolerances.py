@@ -11,11 +11,11 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from wrom.fem.refinement import refine
 
 import wrom
 from support import ROOT
 from wrom.base.stack import MPI
-from wrom.fem.refinement import refine
 from wrom.job.file import load_job
 from wrom.kkt.solver import KKTSolver
 from wrom.solving.assembled import AssembledJob

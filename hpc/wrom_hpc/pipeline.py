@@ -18,7 +18,7 @@ from wrom.mesh.mesh import Mesh
 from wrom.online.file import read_model
 from wrom.reading.build import mesh_of
 from wrom_hpc.console import Console
-from wrom_hpc.run.adapting import adapt_study
+from wrom_hpc.run.adapting import adapt_study, adapter_for, tighten
 from wrom_hpc.run.audit import OutdatedSolvesError, check_still_solutions, first_breach
 from wrom_hpc.run.claim import announce, as_first_claimed, claim, claim_derived, introduce
 from wrom_hpc.run.earlier import set_aside_outdated
@@ -129,31 +129,36 @@ def _stages(
     if (level := study.problem.control.shared_level) is not None:
         study, sharing = share(study, level, ranks, progress)
         yield (record := replace(record, sharing=sharing))
-    if study.goal:
-        study, adaptation = adapt_study(study, study.goal, folder, ranks, progress)
-        yield (record := replace(record, adaptation=adaptation))
-    if study is not given:
-        claim_derived(given, study, progress)
-    steps, tolerance = study.problem.time.steps, study.job.tables.solver.tolerance
-    store = SnapshotStore(folder.snapshots, ranks.world, steps, tolerance)
-    check_still_solutions(study, store)
-    yield (record := replace(record, study=study, store=store, stored_before=frozenset(store)))
-    announce(study, store, ranks, progress)
-    progress.end_setup()
-
-    reduction = None
-    with working(study, store, ranks, progress) as worker:
-        yield (record := replace(record, failures=MappingProxyType(worker.failures)))
-        worker.solve_missing(study.plan)
-        for rule in study.plan.growing:
-            allowed = record.modes_share()
-            growth, reduction = grow(study, rule, allowed, worker.solve_missing, store, progress)
-            study = replace(study, plan=study.plan.including(growth))
-            yield (record := replace(record, study=study))
+    unadapted, reduction = study, None
+    while True:
+        if unadapted.goal:
+            study, adaptation = adapt_study(unadapted, given, folder, ranks, progress)
+            yield (record := replace(record, adaptation=adaptation))
+        if study is not given:
+            claim_derived(given, study, progress)
+        steps, tolerance = study.problem.time.steps, study.job.tables.solver.tolerance
+        store = SnapshotStore(folder.snapshots, ranks.world, steps, tolerance)
+        check_still_solutions(study, store)
+        yield (record := replace(record, study=study, store=store, stored_before=frozenset(store)))
+        announce(study, store, ranks, progress)
+        progress.end_setup()
+        with working(study, store, ranks, progress) as worker:
+            yield (record := replace(record, failures=MappingProxyType(worker.failures)))
+            worker.solve_missing(study.plan)
+            for rule in study.plan.growing:
+                growth, reduction = grow(record, rule, worker.solve_missing, store, progress)
+                study = replace(study, plan=study.plan.including(growth))
+                yield (record := replace(record, study=study))
+        noisy = any(each.limit == "solver.tolerance" for each in study.plan.grown.values())
+        if not (noisy and tighten(unadapted, study, record.adaptation, progress)):
+            break
     progress.stop_if_asked()
     if breach := first_breach(study, store):
         progress.console.warn(breach)
-    error_level = measure(study, len(record.adaptation.levels), store, ranks, progress)
+    again = None
+    if study.goal and record.adaptation.seeded:  # outputs may have changed since it was adapted
+        again = partial(adapter_for(study.goal, given, ranks).measured, state=record.adaptation)
+    error_level = measure(study, again, store, ranks, progress)
     yield (record := replace(record, level=error_level))
 
     for training in study.plan.training:

@@ -152,9 +152,10 @@ PyObject* linear_model(Arguments given) {
   model->high.assign(ranges.data() + inputs, ranges.data() + 2 * inputs);
   for (Index k = 0; k < squares[0]; ++k)
     model->forms.emplace_back(square_owners.data()[k], squares.data() + k * width * width, width);
-  for (double* each : {&model->optimizes, &model->estimate_factor, &model->estimate_floor,
-                       &model->cost_factor, &model->mesh_error})
+  for (double* each : {&model->optimizes, &model->estimate_factor, &model->estimate_floor})
     *each = given.number();
+  model->errors = given.tape(), model->calibration = given.reals(1).copy();
+  require(model->errors.inputs == inputs + model->outputs + 4 + Index(model->calibration.size()));
   return wrapped(std::move(model), "wrom.linear_model");
 }
 

@@ -42,19 +42,20 @@ struct Form {
 
 struct LinearModel {
   Index rows, terms, n, width, outputs;  // z has `width` entries: the n unknowns, then the data
-  Tape thetas, factors;
+  Tape thetas, factors, errors;  // the last takes the point, its answers, its indicator and:
+  std::vector<double> calibration;
   std::vector<double> matrices, loads, stiffness, output_rows, low, high;
   std::vector<Form> forms;
   std::vector<std::int32_t> row_owners;
-  double optimizes, estimate_factor, estimate_floor, cost_factor, mesh_error;
+  double optimizes, estimate_factor, estimate_floor;
 
-  Index answers() const { return 3 + outputs + 2; }
+  Index answers() const { return 3 + outputs + 1 + Index(errors.outputs.size()); }
 };
 
 struct PointEvaluation {
   const LinearModel& model;
   const double* point;
-  double* answers;  // the quantities, the outputs, the estimate and the cost's error
+  double* answers;  // the quantities, the outputs, the estimate and the errors
   bool answered;    // false if the system needs pivoting
 };
 
@@ -73,7 +74,8 @@ inline void answer(PointEvaluation& question) {
   const Index factor_count = Index(model.factors.outputs.size());
   thread_local std::vector<double> memory;
   memory.resize(theta_count + factor_count + 2 * rows + 2 * width +
-                std::max(model.thetas.registers(), model.factors.registers()));
+                std::max({model.thetas.registers(), model.factors.registers(),
+                          model.errors.registers()}));
   double *thetas = memory.data(), *factors = thetas + theta_count;
   double *__restrict load = factors + factor_count, *solved = load + rows, *z = solved + rows;
   double *scratch = z + width, *registers = scratch + width;
@@ -111,7 +113,11 @@ inline void answer(PointEvaluation& question) {
   const double indicator = std::sqrt(squared(residuals + 1, 2)) / std::fabs(stiffness);
   answers[3 + model.outputs] =
       larger(larger(model.estimate_factor * indicator, residuals[0]), model.estimate_floor);
-  answers[4 + model.outputs] = model.mesh_error + model.cost_factor * indicator;
+  double* given = std::copy_n(question.point, model.thetas.inputs, registers);
+  given = std::copy_n(answers, 3 + model.outputs, given);
+  *given++ = indicator;
+  std::copy(model.calibration.begin(), model.calibration.end(), given);
+  run_once(model.errors, registers, registers, answers + 4 + model.outputs);
 }
 
 }  // namespace wrom

@@ -3,11 +3,11 @@
 import meshio
 import numpy as np
 import pytest
+from wrom.fem.refinement import refine
 
 from mesh_checks import FAULTS, assert_fills, facet_area, solved
 from support import write_job
 from wrom import FullOrderModel, InputError
-from wrom.fem.refinement import refine
 from wrom.mesh.box import box_mesh
 from wrom.mesh.cell_points import locate
 from wrom.mesh.files import read_mesh

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
 from wrom.fem.refinement import refine
+
 from wrom.mesh.box import box_mesh
 from wrom.mesh.files import read_mesh
 from wrom.mesh.formats.gmsh_text import gmsh_text

@@ -1,43 +1,145 @@
-"""Draw the adapted mesh, and how the error against the PDE fell as it was refined."""
+"""Draw the adapted mesh and steps, and the error against the PDE: by level, and by parameter."""
 
 from collections.abc import Sequence
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from wrom.accuracy.estimator import ErrorLevel
 from wrom.accuracy.goal import AccuracyGoal
+from wrom.accuracy.level import ErrorLevel
 from wrom.algebra.expression import COORDINATES
 from wrom.base.arrays import Floats
 from wrom.mesh.mesh import Mesh
+from wrom.online.file import read_model
+from wrom.online.model import TrainedModel
+from wrom.online.names import error_key
+from wrom.problem.problem import Problem
 from wrom_hpc.report.style import ACCENT, INK, WARNING, decades, panels, shortened, styled
+
+_GRID = 24
+_STEPS_COLOUR = "#e69f00"
 
 
 @styled
-def mesh_and_convergence(mesh: Mesh, levels: Sequence[ErrorLevel], goal: AccuracyGoal) -> Figure:
-    figure, (left, right) = panels(2, 2, 3.6)
-    segments, axes, title = _edges(mesh)
+def mesh_and_steps(problem: Problem) -> Figure:
+    time, (segments, names, title) = problem.time, _edges(problem.mesh)
+    count = 2 if time.is_steady else 3
+    figure, (whole, close, *rest) = panels(count, count, 3.4)
+    low, high = _round_a_layer(segments)
+    _draw_edges(whole, segments, 0.2)
+    whole.set(title=title, xlabel=names[0], ylabel=names[1], aspect="equal")
+    whole.plot(*(low + high) / 2, "o", color=WARNING, fillstyle="none", markersize=9)
+    _draw_edges(close, segments[((segments.max(1) >= low) & (segments.min(1) <= high)).all(1)], 0.5)
+    close.set(title="At the ring, with unequal scales", xlabel=names[0])
+    close.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    close.locator_params(nbins=3)
+    for axes in rest:
+        axes.stairs(time.lengths, time.edges, baseline=None, color=_STEPS_COLOUR, linewidth=1.5)
+        axes.set(title=f"The lengths of the {time.steps:,} steps", xlabel="t", yscale="log")
+        axes.grid(visible=True)
+        decades(axes.yaxis)
+    return figure
+
+
+@styled
+def errors_against_the_pde(model: Path, levels: Sequence[ErrorLevel], goal: AccuracyGoal) -> Figure:
+    figure, (left, right) = panels(2, 2, 3.4)
+    used = levels[-1].used(goal)
+    name = max(used, key=used.__getitem__)
+    _draw_levels(left, levels, name, levels[-1].error[name] / used[name] if used[name] else None)
+    _draw_over_parameters(right, read_model(model), name)
+    return figure
+
+
+def _draw_edges(axes: Axes, segments: Floats, width: float) -> None:
     # One line with gaps draws far faster than a line for each edge.
     broken = np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
-    left.plot(*broken.T, color=INK, linewidth=0.2)
-    left.set(title=title, xlabel=axes[0], ylabel=axes[1], aspect="equal")
-    left.margins(0)
-    name, nodes = max(goal.of, key=levels[-1].error.__getitem__), [each.nodes for each in levels]
-    right.plot(nodes, [each.from_mesh[name] for each in levels], "o-", color=ACCENT, label="mesh")
+    axes.plot(*broken.T, color=INK, linewidth=width)
+    axes.margins(0)
+
+
+def _round_a_layer(segments: Floats) -> tuple[Floats, Floats]:
+    """Return the corners of a box that holds a few dozen vertices round a very short edge."""
+    lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
+    ends = segments[np.argsort(lengths)[len(lengths) // 50]]
+    points, extent = np.unique(segments.reshape(-1, 2), axis=0), np.ptp(segments, axis=(0, 1))
+    beside = segments[(segments == ends[0]).all(axis=2).any(axis=1)]
+    scales = np.ptp(beside, axis=(0, 1)) + 1e-9 * extent
+    apart = np.sort((np.abs(points - ends[0]) / scales).max(axis=1))
+    half = scales * apart[min(60, len(apart) - 1)]
+    return np.maximum(ends[0] - half, points.min(axis=0)), np.minimum(
+        ends[0] + half, points.max(axis=0)
+    )
+
+
+def _draw_levels(
+    axes: Axes, levels: Sequence[ErrorLevel], name: str, allowed: float | None
+) -> None:
+    nodes = [each.nodes for each in levels]
+    axes.plot(
+        nodes, [each.from_mesh[name] or np.nan for each in levels], "o-", color=ACCENT, label="mesh"
+    )
     if levels[-1].from_steps[name]:
         from_steps = [each.from_steps[name] for each in levels]
-        right.plot(nodes, from_steps, "s-", color="#e69f00", label="steps")
+        axes.plot(nodes, from_steps, "s-", color=_STEPS_COLOUR, label="steps")
         for steps, k in {each.steps: k for k, each in reversed(list(enumerate(levels)))}.items():
-            right.annotate(f" {steps} steps", (nodes[k], from_steps[k]), fontsize=8, va="bottom")
-    right.axhline(goal.tolerance, color=WARNING, linestyle=":", label="tolerance")
-    title = f"Estimated error of {shortened(name)}"
-    right.set(title=title, xlabel="nodes", xscale="log", yscale="log")
-    right.grid(visible=True)
-    right.legend()
-    decades(right.xaxis)
-    decades(right.yaxis)
-    return figure
+            axes.annotate(f" {steps} steps", (nodes[k], from_steps[k]), fontsize=8, va="bottom")
+    axes.axhline(allowed or 1, color=WARNING, linestyle=":", label="tolerance")
+    axes.set_xlim(nodes[0] / 1.2, nodes[-1] * 1.2)
+    axes.set(
+        title=f"Estimated error of {shortened(name)}", xlabel="nodes", xscale="log", yscale="log"
+    )
+    axes.grid(visible=True)
+    axes.legend()
+    decades(axes.xaxis)
+    decades(axes.yaxis)
+
+
+def _draw_over_parameters(axes: Axes, model: TrainedModel, name: str) -> None:
+    """Draw a goal's share of its tolerance along the one or two parameters that change it most."""
+    space, line = model.space, np.linspace(0, 1, _GRID)
+    middle, solver = space.scaled(space.median), model.truncated()
+
+    def used(varied: Sequence[int], places: Floats) -> tuple[Floats, Floats]:
+        unit = np.tile(middle, (len(places), 1))
+        unit[:, varied] = places
+        answers = solver.solve(points := space.unscaled(unit))
+        columns = dict(
+            zip(
+                model.keys, [*answers.values.T, *model.errors(solver, points, answers)], strict=True
+            )
+        )
+        shares = columns[error_key(name)] / model.accuracy.limits(columns, model.outputs)[name]
+        return points[:, varied].T, np.nan_to_num(shares, nan=10).clip(1e-3, 1e3)
+
+    ends = np.array([[0], [0.5], [1]])
+    spreads = [np.ptp(np.log(used([k], ends)[1])) for k in range(len(space))]
+    shown = sorted(np.argsort(spreads)[-2:].tolist())
+    probes = np.reshape(model.accuracy.probes, (-1, len(space)))[:, shown].T
+    if len(shown) == 1:
+        [values], shares = used(shown, np.linspace(0, 1, _GRID**2)[:, None])
+        axes.plot(values, shares, color=ACCENT)
+        axes.plot(probes[0], np.interp(probes[0], values, shares), "x", color=INK)
+        axes.axhline(1, color=WARNING, linestyle=":")
+        axes.set_ylim(bottom=0)
+    else:
+        places, shares = used(shown, np.stack(np.meshgrid(line, line), axis=2).reshape(-1, 2))
+        grid = (*places.reshape(2, _GRID, _GRID), shares.reshape(_GRID, _GRID))
+        image = axes.pcolormesh(*grid, norm=LogNorm(0.1, 10), cmap="RdBu_r", shading="gouraud")
+        axes.figure.colorbar(image, ticks=[0.1, 1, 10], format="%g").minorticks_off()
+        axes.plot(*probes, "x", color=INK, clip_on=False)
+    for axis, set_scale, k in zip(
+        (axes.xaxis, axes.yaxis), (axes.set_xscale, axes.set_yscale), shown, strict=False
+    ):
+        axis.set_label_text(shortened(space.names[k]))
+        if space.wide[k]:
+            set_scale("log")
+            decades(axis)
+    axes.set_title("Its share of the tolerance; × marks the probes")
 
 
 def _edges(mesh: Mesh) -> tuple[Floats, list[str], str]:

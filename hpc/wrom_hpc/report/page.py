@@ -19,7 +19,7 @@ from wrom.errors import SolveError
 from wrom.shared.risk import Risk
 from wrom_hpc.console import percent_text, time_text
 from wrom_hpc.report import charts
-from wrom_hpc.report.accuracy import mesh_and_convergence
+from wrom_hpc.report.accuracy import errors_against_the_pde, mesh_and_steps
 from wrom_hpc.report.pictures import picture_grid
 from wrom_hpc.report.policies import distributions, policy_costs
 from wrom_hpc.report.style import power_of_ten, styled
@@ -46,8 +46,13 @@ def write_report(
     typical = TypicalSolution(study, ranked[0].result, store, progress)
     drawings = _charts(run_record, ranked[0].result, typical, dict(progress.seconds))
     if study.goal and (levels := run_record.adaptation.levels):
-        adapted = partial(mesh_and_convergence, study.problem.mesh, levels, study.goal)
-        drawings = {"mesh": adapted, **drawings}
+        model = folder.model(ranked[0].result.rule)
+        estimate = partial(errors_against_the_pde, model, levels, study.goal)
+        drawings = {
+            "mesh": partial(mesh_and_steps, study.problem),
+            "estimate": estimate,
+            **drawings,
+        }
     policies = {}
     if sharing := run_record.sharing:
         try:

@@ -3,62 +3,89 @@
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from wrom.accuracy.adaptation import Adaptation, adapt
-from wrom.accuracy.estimator import ErrorEstimator, ErrorLevel
+from wrom.accuracy.adaptation import TIGHTEST, Adaptation, Adapter
+from wrom.accuracy.estimator import ErrorEstimator
 from wrom.accuracy.goal import AccuracyGoal
-from wrom.accuracy.probes import probe_points
+from wrom.accuracy.level import ErrorLevel
+from wrom.accuracy.probes import LawProbes
 from wrom.base.files import write_atomically
 from wrom.base.parallel import on_root
 from wrom.errors import InputError
+from wrom.job.file import Job
 from wrom.mesh.files import read_mesh
 from wrom.mesh.formats.gmsh_text import as_stored, gmsh_text
 from wrom.mesh.mesh import Mesh
+from wrom.mesh.true_shape import TrueShape
 from wrom.solving.assembled import AssembledJob
 from wrom_hpc.console import percent_text
 from wrom_hpc.run.claim import before_deriving
 from wrom_hpc.run.folder import RunFolder
+from wrom_hpc.run.forecast import run_bytes
 from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.measuring import store_level
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.study import Study, prepare
 from wrom_hpc.tables import read_record, write_record
 
+_TIGHTER = 1e-3
+
+
+def adapter_for(goal: AccuracyGoal, posed: Study, ranks: RankGroups) -> Adapter:
+    """Return the adapter of a run, for the curves of its study as the job has `posed` it."""
+    later = partial(run_bytes, ranks=ranks.world.size)
+    estimator = ErrorEstimator(ranks.world, ranks.group, ranks.memory, later)
+    return Adapter(goal, LawProbes(posed.problem.space), estimator, TrueShape(posed.problem.curves))
+
 
 def adapt_study(
-    given: Study, goal: AccuracyGoal, folder: RunFolder, ranks: RankGroups, progress: Progress
+    given: Study, posed: Study, folder: RunFolder, ranks: RankGroups, progress: Progress
 ) -> tuple[Study, Adaptation]:
-    """Adapt the study collectively, going on from the last level that the folder holds."""
-    world, space = ranks.world, given.problem.space
-    state, mesh, steps = on_root(world, lambda: _stored(folder, given)) or (
-        Adaptation(), as_stored(given.problem.mesh_with_fields()), given.problem.time.steps,
+    """Adapt a study that has a goal, collectively, from the last level that the folder holds."""
+    world, goal = ranks.world, cast(AccuracyGoal, given.goal)
+    state, mesh, time = on_root(world, lambda: _stored(folder, given)) or (
+        Adaptation(), as_stored(given.problem.mesh_with_fields()), {},
     )  # fmt: skip
+    job = given.job.with_keys(time)
     if not state.done:
         before_deriving(progress)
-        start = AssembledJob(given.job.with_steps(steps), ranks.group.comm, given.scheme, mesh)
-        estimator = ErrorEstimator(world, ranks.group, ranks.memory)
-        levels = adapt(start, state, goal, lambda n, k: probe_points(space, n, k), estimator)
+        start = AssembledJob(job, ranks.group.comm, given.scheme, mesh)
+        levels = adapter_for(goal, posed, ranks).levels(start, state)
         while not state.done:
             progress.stop_if_asked()
             with progress.stage("accuracy"):
                 assembled, state = next(levels)
-                mesh, steps = assembled.problem.mesh_with_fields(), assembled.problem.time.steps
-                on_root(world, partial(_store, folder, given, state, mesh, steps))
+                mesh, job = assembled.problem.mesh_with_fields(), assembled.job
+                on_root(world, partial(_store, folder, given, state, mesh, job))
             progress.advanced = True
             for level in state.levels[-1:]:
                 progress.console.say(_describe(level, goal))
         del assembled, levels, start
         if state.levels:
             on_root(world, lambda: store_level(folder, given, state.levels[-1]))
-    job = given.job.with_steps(steps)
     # Empirical quadrature picks its points discretely, so a loose solver's noise would change them
     # from one run to the next. Newton's last digits are cheap.
     if not job.tables.solver.states("tolerance") and not given.solving.system.nonaffine:
-        job = job.with_keys({"solver.tolerance": state.solver_tolerance(goal)})
+        job = job.with_keys(
+            {"solver.tolerance": state.solver_tolerance(job.tables.accuracy.fineness)}
+        )
     study = replace(prepare(job, given.scheme, ranks, mesh), fingerprint=given.fingerprint)
     on_root(world, lambda: _publish(folder, study, mesh))
     return study, state
+
+
+def tighten(given: Study, study: Study, state: Adaptation, progress: Progress) -> bool:
+    """Note in the folder that the solver is to be tighter, if wrom has chosen its tolerance."""
+    if given.job.tables.solver.states("tolerance") or study.job.tables.solver.tolerance <= TIGHTEST:
+        return False
+    state, mesh = (
+        replace(state, tightened=state.tightened * _TIGHTER),
+        study.problem.mesh_with_fields(),
+    )
+    on_root(progress.world, lambda: _store(progress.folder, given, state, mesh, study.job))
+    progress.console.say("the solver's noise limits the modes, so the solves are made more closely")
+    return True
 
 
 def _describe(level: ErrorLevel, goal: AccuracyGoal) -> str:
@@ -72,26 +99,30 @@ def _mesh_path(folder: RunFolder, state: Adaptation) -> Path:
     return folder.levels.with_name(f"mesh-{len(state.levels)}.msh")
 
 
-def _store(folder: RunFolder, given: Study, state: Adaptation, mesh: Mesh, steps: int) -> None:
+def _store(folder: RunFolder, given: Study, state: Adaptation, mesh: Mesh, job: Job) -> None:
     path = _mesh_path(folder, state)
     write_atomically(path, gmsh_text(mesh))
-    record = {**asdict(state), "steps": steps, "mesh": mesh.digest()}
+    record = {**asdict(state), "time": job.document.get("time"), "mesh": mesh.digest()}
     write_record(folder.levels, given.fingerprint, record)
     for earlier in set(path.parent.glob("mesh-*.msh")) - {path}:
         earlier.unlink()
 
 
-def _stored(folder: RunFolder, given: Study) -> tuple[Adaptation, Mesh, int] | None:
+def _stored(folder: RunFolder, given: Study) -> tuple[Adaptation, Mesh, dict[str, Any]] | None:
+    """Return the record, its mesh, and the job's keys for its steps."""
     record: Any = read_record(folder.levels, given.fingerprint)
     if record is None:
         return None
+    if "steps" in record:  # format 2 has only divided all steps alike
+        record["time"] = given.job.with_steps(record.pop("steps")).document.get("time")
+    time, digest = {"time": record.pop("time")}, record.pop("mesh")
     levels = tuple(ErrorLevel(**each) for each in record["levels"])
-    state = Adaptation(levels, record["done"], record["limit"])
+    state = Adaptation(**record | {"levels": levels, "missed": tuple(record.get("missed", ()))})
     try:
         mesh = read_mesh(_mesh_path(folder, state))
     except InputError:
         return None
-    return (state, mesh, record["steps"]) if mesh.digest() == record["mesh"] else None
+    return (state, mesh, time) if mesh.digest() == digest else None
 
 
 def _publish(folder: RunFolder, study: Study, mesh: Mesh) -> None:
@@ -100,6 +131,7 @@ def _publish(folder: RunFolder, study: Study, mesh: Mesh) -> None:
     fixed = {
         "mesh": {"file": "mesh.msh"},
         "accuracy": None,
+        "curve": None,
         "discretization.scheme": study.scheme.name,
     }
     write_atomically(folder.path / "adapted.toml", study.job.as_toml(fixed, folder.path))

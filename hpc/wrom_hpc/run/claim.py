@@ -155,7 +155,7 @@ def write_plan(folder: RunFolder, plan: Plan, tolerance: float) -> None:
 
 def introduce(study: Study, console: Console) -> None:
     """Print the scheme, the approximations and any warnings. The call is not collective."""
-    goal = f", to a tolerance of {study.goal.tolerance:g}" if study.goal else ""
+    goal = f", to a tolerance of {study.goal}" if study.goal else ""
     console.say(f"solving with {study.scheme.summary}{goal}")
     for approximation in study.problem.approximations:
         console.say(str(approximation))

@@ -18,7 +18,7 @@ type Fingerprint = dict[str, str]
 
 #: A stage derives these entries from the job, so they are known only after the folder is claimed.
 ADAPTED, SHARED = "the adapted mesh", "the shared control"
-_DERIVED_FOR = {"accuracy.tolerance": ADAPTED, "control.shared": SHARED}
+_DERIVED_FOR = {"accuracy.of[0]": ADAPTED, "control.shared": SHARED}
 _TABLES: tuple[str, ...] = ("constants", "random_fields", "geometry", "equation")
 _TABLES += ("dirichlet", "neumann", "robin", "control", "objective", "observation")
 
@@ -33,9 +33,10 @@ def fingerprint(
     described |= scheme.fingerprint_keys
     described["parameters"] = {name: {"range": p.range} for name, p in tables.parameters.items()}
     if goal:
-        described["accuracy"] = vars(goal) | {"of": list(goal.of)}
+        described["accuracy"] = goal.described()
         described |= tables.model_dump(
-            include={"parameters": True, "outputs": set(goal.of)}, exclude_defaults=True
+            include={"parameters": True, "curve": True, "outputs": set(goal.of)},
+            exclude_defaults=True,
         )
     if tables.control.shared:
         described |= tables.model_dump(include={"parameters", "training"}, exclude_defaults=True)

@@ -15,7 +15,7 @@ from wrom_hpc.locks import acquire
 from wrom_hpc.store.journal import journals
 from wrom_hpc.tables import read_json, to_json
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST, _LOCK = "run.json", ".wrom-lock"
 
 

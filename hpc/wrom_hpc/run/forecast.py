@@ -1,10 +1,15 @@
 """Forecast a run's memory and disk, and size its blocks to keep within the memory allowed."""
 
 from dataclasses import dataclass, replace
+from math import inf
 
+import numpy as np
+
+from wrom.base import limits
 from wrom.job import schema
 from wrom.kkt.choice import USABLE, main_blocks
 from wrom.kkt.footprint import SolveSize, count_terms, replicated_bytes
+from wrom.mesh.mesh import Mesh
 from wrom.operators.system import OptimalitySystem
 from wrom.problem.problem import Problem
 from wrom_hpc.run.groups import TEAM_SIZE
@@ -12,6 +17,8 @@ from wrom_hpc.run.plan import Plan
 
 _MATPLOTLIB = 50e6
 _MOST_REMEMBERED = 80
+_PER_MODE, _BESIDE_MODES = 13, 60  # fields that the projection holds
+_FEW_MODES = 30  # as many as a tolerance typically needs
 _STREAMING_BYTES = 24e6  # the size of a block that is read only once
 
 
@@ -24,6 +31,20 @@ class ResourceForecast:
     remembered: int  # solutions kept for warm starts
     pod_block: int  # snapshots that the POD holds at a time
     test_block: int
+
+
+def run_bytes(mesh: Mesh, size: SolveSize, ranks: int, modes: int = _FEW_MODES) -> float:
+    """Return what each rank needs to make so many modes of solves of this size, and test them."""
+    assembly = size.assembly_bytes() * (1 / size.ranks + (ranks > size.ranks) / ranks)
+    held = replicated_bytes(mesh, size.degree) + _MATPLOTLIB + assembly
+    solving = size.solver_bytes(main_blocks(size, schema.Solver(), inf)) / size.ranks
+    return held + solving + size.vector_bytes / 2 / ranks * (_PER_MODE * modes + _BESIDE_MODES)
+
+
+def most_modes(mesh: Mesh, size: SolveSize, ranks: int, allowed: float) -> int:
+    """Return how many modes the memory has room for, or a few in any case."""
+    none, one = (run_bytes(mesh, size, ranks, modes) for modes in (0, 1))
+    return int(np.clip((allowed - none) / (one - none), _FEW_MODES, limits.MODES))
 
 
 def forecast(
@@ -40,9 +61,9 @@ def forecast(
     solves = plan.count
     snapshots = max(int((each.weights != 0).sum()) for each in plan.training)
     most = plan.most_samples if plan.growing else snapshots
-    # With a tolerance the number of modes is not known beforehand; 30 is typical.
     modes = max(
-        min(t.modes, 30 if t.tolerance else t.modes, snapshots) for t in plan.truncations.values()
+        min(t.modes, _FEW_MODES if t.tolerance else t.modes, snapshots)
+        for t in plan.truncations.values()
     )
 
     matrices = len(system.state_operator) + len(system.adjoint_operator) + 4 * len(system.control)
@@ -61,7 +82,9 @@ def forecast(
     part = field / ranks
     copies = 2  # a block, and its image under the norm's matrix
     pod_block = int(min(most, max(1, (room - 6 * modes * part) / (copies * part))))
-    compressing = part * max(copies * min(pod_block, snapshots) + 6 * modes, 13 * modes + 60)
+    compressing = part * max(
+        copies * min(pod_block, snapshots) + 6 * modes, _PER_MODE * modes + _BESIDE_MODES
+    )
     test_block = int(max(1, min(_STREAMING_BYTES, room / 8) / part))
 
     reduced = 8.0 * matrices / 2 * (4 * modes) ** 2 * len(plan.methods) * len(plan.spaces) / 2

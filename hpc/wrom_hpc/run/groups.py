@@ -35,7 +35,7 @@ def smallest_group(job: Job, mesh: Mesh, ranks: int, memory: float) -> int:
     with located(job.path):
         scheme = scheme_of(tables, mesh)
         time = read_time(tables.time, scheme.time_rule)
-    degree = scheme.degree + (tables.accuracy.tolerance is not None)
+    degree = scheme.degree + bool(tables.accuracy.asked_by)
     needs = {
         k: rank_bytes(mesh, SolveSize.on(mesh, degree, time, k), tables.solver)
         for k in range(1, ranks + 1)

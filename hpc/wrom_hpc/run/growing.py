@@ -6,94 +6,84 @@ from functools import partial
 from math import ceil
 from typing import Any
 
-import numpy as np
-
 from wrom.base.arrays import FIELDS
 from wrom.base.parallel import on_root
 from wrom.errors import InputError, WromError
 from wrom.online.system import TruncatedSystem
-from wrom.reduction.truncation import TruncationCriterion
 from wrom.sampling import greedy
 from wrom.sampling.rules import GREEDY, TrainingSet, training_set
 from wrom_hpc.run.compressing import Reduction, reduction_of
 from wrom_hpc.run.plan import Plan, TrainingGrowth
 from wrom_hpc.run.progress import Progress
+from wrom_hpc.run.record import RunRecord
+from wrom_hpc.run.rounds import FIRST_ROUND, ToleranceRounds
 from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 from wrom_hpc.tables import read_record, write_record
 
-_FIRST_ROUND = 8
 _GROWTH = 1.4  # the factor by which each round multiplies the samples
 _MOST_STEERING_MODES = 120
 
 
 def grow(
-    study: Study,
+    record: RunRecord,
     rule: str,
-    allowed: float | None,
     solve: Callable[[Plan], None],
     store: SnapshotStore,
     progress: Progress,
 ) -> tuple[TrainingGrowth, Reduction | None]:
     """Grow the set collectively; return the last reduction too, if the run needs no other.
 
-    `solve` solves what a plan lacks, and `allowed` is the modes' share of the error.
+    `solve` solves what a plan lacks.
     """
-    world, plan, seed = progress.world, study.plan, study.job.tables.training.seed
-    path, identity = progress.folder.result(f"{rule}.growth"), _identity(study, allowed)
-    growth = _usable(rule, plan, min(_FIRST_ROUND, plan.most_samples), seed)
-    if record := on_root(world, lambda: read_record(path, identity)):
-        growth = TrainingGrowth.from_record(rule, record)
-    enough = last = None
+    study, world = record.study, progress.world
+    plan, seed = study.plan, study.job.tables.training.seed
+    path, identity = (
+        progress.folder.result(f"{rule}.growth"),
+        _identity(study, record.modes_share()),
+    )
+    rounds = ToleranceRounds(record, rule, store, progress) if study.goal else None
+    growth = (rounds and rounds.first()) or _usable(
+        rule, plan, min(FIRST_ROUND, plan.most_samples), seed
+    )
+    if stored := on_root(world, lambda: read_record(path, identity)):
+        growth = TrainingGrowth.from_record(rule, stored)
+    reduction = None
     while True:
         solve(plan.including(growth))
         progress.stop_if_asked()
         if growth.done:
-            return growth, last
-        if allowed is not None and enough is None:
-            with progress.stage("test", rule):
-                enough = _criterion(study, store, allowed)
-        growth, last = _next(study, growth, enough, store, progress)
+            is_only = len(plan.training) * len(plan.methods) * len(plan.spaces) == 1
+            is_final = reduction and is_only and growth.modes == len(reduction.systems[0].sizes)
+            return growth, reduction if is_final else None
+        if rounds:
+            reduction = reduction or _model(study, growth.training, True, store, progress)
+            judged, suffices = rounds.judged(growth, reduction)
+        else:
+            judged, suffices = replace(growth, done=growth.asked >= plan.most_samples), False
+        if not (judged.done or suffices):
+            asked = min(ceil(_GROWTH * growth.asked), plan.most_samples)
+            if rule != GREEDY:
+                judged = _usable(rule, plan, asked, seed)
+            elif rounds and reduction:
+                judged = rounds.extended(growth, reduction, asked)
+            else:
+                judged = _extended(study, growth, asked, store, progress)
+            reduction = None
+        growth = judged
         on_root(world, partial(write_record, path, identity, growth.record()))
 
 
-def _next(
-    study: Study,
-    growth: TrainingGrowth,
-    enough: TruncationCriterion | None,
-    store: SnapshotStore,
-    progress: Progress,
-) -> tuple[TrainingGrowth, Reduction | None]:
-    plan, training = study.plan, growth.training
-    rule, seed = training.rule, study.job.tables.training.seed
-    at_cap = growth.asked >= plan.most_samples
-    if enough is None and at_cap:
-        return replace(growth, done=True), None
-    reduction = _model(study, training, enough is not None, store, progress)
-    [system] = reduction.systems
-    if enough is not None:
-        with progress.stage("test", rule):
-            modes, error = on_root(progress.world, lambda: enough.least_modes(system))
-        met = error <= enough.allowed
-        levels, count = len(system.sizes), int(np.count_nonzero(training.weights))
-        verdict = f"{modes} modes suffice" if met else f"their {levels} modes are too few"
-        progress.console.say(f"{rule}: {count} snapshots; {verdict}")
-        # Once they are twice as many as its modes, more snapshots no longer change a POD.
-        if met or at_cap or count >= max(2 * levels, 3 * _FIRST_ROUND):
-            cause = "training.samples" if at_cap else _what_cuts_modes(study, levels)
-            limit = None if met else cause
-            growth = replace(growth, done=True, modes=modes, error=error, limit=limit)
-            models = len(plan.training) * len(plan.methods) * len(plan.spaces)
-            return growth, reduction if modes == levels and models == 1 else None
-    asked = min(ceil(_GROWTH * growth.asked), plan.most_samples)
-    if rule != GREEDY:
-        return _usable(rule, plan, asked, seed), None
-    with progress.stage("test", rule):
+def _extended(
+    study: Study, growth: TrainingGrowth, asked: int, store: SnapshotStore, progress: Progress
+) -> TrainingGrowth:
+    training, seed = growth.training, study.job.tables.training.seed
+    [system] = _model(study, training, False, store, progress).systems
+    with progress.stage("test", training.rule):
         more, residuals = asked - growth.asked, TruncatedSystem(system, len(system.sizes)).residuals
-        extend = partial(greedy.extended, training, more, plan.space, seed, residuals)
-        grown = on_root(progress.world, extend)
-    return TrainingGrowth(grown, asked), None
+        extend = partial(greedy.extended, training, more, study.plan.space, seed, residuals)
+        return TrainingGrowth(on_root(progress.world, extend), asked)
 
 
 def _usable(rule: str, plan: Plan, asked: int, seed: int) -> TrainingGrowth:
@@ -122,21 +112,6 @@ def _model(
         }
     variant = (plan.methods[:1], plan.spaces[:1]) if as_asked else (["offline-online"], ["compact"])
     return reduction_of(study, training, solved, truncations, *variant, progress)
-
-
-def _criterion(study: Study, store: SnapshotStore, allowed: float) -> TruncationCriterion:
-    tests = StoredSolves.among(study, store, study.plan.tests["job"])
-    if not tests.keys or study.goal is None:
-        raise WromError("no model can be tested, as all test solves failed")
-    values = tests.quantities(study.forecast.test_block)
-    return TruncationCriterion(study.plan.space, tests.points, values, study.goal.of, allowed)
-
-
-def _what_cuts_modes(study: Study, levels: int) -> str:
-    if levels >= max(each.modes for each in study.plan.truncations.values()):
-        return "reduction.modes"
-    by_energy = study.job.tables.reduction.tolerance is not None
-    return "reduction.tolerance" if by_energy else study.plan.floor
 
 
 def _identity(study: Study, allowed: float | None) -> Any:

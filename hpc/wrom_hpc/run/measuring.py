@@ -1,16 +1,16 @@
 """Measure the discretisation's error against the PDE, as a stage of a run."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from wrom.accuracy.adaptation import PROBES
-from wrom.accuracy.estimator import ErrorEstimator, ErrorLevel
+from wrom.accuracy.estimator import ErrorEstimator
+from wrom.accuracy.level import ErrorLevel, Measurement
 from wrom.accuracy.probes import probe_points
-from wrom.accuracy.reference import distances, reference_job
+from wrom.accuracy.reference import estimates_as_given, reference_job
 from wrom.base.parallel import on_root
 from wrom.errors import InputError, SolveError
 from wrom.online.accuracy import far_from_the_pde
@@ -24,16 +24,19 @@ from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 from wrom_hpc.tables import read_record, write_record
 
-_FEW_PROBES = 4
 _SOLVER_TOLERANCE = 1e-8
 #: One rough solve is enough to tell whether a scheme is per cents from the PDE.
 _ROUGH = {"discretization.degree": 1, "solver.tolerance": 1e-5, "interpolation.tolerance": 1e-3}
 
 
 def measure(
-    study: Study, levels: int, store: SnapshotStore, ranks: RankGroups, progress: Progress
+    study: Study,
+    again: Callable[[AssembledJob], ErrorLevel] | None,
+    store: SnapshotStore,
+    ranks: RankGroups,
+    progress: Progress,
 ) -> ErrorLevel | None:
-    """Return the error after `levels` adaptations, collectively; None if skipped or failed."""
+    """Return the error, collectively, or None. An adapted study is measured `again` if need be."""
     world, folder, console = ranks.world, progress.folder, progress.console
     if not study.job.tables.accuracy.check:
         return None
@@ -45,7 +48,8 @@ def measure(
                 if study.scheme.reference:
                     level = _by_reference(study, store)
                 else:
-                    level = _by_itself(study, ranks, levels)
+                    assembled = AssembledJob.of(study.job, study.solving)
+                    level = again(assembled) if again else _by_itself(study, assembled, ranks)
         except SolveError as error:
             console.warn(f"the error against the PDE is unknown: {error}")
             return None
@@ -63,19 +67,12 @@ def _identity(study: Study) -> Any:
     return [study.fingerprint, study.job.tables.model_dump(include={"parameters", "outputs"})]
 
 
-def _by_itself(study: Study, ranks: RankGroups, levels: int) -> ErrorLevel:
-    problem, estimator = study.problem, ErrorEstimator(ranks.world, ranks.group, ranks.memory)
-    if not estimator.fits(problem.mesh, study.scheme.degree, problem.time):
-        raise SolveError(
-            "a solve of a higher degree does not fit in memory; raise --ranks-per-solve"
-        )
-    assembled = AssembledJob.of(study.job, study.solving)
+def _by_itself(study: Study, assembled: AssembledJob, ranks: RankGroups) -> ErrorLevel:
+    estimator = ErrorEstimator(ranks.world, ranks.group, ranks.memory)
     tolerance = max(_SOLVER_TOLERANCE, study.job.tables.solver.tolerance)
-    points = probe_points(problem.space, _FEW_PROBES)
-    goals: Sequence[str] = ["cost"]
-    if study.goal and levels:  # Repeat the last level, as outputs may have changed since.
-        points, goals = probe_points(problem.space, PROBES, levels - 1), study.goal.of
-    return estimator.measure(assembled, points, goals, tolerance)[0]
+    points, goals = probe_points(study.problem.space), study.goal.of if study.goal else ["cost"]
+    found = estimates_as_given(assembled, points, goals, tolerance, estimator)
+    return Measurement(found, study.goal).level(study.solving)
 
 
 def _by_reference(study: Study, store: SnapshotStore) -> ErrorLevel:
@@ -96,6 +93,6 @@ def _by_reference(study: Study, store: SnapshotStore) -> ErrorLevel:
         except InputError as error:  # Every rank gets the same error from reading a job.
             raise SolveError(str(error)) from None
         found = reference.solve(point).values
-    errors = distances(values, {name: found[name] for name in values})
+    errors = {k: abs(each - found[k]) / max(abs(found[k]), 1e-300) for k, each in values.items()}
     vertices = len(problem.mesh.points)
     return ErrorLevel(vertices, index_map.size, problem.time.steps, 1, errors, {}, {}, 1.0)

@@ -35,8 +35,9 @@ class TrainingGrowth:
     asked: int  # the samples that its rule was asked for
     done: bool = False
     modes: int | None = None  # the modes that the tolerance needs
-    error: float = 0.0  # the error with those modes, as `TruncationCriterion` finds it
+    error: float = 0.0  # the error with those modes, in the goal's unit
     limit: str | None = None  # what kept its error from its share
+    checks: Sequence[Sequence[float]] = ()  # more test points, where its model seemed worst
 
     def record(self) -> dict[str, Any]:
         training = self.training
@@ -65,6 +66,16 @@ class Plan:
     quadrature: float  # the tolerance of the non-affine terms' empirical quadrature
     grown: Mapping[str, TrainingGrowth] = field(default_factory=dict)
     floor: str = "solver.tolerance"  # the key that sets the truncations' `noise`
+    cap: str = "reduction.modes"  # what sets the truncations' most modes
+
+    def within_memory(self, modes: int) -> "Plan":
+        """Keep no more than so many modes."""
+        if all(each.modes <= modes for each in self.truncations.values()):
+            return self
+        truncations = {
+            f: replace(t, modes=min(t.modes, modes)) for f, t in self.truncations.items()
+        }
+        return replace(self, truncations=truncations, cap="the memory")
 
     def for_empirical_quadrature(self) -> "Plan":
         """Drop modes far below the quadrature's error, whose noise would change its points."""
@@ -105,7 +116,7 @@ class Plan:
         """Return the parameter points to solve, by stage and key. No point comes twice."""
         stages = {
             "snapshots": [each.points[each.weights != 0] for each in self.training],
-            "test_solves": list(self.tests.values()),
+            "test_solves": [*self.tests.values(), *map(self.checks_of, self.grown)],
         }
         seen: dict[str, Floats] = {}
         result = {}
@@ -125,6 +136,11 @@ class Plan:
         """Return the number of full-order solves."""
         return len(self.points())
 
+    def checks_of(self, rule: str) -> Floats:
+        return np.reshape(
+            self.grown[rule].checks if rule in self.grown else (), (-1, len(self.space))
+        )
+
     def test_sets_of(self, rule: str) -> list[str]:
         return ["job", "uniform"] if rule == "uniform" else ["job"]
 
@@ -135,7 +151,7 @@ def make_plan(job: Job, problem: Problem) -> Plan:
         if not len(space):
             raise InputError("parameters: a reduced model needs at least one parameter")
         training, names, samples = [], tables.training.rule, tables.training.samples
-        most, to_tolerance = samples, tables.accuracy.tolerance is not None
+        most, to_tolerance = samples, bool(tables.accuracy.asked_by)
         if to_tolerance:
             names = names if tables.training.states("rule") else rules.GREEDY
             most = samples if tables.training.states("samples") else _MOST_SAMPLES
@@ -166,7 +182,7 @@ def make_plan(job: Job, problem: Problem) -> Plan:
             space,
             most,
             tuple(each.rule for each in training if to_tolerance or each.rule == rules.GREEDY),
-            tables.reduction.quadrature or _QUADRATURE_SHARE * (tables.accuracy.tolerance or 0.01),
+            tables.reduction.quadrature or _QUADRATURE_SHARE * (tables.accuracy.fineness),
         )
 
 
@@ -179,7 +195,7 @@ def _listed(key: str, value: str | Sequence[str]) -> list[str]:
 def _test_points(job: Job, problem: Problem) -> Floats:
     test, space = job.tables.test, problem.space
     if test.file is None:
-        default = _DEFAULT_TESTS if job.tables.accuracy.tolerance is None else _FEWER_TESTS
+        default = _FEWER_TESTS if job.tables.accuracy.asked_by else _DEFAULT_TESTS
         return space.draw(test.samples or default, test.seed, rules.TEST_STREAM)
     with located("test.file"):
         if test.samples is not None:
@@ -194,7 +210,7 @@ def _test_points(job: Job, problem: Problem) -> Floats:
 
 def _truncations(tables: schema.Tables) -> dict[str, Truncation]:
     modes, tolerance = tables.reduction.modes, tables.reduction.tolerance
-    if modes is None and tables.accuracy.tolerance is not None:
+    if modes is None and tables.accuracy.asked_by:
         modes = _MOST_MODES
     elif modes is None:
         modes = _DEFAULT_MODES if tolerance is None else limits.MODES

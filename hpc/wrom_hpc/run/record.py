@@ -1,19 +1,26 @@
 """This module holds the results of a run's stages, and sums up their errors against the PDE."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from wrom.accuracy.adaptation import Adaptation
-from wrom.accuracy.estimator import ErrorLevel
+from wrom.accuracy.level import ErrorLevel
+from wrom.base.arrays import Floats, Mask
 from wrom.online.accuracy import Accuracy
+from wrom.online.yardstick import Yardstick
+from wrom.sampling.region import Region
+from wrom.sampling.rules import GREEDY, PROBE_STREAM
+from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.results import RuleResult
 from wrom_hpc.run.sharing import SharedOptimum
 from wrom_hpc.run.solving import Failure
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
+
+_DRAWS = 4000
 
 
 @dataclass(frozen=True)
@@ -42,9 +49,21 @@ class RunRecord:
     def discretization_error(self) -> dict[str, float]:
         return dict(self.level.error) if self.level else {}
 
+    def are_failing(self, points: Floats, plan: Plan) -> Mask:
+        """Mark the points that lie nearer to a failed solve of the plan than to any other."""
+        if not self.failures:
+            return np.zeros(len(points), dtype=bool)
+        failed = np.array([[*each["parameters"].values()] for each in self.failures.values()])
+        solved = [
+            point for key, point in plan.settled().points().items() if key not in self.failures
+        ]
+        return plan.space.are_nearer(points, failed, np.reshape(solved, (-1, len(plan.space))))
+
     def failed_weight(self) -> float:
         """Return the share of the law that failed solves stand for, in the set that lost most."""
         plan = self.study.plan.settled()
+        if GREEDY in plan.grown:  # it seeks out hard points, so its weights are no probabilities
+            return float(self.are_failing(plan.space.draw(_DRAWS, 0, PROBE_STREAM, 1), plan).mean())
         sets = [(each.points, each.shares_of_law(plan.space)) for each in plan.training]
         sets.append((tests := plan.tests["job"], np.full(len(tests), 1 / len(tests))))
         return max(
@@ -53,24 +72,47 @@ class RunRecord:
         )
 
     def modes_share(self) -> float | None:
-        """Return the part of the tolerance that is left to the reduced model, if there is one."""
+        """Return the part of the tolerance that is left to the reduced model, in the goal's unit."""
         if not (goal := self.study.goal):
             return None
-        errors = [level.error[name] for level in self.adaptation.levels[-1:] for name in goal.of]
-        return goal.modes_share(max(errors, default=goal.tolerance))
+        errors = [level.largest(goal) for level in self.adaptation.levels[-1:]]
+        return goal.modes_share(max(errors, default=goal.unit))
+
+    def yardsticks(self) -> dict[str, Yardstick]:
+        """Return those that the probes have given, or else plain ones for the goals."""
+        goal, last = self.study.goal, [*self.adaptation.levels[-1:], *filter(None, [self.level])]
+        plain = (
+            {k: Yardstick(tolerance=goal.unit, absolute=goal.absolute.get(k)) for k in goal.of}
+            if goal
+            else {}
+        )
+        return plain | (last[-1].yardsticks if last else {})
 
     def for_models(self) -> Accuracy:
-        scheme, goal = self.study.scheme, self.study.goal
-        tolerance = goal.tolerance if goal and "cost" in goal.of else None
-        return Accuracy(scheme.name, not scheme.reference, self.discretization_error, tolerance)
+        scheme, goal, level = self.study.scheme, self.study.goal, self.level
+        relative = goal and "cost" in goal.of and "cost" not in goal.absolute
+        region = Region.of(self.study.plan.space) if self.adaptation.seeded else None
+        return Accuracy(
+            scheme.name,
+            not scheme.reference,
+            self.discretization_error,
+            goal.tolerance if goal and relative else None,
+            goals=list(goal.of) if goal else [],
+            measures={name: asdict(each) for name, each in self.yardsticks().items()},
+            probes=level.probes if level else [],
+            at_probes=level.at_probes if level else {},
+            promised=level.points if level else 0,
+            region=[region.centre.tolist(), *region.axes.tolist()] if region else [],
+        )
 
     def errors_of(self, result: RuleResult) -> dict[str, dict[str, float | None]]:
         """Return each quantity's `total` error and its parts, or None for a part not measured."""
         if not (level := self.level):
             return {}
-        modes, growth = dict(result.quantity_errors), self.study.plan.grown.get(result.rule)
-        if self.study.goal and growth and growth.limit:  # the test points may miss the worst
-            modes |= {name: max(modes[name], growth.error) for name in self.study.goal.of}
+        modes = dict(result.quantity_errors)
+        for name, used in self._used_by_modes(result).items():
+            if used > (tested := self._tested(result, name)):
+                modes[name] = modes[name] * used / tested if tested else np.inf
         return {
             name: {
                 "total": error + modes.get(name, 0.0),
@@ -88,21 +130,48 @@ class RunRecord:
             for name, each in self.errors_of(result).items()
             if (error := each["modes"]) is not None and np.isfinite(error)
         }
-        return replace(self.for_models(), from_modes=modes, shortfall=self._shortfall(result))
+        return replace(
+            self.for_models(),
+            from_modes=modes,
+            typical=result.typical,
+            shortfall=self._shortfall(result),
+        )
 
     def shortfalls(self) -> list[str]:
         remarks = {each.rule: self._shortfall(each) for each in self.results}
         return [f"{rule}: {remark}" for rule, remark in remarks.items() if remark]
 
+    def _tested(self, result: RuleResult, name: str) -> float:
+        unit = self.study.goal.unit if self.study.goal else 1
+        return result.used.get(name, result.quantity_errors[name] / unit)
+
+    def _used_by_modes(self, result: RuleResult) -> dict[str, float]:
+        """Return the goals' shares of the tolerance. The test points may miss a limited model's worst."""
+        if not (goal := self.study.goal):
+            return {}
+        growth, tested = (
+            self.study.plan.grown[result.rule],
+            {k: self._tested(result, k) for k in goal.of},
+        )
+        worst = max(tested, key=tested.__getitem__)
+        return tested | {worst: max(tested[worst], growth.error / goal.unit if growth.limit else 0)}
+
     def _shortfall(self, result: RuleResult) -> str | None:
         """Say what the model reached and what limits it, if it misses the tolerance."""
         if not (goal := self.study.goal):
             return None
-        errors = self.errors_of(result)
-        totals: dict[str, Any] = {name: each["total"] for name, each in errors.items()}
-        limits = {
-            "the mesh and the steps (finer ones need another folder)": self.adaptation.limit,
-            "the modes": self.study.plan.grown[result.rule].limit,
+        totals: dict[str, Any] = {
+            name: each["total"] for name, each in self.errors_of(result).items()
         }
-        cause = ", and ".join(f"{limit} limits {part}" for part, limit in limits.items() if limit)
-        return goal.shortfall(totals, cause)
+        used, modes = (
+            self.level.used(goal) if self.level and not self.adaptation.missed else {},
+            self._used_by_modes(result),
+        )
+        limit, cause = self.study.plan.grown[result.rule].limit, self.adaptation.cause
+        causes = [
+            cause and f"{cause} (finer ones need another folder)",
+            limit and f"{limit} limits the modes",
+        ]
+        return goal.shortfall(
+            {k: used[k] + modes[k] for k in used}, totals, ", and ".join(filter(None, causes))
+        )

@@ -36,6 +36,9 @@ class RuleResult:
     quantity_errors: dict[str, float] = dataclasses.field(default_factory=dict)
     #: This has the number (`sites`) and `error` of the default model's empirical quadrature points.
     quadrature: dict[str, float] = dataclasses.field(default_factory=dict)
+    #: These are those largest errors as shares of the ones allowed, and `Accuracy.typical`.
+    used: dict[str, float] = dataclasses.field(default_factory=dict)
+    typical: dict[str, Sequence[float]] = dataclasses.field(default_factory=dict)
 
     @property
     def levels(self) -> int:

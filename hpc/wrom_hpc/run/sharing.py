@@ -89,12 +89,12 @@ def share(
     on_root(world, lambda: folder.sharing.mkdir(exist_ok=True))
     if given.goal:  # the mesh that suits each point's own control suits the shared one too
         unsampled = replace(given, fingerprint=without_sampling(given.fingerprint))
-        own, _ = adapt_study(unsampled, given.goal, RunFolder(folder.sharing), ranks, progress)
+        own, _ = adapt_study(unsampled, given, RunFolder(folder.sharing), ranks, progress)
     plan, seed = given.plan, given.job.tables.training.seed
     points, weights = law_quadrature(plan.training[0].rule, plan.space, plan.most_samples, seed)
     risk = Risk(weights, level)
     identity = sha256(repr(given.fingerprint | adapted_entry(own.problem)).encode()).hexdigest()
-    tolerance = _TOLERANCE_SHARE * (given.goal.tolerance if given.goal else 0.01)
+    tolerance = _TOLERANCE_SHARE * given.job.tables.accuracy.fineness
     rounds = on_root(world, lambda: list(_stored(folder, identity)))
     if not (rounds and rounds[-1].last):
         before_deriving(progress)

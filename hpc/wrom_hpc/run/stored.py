@@ -1,13 +1,17 @@
 """Read stored solves as the POD and the tests need them: field by field, over all ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.fem.discretization import Discretization
+from wrom.online.names import BASES, norm_of
+from wrom.online.yardstick import Yardstick
 from wrom.pod.snapshots import Snapshots
+from wrom.reduction.quantity_errors import FieldProducts, Truths
 from wrom.solving.single import quantity_table
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
@@ -57,6 +61,48 @@ class StoredSolves:
             for run in states.runs()
         ]
         return {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
+
+    def truths(
+        self,
+        block: int,
+        known: Mapping[str, Yardstick],
+        goals: Sequence[str],
+        bases: Mapping[str, Floats],
+    ) -> Truths:
+        """Return all that a model in these `bases` is compared with, collectively."""
+        outputs, values = self.discretization.problem.outputs, self.quantities(block)
+        fields = {
+            name: {
+                basis: self._products(name, bases[basis], block)
+                for basis in dict.fromkeys([name, *(each[name] for each in BASES.values())])
+            }
+            for name in goals
+            if norm_of(name, outputs) != name
+        }
+        return Truths(self.points, values, known, fields)
+
+    def _products(self, field: str, modes: Floats, block: int) -> FieldProducts:
+        discretization, snapshots = self.discretization, self.snapshots(field, block)
+        index_map, functionals = discretization.index_map, discretization.functionals
+        masses = [(each.theta, each.matrix) for each in functionals.squares["state_l2"]]
+        if field == "control":
+            masses = [
+                (theta, partial(index_map.multiply, each))
+                for theta, each in functionals.control_mass
+            ]
+        thetas = discretization.problem.space.table([theta for theta, _ in masses], self.points)
+        lengths, grams = discretization.problem.time.lengths, []
+        mixed, squares = np.zeros((len(self.keys), len(modes))), np.zeros(len(self.keys))
+        for factors, (_, matrix) in zip(thetas.T, masses, strict=True):
+            weighted = matrix(modes) * lengths
+            grams.append(index_map.dots(modes, weighted))
+            for run in snapshots.runs():
+                truths = snapshots.read(run)
+                mixed[run] += factors[run, None] * index_map.dots(truths, weighted)
+                squares[run] += (
+                    factors[run] * index_map.dots(truths, matrix(truths) * lengths).diagonal()
+                )
+        return FieldProducts(thetas, np.array(grams), mixed, squares)
 
     def mean_seconds(self) -> float:
         return float(np.mean([self.store.record(key).seconds for key in self.keys]))

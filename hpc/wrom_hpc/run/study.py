@@ -1,18 +1,19 @@
 """Make a job ready to run: check it, assemble it and plan it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wrom.accuracy.goal import AccuracyGoal, check_error_keys, goal_of
 from wrom.errors import located
 from wrom.fem.discretization import Discretization
 from wrom.fem.scheme import Scheme
 from wrom.job.file import Job
+from wrom.kkt.footprint import SolveSize
 from wrom.mesh.mesh import Mesh
 from wrom.problem.problem import Problem
 from wrom.reduction.quadrature import kept_whole
 from wrom.solving.assembled import AssembledJob
 from wrom_hpc.run.fingerprint import fingerprint
-from wrom_hpc.run.forecast import ResourceForecast, forecast
+from wrom_hpc.run.forecast import ResourceForecast, forecast, most_modes
 from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.plan import Plan, make_plan
 
@@ -55,6 +56,9 @@ def prepare(job: Job, scheme: Scheme, ranks: RankGroups, mesh: Mesh | None = Non
         plan = plan.for_empirical_quadrature()
     if ranks.group.count > 1:
         solving = Discretization(problem, scheme, ranks.group.comm)
+    if goal:
+        size = replace(SolveSize.of(solving.system), ranks=ranks.per_solve)
+        plan = plan.within_memory(most_modes(problem.mesh, size, ranks.world.size, ranks.memory))
     sizes = (ranks.world.size, ranks.per_solve, ranks.memory)
     expected = forecast(problem, solving.system, plan, job.tables.solver, *sizes)
     entries = fingerprint(job, problem, scheme, goal)

@@ -74,6 +74,8 @@ def write_summary(
         "accuracy": {
             "tolerance": study.goal and study.goal.tolerance,
             "of": study.goal and list(study.goal.of),
+            "absolute": study.goal and dict(study.goal.absolute),
+            "asked": study.goal and str(study.goal),
             "shortfalls": run.shortfalls(),
             "errors": {result.rule: run.errors_of(result) for result in run.results},
             "levels": [asdict(level) for level in run.adaptation.levels],

@@ -10,19 +10,20 @@ import numpy as np
 
 from wrom.base.arrays import FIELDS, Floats
 from wrom.base.parallel import total
-from wrom.online.accuracy import error_factor, quantity_errors
 from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
 from wrom.online.system import ReducedSystem, calibrate
 from wrom.pod.orthonormal import orthonormalize
 from wrom.reduction.errors import ReductionErrors
 from wrom.reduction.nested import SOLVED_APART, for_every_n
+from wrom.reduction.quantity_errors import Truths, error_factor
 from wrom.reduction.spaces import Bases
+from wrom.sampling.rules import GREEDY
 from wrom_hpc.run.results import NO_SPACES, error_statistics
 from wrom_hpc.run.stored import StoredSolves
 
 _TIMED_CALLS, _TIMED_BATCH = 5, 100
-_ERRORS, _INDICATOR, _VALUES = slice(3), 3, slice(4, None)  # what is kept of each solution
+_ERRORS, _INDICATOR = slice(3), 3  # what is kept of each solution
 
 
 class ModelTest:
@@ -33,14 +34,17 @@ class ModelTest:
         model: TrainedModel,
         bases: Bases,
         tests: Mapping[str, StoredSolves],
+        checks: StoredSolves,
         block: int,
         tolerance: float,
     ) -> None:
-        """Run the test on `block` solutions at a time. `tolerance` is that of their solver."""
+        """Run the test on `block` solutions at a time. `tolerance` is that of their solver.
+
+        The `checks` are the job's test solves and then any more, and calibrate the errors.
+        """
         self._model, self._bases, self._tests, self._tolerance = model, bases, tests, tolerance
         self._error_of: dict[tuple[str, str], ReductionErrors] = {}
         self._coordinates: dict[tuple[str, str], Floats] = {}  # by field and basis, in the frame
-        self._values = tests["job"].quantities(block) if model.accuracy.gives_cost_error else {}
         for field in FIELDS:
             self._measure(field, block)
 
@@ -53,22 +57,31 @@ class ModelTest:
             for name, table in tables.items()
             for pair in zip(system.bases, table[level, :, _ERRORS].T, strict=True)
         ] + self._projection_errors()
-        self.speedups = [row for each in model.systems for row in self._speedups(each)]
+        accuracy, truths = model.accuracy, None
+        if accuracy.estimated:
+            known = {name: accuracy.yardstick(name) for name in accuracy.measures}
+            truths = checks.truths(block, known, accuracy.goals, bases.vectors)
         systems = [
-            replace(system, calibration=np.array([*map(self._calibration, tables["job"])]))
+            replace(system, calibration=self._calibration(system, tables["job"], truths))
             for system, tables in zip(model.systems, found, strict=True)
         ]
         self.calibrated = replace(model, systems=systems)
+        self.speedups = [row for each in systems for row in self._speedups(each)]
         self.test_errors: list[float] = found[0]["job"][-1, :, _ERRORS].max(axis=1).tolist()
-        answers = self.calibrated.truncated().solve(tests["job"].points)
-        self.test_estimates: list[float] = answers.estimate.tolist()
-        self.quantity_errors = {
-            name: float(np.nan_to_num(each, nan=np.inf).max())
-            for name, each in self._quantity_errors(answers.values).items()
-        }
-
-    def _quantity_errors(self, values: Floats) -> dict[str, Floats]:
-        return quantity_errors(values, self._values) if self._values else {}
+        solver, drawn = self.calibrated.truncated(), slice(len(tests["job"].keys))
+        answers = solver.solve(checks.points)
+        self.test_estimates: list[float] = answers.estimate[drawn].tolist()
+        self.quantity_errors, self.used = dict[str, float](), dict[str, float]()
+        self.typical = truths.typical(answers, drawn) if truths else {}
+        if truths:
+            errors, held = (
+                truths.errors(solver, answers),
+                slice(None) if model.rule == GREEDY else drawn,
+            )
+            self.quantity_errors = {
+                k: float(v[held].max()) for k, v in truths.relative(errors).items()
+            }
+            self.used = {k: float(v[held].max()) for k, v in truths.used(errors).items()}
 
     def _measure(self, field: str, block: int) -> None:
         """Set up a field's errors, spread by node, in a frame that spans all its bases."""
@@ -85,10 +98,10 @@ class ModelTest:
             self._coordinates[field, basis] = errors.coordinates_of(vectors[basis])
 
     def _tried(self, system: ReducedSystem, name: str) -> Floats:
-        """Solve a test set for every N; return (N, points, errors + indicator + quantities)."""
+        """Solve a test set for every N; return (N, points, errors + indicator)."""
         points = self._tests[name].points
         mine = np.arange(len(points))[self._world.rank :: self._world.size]  # spread by point
-        table = np.zeros((self._bases.levels, len(points), 4 + len(self._model.quantities)))
+        table = np.zeros((self._bases.levels, len(points), 4))
         for each in for_every_n(system, points[mine]):
             coefficients, tests = each.solver.coefficients(each.answers), mine[each.points]
             errors = []
@@ -96,14 +109,33 @@ class ModelTest:
                 count = self._bases.sizes[basis][each.solver.modes - 1]
                 found = coefficients[field][:, :count] @ self._coordinates[field, basis][:count]
                 errors.append(self._error_of[name, field].errors(found, tests))
-            kept = [*errors, each.answers.indicator, each.answers.values]
+            kept = [*errors, each.answers.indicator]
             table[each.modes - 1, tests] = np.column_stack(kept)
         return total(self._world, table)
 
-    def _calibration(self, table: Floats) -> tuple[float, float, float]:
-        indicators, errors = table[:, _INDICATOR], self._quantity_errors(table[:, _VALUES])
-        of_cost = error_factor(indicators, errors["cost"]) if errors else 0.0
-        return (*calibrate(indicators, table[:, _ERRORS].max(axis=1), self._tolerance), of_cost)
+    def _calibration(self, system: ReducedSystem, tables: Floats, truths: Truths | None) -> Floats:
+        """Return `ReducedSystem.calibration`, from the test set's `tables` and the `truths`."""
+        fitted = [
+            calibrate(k[:, _INDICATOR], k[:, _ERRORS].max(axis=1), self._tolerance) for k in tables
+        ]
+        if not truths:
+            return np.pad(fitted, ((0, 0), (0, 1)))
+        accuracy, world = self._model.accuracy, self._world
+        mine = np.arange(len(truths.points))[world.rank :: world.size]
+        found = np.zeros((len(tables), len(truths.points), 1 + len(truths.names)))
+        for each in for_every_n(system, truths.points[mine]):
+            errors = truths.errors(each.solver, each.answers, tests := mine[each.points])
+            found[each.modes - 1, tests] = np.column_stack([each.answers.indicator, errors])
+        rows = []
+        for own, table in zip(fitted, total(world, found), strict=True):
+            indicators, used = table[:, 0], truths.used(table[:, 1:])
+            cost, *others = (
+                error_factor(indicators, used[k], covering=k in accuracy.goals)
+                for k in accuracy.estimated
+            )
+            reach = np.nan_to_num(indicators).max() if accuracy.goals else 0
+            rows.append([*own, cost, reach or np.inf, *others])
+        return np.array(rows)
 
     def _speedups(self, system: ReducedSystem) -> list[dict[str, Any]]:
         """Time the first few N and then doublings of N, with power laws in between."""
@@ -126,7 +158,7 @@ class ModelTest:
 
     def _seconds(self, variant: dict[str, str], modes: int) -> tuple[float, float]:
         """Return the seconds of one call, and the seconds per parameter point in a batch."""
-        model, times = self._model, []
+        model, times = self.calibrated, []
         solver = model.truncated(modes, **variant)
         for point in model.space.box_sample(_TIMED_CALLS):
             with warnings.catch_warnings(action="ignore"):  # few modes may have no solution

@@ -103,7 +103,9 @@ def _build(
             )
     with progress.stage("test", rule):
         model, tolerance = replace(blank, systems=systems), study.job.tables.solver.tolerance
-        exam = ModelTest(model, bases, tests, study.forecast.test_block, tolerance)
+        points = np.vstack([plan.tests["job"], plan.checks_of(rule)])
+        checks = StoredSolves.among(study, solved.store, points)
+        exam = ModelTest(model, bases, tests, checks, study.forecast.test_block, tolerance)
         result = RuleResult(
             rule=rule,
             identity=identity,
@@ -117,6 +119,8 @@ def _build(
             test_estimates=exam.test_estimates,
             quantity_errors=exam.quantity_errors,
             quadrature=quadrature,
+            used=exam.used,
+            typical=exam.typical,
         )
         tested = replace(exam.calibrated, accuracy=record.accuracy_of(result))
         on_root(world, lambda: write_model(tested, folder.model(rule)))

@@ -1,29 +1,33 @@
 """The mesh and the steps are refined until their error meets its share of the tolerance."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import ceil
 
 import numpy as np
 
-from wrom.accuracy.estimator import ErrorEstimator, ErrorLevel
-from wrom.accuracy.goal import MESH_SHARE, STEPS_SHARE, AccuracyGoal
+from wrom.accuracy.estimate import Probing
+from wrom.accuracy.estimator import ErrorEstimator, Estimates, sound
+from wrom.accuracy.goal import DISCRETIZATION_SHARE, MESH_SHARE, STEPS_SHARE, AccuracyGoal
+from wrom.accuracy.level import PARTS, ErrorLevel, Measurement
+from wrom.accuracy.point_estimate import PointEstimate
+from wrom.accuracy.probes import Known, Probes
+from wrom.accuracy.reference import estimates_as_given
+from wrom.accuracy.refining import refinements
+from wrom.accuracy.seeding import seeded
 from wrom.base import limits
-from wrom.base.arrays import Floats, Mask
-from wrom.fem.refinement import refine
+from wrom.base.arrays import Floats
+from wrom.errors import SolveError
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Mesh
+from wrom.mesh.true_shape import TrueShape
 from wrom.problem.time import TimeGrid
 from wrom.solving.assembled import AssembledJob
 
-PROBES = 8
-_FEW_PROBES, _FAR = 4, 3.0  # enough to steer by, while the error is this many times its share
 _MOST_LEVELS = 30
-_FIRST_BALANCE = 1e-3
+_FIRST_BALANCE = 1e-3  # times the tolerance
 _SOLVER_SHARE = 0.03  # of the tolerance, for what the solver leaves
-
-#: This takes a count and a level's number to the parameter points to measure at.
-type Probes = Callable[[int, int], Floats]
+TIGHTEST = 1e-12
+_NONLINEAR = 1e-9  # the loosest tolerance for Newton's method, whose residual says less
 
 
 @dataclass(frozen=True)
@@ -33,93 +37,133 @@ class Adaptation:
     levels: tuple[ErrorLevel, ...] = ()
     done: bool = False
     limit: str | None = None  # what kept the error from its share
+    seeded: bool = False
+    missed: tuple[str, ...] = ()  # the data and places whose edges the mesh does not follow
+    tightened: float = 1.0  # the factor by which the modes have needed a tighter solver
 
-    def solver_tolerance(self, goal: AccuracyGoal) -> float:
-        """Return the solver's tolerance: a digit looser while measuring, or more if far off."""
-        aim, balance = goal.tolerance, _FIRST_BALANCE
+    def solver_tolerance(self, fineness: float) -> float:
+        """Return the solver's tolerance: a digit looser while measuring."""
+        balance = _FIRST_BALANCE * fineness
         for last in self.levels[-1:]:
-            balance = last.balance
-            if not self.done:
-                aim = min(10 * aim * max(1, _excess(last, goal) / 3), max(aim, 0.1))
-        return max(1e-12, float(f"{_SOLVER_SHARE * aim * balance:.0e}"))
+            balance = last.balance * (1 if last.measures else fineness) * (1 if self.done else 10)
+        return max(TIGHTEST, float(f"{_SOLVER_SHARE * balance * self.tightened:.0e}"))
+
+    def used(self, goal: AccuracyGoal) -> dict[str, float]:
+        """Return the share of each goal's tolerance that is used, or nothing if that is unknown."""
+        return self.levels[-1].used(goal) if self.levels and not self.missed else {}
+
+    @property
+    def cause(self) -> str | None:
+        """Say what limits the mesh and the steps, if anything does."""
+        if self.missed:
+            return (
+                f"the edges of {' and '.join(self.missed)} are too intricate for the mesh to follow"
+            )
+        return self.limit and f"{self.limit} limits the mesh and the steps"
 
 
-def adapt(
-    assembled: AssembledJob,
-    state: Adaptation,
-    goal: AccuracyGoal,
-    probes: Probes,
-    estimator: ErrorEstimator,
-) -> Iterator[tuple[AssembledJob, Adaptation]]:
-    """Measure and refine, and give after each level the job and the record to resume from.
+@dataclass(frozen=True)
+class Adapter:
+    """An adapter measures and refines, collectively. Its jobs are those of the rank's group."""
 
-    The call is collective, and `assembled` is the group's. Each level has fresh parameter points,
-    so the last one's error is that of points which the mesh was not made for.
-    """
-    degree, time = assembled.scheme.degree, assembled.problem.time
-    if not state.done and not estimator.fits(assembled.problem.mesh, degree, time):
-        yield assembled, replace(state, done=True, limit="the memory")
-        return
-    while not state.done:
-        few = bool(state.levels) and _excess(state.levels[-1], goal) > _FAR
-        points = probes(_FEW_PROBES if few else PROBES, len(state.levels))
-        level, shares = estimator.measure(assembled, points, goal.of, state.solver_tolerance(goal))
+    goal: AccuracyGoal
+    probes: Probes
+    estimator: ErrorEstimator
+    shape: TrueShape
+
+    def levels(
+        self, assembled: AssembledJob, state: Adaptation
+    ) -> Iterator[tuple[AssembledJob, Adaptation]]:
+        """Give after each level the job and the record to resume from.
+
+        Each level has fresh probes, so the last one's error is that of points which the mesh was
+        not made for.
+        """
+        if not state.seeded:
+            assembled, state = self._seeded(assembled, state)
+            if state.done:
+                yield assembled, state
+        while not state.done:
+            assembled, state = self._next(assembled, state)
+            yield assembled, state
+
+    def measured(self, assembled: AssembledJob, state: Adaptation) -> ErrorLevel:
+        """Measure the last level anew, at its own probes if it has kept them."""
+        last, probing = state.levels[-1], self._probing(assembled, state)
+        points = np.array(last.probes[: last.points]) if last.probes else self.probes.seeds[::5]
+        found = Measurement(sound(self.estimator.estimates(assembled, probing, points)), self.goal)
+        return found.level(assembled.discretization, self._beyond(probing))
+
+    def _seeded(self, given: AssembledJob, state: Adaptation) -> tuple[AssembledJob, Adaptation]:
+        for each in seeded(given, self.probes.seeds, self.goal.of, self.shape):
+            problem = each.assembled.problem
+            if not (limit := self._limit(problem.mesh, problem.time, given.scheme.degree)):
+                return each.assembled, replace(state, seeded=True, missed=tuple(each.missed))
+        state = replace(state, done=True, limit=limit, levels=())
+        if limit != "the memory":  # the mesh stays as it is, but its error can be told
+            points = self.probes.next_round(0, self.probes.seeds[:0], None)
+            found = estimates_as_given(given, points, self.goal.of, _NONLINEAR, self.estimator)
+            state = replace(
+                state, levels=(Measurement(found, self.goal).level(given.discretization),)
+            )
+        return given, state
+
+    def _next(self, assembled: AssembledJob, state: Adaptation) -> tuple[AssembledJob, Adaptation]:
+        probing, fineness = self._probing(assembled, state), assembled.job.tables.accuracy.fineness
+        found = self._measure(probing, state)
+        level = found.level(assembled.discretization)
         state = replace(state, levels=(*state.levels, level))
-        if _excess(level, goal) <= 1:
-            state = replace(state, done=not few or len(points) < _FEW_PROBES)
-        elif len(state.levels) >= _MOST_LEVELS:
-            state = replace(state, done=True, limit=f"the limit of {_MOST_LEVELS} refinements")
-        else:
-            for mesh, steps in _refinements(assembled, state, goal, shares):
-                time = assembled.problem.time.with_steps(steps)
-                if not (limit := _limit(mesh, time, degree, goal, estimator)):
-                    assembled = assembled.with_steps(steps, mesh)
-                    break
-            state = replace(state, done=bool(limit), limit=limit)
-        yield assembled, state
+        if (
+            state.solver_tolerance(fineness) < probing.tolerance / 30
+        ):  # its noise may be in the level
+            return assembled, state
+        limit = None
+        if found.used(*PARTS).max() > DISCRETIZATION_SHARE:
+            limit = "the number of refinements" if len(state.levels) >= _MOST_LEVELS else None
+            limit = limit or (
+                "rounding" if found.rounding() > MESH_SHARE + STEPS_SHARE / 2 else None
+            )
+            for mesh, edges in () if limit else refinements(assembled.problem, found, self.shape):
+                time = assembled.problem.time
+                time = time if time.is_steady else TimeGrid(tuple(edges), 1, time.rule)
+                if not (limit := self._limit(mesh, time, assembled.scheme.degree)):
+                    return assembled.on(mesh, edges), state
+            limit = limit or "the rounding of the coordinates"
+        level = found.level(assembled.discretization, self._beyond(probing))
+        return assembled, replace(state, levels=(*state.levels[:-1], level), done=True, limit=limit)
 
+    def _probing(self, assembled: AssembledJob, state: Adaptation) -> Probing:
+        tolerance = state.solver_tolerance(assembled.job.tables.accuracy.fineness)
+        if assembled.problem.is_nonlinear or assembled.problem.control.limits:
+            tolerance = min(tolerance, _NONLINEAR)
+        return Probing(assembled, self.goal.of, tolerance, self.shape)
 
-def _excess(level: ErrorLevel, goal: AccuracyGoal) -> float:
-    return max(level.error[name] for name in goal.of) / goal.discretization_share
+    def _measure(self, probing: Probing, state: Adaptation) -> Measurement:
+        """Probe in rounds, until one finds too large an error or there are enough."""
+        known: Known | None = None
+        for last in (each for each in state.levels[-1:] if each.probes):
+            used = np.max([last.at_probes[name] for name in self.goal.of], axis=0)
+            known = np.array(last.probes), used
+        taken, results = self.probes.seeds[:0], list[PointEstimate | SolveError]()
+        while len(points := self.probes.next_round(len(state.levels), taken, known)):
+            taken = np.vstack([taken, points])
+            results += self.estimator.estimates(probing.assembled, probing, points)
+            found = Measurement(sound(results), self.goal)
+            if (used := found.used(*PARTS).max(axis=0)).max() > DISCRETIZATION_SHARE:
+                break
+            known = np.array([each.point for each in found.found]), used
+        return found
 
+    def _beyond(self, probing: Probing) -> list[PointEstimate]:
+        points: Floats = self.probes.beyond()
+        results: Estimates = []
+        if len(points):
+            results = self.estimator.estimates(probing.assembled, probing, points)
+        return [each for each in results if isinstance(each, PointEstimate)]
 
-def _refinements(
-    assembled: AssembledJob, state: Adaptation, goal: AccuracyGoal, shares: Floats
-) -> Iterator[tuple[Mesh, int]]:
-    """Give the next mesh and number of steps, then smaller moves in case that one is too large."""
-    problem, level, unit = assembled.problem, state.levels[-1], state.levels[0].steps
-    from_mesh = max(level.from_mesh[name] for name in goal.of)
-    from_steps = max(level.from_steps[name] for name in goal.of)
-    mesh_goal = max(MESH_SHARE * goal.tolerance, goal.discretization_share - from_steps)
-    steps_goal = max(STEPS_SHARE * goal.tolerance, goal.discretization_share - from_mesh)
-    steps = level.steps
-    # Space comes first, while steps are few and cheap.
-    if from_steps > steps_goal and from_steps > from_mesh / 2:
-        factor = min(3, np.sqrt(from_steps / (0.9 * steps_goal)))  # the rule has order 2
-        steps = unit * ceil(steps * factor / unit)  # every instant of the job's stays one
-    if from_mesh <= mesh_goal or from_steps > 2 * from_mesh:
-        for fewer in dict.fromkeys([max(steps, level.steps + unit), level.steps + unit]):
-            yield problem.mesh_with_fields(), fewer
-        return
-    # Splitting a cell about halves its share.
-    fraction = float(np.clip(2.2 * (1 - 0.9 * mesh_goal / from_mesh), 0.2, 0.8))
-    for halvings in range(3):
-        mesh = refine(problem.mesh_with_fields(), _marked(shares, fraction / 2**halvings))
-        yield mesh, level.steps if halvings else steps
-
-
-def _marked(shares: Floats, fraction: float) -> Mask:
-    """Mark the fewest cells that hold this fraction of the sum, and any ties (Dörfler, 1996)."""
-    ranked = np.sort(shares)[::-1]
-    last = ranked[np.searchsorted(np.cumsum(ranked), fraction * ranked.sum())]
-    return np.asarray(shares >= last * (1 - 1e-3))
-
-
-def _limit(
-    mesh: Mesh, time: TimeGrid, degree: int, goal: AccuracyGoal, estimator: ErrorEstimator
-) -> str | None:
-    if 3 * len(DofMap(mesh.cells, degree)) * time.steps > goal.max_unknowns:
-        return "accuracy.max_unknowns"
-    if 2 * time.steps > limits.TIME_STEPS:
-        return "the limit on time.steps"
-    return None if estimator.fits(mesh, degree, time) else "the memory"
+    def _limit(self, mesh: Mesh, time: TimeGrid, degree: int) -> str | None:
+        if not self.estimator.fits(mesh, degree, time):
+            return "the memory"
+        if 3 * len(DofMap(mesh.cells, degree)) * time.steps > self.goal.max_unknowns:
+            return "accuracy.max_unknowns"
+        return "the limit on time.steps" if 2 * time.steps > limits.TIME_STEPS else None

@@ -5,15 +5,18 @@ from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any
 
-from wrom.accuracy.adaptation import Adaptation, adapt
+from wrom.accuracy.adaptation import Adaptation, Adapter
 from wrom.accuracy.estimator import ErrorEstimator
-from wrom.accuracy.goal import AccuracyGoal, check_error_keys, goal_of
-from wrom.accuracy.reference import distances, reference_job
+from wrom.accuracy.goal import check_error_keys, goal_of
+from wrom.accuracy.level import PARTS, Measurement
+from wrom.accuracy.probes import OnePoint
+from wrom.accuracy.reference import estimates_as_given, reference_job
 from wrom.base.arrays import Floats
 from wrom.base.memory import memory_per_rank
 from wrom.base.parallel import RankGroup
-from wrom.errors import InputError, WromError, located
+from wrom.errors import InputError, located
 from wrom.kkt.stability import UnstableError
+from wrom.mesh.true_shape import TrueShape
 from wrom.online.names import QUANTITIES, error_key
 from wrom.solving.assembled import Answer, AssembledJob
 from wrom.solving.single import gentler_scheme, warn_of_lowering
@@ -46,25 +49,28 @@ def answer_at(assembled: AssembledJob, parameters: Any, *, estimate: bool = Fals
     estimator = ErrorEstimator(comm, RankGroup(comm, 0, 1), memory_per_rank(comm))
     errors, shortfall = {}, None
     if goal:
-        assembled, state = _adapted(assembled, goal, point, estimator)
+        adapter = Adapter(
+            goal, OnePoint(point[None]), estimator, TrueShape(assembled.problem.curves)
+        )
+        assembled, state = _adapted(assembled, adapter)
         errors = {name: state.levels[-1].error[name] for name in goal.of if state.levels}
-        if shortfall := goal.shortfall(errors, f"{state.limit} limits the mesh and the steps"):
+        if shortfall := goal.shortfall(state.used(goal), errors, state.cause or ""):
             warnings.warn(shortfall, stacklevel=3)
     answer = assembled.solve(point)
-    if estimate:
-        errors = _errors(assembled, answer, point, estimator)
+    if estimate and goal and state.seeded:
+        every = replace(goal, of=tuple(dict.fromkeys([*quantities, *goal.of])))
+        errors = replace(adapter, goal=every).measured(assembled, state).error
+    elif estimate:
+        errors |= _errors(assembled, answer, point, estimator)
     values = answer.values | {error_key(name): error for name, error in errors.items()}
     return CheckedAnswer(replace(answer, values=values), shortfall)
 
 
-def _adapted(
-    assembled: AssembledJob, goal: AccuracyGoal, point: Floats, estimator: ErrorEstimator
-) -> tuple[AssembledJob, Adaptation]:
+def _adapted(assembled: AssembledJob, adapter: Adapter) -> tuple[AssembledJob, Adaptation]:
     unstable = None
     while True:
         try:
-            levels = adapt(assembled, Adaptation(), goal, lambda *_: point[None], estimator)
-            last = deque(levels, maxlen=1).pop()
+            last = deque(adapter.levels(assembled, Adaptation()), maxlen=1).pop()
         except UnstableError as error:
             assembled = assembled.with_scheme(gentler_scheme(assembled.scheme, error))
             unstable = unstable or error.finding
@@ -77,17 +83,12 @@ def _errors(
     assembled: AssembledJob, answer: Answer, point: Floats, estimator: ErrorEstimator
 ) -> dict[str, float]:
     quantities = (*QUANTITIES, *assembled.problem.outputs)
-    apart = dict.fromkeys(quantities, 0.0)
     if assembled.scheme.reference:
         assembled = reference_job(assembled.job, assembled.scheme, assembled.comm, {})
         with warnings.catch_warnings(action="ignore"):  # the job's own solve has given them
             assembled = assembled.covering(point)[0]
-            values = assembled.solve(point).values
-        apart = distances(answer.values, {name: values[name] for name in quantities})
-    if not estimator.fits(assembled.problem.mesh, assembled.scheme.degree, assembled.problem.time):
-        raise WromError(
-            "the estimate's solve of a higher degree does not fit in memory; use more ranks"
-        )
     tolerance = max(_PROBE_TOLERANCE, assembled.job.tables.solver.tolerance)
-    level, _ = estimator.measure(assembled, point[None], quantities, tolerance)
-    return {name: (1 + apart[name]) * (1 + level.error[name]) - 1 for name in quantities}
+    [found] = estimates_as_given(assembled, point[None], quantities, tolerance, estimator)
+    for name, gap in found.gaps({name: answer.values[name] for name in quantities}).items():
+        found.mesh[name] += gap
+    return Measurement([found], None).errors(*PARTS)

@@ -1,71 +1,129 @@
-"""Data oscillation is the part of the data that even the finer solves' quadrature misses.
+"""The mesh is cut to the places and the data before the first solve, which could miss them."""
 
-A narrow source or a short pulse can slip through two solves alike. So the integrals of the squared
-data are compared with those of a much denser rule. The gaps are relative to the data's own size.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wrom.algebra.expression import TIME, Expr
-from wrom.base.arrays import Floats, Indices
-from wrom.mesh.cell_points import CellPoints, in_simplices, net_shares, probing
-from wrom.mesh.element import quadrature, quadrature_for
-from wrom.mesh.mesh import simplex_measures
+from wrom.accuracy.stretching import largest
+from wrom.algebra.expression import TIME, Expr, substitute
+from wrom.base.arrays import Floats, Mask
+from wrom.mesh.cell_points import CellPoints, in_simplices
+from wrom.mesh.element import quadrature
+from wrom.mesh.mesh import Facets, Mesh, simplex_measures
+from wrom.mesh.subdivision import Subdivision
+from wrom.problem.features import Cutter, features_of
 from wrom.problem.problem import Problem
-from wrom.problem.values import simplices_of
+from wrom.problem.values import Condition, Support, simplices_of
 
+_ROUGH = 0.05  # the fineness for the outputs of which no tolerance is asked
 _DENSE_DEGREES = {1: (60, 30), 2: (30, 20, 14), 3: (15, 11)}  # by the simplices' dimension
-_MOST_POINTS, _MOST_TIMES = 200_000, 4  # in space
-_DENSE_TIMES, _FEW_POINTS = 2000, 100  # in time
+_MOST_POINTS, _SAMPLES, _MISSED = 200_000, 12, 0.15
 
 
-def missed_in_space(problem: Problem, point: Floats, degree: int) -> Floats:
-    """Return by cell the share that this degree's quadrature misses of the worst datum."""
+@dataclass(frozen=True)
+class Datum:
+    """A datum is a value of the job, with the place where it is used."""
+
+    key: str
+    expression: Expr
+    where: Support | CellPoints
+    output: str | None = None  # whose weight it is
+
+
+def data_of(problem: Problem, points: Floats) -> Iterator[Datum]:
+    """Give the data. If there is one parameter point, its values stand in them."""
+    fixed = problem.space.named(points[0]) if len(points) == 1 else {}
+    found = [(value, where, None) for value, where in problem.data()]
+    weights = [(each.weight, each.where, name) for name, each in problem.outputs.items()]
+    for value, where, output in (*found, *weights):
+        if len(where):
+            yield Datum(value.key, substitute(value.expression, fixed), where, output)
+
+
+def log_if_positive(datum: Datum, values: Floats) -> Floats:
+    """Return a diffusion's logarithm, as a thin liner matters by its inverse, and others as they are."""
+    values = np.nan_to_num(values)
+    return np.log(values) if "diffusion" in datum.key and values.min() > 0 else values
+
+
+def with_places_kept(problem: Problem, *, of_cells: bool) -> Mesh:
+    """Return the mesh with the tags that keep its places of facets, and perhaps those of cells."""
+    mesh = problem.mesh_with_fields()
+    cell_tags, facet_tags = dict(mesh.cell_tags), dict(mesh.facet_tags)
+    for condition, _ in _conditions(problem):
+        if condition.on_facets or of_cells:
+            (facet_tags if condition.on_facets else cell_tags).update(condition.tags)
+    return replace(mesh, cell_tags=cell_tags, facet_tags=facet_tags)
+
+
+def cut_to_places(
+    problem: Problem, mesh: Mesh, fineness: float, goals: Collection[str]
+) -> tuple[Subdivision, list[str]]:
+    """Cut the problem's `mesh`, which may have more tags. List the places that it cannot follow."""
+    cutter, missed = Cutter(Subdivision.of(mesh), problem.fields), []
+    cutter.keep("outer", mesh.facets[0].vertices[mesh.exterior])
+    for condition, output in _conditions(problem):
+        matters, facets = output is None or output in goals, "outer" * condition.on_facets
+        if (
+            not cutter.follow(condition.expression, fineness if matters else _ROUGH, facets)
+            and matters
+        ):
+            missed.append(f"the place {condition.text!r}")
+    return cutter.result(), missed
+
+
+def cut_to_data(
+    problem: Problem, mesh: Mesh, points: Floats, fineness: float, goals: Collection[str]
+) -> tuple[Subdivision, list[str]]:
+    """Cut the problem's `mesh` to the data that do not move. List those that it cannot follow."""
+    cutter, missed = Cutter(Subdivision.of(mesh), problem.fields), []
+    data = [each for each in data_of(problem, points) if not isinstance(each.where, CellPoints)]
+    for datum in data:
+        if isinstance(datum.where, Facets):
+            cutter.keep(datum.key, datum.where.vertices)
+    for datum in data:
+        matters = datum.output is None or datum.output in goals
+        facets = datum.key * isinstance(datum.where, Facets)
+        if not cutter.follow(datum.expression, fineness if matters else _ROUGH, facets) and matters:
+            missed.append(datum.key)
+    return cutter.result(), missed
+
+
+def missing_moving_data(problem: Problem, points: Floats) -> Mask:
+    """Mark the cells in which quadrature misses a feature that moves, at some points and times."""
     mesh, times = problem.mesh, problem.time.times
-    given = problem.space.named(point)
-    worst = np.zeros(len(mesh.cells))
-    for expression, cells, simplices in _data(problem):
-        d = simplices.shape[1] - 1
+    marked = np.zeros(len(mesh.cells), dtype=bool)
+    for datum in data_of(problem, points):
+        moves = any(each.moves and each.argument.in_space for each in features_of(datum.expression))
+        if isinstance(datum.where, CellPoints) or not moves:
+            continue
+        cells, simplices = simplices_of(datum.where, mesh)
+        d, sizes = simplices.shape[1] - 1, simplex_measures(mesh.points[simplices])
         rules = (quadrature(d, each) for each in _DENSE_DEGREES[d])
         dense = next((each for each in rules if len(each[1]) * len(cells) <= _MOST_POINTS), None)
-        if dense is None or not expression.in_space:  # so many cells are a dense rule themselves
+        if dense is None:  # so many cells are a dense rule themselves
             continue
-        if expression.in_time:
-            given[TIME] = times[:: -(-len(times) // _MOST_TIMES), None]
-        sizes = simplex_measures(mesh.points[simplices])
-        integrals = []
-        for barycentric, weights in (quadrature_for(d, degree), dense):
-            cell_points = in_simplices(cells, simplices, barycentric)
-            values = problem.fields.at(cell_points)(expression, given)
-            squares = np.nan_to_num(values).reshape(-1, len(cells), len(weights)) ** 2
-            integrals.append(squares.sum(axis=0) @ weights * sizes)
-        given.pop(TIME, None)
-        gaps = (integrals[1] - integrals[0]) / (max(each.sum() for each in integrals) or 1)
-        worst = max(worst, net_shares(gaps, cells, len(worst)), key=np.sum)
-    return worst
+        pair = [
+            (problem.fields.at(in_simplices(cells, simplices, k)), w)
+            for k, w in (quadrature(d, 5), dense)
+        ]
+        for k in range(_SAMPLES):
+            given = problem.space.named(points[k * len(points) // _SAMPLES])
+            given[TIME] = times[(7 * k % _SAMPLES) * len(times) // _SAMPLES]
+            few, many = (
+                log_if_positive(datum, at(datum.expression, given)).reshape(len(cells), -1)
+                for at, _ in pair
+            )
+            missed = np.abs(few @ pair[0][1] - many @ pair[1][1]) * sizes
+            varied = np.abs(many - np.median(many)) @ pair[1][1] @ sizes
+            if missed.sum() > _MISSED * varied + 1e-12 * np.abs(many).max() * sizes.sum():
+                marked[cells[largest(missed, 0.9)]] = True
+    return marked
 
 
-def missed_in_time(problem: Problem, point: Floats) -> float:
-    """Return the share that the steps' middles miss, of the datum of which they miss the most."""
-    time = problem.time
-    offsets, weights = np.polynomial.legendre.leggauss(max(4, _DENSE_TIMES // time.steps // 2 * 2))
-    times = time.edges[:-1, None] + np.outer(time.lengths, 0.5 + np.append(0, offsets) / 2)
-    given = problem.space.named(point) | {TIME: times[:, :, None]}
-    worst = 0.0
-    for expression, cells, simplices in _data(problem):
-        if expression.in_time:
-            evaluator = problem.fields.at(probing(cells, simplices).thinned(_FEW_POINTS))
-            squares = np.nan_to_num(evaluator(expression, given)) ** 2 * time.scales[:, None, None]
-            middles, means = squares[:, 0], weights @ squares[:, 1:] / 2
-            gaps = np.abs((means - middles).sum(axis=0)).sum()
-            worst = max(worst, gaps / (max(means.sum(), middles.sum()) or 1))
-    return worst
-
-
-def _data(problem: Problem) -> Iterator[tuple[Expr, Indices, Indices]]:
-    """Give each datum, with the cells and the simplices in them on which it is used."""
-    for value, where in problem.data():
-        if not isinstance(where, CellPoints) and len(where) and value.terms:
-            yield value.expression, *simplices_of(where, problem.mesh)
+def _conditions(problem: Problem) -> Iterator[tuple[Condition, str | None]]:
+    yield from ((each, None) for each in problem.conditions)
+    yield from (
+        (each, name) for name, output in problem.outputs.items() for each in output.conditions
+    )

@@ -5,6 +5,7 @@ So the derivative by the state loads the adjoint's equation, and that by the adj
 """
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -29,9 +30,7 @@ def dual_loads(
     owned = len(solution[0])
     time = problem.time
 
-    def at_point(terms: AffineSum, size: int) -> Floats:  # (size, steps)
-        return LoadEvaluator(terms, size, problem.space.names, time.symbols)(point).T
-
+    at_point = partial(_at_point, discretization, point)
     loads, nonaffine = np.zeros((2, owned, time.steps)), discretization.system.nonaffine
     if nonaffine and name != "cost":
         if name in functionals.outputs:
@@ -56,3 +55,32 @@ def dual_loads(
         scale = problem.alphas(point[None]) ** 2 if name == "control_l2" else 1
         loads /= (values[name] or 1) * scale
     return loads[0], loads[1]
+
+
+def weighed(discretization: Discretization, name: str, point: Floats, field: Floats) -> Floats:
+    """Apply to a nodal field the matrix of a squared norm, with the steps' weights, collectively.
+
+    The `name` is "misfit" or "state_l2" for a state, and "control_l2" for a control's values.
+    """
+    functionals, time = discretization.functionals, discretization.problem.time
+    if name == "control_l2":
+        multiply = discretization.index_map.multiply
+        parts = [
+            (theta, partial(multiply, each), False) for theta, each in functionals.control_mass
+        ]
+    else:
+        parts = [
+            (k.theta, k.matrix, k.final) for k in functionals.squares[name] if k.field == "state"
+        ]
+    found = np.zeros(field.shape)
+    for theta, matrix, final in parts:
+        weights = np.arange(time.steps) == time.steps - 1 if final else time.lengths
+        factors = _at_point(discretization, point, AffineSum([(theta, 1.0)]), 1)
+        found += matrix(np.ascontiguousarray(field)[None])[0] * factors * weights
+    return found
+
+
+def _at_point(discretization: Discretization, point: Floats, terms: AffineSum, size: int) -> Floats:
+    """Return an affine sum's values (size, steps)."""
+    problem = discretization.problem
+    return LoadEvaluator(terms, size, problem.space.names, problem.time.symbols)(point).T

@@ -1,51 +1,80 @@
 """This module reads a job's `[accuracy]`, and divides the tolerance among the sources of error."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from wrom.errors import InputError, located, unknown
 from wrom.job.file import Job
-from wrom.online.names import QUANTITIES, error_key
+from wrom.online.names import FIELD_GOALS, QUANTITIES, error_key
 from wrom.problem.problem import Problem
 
 #: The mesh and the steps may trade these shares of the tolerance. The modes get what is left.
 MESH_SHARE, STEPS_SHARE = 0.55, 0.25
+DISCRETIZATION_SHARE = MESH_SHARE + STEPS_SHARE
 
 
 @dataclass(frozen=True)
 class AccuracyGoal:
-    """An accuracy goal is a relative tolerance for the errors `of` some quantities."""
+    """An accuracy goal limits the errors `of` some quantities: relatively, or in their own units."""
 
-    tolerance: float
+    tolerance: float | None
     of: tuple[str, ...]
     max_unknowns: float
+    absolute: Mapping[str, float] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        relative = [name for name in self.of if name not in self.absolute]
+        parts = [f"{100 * (self.tolerance or 0):g}% on {', '.join(relative)}"] * bool(relative)
+        return " and ".join(parts + [f"{each:g} on {name}" for name, each in self.absolute.items()])
 
     @property
-    def discretization_share(self) -> float:
-        return (MESH_SHARE + STEPS_SHARE) * self.tolerance
+    def unit(self) -> float:
+        """Return the error that stands for all of the tolerance, where goals of both kinds mix."""
+        return self.tolerance or 1.0
 
     def modes_share(self, discretization_error: float) -> float:
-        """Return what this error leaves of the tolerance, but at most half, as it is estimated."""
-        least = self.tolerance - self.discretization_share
-        return float(np.clip(self.tolerance - discretization_error, least, self.tolerance / 2))
+        """Return what this error leaves of the `unit`, but at most half, as it is estimated."""
+        least = self.unit - DISCRETIZATION_SHARE * self.unit
+        return float(np.clip(self.unit - discretization_error, least, self.unit / 2))
 
-    def shortfall(self, errors: Mapping[str, float], cause: str) -> str | None:
-        """Return a warning if these total errors miss the tolerance, whatever their parts are."""
-        missed = f"the tolerance of {self.tolerance:g} is not met"
-        if any(name not in errors for name in self.of):
+    def described(self) -> dict[str, Any]:
+        """Return the keys that are stated, as a job has them."""
+        return {key: each for key, each in (vars(self) | {"of": [*self.of]}).items() if each}
+
+    def shortfall(
+        self, used: Mapping[str, float], errors: Mapping[str, float], cause: str
+    ) -> str | None:
+        """Return a warning if any error has `used` more than it is allowed. `errors` are relative."""
+        missed = f"the tolerance{f' of {self.tolerance:g}' if self.tolerance else ''} is not met"
+        if any(name not in used for name in self.of):
             return f"{missed}, as no error could be measured: {cause or 'see the warnings'}"
-        above = [name for name in self.of if not errors[name] <= self.tolerance]
-        listed = " and ".join(f"of {name} is about {errors[name]:.2g}" for name in above)
-        return f"{missed}: the error {listed}, as {cause or 'measured'}" if above else None
+        above = [self._excess(k, used[k], errors[k]) for k in self.of if not used[k] <= 1]
+        return (
+            f"{missed}: the error {' and '.join(above)}, as {cause or 'measured'}"
+            if above
+            else None
+        )
+
+    def _excess(self, name: str, used: float, error: float) -> str:
+        if name in self.absolute:
+            return (
+                f"of {name} is about {used * self.absolute[name]:.2g}, for {self.absolute[name]:g}"
+            )
+        share = used * self.unit
+        if share > 1.01 * error:
+            return f"of {name} is about {share:.2g} of its rise above the lowest datum"
+        return f"of {name} is about {error:.2g}"
 
 
 def goal_of(job: Job, problem: Problem) -> AccuracyGoal | None:
     """Return the job's goal, or None if it states no tolerance."""
-    table, known = job.tables.accuracy, (*QUANTITIES, *problem.outputs)
+    table, quantities = job.tables.accuracy, (*QUANTITIES, *problem.outputs)
+    known = tuple(dict.fromkeys([*quantities, *FIELD_GOALS]))
     with located(job.path):
-        if table.tolerance is None:
+        if not table.asked_by:
             for key in filter(table.states, ("of", "max_unknowns")):
                 raise InputError(f"accuracy.{key}: this needs accuracy.tolerance")
             return None
@@ -53,14 +82,21 @@ def goal_of(job: Job, problem: Problem) -> AccuracyGoal | None:
             raise InputError(
                 "accuracy.check: a tolerance cannot be met without measuring the error"
             )
-        of = tuple(dict.fromkeys([table.of] if isinstance(table.of, str) else table.of))
-        with located("accuracy.of"):
-            if not of:
-                raise InputError("the list is empty")
-            for name in (each for each in of if each not in known):
-                raise unknown("quantity", name, known)
-        check_error_keys(problem, known)
-    return AccuracyGoal(table.tolerance, of, table.max_unknowns)
+        listed = [table.of] if isinstance(table.of, str) else table.of
+        if not listed:
+            raise InputError("accuracy.of: the list is empty")
+        listed = listed if table.tolerance or table.states("of") else []
+        for key, names in (("of", listed), ("absolute", table.absolute)):
+            with located(f"accuracy.{key}"):
+                for name in (each for each in names if each not in known):
+                    raise unknown("quantity", name, known)
+        for name in (each for each in listed if not table.tolerance and each not in table.absolute):
+            raise InputError(
+                f"accuracy.of: {name} needs accuracy.tolerance, or its own in absolute"
+            )
+        of = tuple(dict.fromkeys([*listed, *table.absolute]))
+        check_error_keys(problem, [*quantities, *of])
+    return AccuracyGoal(table.tolerance, of, table.max_unknowns, table.absolute)
 
 
 def check_error_keys(problem: Problem, quantities: Sequence[str]) -> None:

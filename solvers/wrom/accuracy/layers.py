@@ -1,115 +1,128 @@
-"""This module estimates the error from boundary layers that the mesh skips at Dirichlet walls.
+"""Thin cells are laid along the walls before the first solve, as no estimate sees a skipped layer.
 
-No higher degree sees such a layer. It has the width ε = γ/|η·n|, or at most that of the nodes'
-spacing, and across it a field v makes up its jump J to the data like exp(-distance/ε). So
-∫ v gains ε J, and ½ ∫ (v - d)² gains ε (J (v - d) + J²/4), for each unit of the wall's area.
+Next to a wall with Dirichlet or Robin data, the state relaxes like exp(-distance/ε), where
+γ/ε² - (η·n)/ε = σ. The adjoint does the same with the flow reversed, and the control adds 1/√α
+to σ. A flow along the wall makes a layer of the width √(γ L/|η|).
 """
-
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from wrom.algebra.expression import TIME
 from wrom.base.arrays import Floats, Indices, Mask
-from wrom.mesh.cell_points import in_simplices
-from wrom.mesh.dofmap import DofMap
-from wrom.mesh.element import quadrature_for, shape_values
-from wrom.mesh.mesh import simplex_measures
+from wrom.fem.sampled import CHUNK, SampledCoefficients
+from wrom.mesh.cell_points import centres, probing
+from wrom.mesh.mesh import Facets
+from wrom.mesh.subdivision import Subdivision, in_falling_order
 from wrom.problem.problem import Problem
 
-#: The weak data's own term γ J ∂z/∂n, in a dual z, is as large again as what the layer holds.
-_WEAK_DATA = 2
+_FIRST, _LAST = 4.0, 8.0  # in widths: the first cell's thickness, and where a layer has died away
+_VISIBLE = 0.3  # a layer of cells that would take more than this share of an edge is not laid
+#: The least thickness over the edge's length, by dimension. Along the edge between two walls, a
+#: tetrahedron is that thin in two directions.
+_THINNEST = {2: 1e-8, 3: 3e-5}
 
 
-def skipped_layers(
-    problem: Problem,
-    nodes: DofMap,
-    free: Mask,
-    point: Floats,
-    fields: tuple[Floats, Floats, Floats],
-    values: Mapping[str, float],
-    duals: Mapping[str, tuple[Floats, Floats]],
-) -> dict[str, Floats]:
-    """Return, for each quantity, the size of what it misses in each cell.
+def with_wall_layers(problem: Problem, points: Floats, growth: float) -> Subdivision:
+    """Lay cells along the walls whose thickness grows by the factor `growth`.
 
-    `fields` are the state, the control and the adjoint at all nodes, and `values` their quantities.
-    The `duals` add what a layer does to the optimum elsewhere, which the cost does not feel.
+    They resolve the layers of the parameter `points`. All ranks find the same.
     """
-    moved = problem.placement(point)
-    mesh, time = replace(problem.mesh, points=moved), problem.time
-    barycentric, weights = quadrature_for(mesh.dimension - 1, nodes.degree)
-    shapes, [alpha] = shape_values(barycentric, nodes.degree), problem.alphas(point[None])
-    given = problem.space.named(point) | {TIME: time.times[:, None]}
-    lengths = time.lengths[:, None]
-    missed = {name: np.zeros(len(mesh.cells)) for name in values}
-    for part in problem.dirichlet:
-        facets = mesh.both_sides(part.facets)
-        cell_points = in_simplices(facets.cells, facets.vertices, barycentric)
-        sample = partial(problem.fields.at(cell_points), others=given)
-        slopes = np.repeat(mesh.inward_slopes(facets), len(shapes), axis=0)
-        heights = 1 / np.linalg.norm(slopes, axis=1)
-        components = zip(problem.equation.velocity, slopes.T, strict=True)
-        across = sum(sample(each.expression) * slope for each, slope in components)
-        diffusion = sum(
-            sample(each.expression) * slopes[:, i] * slopes[:, j]
-            for i, row in enumerate(problem.equation.diffusion.rows)
-            for j, each in enumerate(row)
+    whole, walls = Subdivision.of(problem.mesh_with_fields()), _walls(problem)
+    if not len(walls):
+        return whole
+    mesh = problem.mesh
+    thinnest, thickest = _widths(problem, walls, points)
+    heights = 1 / np.linalg.norm(mesh.inward_slopes(walls), axis=1)
+    thin = _FIRST * thinnest < _VISIBLE * heights
+    if not thin.any():
+        return whole
+    facets, slopes = whole.renumbered(walls.vertices[thin]), mesh.inward_slopes(walls[thin])
+    normals = slopes * heights[thin, None]
+    whole = whole.bisect(_across_corners(whole, facets))
+    first, last = np.full(len(whole.points), np.inf), np.zeros(len(whole.points))
+    np.minimum.at(first, facets, _FIRST * thinnest[thin, None])
+    np.maximum.at(last, facets, _LAST * thickest[thin, None])
+    on_wall = np.isfinite(first)
+    leaving = whole.edges[on_wall[whole.edges].sum(axis=1) == 1]
+    foot, tip = np.where(on_wall[leaving[:, :1]], leaving, leaving[:, ::-1]).T
+    depths = _depths(whole.points, foot, tip, facets, normals)
+    return _cut(whole, foot, tip, first[foot] / depths, last[foot] / depths, growth)
+
+
+def _walls(problem: Problem) -> Facets:
+    parts = [*problem.dirichlet, *(each for each in problem.fluxes if each.transfer)]
+    facets = Facets.joined([problem.mesh.no_facets, *(each.facets for each in parts)])
+    return problem.mesh.both_sides(facets) if len(facets) else facets
+
+
+def _widths(problem: Problem, walls: Facets, points: Floats) -> tuple[Floats, Floats]:
+    """Return by facet the least and the largest width of a layer, on the reference domain."""
+    mesh, found = problem.mesh, []
+    extent = float(np.ptp(mesh.points, axis=0).max())
+    for chunk in np.array_split(np.arange(len(walls)), 1 + len(walls) * 4 // CHUNK):
+        facets = walls[chunk]
+        on = SampledCoefficients(problem, probing(facets.cells, facets.vertices), points)
+        holders = on.cell_points.cells
+        inside = SampledCoefficients(problem, centres(holders, mesh.cells[holders]), points)
+        heights = 1 / np.linalg.norm(mesh.inward_slopes(facets), axis=1)
+        slopes = on.inward_slopes * np.repeat(heights, mesh.dimension + 1)[:, None]
+        diffusion, outflow = on.diffusion_along(slopes), -np.vecdot(on.velocity, slopes)
+        rate = np.abs(on(problem.equation.reaction.expression))
+        rate = rate + np.linalg.norm(inside.velocity, axis=2) / extent
+        if problem.control.optimizes:
+            outflow = np.abs(outflow)
+            rate = rate + problem.feedback_rate(points)[:, None]
+        root = np.sqrt(outflow**2 + 4 * diffusion * rate)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            widths = np.where(outflow > 0, 2 * diffusion / (root + outflow), np.inf)
+            widths = np.fmin(widths, (root - outflow) / (2 * rate))
+        widths = np.nan_to_num(widths, nan=np.inf, posinf=np.inf).reshape(
+            len(points), len(chunk), -1
         )
-        inverse_width = np.abs(across) / (diffusion * heights)
-        areas = np.outer(simplex_measures(moved[facets.vertices]), weights).ravel()
-        near = nodes.of(facets.vertices)
-        # Fixed nodes smear the layer over the cell upstream, from the value at its far corner.
-        is_fixed = np.repeat(~free[near].any(axis=1), len(shapes))
-        smeared = is_fixed & (across < 0) & (inverse_width * heights > nodes.degree**2)
-        volumes = areas / np.maximum(inverse_width * ~smeared, nodes.degree**2 / heights)
-        far = nodes.of_vertices[mesh.opposite(facets.cells, facets.vertices)].repeat(len(shapes))
-        state, control, adjoint = (
-            np.where(smeared, each[far].T, _on_facets(each, near, shapes)) for each in fields
+        found.append([widths.min(axis=(0, 2)), widths.min(axis=2).max(axis=0)])
+    thinnest, thickest = np.hstack(found)
+    return thinnest, thickest
+
+
+def _across_corners(whole: Subdivision, facets: Indices) -> Mask:
+    """Mark the edges that join two vertices of the walls, but do not lie in one."""
+    on_wall = np.zeros(len(whole.points), dtype=bool)
+    on_wall[facets] = True
+    marked = on_wall[whole.edges].all(axis=1)
+    marked[whole.find_edges(facets)] = False
+    return np.asarray(marked)
+
+
+def _depths(
+    points: Floats, foot: Indices, tip: Indices, facets: Indices, normals: Floats
+) -> Floats:
+    """Return how far each edge's tip lies from the walls that meet at its foot."""
+    from scipy.sparse import csr_array
+
+    holders = np.repeat(np.arange(len(facets)), facets.shape[1])
+    around = csr_array((np.ones(facets.size), (facets.ravel(), holders)))[foot].tocoo()
+    vectors = points[tip] - points[foot]
+    lengths = np.linalg.norm(vectors, axis=1)
+    along = np.abs(np.vecdot(vectors[around.row], normals[around.col]))
+    depths = np.zeros(len(foot))
+    np.maximum.at(depths, around.row, along)
+    return np.asarray(np.maximum(depths, 1e-3 * lengths))
+
+
+def _cut(
+    whole: Subdivision, foot: Indices, tip: Indices, first: Floats, last: Floats, growth: float
+) -> Subdivision:
+    """Cut each edge at the shares `first`, `first` × `growth` and so on, until past `last`."""
+    lengths = np.linalg.norm(whole.points[tip] - whole.points[foot], axis=1)
+    rounding = 1e-9 * np.abs(whole.points[foot]).max(axis=1, initial=0) / lengths
+    share = first = np.maximum(first, np.maximum(_THINNEST[whole.points.shape[1]], rounding))
+    passed = np.zeros(len(foot))
+    while (wanted := (share < _VISIBLE) & (passed < np.maximum(last, first)) & (foot >= 0)).any():
+        foot, tip, share, passed, first, last = (
+            each[wanted] for each in (foot, tip, share, passed, first, last)
         )
-        wall, acts = sample(part.value.expression), problem.control
-        if part.is_controlled:
-            wall = control
-        # Only a free control in cells has the adjoint's layer.
-        in_cells = acts.where[cell_points.cells] if isinstance(acts.where, np.ndarray) else 0
-        control = control * in_cells * acts.is_scaled_adjoint
-        jumps = {"state": wall - state, "control": -control, "adjoint": -adjoint}
-        misfit, observed = np.zeros((2, *state.shape))
-        for each in problem.observations:
-            if isinstance(each.where, np.ndarray):
-                steps = np.eye(time.steps)[-1, :, None] if each.final else lengths
-                inside = each.where[cell_points.cells]
-                weight = np.where(inside, sample(each.weight.expression), 0) * steps
-                gain = _gain(state - sample(each.target.expression), jumps["state"])
-                misfit += np.nan_to_num(gain) * weight
-                observed += jumps["state"] * weight / time.mean_step
-        effort = _gain(control, -control) * lengths
-        gains = {
-            "cost": misfit + alpha * effort,
-            "state_l2": _gain(state, jumps["state"]) * lengths / (values["state_l2"] or 1),
-            "control_l2": effort / (values["control_l2"] or 1),
-        }
-        for name, output in problem.outputs.items():
-            if isinstance(output.where, np.ndarray):
-                mean = output.where[cell_points.cells] / mesh.volumes[output.where].sum()
-                mean = np.nan_to_num(mean * sample(output.weight.expression))
-                gains[name] = jumps[output.field] * output.step_weights[:, None] * mean
-        parts = list(gains.items())
-        for name, dual in duals.items():  # a dual has the same layer, which halves its part
-            of_state, of_adjoint = (_on_facets(each, near, shapes) for each in dual)
-            gain = jumps["control"] * time.scales[:, None] * of_adjoint - observed * of_state
-            parts.append((name, gain / 2))
-        for name, gain in parts:
-            sizes = np.abs((gain * volumes).sum(axis=0)) * (1 if name == "cost" else _WEAK_DATA)
-            missed[name] += np.bincount(cell_points.cells, sizes, len(mesh.cells))
-    return missed
-
-
-def _on_facets(field: Floats, nodes: Indices, shapes: Floats) -> Floats:
-    """Return a field (steps, quadrature points) from the facets' `nodes` and shape functions."""
-    return np.asarray(np.einsum("qn,fnt->tfq", shapes, field[nodes]).reshape(field.shape[1], -1))
-
-
-def _gain(deviation: Floats, jump: Floats) -> Floats:
-    return jump * deviation + jump**2 / 4
+        edges = whole.find_edges(np.column_stack([foot, tip]))[:, 0]
+        order = in_falling_order(np.arange(len(edges)), whole.lengths[edges])
+        own = (share - passed) / (1 - passed)
+        whole, added = whole.split(edges[order], np.where(foot < tip, own, 1 - own)[order])
+        foot, passed, share = added[np.argsort(order)], share, share * growth
+    return whole

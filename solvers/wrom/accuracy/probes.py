@@ -1,14 +1,115 @@
 """Probes are the parameter points at which a discretisation's error is measured."""
 
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
 import numpy as np
 
 from wrom.base.arrays import Floats
+from wrom.sampling.region import Region
 from wrom.sampling.rules import PROBE_STREAM
 from wrom.sampling.space import ParameterSpace
 
+ROUND = 4  # probes that are solved together, whatever the number of ranks
+_CANDIDATES = 128
+_DOUBT = 0.3  # no point is taken to have less than this share of the largest error
 
-def probe_points(space: ParameterSpace, count: int, draw: int = 0) -> Floats:
-    """Draw a Latin hypercube of the tempered law, which reaches further into the law's tails."""
-    random = np.random.default_rng([draw, PROBE_STREAM])
+#: These are some probes, and the share of the tolerance that each has used.
+type Known = tuple[Floats, Floats]
+
+
+class Probes(Protocol):
+    """`Probes` choose the points of each mesh, round by round."""
+
+    @property
+    def seeds(self) -> Floats:
+        """Return the points whose layers and data the first mesh is to resolve."""
+
+    def next_round(self, level: int, taken: Floats, known: Known | None) -> Floats:
+        """Return more points for a mesh, or none if those `taken` are enough to vouch for it."""
+
+    def beyond(self) -> Floats:
+        """Return points at which the error is to be known, though no tolerance is promised."""
+
+
+@dataclass(frozen=True)
+class OnePoint:
+    """This is the probe of a single solve."""
+
+    seeds: Floats
+
+    def next_round(self, level: int, taken: Floats, known: Known | None) -> Floats:
+        return self.seeds[len(taken) :]
+
+    def beyond(self) -> Floats:
+        return self.seeds[:0]
+
+
+@dataclass(frozen=True)
+class LawProbes:
+    """These probe a law's region: its corners and fresh points within, where errors were largest."""
+
+    space: ParameterSpace
+
+    @cached_property
+    def region(self) -> Region:
+        return Region.of(self.space)
+
+    @cached_property
+    def seeds(self) -> Floats:
+        region, seed = self.region, (0, PROBE_STREAM, 3)
+        return np.vstack([region.corners(24, *seed), region.inside(16, *seed), self.beyond()])
+
+    def next_round(self, level: int, taken: Floats, known: Known | None) -> Floats:
+        count = min(ROUND, (6, 8, 12)[min(len(self.space), 3) - 1] - len(taken))
+        region, seed, chosen = self.region, (level, PROBE_STREAM, 4, len(taken)), taken
+        corners = region.corners(_CANDIDATES, *seed)
+        within = np.vstack(
+            [region.inside(_CANDIDATES, *seed), region.faces(_CANDIDATES // 4, *seed)]
+        )
+        if known:
+            corners = np.vstack([known[0][[known[1].argmax()]], corners])
+        for k in range(count):
+            for candidates in (within, corners) if k % 2 else (corners, within):
+                scores = self._scores(candidates, chosen, known)
+                if scores.max() > 0:
+                    best = np.round(50 * np.log(scores + 1e-300)).argmax()  # ties stay ties
+                    chosen = np.vstack([chosen, candidates[best]])
+                    break
+        return chosen[len(taken) :]
+
+    def beyond(self) -> Floats:
+        space, random = self.space, np.random.default_rng([0, PROBE_STREAM, 5])
+        sides = random.random((_CANDIDATES, len(space))) < 0.5
+        corners = np.where(
+            sides[np.sort(np.unique(sides, axis=0, return_index=True)[1])], space.low, space.high
+        )
+        return np.asarray(corners[self.region.radii(corners) > 1][:ROUND])
+
+    def _scores(self, candidates: Floats, chosen: Floats, known: Known | None) -> Floats:
+        """Return the error that is expected at each candidate, times its distance from the rest."""
+        apart = self._distances(candidates, chosen).min(axis=1, initial=1)
+        if not known or not known[1].any():
+            return np.asarray(apart)
+        distances = self._distances(candidates, known[0])
+        weights = 1 / (distances**4 + 1e-12)
+        expected = weights @ known[1] / weights.sum(axis=1) + _DOUBT * known[1].max()
+        return np.asarray(
+            expected * (np.minimum(apart, 0.3 + distances.min(axis=1)) if len(chosen) else 1)
+        )
+
+    def _distances(self, points: Floats, others: Floats) -> Floats:
+        """Return root mean squares of the distances along each axis, by decades and plainly."""
+        width = self.space.high - self.space.low
+        first, second = (
+            np.hstack([self.space.scaled(each), each / width]) for each in (points, others)
+        )
+        return np.asarray(np.sqrt(((first[:, None] - second) ** 2).mean(axis=2)))
+
+
+def probe_points(space: ParameterSpace, count: int = ROUND) -> Floats:
+    """Draw a Latin hypercube of the law, for a run that has no tolerance to vouch for."""
+    random = np.random.default_rng([0, PROBE_STREAM])
     strata = random.permuted(np.tile(np.arange(count), (len(space), 1)), axis=1).T
-    return space.tempered().quantile((strata + random.uniform(0.25, 0.75, strata.shape)) / count)
+    return space.quantile((strata + random.uniform(0.25, 0.75, strata.shape)) / count)

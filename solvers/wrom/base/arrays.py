@@ -14,3 +14,8 @@ def distinct(values: Indices) -> Indices:
     """Return the sorted distinct values (all ≥ 0), ten times faster than NumPy's `unique`."""
     ordered = np.sort(values, axis=None)
     return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
+def weighted_rows(weights: Floats, rows: Floats) -> Floats:
+    """Sum the `rows` (..., count, width) with their `weights` (..., count)."""
+    return np.asarray((weights[..., None, :] @ rows)[..., 0, :])

@@ -31,6 +31,7 @@ class SampledCoefficients:
 
     problem: Problem
     cell_points: CellPoints
+    at: Floats | None = None  # the parameter points, if not those of `sample_of`
 
     def __call__(self, expression: Expr) -> Floats:
         """Evaluate an expression at the first stage in time, and at the typical state."""
@@ -117,7 +118,7 @@ class SampledCoefficients:
 
     @cached_property
     def points(self) -> Floats:
-        return sample_of(self.problem.space)
+        return sample_of(self.problem.space) if self.at is None else self.at
 
     def _on(self, facets: Facets, expression: Expr) -> Floats:
         return np.where(self.lie_on(facets), self(expression), 0)

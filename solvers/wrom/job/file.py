@@ -69,6 +69,11 @@ class Job:
             return self.with_keys({"time.substeps": steps // len(time.instants)})
         return self.with_keys({"time.steps": steps})
 
+    def with_instants(self, instants: Sequence[float]) -> "Job":
+        """Return the job with steps that end at these instants."""
+        others = dict.fromkeys(("time.end", "time.steps", "time.substeps"))
+        return self.with_keys({**others, "time.instants": [*map(float, instants)]})
+
     def as_toml(self, changes: Mapping[str, Any] | None = None, folder: Path | None = None) -> str:
         """Return the job as the text of a file in `folder`, with `changes` as for `with_keys`.
 

@@ -86,6 +86,11 @@ class Geometry(Table):
     region: Place = "all"
 
 
+class Curve(Table):
+    on: Place
+    where: str
+
+
 class Equation(Table):
     capacity: Value = 1.0
     diffusion: Value | list[list[Value]]
@@ -162,8 +167,21 @@ class Discretization(Table):
 class Accuracy(Table):
     tolerance: Annotated[float, Field(ge=limits.LEAST_TOLERANCE, lt=1)] | None = None
     of: str | list[str] = "cost"
+    absolute: dict[str, Positive] = {}
     max_unknowns: Annotated[float, Field(ge=1)] = 3e6
     check: bool = True
+
+    @property
+    def asked_by(self) -> str | None:
+        """Return the key that asks for a tolerance, if any does."""
+        if self.tolerance is None:
+            return "accuracy.absolute" if self.absolute else None
+        return "accuracy.tolerance"
+
+    @property
+    def fineness(self) -> float:
+        """Return the relative error to aim at before a solve has told the quantities' sizes."""
+        return min(self.tolerance or 0.01, 0.002 if self.absolute else 1.0)
 
 
 class Stabilization(Table):
@@ -221,6 +239,7 @@ class Tables(Table):
     parameters: dict[str, Parameter] = {}
     random_fields: dict[str, RandomField] = {}
     mesh: Mesh
+    curve: list[Curve] = []
     geometry: list[Geometry] = []
     equation: Equation
     dirichlet: list[Boundary] = []

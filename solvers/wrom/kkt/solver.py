@@ -28,6 +28,8 @@ from wrom.kkt.stability import StabilityTest, UnstableError
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.operators.system import OptimalitySystem
 
+_GAIN, _LEAST_TOLERANCE = 1e-2, 1e-12
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -96,13 +98,22 @@ class KKTSolver:
         self._initial_guess = InitialGuess(self._operator, remembered, team) if warm else None
 
     def solve(
-        self, point: Floats, *, start: StateAdjoint | None = None, forcing: Floats | None = None
+        self,
+        point: Floats,
+        *,
+        start: StateAdjoint | None = None,
+        forcing: Floats | None = None,
+        tolerance: float | None = None,
     ) -> Solution:
         """Solve at a parameter point, or raise `SolveError` if no method reaches the tolerance.
 
         `start` replaces the warm start, and `forcing` adds to the load of the state's equation.
         """
-        began, newton, tolerance = time.perf_counter(), self._newton, self._settings.tolerance
+        began, newton, tolerance = (
+            time.perf_counter(),
+            self._newton,
+            tolerance or self._settings.tolerance,
+        )
         with self._at(point) as operator:
             if forcing is not None:
                 operator.load.array[..., STATE] += forcing.T
@@ -111,6 +122,11 @@ class KKTSolver:
                 return self._result(newton.solution, *found, began, newton.steps)
             guess = self._initial_guess if start is None else _SuppliedStart(operator, start)
             return self._result(self._refinement.solution, *self._linear(tolerance, guess), began)
+
+    def improve(self, point: Floats, start: StateAdjoint) -> Solution:
+        """Solve from a start that may be within the tolerance already, and gain digits on it."""
+        gained = max(_GAIN * self.relative_residual(point, start), _LEAST_TOLERANCE)
+        return self.solve(point, start=start, tolerance=min(gained, self._settings.tolerance))
 
     def solve_linearized(
         self, point: Floats, about: StateAdjoint, loads: StateAdjoint, tolerance: float

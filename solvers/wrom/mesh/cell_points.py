@@ -112,12 +112,3 @@ def _nearest_to_origin(corners: Floats) -> Floats:
     matrix = np.vstack([corners.T / np.abs(corners).max(), np.ones(len(corners))])
     weights = nnls(matrix, np.eye(len(matrix))[-1])[0]
     return np.asarray(weights / weights.sum())
-
-
-def net_shares(errors: Floats, cells: Indices, count: int) -> Floats:
-    """Spread the net error of simplices over `count` cells, in shares that sum to it.
-
-    Errors of either sign cancel, down to the root of the sum of their squares.
-    """
-    whole, gross = max(abs(errors.sum()), float(np.linalg.norm(errors))), np.abs(errors).sum()
-    return np.asarray(np.bincount(cells, np.abs(errors), count) * whole / (gross or 1), dtype=float)

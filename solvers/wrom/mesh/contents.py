@@ -8,6 +8,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
+from wrom.mesh.arcs import arcs_of
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.dimension import check_lies_in_plane, too_few_dimensions
 from wrom.mesh.mesh import Mesh, build_mesh
@@ -22,7 +23,7 @@ _FILTER = "ParaView's Tetrahedralize filter"
 
 @dataclass
 class Elements:
-    """`Elements` have one shape, by default a simplex. At higher order only the corners count."""
+    """`Elements` have one shape, by default a simplex. Their corners precede other nodes."""
 
     vertices: Indices  # (elements, nodes), as rows of `MeshFileContents.points`
     tags: list[Tag] = field(default_factory=list)  # the tags that all these elements carry
@@ -122,6 +123,7 @@ def to_mesh(contents: MeshFileContents) -> Mesh:
     return replace(
         build_mesh(extended(points)[:, :d], cells, cell_tags, facet_tags, _named(fields, remarks)),
         cell_fields=on_cells,
+        arcs=arcs_of(points[:, :d], ((g.vertices, g.kind.corners) for g in groups)),
         extra_tags=frozenset(extra | more),
         remarks=tuple(dict.fromkeys(remarks)),
     )
@@ -182,8 +184,6 @@ def _changes(solids: list[Elements], added: int) -> Iterator[str]:
     done = [f"its {shape.plural} are split into simplices" for shape in split]
     if added:
         done.append(f"{added} of its cells gain a vertex inside, as not all cells are convex")
-    if any(group.vertices.shape[1] > group.kind.corners for group in solids):
-        done.append("its cells of a higher order are taken by their corners, so edges are straight")
     if done:
         yield ", and ".join(dict.fromkeys(done))
 

@@ -49,6 +49,9 @@ class Mesh:
     extra_tags: frozenset[str] = frozenset()  # second names, and those made from data on cells
     remarks: tuple[str, ...] = ()  # on its file: what was changed, left out or is doubtful
     double_precision: bool = False  # whether its source is known to hold the points as doubles
+    arcs: Floats | None = (
+        None  # the ends and the middle (arcs, 3, d) of edges that its source bends
+    )
 
     @property
     def dimension(self) -> int:

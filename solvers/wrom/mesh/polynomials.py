@@ -21,10 +21,15 @@ _MONOMIAL = re.compile(r"(\w+)__(\d{2,3})")  # the field's name, and a power for
 
 def as_cell_fields(mesh: Mesh, name: str, values: Floats, degree: int) -> dict[str, Floats]:
     """Turn values (cells, nodes, components) at each cell's `lattice` into data on the cells."""
-    corners, powers = mesh.points[mesh.cells], lattice(mesh.dimension + 1, degree)[:, 1:]
-    factors = np.linalg.inv(((powers[:, None] / degree) ** powers).prod(axis=2)) @ values
-    axes = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    frame = {_ORIGIN: corners[:, 0]} | {f"{_AXIS}{k}": axes[:, :, k] for k in range(mesh.dimension)}
+    corners, d = mesh.points[mesh.cells], mesh.dimension
+    axes, powers = np.linalg.inv(corners[:, 1:] - corners[:, :1]), lattice(d + 1, degree)[:, 1:]
+    frame = {_ORIGIN: corners[:, 0]} | {f"{_AXIS}{k}": axes[:, :, k] for k in range(d)}
+    nodes = powers / degree
+    if _ORIGIN in mesh.cell_fields:  # other fields have a frame already, perhaps of larger cells
+        frame = {key: mesh.cell_fields[key][:, :d] for key in frame}
+        places = lattice(d + 1, degree) / degree @ corners - frame[_ORIGIN][:, None]
+        nodes = places @ np.stack([frame[f"{_AXIS}{k}"] for k in range(d)], axis=2)
+    factors = np.linalg.inv((nodes[..., None, :] ** powers).prod(axis=-1)) @ values
     return frame | {f"{name}__{''.join(map(str, p))}": factors[:, k] for k, p in enumerate(powers)}
 
 

@@ -11,6 +11,7 @@ from wrom.base.arrays import Indices
 from wrom.errors import InputError
 
 NUMBERS, NAMES = "tag", "name"  # the two sets of a format that has physical groups
+OWN_TAG = "wrom "  # starts the tags by which an adapted mesh remembers its places and curves
 
 
 class LabelScope(Enum):

@@ -24,7 +24,9 @@ def solve_nonlinear(
     /,
     *parts: object,
 ) -> None: ...
-def linear_model(thetas: Encoded, factors: Encoded, /, *rest: np.ndarray | float) -> object:
+def linear_model(
+    thetas: Encoded, factors: Encoded, /, *rest: np.ndarray | float | Encoded
+) -> object:
     """Build a linear model for `answer`. `online/single_point.py` lists the other arguments."""
 
 def answer(

@@ -1,17 +1,16 @@
-"""This module measures and reports how far a model's answers are from the PDE's."""
+"""This module holds what is known of how far a model's answers are from the PDE's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from wrom.base.arrays import Floats
-from wrom.online.names import FAR, QUANTITIES
+from wrom.online.names import FAR, norm_of
+from wrom.online.yardstick import Yardstick
 
 ADVICE = "`[accuracy]` with `tolerance = 0.01` in the job brings it within 1%"
-_LEAST_SIZE = 0.1  # the floor of an output's size, over its root mean square
-_ROUND_OFF = 1e-10
-_COVERED = 0.75  # the share of test points whose error the estimate reaches
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,34 @@ class Accuracy:
     #: This is each quantity's largest relative error at the test points, with all the modes.
     from_modes: Mapping[str, float] = field(default_factory=dict)
     shortfall: str | None = None  # how it misses its job's tolerance
+    #: Files of formats 1 and 2 have none of the rest.
+    goals: Sequence[str] = ()  # the names in `accuracy.of`
+    measures: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # the yardsticks
+    #: These are the probes, and the share of each quantity's allowed error that mesh and steps use
+    #: at them. The first `promised` lie in the law's `region`, given by its centre and its axes.
+    probes: Sequence[Sequence[float]] = ()
+    at_probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    promised: int = 0
+    region: Sequence[Sequence[float]] = ()
+    #: By quantity, these are the modes' mean relative error over the mean indicator, and the share
+    #: of it that does not cancel in a mean.
+    typical: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """Return the names whose errors the model gives for each point."""
+        return tuple(dict.fromkeys(["cost", *self.goals])) if self.gives_cost_error else ()
+
+    def yardstick(self, name: str) -> Yardstick:
+        return Yardstick(**self.measures.get(name, {}))
+
+    def limits(self, answers: Mapping[str, Floats], outputs: Sequence[str]) -> dict[str, Floats]:
+        """Return for each goal the relative errors that the tolerance allows to these answers."""
+        limits = {"cost": np.array(self.tolerance)} if self.tolerance else {}
+        for name in self.goals:
+            values, own = np.asarray(answers[norm_of(name, outputs)]), self.yardstick(name)
+            limits[name] = own.allowed(values) / own.size(values)
+        return limits
 
     @property
     def of_cost(self) -> float:
@@ -48,27 +75,3 @@ class Accuracy:
 
 def far_from_the_pde(error: float) -> str:
     return f"the discretisation puts the cost about {error:.1%} from the PDE's: {ADVICE}"
-
-
-def error_factor(indicators: Floats, errors: Floats) -> float:
-    """Fit the factor from the error indicator to a quantity's relative reduction error."""
-    usable = np.isfinite(errors) & (indicators > 0)
-    ratios = errors[usable] / indicators[usable]
-    return float(np.quantile(ratios, _COVERED)) if usable.any() else 1.0
-
-
-def sizes_of(values: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Return the sizes that errors are relative to: |value|, kept off zero and round-off."""
-    state = np.sqrt(np.mean(values["state_l2"] ** 2))
-    sizes = {}
-    for name, each in values.items():
-        noise = _ROUND_OFF * state ** (2 if name == "cost" else 1)
-        crossing = _LEAST_SIZE * np.sqrt(np.mean(each**2)) * (name not in QUANTITIES)
-        sizes[name] = np.maximum(np.abs(each), max(noise, crossing, np.finfo(float).tiny))
-    return sizes
-
-
-def quantity_errors(found: Floats, values: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Return relative errors by quantity and point. `found` has a column for each of `values`."""
-    sizes = sizes_of(values)
-    return {name: np.abs(found[:, k] - values[name]) / sizes[name] for k, name in enumerate(values)}

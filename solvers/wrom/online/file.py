@@ -29,7 +29,7 @@ from wrom.online.system import ReducedSystem
 from wrom.sampling.distributions import LAWS
 from wrom.sampling.space import ParameterSpace
 
-FORMAT = 2
+FORMAT = 3
 SUFFIX = ".wrom"
 _MAGIC = b"WROM\r\n\x1a\n"  # a transfer in text mode damages these bytes first
 _HEADER = struct.Struct(f"<{len(_MAGIC)}sI32s")

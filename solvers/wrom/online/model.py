@@ -13,8 +13,9 @@ from wrom.base.arrays import Floats
 from wrom.errors import InputError, unknown
 from wrom.online.accuracy import Accuracy
 from wrom.online.amplitudes import Schedule
+from wrom.online.error_map import ErrorMap
 from wrom.online.gradient import Gradient
-from wrom.online.names import COST_ERROR, ESTIMATE, QUANTITIES
+from wrom.online.names import ESTIMATE, QUANTITIES, error_key
 from wrom.online.single_point import SinglePointEvaluator, single_point
 from wrom.online.system import ReducedSolutions, ReducedSystem, TruncatedSystem
 from wrom.sampling.space import ParameterSpace
@@ -53,13 +54,17 @@ class TrainedModel:
     @cached_property
     def keys(self) -> tuple[str, ...]:
         """Return the keys of `evaluate`'s result."""
-        return (*self.quantities, ESTIMATE, *[COST_ERROR] * self.accuracy.gives_cost_error)
+        return (*self.quantities, ESTIMATE, *map(error_key, self.accuracy.estimated))
 
-    def errors(self, answers: ReducedSolutions) -> list[Floats]:
+    @cached_property
+    def error_map(self) -> ErrorMap:
+        return ErrorMap(self.accuracy, self.space, self.outputs)
+
+    def errors(
+        self, solver: TruncatedSystem, points: Floats, answers: ReducedSolutions
+    ) -> list[Floats]:
         """Return the columns of error estimates, which follow the outputs in `keys`."""
-        if not self.accuracy.gives_cost_error:
-            return [answers.estimate]
-        return [answers.estimate, self.accuracy.of_cost + answers.cost_error]
+        return [answers.estimate, *self.error_map(points, answers, solver.calibration)]
 
     def evaluate(
         self,
@@ -76,13 +81,14 @@ class TrainedModel:
         if points.ndim == 1:
             answers = solver.solve(points[None])
             self.warn_of_failures(solver, points[None], answers.values[:, 0])
-            values = [*answers.values[0].tolist(), *(each.item() for each in self.errors(answers))]
+            errors = self.errors(solver, points[None], answers)
+            values = [*answers.values[0].tolist(), *(each.item() for each in errors)]
             return dict(zip(self.keys, values, strict=True))
         columns = np.empty((len(self.keys), len(points)))
         for start in range(0, len(points), solver.batch):
             run = slice(start, start + solver.batch)
             answers = solver.solve(points[run])
-            columns[:, run] = [*answers.values.T, *self.errors(answers)]
+            columns[:, run] = [*answers.values.T, *self.errors(solver, points[run], answers)]
         self.warn_of_failures(solver, points, columns[0])
         return dict(zip(self.keys, columns, strict=True))
 
@@ -189,7 +195,7 @@ class _Evaluators:
 
     def __init__(self, model: TrainedModel, solver: TruncatedSystem) -> None:
         self.solver, self.gradient = solver, Gradient(solver)
-        self._answering = (model.space, model.keys, model.accuracy.of_cost)
+        self._answering = (model.space, model.keys, model.error_map)
 
     @cached_property
     def single_point(self) -> SinglePointEvaluator:

@@ -1,8 +1,10 @@
 """This module names the quantities that a solve returns."""
 
+from collections.abc import Collection
+
 QUANTITIES = ("cost", "state_l2", "control_l2")
+FIELD_GOALS = ("state", "control")  # a tolerance may be asked of these fields, in L²
 ESTIMATE = "error_estimate"
-COST_ERROR = "cost_error"
 AMPLITUDES = "amplitudes"
 NEWTON_STEPS = "newton_steps"
 DELTA = "stabilization_delta"
@@ -24,3 +26,8 @@ BASES = {
 def error_key(quantity: str) -> str:
     """Return the key of a quantity's estimated relative error against the PDE."""
     return f"{quantity}_error"
+
+
+def norm_of(name: str, outputs: Collection[str]) -> str:
+    """Return the quantity that a name in `accuracy.of` is measured by: for a field, its norm."""
+    return f"{name}_l2" if name in FIELD_GOALS and name not in outputs else name

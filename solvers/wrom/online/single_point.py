@@ -7,6 +7,7 @@ import numpy as np
 
 from wrom.native import _kernel
 from wrom.online.dense import LARGEST_NATIVE, encoded
+from wrom.online.error_map import ErrorMap
 from wrom.online.system import TruncatedSystem
 from wrom.sampling.space import ParameterSpace
 
@@ -15,7 +16,7 @@ type SinglePointEvaluator = Callable[[object], dict[str, float] | None]
 
 
 def single_point(
-    solver: TruncatedSystem, space: ParameterSpace, keys: tuple[str, ...], mesh_error: float
+    solver: TruncatedSystem, space: ParameterSpace, keys: tuple[str, ...], errors: ErrorMap
 ) -> SinglePointEvaluator:
     if solver.newton or len(solver.used) > LARGEST_NATIVE:  # the solve outweighs all else
         return lambda _: None
@@ -30,7 +31,8 @@ def single_point(
         *(np.ascontiguousarray(each.nonzero()[1], np.int32) for each in owners),
         quantities.row_owners.shape[1],
         quantities.optimizes,
-        *solver.calibration,
-        mesh_error,
+        *solver.calibration[:2],
+        encoded(errors.tape),
+        errors.constants(solver.calibration),
     )
     return partial(_kernel.answer, model, space.names, keys)

@@ -8,6 +8,7 @@ import numpy as np
 
 from wrom.base.arrays import FIELDS, Floats
 from wrom.errors import InputError, WromError, unknown
+from wrom.online.bias import biases
 from wrom.online.model import TrainedModel
 from wrom.online.names import DOUBTFUL, ESTIMATE
 from wrom.online.running_sums import RunningCovariance, RunningStatistics, SobolSums
@@ -77,7 +78,9 @@ def monte_carlo(
 
     def solve(points: Floats) -> tuple[Floats, dict[str, Floats]]:
         answers = solver.solve(points)
-        values = np.column_stack([answers.values, *model.errors(answers)])[:, : len(keys)]
+        values = np.column_stack([answers.values, *model.errors(solver, points, answers)])[
+            :, : len(keys)
+        ]
         if not np.isfinite(values).all():
             point = points[np.isfinite(values).all(axis=1).argmin()]
             fault = "has no solution that Newton's method finds" if solver.newton else "is singular"
@@ -121,14 +124,18 @@ def monte_carlo(
                 kind: dict(zip(model.parameters, part[:, q].tolist(), strict=True))
                 for kind, part in zip(kinds, parts, strict=True)
             }
+    for summary, bias in zip(
+        summaries, biases(model, solver, first_points, summaries), strict=False
+    ):
+        summary["bias"] = bias
     moments = {name: sums.summary(ranks.allreduce) for name, sums in vectors.items()}
     return SampleStatistics(dict(zip(keys, summaries, strict=True)), moments, first_points)
 
 
 def _keys(model: TrainedModel) -> tuple[str, ...]:
-    """List the model's keys, less `cost_error` if the discretisation's error was not measured."""
+    """List the model's keys, less those of errors if the discretisation's error was not measured."""
     unknown_error = model.accuracy.gives_cost_error and not np.isfinite(model.accuracy.of_cost)
-    return model.keys[:-1] if unknown_error else model.keys
+    return model.keys[: -len(model.accuracy.estimated)] if unknown_error else model.keys
 
 
 def _my_chunks(

@@ -39,7 +39,9 @@ class ReducedSystem:
     stiffness: Floats  # (matrix terms,): their mean diagonal, to scale the residual with
     quantities: ReducedFunctionals
     amplitudes: AmplitudeMap | None
-    calibration: Floats  # (N, 3): the estimate's factor and its floor, and the cost error's factor
+    #: For each N, these are the estimate's factor and its floor, the cost error's factor, and then
+    #: perhaps the largest indicator that was tested, and the factors of the other goals' errors.
+    calibration: Floats
     quadrature: EmpiricalQuadrature | None = None  # of the terms that are not affine
 
 
@@ -53,7 +55,6 @@ class ReducedSolutions:
     alpha: Floats
     data: Floats  # the θ(μ) of the lifting and the target
     indicator: Floats  # the estimate before calibration
-    cost_error: Floats  # relative to the full-order cost
 
 
 class TruncatedSystem:
@@ -90,15 +91,14 @@ class TruncatedSystem:
 
     def solve(self, points: Floats, solved: Floats | None = None) -> ReducedSolutions:
         """Solve at `points` (count, parameters), unless given `solve_affine`'s result `solved`."""
-        factor, floor, cost_factor = self.calibration
+        factor, floor = self.calibration[:2]
         with np.errstate(all="ignore"):
             unknowns, values, gap, symptoms = self._solved(points, solved)
             indicator = np.sqrt(np.vecdot(symptoms, symptoms))
             # The gap between α u and p is an error as it stands, and needs no calibration.
             estimate = np.maximum(np.maximum(factor * indicator, gap), floor)
-        cost_error = cost_factor * indicator
         return ReducedSolutions(
-            values.answers, estimate, unknowns, values.alpha, values.data, indicator, cost_error
+            values.answers, estimate, unknowns, values.alpha, values.data, indicator
         )
 
     def residuals(self, points: Floats) -> Floats:

@@ -19,9 +19,13 @@ from wrom.problem.control_file import ControlTable
 _CELLWISE_MARK = f"{FIELD_MARK}cells "  # starts the symbol of a field that is constant in each cell
 
 
+def is_cellwise(name: str) -> bool:
+    return name.startswith(_CELLWISE_MARK)
+
+
 def jumps_in_space(expr: Expr) -> bool:
     """Tell whether a value may differ on the two sides of a facet."""
-    own = expr.name.startswith(_CELLWISE_MARK) or expr.op in JUMPING
+    own = is_cellwise(expr.name) or expr.op in JUMPING
     return expr.in_space and (own or any(map(jumps_in_space, expr.args)))
 
 
@@ -46,6 +50,7 @@ class FieldTable:
     mesh: Mesh
     nodal: dict[str, Floats] = field(default_factory=dict)
     cellwise: dict[str, Floats] = field(default_factory=dict)
+    derived: dict[str, Expr] = field(default_factory=dict)
     bases: dict[str, tuple[InterpolationBasis, int]] = field(default_factory=dict)
     tabled: dict[str, tuple[ControlTable, Mask, int]] = field(default_factory=dict)
 
@@ -56,6 +61,11 @@ class FieldTable:
     def add_cellwise(self, name: str, values: Floats) -> Expr:
         self.cellwise[_CELLWISE_MARK + name] = values
         return symbol(_CELLWISE_MARK + name)
+
+    def add_derived(self, name: str, expression: Expr) -> Expr:
+        """Let one symbol stand for a long expression of other fields."""
+        self.derived[FIELD_MARK + name] = expression
+        return symbol(FIELD_MARK + name)
 
     def add_indicator(self, cells: Mask) -> Expr:
         return self.add_cellwise(str(len(self.cellwise)), cells.astype(float))
@@ -105,6 +115,9 @@ class FieldEvaluator:
             return points.interpolate(mesh.points[:, COORDINATES.index(name)])
         if name in fields.cellwise:
             return fields.cellwise[name][points.cells] if axis is None else np.zeros(len(points))
+        if name in fields.derived:
+            expr = fields.derived[name]
+            return self(expr if axis is None else derivative(expr, axis))
         if name in fields.bases:
             basis, index = fields.bases[name]
             return self._basis_values(basis, axis)[index]  # type: ignore[no-any-return]

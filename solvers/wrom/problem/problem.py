@@ -1,14 +1,15 @@
 """This module holds a control problem as frozen data, which `reading.build` makes from a job."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from wrom.algebra.expression import ONE, STATE, Expr
+from wrom.algebra.expression import ONE, STATE, TIME, Expr
 from wrom.base.arrays import Floats, Mask
 from wrom.mesh.cell_points import CellPoints
+from wrom.mesh.curves import Curve
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.online.amplitudes import Schedule
@@ -18,7 +19,14 @@ from wrom.problem.geometry import Geometry, Placement
 from wrom.problem.interpolation import Approximation
 from wrom.problem.statement import Boundary, Equation, Observation
 from wrom.problem.time import TimeGrid
-from wrom.problem.values import Coefficient, Support, positions_of, simplices_of
+from wrom.problem.values import (
+    Coefficient,
+    Condition,
+    Support,
+    positions_of,
+    probes_of,
+    simplices_of,
+)
 from wrom.sampling.space import ParameterSpace
 
 
@@ -30,7 +38,7 @@ class Output:
     where: Support | CellPoints
     weight: Coefficient
     step_weights: Floats
-    misplaced: Callable[[], Floats]  # as `Problem.misplaced`, for this output's place
+    conditions: Sequence[Condition]  # that pick its place
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +63,9 @@ class Problem:
     variance_kept: Mapping[str, float]  # by random field
     mesh_fields: Mapping[str, Floats]  # what a refined mesh must hold for this to stay one problem
     used_tags: frozenset[str]  # the mesh tags of any place but the outputs'
-    #: This gives, by cell, the relative error in the size of a place whose edge cuts that cell.
-    misplaced: Callable[[], Floats]
+    conditions: Sequence[Condition]  # that pick those places
+    curves: Sequence[Curve]
+    fineness: float | None  # the relative error that refinement first aims at, if there is any
 
     @property
     def alpha(self) -> Expr:
@@ -73,6 +82,21 @@ class Problem:
 
     def alphas(self, points: Floats) -> Floats:
         return self.space.table([self.alpha], points)[:, 0]
+
+    def feedback_rate(self, points: Floats) -> Floats:
+        """Return √(weight/α) by point: the reaction as which a free source answers a misfit."""
+        rates = np.zeros(len(points))
+        if not self.control.optimizes or isinstance(self.control.where, Facets):
+            return rates
+        given = self.space.named(points) | {TIME: self.time.times[:1]}
+        for each in (k for k in self.observations if isinstance(k.where, np.ndarray)):
+            evaluator = self.fields.at(probes_of(each.where, self.mesh).thinned(500))
+            weights = np.atleast_2d(evaluator(each.weight.expression, given)).max(axis=1)
+            if each.final:  # it then acts over a time α/weight
+                rates = np.maximum(rates, weights / self.alphas(points))
+            else:
+                rates = np.maximum(rates, np.sqrt(weights.clip(min=0) / self.alphas(points)))
+        return rates
 
     def data(self) -> Iterator[tuple[Coefficient, Support | CellPoints]]:
         """Give each coefficient but the outputs' weights, with the place where it is used."""

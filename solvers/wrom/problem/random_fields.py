@@ -1,5 +1,8 @@
 """This module computes truncated Karhunen-Loève expansions, by Nyström's method."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from hashlib import sha256
 from itertools import pairwise
 
 import numpy as np
@@ -17,25 +20,50 @@ _SMOOTHNESS = 1.5
 _SPARE_TERMS = 12  # so that a repeated eigenvalue at the cut is found whole
 
 
-def karhunen_loeve(mesh: Mesh, field: RandomField) -> Floats:
-    """Return the modes √λ_k e_k (terms, vertices). The field is its mean plus Σ ξ_k √λ_k e_k.
+@dataclass(frozen=True)
+class Expansion:
+    """An expansion gives a field's modes √λ_k e_k anywhere, from its covariance with `centres`."""
 
-    Each ξ_k has mean 0 and variance 1. The call is not collective: all ranks find the same modes.
+    field: RandomField
+    centres: Floats
+    extension: Floats  # (centres, terms)
+    values: Floats  # the λ_k
+
+    @classmethod
+    def by_rule(cls, field: RandomField, centres: Floats, weights: Floats) -> "Expansion":
+        """Expand the field by a quadrature rule. All ranks find the same, each alone."""
+        roots = np.sqrt(weights)
+        matrix = roots[:, None] * _covariance(field, centres, centres) * roots
+        wanted = min(field.terms + _SPARE_TERMS, len(centres))
+        values, vectors = eigenpairs(MPI.COMM_SELF, matrix, wanted, prefix="kl_", leading_only=True)
+        usable = np.count_nonzero(values > 1e-12 * values[0])
+        if usable < field.terms:
+            raise InputError(f"on this mesh the field has only {usable} terms above round-off")
+        vectors = _canonical(values[: len(vectors)], vectors)[: field.terms]
+        values = values[: field.terms]
+        return cls(field, centres, (vectors * roots / np.sqrt(values)[:, None]).T, values)
+
+    def __call__(self, points: Floats) -> Floats:
+        """Return the modes (points, terms)."""
+        chunks = np.array_split(points, 1 + len(points) // 2000)
+        return np.vstack(
+            [_covariance(self.field, k, self.centres) @ self.extension for k in chunks]
+        )
+
+
+def karhunen_loeve(mesh: Mesh, field: RandomField) -> Floats:
+    """Return the modes (terms, vertices) that the mesh's own vertices give.
+
+    The field is its mean plus Σ ξ_k √λ_k e_k, where each ξ_k has mean 0 and variance 1.
     """
-    centres, weights = _quadrature(mesh)
-    roots = np.sqrt(weights)
-    matrix = roots[:, None] * _covariance(field, centres, centres) * roots
-    wanted = min(field.terms + _SPARE_TERMS, len(centres))
-    values, vectors = eigenpairs(MPI.COMM_SELF, matrix, wanted, prefix="kl_", leading_only=True)
-    usable = np.count_nonzero(values > 1e-12 * values[0])
-    if usable < field.terms:
-        raise InputError(f"on this mesh the field has only {usable} terms above round-off")
-    vectors = _canonical(values[: len(vectors)], vectors)[: field.terms]
-    values = values[: field.terms]
-    extension = (vectors * roots / np.sqrt(values)[:, None]).T
-    chunks = np.array_split(mesh.points, 1 + len(mesh.points) // 2000)
-    modes = np.vstack([_covariance(field, chunk, centres) @ extension for chunk in chunks])
-    return np.ascontiguousarray(modes.T)
+    return np.ascontiguousarray(Expansion.by_rule(field, *_quadrature(mesh))(mesh.points).T)
+
+
+def mode_names(coefficients: Sequence[str], field: RandomField) -> list[str]:
+    """Return the names under which a refined mesh keeps the modes."""
+    described = field.model_dump(exclude={"mean", "distribution", "cut"}, exclude_none=True)
+    law = sha256(repr(described).encode()).hexdigest()[:8]
+    return [f"{each}_mode_{law}" for each in coefficients]
 
 
 def variance_kept(mesh: Mesh, field: RandomField, modes: Floats) -> float:

@@ -1,6 +1,6 @@
 """This module defines a job's values and places, as a problem holds them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
@@ -37,6 +37,18 @@ class Coefficient:
         """Return the coefficient's symbol in forms, or the number 0 if it vanishes."""
         name = sha256(self.key.encode() + self.expression.key + self.remainder.key).hexdigest()
         return symbol(COEFFICIENT + name) if self.terms or self.remainder != ZERO else ZERO
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A condition picks a place. A refined mesh that holds its `tags` has the very same place."""
+
+    text: str
+    expression: Expr
+    on_facets: bool
+    tags: Mapping[
+        str, Indices
+    ]  # its cells, or the facets on which each side of it equals the other
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,16 @@ from wrom.mesh.box import box_mesh
 from wrom.mesh.cell_points import CellPoints, probing
 from wrom.mesh.files import read_mesh
 from wrom.mesh.mesh import Facets, Mesh
+from wrom.mesh.subdivision import Subdivision
 from wrom.problem.checks import check_problem
+from wrom.problem.features import Cutter
+from wrom.problem.fields import FieldTable
 from wrom.problem.geometry import Geometry, build_geometry
 from wrom.problem.problem import Problem
 from wrom.problem.statement import Boundary
-from wrom.problem.values import Coefficient, Support
+from wrom.problem.values import Coefficient, Condition, Support
 from wrom.reading.control import LeftOf, read_control, read_observations
+from wrom.reading.curves import read_curves
 from wrom.reading.equation import EquationReader, range_of
 from wrom.reading.outputs import read_outputs
 from wrom.reading.parameters import parameter_space
@@ -32,20 +36,43 @@ from wrom.schemes.choice import scheme_of
 
 def build_problem(job: Job, mesh: Mesh | None = None) -> Problem:
     """Build the problem, on `mesh` if given, or raise an `InputError` naming the file and key."""
+    tried: set[Expr] = set()
     with located(job.path):
-        return _build(job, mesh)
+        mesh = mesh or _mesh(job)
+        while True:
+            thin: list[Condition] = []
+            try:
+                return _build(job, mesh, thin)
+            except InputError:
+                # Under a tolerance, a place may be too thin to hold the centre of any cell as yet.
+                if not (job.tables.accuracy.asked_by and thin) or thin[0].expression in tried:
+                    raise
+            tried.add(thin[0].expression)
+            mesh = _cut_to(mesh, thin[0], job.tables.accuracy.fineness)
 
 
-def _build(job: Job, given: Mesh | None) -> Problem:
+def _cut_to(mesh: Mesh, condition: Condition, fineness: float) -> Mesh:
+    if not condition.expression.symbols <= set(COORDINATES):
+        return mesh
+    cutter = Cutter(Subdivision.of(mesh), FieldTable(mesh))
+    cutter.keep("outer", mesh.facets[0].vertices[mesh.exterior])
+    cutter.follow(condition.expression, fineness, "outer" * condition.on_facets)
+    return replace(cutter.result().mesh(), remarks=mesh.remarks, arcs=mesh.arcs)
+
+
+def _build(job: Job, mesh: Mesh, empty: list[Condition]) -> Problem:
+    """Build the problem. If a place is empty, its condition joins that list before the error."""
     tables = job.tables
-    space, mesh = parameter_space(tables), given or _mesh(job)
+    space = parameter_space(tables)
     scheme = scheme_of(tables, mesh)
     time = read_time(tables.time, scheme.time_rule)
     values = ValueReader(mesh, space, time, tables)
+    values.places.empty = empty
     variance_kept = {}
     for name, field in tables.random_fields.items():
         with located(f"random_fields.{name}"):
-            variance_kept[name] = values.add_random_field(name, field)
+            refined = bool(tables.accuracy.asked_by)
+            variance_kept[name] = values.add_random_field(name, field, refined=refined)
     inside = probing(np.arange(len(mesh.cells)), mesh.cells)
     dirichlet = list(_dirichlet(tables, values, scheme.dirichlet))
     control = read_control(job, values, _left_of(dirichlet, scheme.dirichlet, mesh))
@@ -72,6 +99,7 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         )
     neumann = _fluxes("neumann", tables.neumann, reader, left_of)
     robin = _fluxes("robin", tables.robin, reader, left_of)
+    curves = read_curves(tables, values)
     problem = Problem(
         mesh=mesh,
         space=space,
@@ -85,8 +113,10 @@ def _build(job: Job, given: Mesh | None) -> Problem:
         typical_state=reader.typical_state,
         control=control,
         observations=observations,
+        conditions=tuple(values.places.conditions),  # all but the outputs' are read by now
         used_tags=frozenset(values.places.used_tags),
-        misplaced=values.places.misplaced(),  # all but the outputs' places are read by now
+        curves=curves,
+        fineness=tables.accuracy.fineness if tables.accuracy.asked_by else None,
         outputs={},
         remarks=values.remarks,
         approximations=values.approximations,

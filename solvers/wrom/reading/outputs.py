@@ -48,6 +48,7 @@ def read_outputs(tables: schema.Tables, values: ValueReader, problem: Problem) -
             raise InputError(f"{key}: the name {name!r} is taken or empty")
         if control.optimizes and control.amplitude_count and name == AMPLITUDES:
             raise InputError(f"{key}: the name {name!r} is taken by the actuators")
+        known = len(values.places.conditions)
         support = read_support(key, table, values)
         with located(key):
             if table.field == "adjoint" and not has_adjoint:
@@ -63,7 +64,8 @@ def read_outputs(tables: schema.Tables, values: ValueReader, problem: Problem) -
                 step_weights /= step_weights.sum()
         where = read_place(key, table, support, mesh)
         weight = values.read(f"{key}.weight", table.weight, probes_of(where, mesh), timed=True)
-        outputs[name] = Output(table.field, where, weight, step_weights, values.places.misplaced())
+        conditions = values.places.conditions[known:]
+        outputs[name] = Output(table.field, where, weight, step_weights, conditions)
     return outputs
 
 

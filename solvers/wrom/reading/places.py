@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +13,11 @@ from wrom.algebra.parser import parse
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError, unknown
 from wrom.job.schema import Place
-from wrom.mesh.cell_points import in_simplices, net_shares
-from wrom.mesh.dofmap import lattice
-from wrom.mesh.mesh import simplex_measures
+from wrom.mesh.cell_points import in_simplices
 from wrom.mesh.rounding import Rounding
-from wrom.mesh.tags import find_key
+from wrom.mesh.tags import OWN_TAG, find_key
 from wrom.problem.fields import FieldTable
+from wrom.problem.values import Condition
 
 # Two values are equal on a facet if they differ by this fraction of the change across its cell,
 # which allows for coordinates saved with six digits.
@@ -39,7 +38,8 @@ class PlaceResolver:
     def __init__(self, fields: FieldTable, names: Mapping[str, Expr]) -> None:
         self._fields, self._mesh, self._names = fields, fields.mesh, names
         self.used_tags: set[str] = set()
-        self._conditions: list[tuple[Expr, Indices, Indices, Mask]] = []
+        self.conditions: list[Condition] = []
+        self.empty: list[Condition] = []  # the one that was refused, as nothing meets it
 
     def cells(self, place: Place) -> Mask:
         """Mark the cells of a place. A condition picks the cells whose centres meet it."""
@@ -79,34 +79,6 @@ class PlaceResolver:
                 found.append(mesh.exterior[met])
         return np.unique(np.concatenate(found))
 
-    def misplaced(self) -> Callable[[], Floats]:
-        """Return a function for the relative error, by cell, in the size of the worst place.
-
-        Only places read since the last call count. The error lies in the cells that an edge cuts.
-        """
-        conditions, self._conditions = self._conditions, []
-
-        def by_cell() -> Floats:
-            worst = np.zeros(len(self._mesh.cells))
-            for condition, cells, vertices, chosen in conditions:
-                sizes = simplex_measures(self._mesh.points[vertices])
-                wrong = sizes * (chosen - self._share_meeting(condition, cells, vertices, chosen))
-                shares = net_shares(wrong / sizes[chosen].sum(), cells, len(worst))
-                worst = max(worst, shares, key=np.sum)
-            return worst
-
-        return by_cell
-
-    def _share_meeting(
-        self, condition: Expr, cells: Indices, vertices: Indices, chosen: Mask
-    ) -> Floats:
-        corners, shares = vertices.shape[1], chosen * 1.0
-        centre = 1 / corners
-        few, many = ((lattice(corners, k) / k - centre) * 0.99 + centre for k in (2, 8))
-        cut = (self._holds(condition, cells, vertices, few) != chosen[:, None]).any(axis=1)
-        shares[cut] = self._holds(condition, cells[cut], vertices[cut], many).mean(axis=1)
-        return np.asarray(shares, dtype=float)
-
     @staticmethod
     def _items(place: Place) -> list[int | str]:
         items = place if isinstance(place, list) else [place]
@@ -120,29 +92,37 @@ class PlaceResolver:
         if text == "all":
             return np.ones(len(cells), dtype=bool)
         if not re.search(r"[<>=]", text):
+            tags = {tag: held for tag, held in tags.items() if not tag.startswith(OWN_TAG)}
             advice = "" if tags else _NO_TAGS + _NO_ZERO * (text == "0")
             raise InputError(f"{unknown(f'{kind} tag', text, [*tags, 'all'])}{advice}")
-        condition, corners = parse(text, self._names), vertices.shape[1]
-        [chosen] = self._holds(condition, cells, vertices, np.full((1, corners), 1 / corners)).T
-        self._conditions.append((condition, cells, vertices, chosen))
+        condition, kept = parse(text, self._names), dict[str, Indices]()
+        if kind == "cell" and (tag := _tag_of(condition)) in tags:
+            chosen = np.isin(cells, tags[tag])
+        else:
+            chosen = self._holds(condition, cells, vertices, kept)
+        kept = {_tag_of(condition): cells[chosen]} if kind == "cell" else kept
+        self.conditions.append(Condition(text, condition, kind != "cell", kept))
         if not chosen.any():
             low, high = self._mesh.points.min(axis=0), self._mesh.points.max(axis=0)
             spans = " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(low, high, strict=True))
             what = "cell" if kind == "cell" else "boundary facet"
             cause = f"no {what} meets {text!r}; the mesh spans {spans}"
+            self.empty.append(self.conditions[-1])
             raise InputError(f"the place is empty: {cause}")
         return np.asarray(chosen)
 
-    def _holds(self, condition: Expr, cells: Indices, vertices: Indices, at: Floats) -> Mask:
-        """Mark where a condition holds (simplices, points), at barycentric coordinates `at`."""
+    def _holds(
+        self, condition: Expr, cells: Indices, vertices: Indices, kept: dict[str, Indices]
+    ) -> Mask:
+        """Mark the simplices where a condition holds. `kept` gains the facets of each equality."""
         if condition.op in LOGIC:
-            parts = [self._holds(part, cells, vertices, at) for part in condition.args]
+            parts = [self._holds(part, cells, vertices, kept) for part in condition.args]
             return np.asarray(LOGIC[condition.op](*parts))
         if condition.is_number:
-            return np.full((len(cells), len(at)), bool(condition.value))
+            return np.full(len(cells), bool(condition.value))
         if condition.op not in COMPARISONS:
             raise InputError("expected comparisons, joined by 'and', 'or' and 'not'")
-        gap = condition.args[0] - condition.args[1]
+        gap, mesh, corners = condition.args[0] - condition.args[1], self._mesh, vertices.shape[1]
         if gap.parameters or gap.in_time:
             raise InputError("a place cannot depend on the parameters or on time")
 
@@ -150,19 +130,22 @@ class PlaceResolver:
             cell_points = in_simplices(cells, simplices, barycentric)
             return self._fields.at(cell_points)(gap).reshape(len(cells), len(barycentric))
 
-        inside = gap_at(vertices, at)
-        on_cell = gap_at(self._mesh.cells[cells], np.eye(self._mesh.dimension + 1))
-        on_own = gap_at(vertices, np.eye(vertices.shape[1]))
-        across_cell = np.ptp(on_cell, axis=1, keepdims=True)
+        [inside] = gap_at(vertices, np.full((1, corners), 1 / corners)).T
+        on_cell = gap_at(mesh.cells[cells], np.eye(mesh.dimension + 1))
+        on_own, across_cell = gap_at(vertices, np.eye(corners)), np.ptp(on_cell, axis=1)
         allowed = _EQUAL_WITHIN * across_cell
-        if vertices.shape[1] == self._mesh.dimension:
+        if on_facets := corners == mesh.dimension:
             # Far from the origin, rounding moves a wall by more. A facet across it stays unequal.
-            along = np.ptp(on_own, axis=1, keepdims=True) <= across_cell / 2
+            along = np.ptp(on_own, axis=1) <= across_cell / 2
             allowed = np.fmax(allowed, along * self._rounding_of(on_cell, cells, vertices))
         # Equality is judged at the vertices, as a curved wall passes by the facets' centres.
-        equal = np.abs(on_own).max(axis=1, keepdims=True) <= allowed
+        equal = np.abs(on_own).max(axis=1) <= allowed
+        if on_facets and (tag := _tag_of(gap)) in mesh.facet_tags:
+            equal = np.isin(mesh.exterior, mesh.find_facets(mesh.facet_tags[tag]))
+        if equal.any():
+            kept[_tag_of(gap)] = vertices[equal]
         if condition.op in ("==", "!="):
-            return np.asarray(np.broadcast_to(equal == (condition.op == "=="), inside.shape))
+            return np.asarray(equal == (condition.op == "=="))
         inside = np.where(equal | (np.abs(inside) < 1e-9 * across_cell), 0, inside)
         return np.asarray(COMPARISONS[condition.op](inside, 0))
 
@@ -170,8 +153,12 @@ class PlaceResolver:
         """Bound how far rounded coordinates move a function on facets, given on their cells."""
         slopes = np.einsum("ck,ckd->cd", on_cell, self._mesh.hat_gradients(cells))
         errors = self._rounding.errors(self._mesh.points[vertices])
-        return np.asarray(np.vecdot(np.abs(slopes), errors)[:, None])
+        return np.asarray(np.vecdot(np.abs(slopes), errors))
 
     @cached_property
     def _rounding(self) -> Rounding:
         return Rounding.of(self._mesh)
+
+
+def _tag_of(expression: Expr) -> str:
+    return f"{OWN_TAG}{expression.key.hex()[:12]}"

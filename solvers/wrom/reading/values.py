@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from hashlib import sha256
 
 import numpy as np
 
@@ -22,15 +21,17 @@ from wrom.algebra.expression import (
 )
 from wrom.algebra.parser import NAME, RESERVED, parse
 from wrom.algebra.tape import Tape
+from wrom.base.arrays import Floats
 from wrom.errors import InputError, located
 from wrom.job import schema
-from wrom.mesh.cell_points import CellPoints
+from wrom.mesh.cell_points import CellPoints, at_vertices
 from wrom.mesh.mesh import Mesh, format_point
 from wrom.mesh.polynomials import field_names, polynomials
 from wrom.problem.checks import check_finite
 from wrom.problem.fields import FieldTable
 from wrom.problem.interpolation import Approximation, Interpolator, NotAffineError
-from wrom.problem.random_fields import karhunen_loeve, variance_kept
+from wrom.problem.random_fields import karhunen_loeve, mode_names, variance_kept
+from wrom.problem.resolved_fields import is_resolved, resolved_expansion
 from wrom.problem.state_name import OF_THE_MESH, STATE_NAME, state_name
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient
@@ -67,23 +68,51 @@ class ValueReader:
         symbols = {name: symbol(name) for name in (*coordinates, *self.space.names)}
         return parse(value, self.constants | symbols)
 
-    def add_random_field(self, name: str, field: schema.RandomField) -> float:
-        """Make `name` stand for the field's expansion. Return the fraction of variance kept."""
+    def add_random_field(self, name: str, field: schema.RandomField, *, refined: bool) -> float:
+        """Make `name` stand for the field's expansion. Return the fraction of variance kept.
+
+        If the mesh is to be `refined`, that is the fraction of the modes that it will then get.
+        """
         mean, mesh = parse(field.mean, self.names), self.mesh
         coefficients = coefficient_names(name, field.terms)
-        # A refined mesh keeps the modes of the one that it came from, under these names.
-        described = field.model_dump(exclude={"mean", "distribution", "cut"}, exclude_none=True)
-        law = sha256(repr(described).encode()).hexdigest()[:8]
-        kept = [f"{each}_mode_{law}" for each in coefficients]
-        if not all(each in mesh.fields for each in kept):
-            modes = karhunen_loeve(mesh, field)[:, :, None]
-            self.mesh_fields |= dict(zip(kept, modes, strict=True))
-        modes = np.array([self.mesh_fields[each][:, 0] for each in kept])
+        kept, symbols = mode_names(coefficients, field), [f"mode {each}" for each in coefficients]
+        if all(each in self.names and each not in mesh.fields for each in kept):
+            modes = [*map(self.fields.add_derived, symbols, (self.names[each] for each in kept))]
+            at_vertex = self.fields.at(at_vertices(mesh, np.arange(len(mesh.points))))
+            share = variance_kept(mesh, field, np.array([*map(at_vertex, modes)]))
+        else:
+            if not all(each in mesh.fields for each in kept):
+                found = self._first_modes(name, field, refined=refined)
+                self.mesh_fields |= dict(zip(kept, found[:, :, None], strict=True))
+            found = np.array([self.mesh_fields[each][:, 0] for each in kept])
+            modes = [*map(self.fields.add_nodal, symbols, found)]
+            share = variance_kept(mesh, field, found)
+            if refined:
+                share = resolved_expansion(mesh, field).values.sum() / mesh.volumes.sum()
+                share /= field.variance
         self.names[name] = mean + add(
-            symbol(coefficient) * self.fields.add_nodal(f"mode {coefficient}", mode)
-            for coefficient, mode in zip(coefficients, modes, strict=True)
+            symbol(k) * v for k, v in zip(coefficients, modes, strict=True)
         )
-        return variance_kept(mesh, field, modes)
+        return float(share)
+
+    def _first_modes(self, name: str, field: schema.RandomField, *, refined: bool) -> Floats:
+        mesh, key = self.mesh, f"random_fields.{name}"
+        if not refined:
+            if np.average(mesh.diameters, weights=mesh.volumes) > 2 * field.correlation_length:
+                self.remarks.append(
+                    f"{key}: the cells are far longer than the correlation length, so the modes "
+                    "and their variance are wrong; refine the mesh, or state accuracy.tolerance"
+                )
+            return karhunen_loeve(mesh, field)
+        if not is_resolved(mesh, field):
+            self.remarks.append(
+                f"{key}: the correlation length is too short beside the domain for wrom to resolve "
+                "it, so the modes' variance is too high"
+            )
+        try:
+            return karhunen_loeve(mesh, field)
+        except InputError:  # the mesh has too few vertices as yet
+            return resolved_expansion(mesh, field)(mesh.points).T
 
     def parsed(
         self,

@@ -1,30 +1,24 @@
 """This module judges whether a reduced model's quantities are near enough to full-order ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from wrom.base.arrays import Floats
-from wrom.online.accuracy import error_factor, quantity_errors
 from wrom.online.system import ReducedSystem, TruncatedSystem
-from wrom.sampling.rules import PROBE_STREAM
-from wrom.sampling.space import ParameterSpace
+from wrom.reduction.quantity_errors import Truths, error_factor
 
-_FRESH_POINTS = 400
-#: This is a seed, a stream that no job's own points use, and a part that the probes do not use.
-_FRESH_SEED = (0, PROBE_STREAM, 1)
 _AMPLE = 0.03  # the share of the allowed error below which modes are dropped
 _LADDER = 0.88  # the ratio from one number of modes that is tried to the next
 
 
 @dataclass(frozen=True)
 class TruncationCriterion:
-    """A `TruncationCriterion` picks the number of modes that meets an `allowed` relative error."""
+    """A `TruncationCriterion` picks the number of modes that uses an `allowed` share of a tolerance."""
 
-    space: ParameterSpace
-    points: Floats
-    values: Mapping[str, Floats]  # the full-order quantities at the test `points`
+    truths: Truths
+    fresh: Floats  # many points at which the error is only estimated
     of: Sequence[str]
     allowed: float
 
@@ -44,9 +38,9 @@ class TruncationCriterion:
 
     def error(self, solver: TruncatedSystem) -> float:
         """Return the largest error at the test points, or as estimated at many fresh points."""
-        tested = solver.solve(self.points)
-        errors = quantity_errors(tested.values, self.values)
-        fresh = solver.solve(self.space.draw(_FRESH_POINTS, *_FRESH_SEED)).indicator.max()
+        tested = solver.solve(self.truths.points)
+        errors = self.truths.used(self.truths.errors(solver, tested))
+        fresh = solver.solve(self.fresh).indicator.max(initial=0)
         estimated = [error_factor(tested.indicator, errors[name]) * fresh for name in self.of]
         measured = [errors[name].max() for name in self.of]
-        return float(np.nan_to_num(np.max(estimated + measured), nan=np.inf))
+        return float(np.nan_to_num(np.max(estimated + measured), nan=np.inf, posinf=np.inf))

@@ -19,26 +19,35 @@ def extended(
     seed: int,
     residuals: Callable[[Floats], Floats],
 ) -> TrainingSet:
-    """Add `count` points to the training set. `residuals` sketches the model's as (points, rows).
-
-    A round's points are solved together, so they must not all mend the same fault: each choice
-    takes its residual's direction out of the others', as in a pivoted QR factorisation.
-    """
+    """Add `count` points to the training set. `residuals` sketches the model's as (points, rows)."""
     wanted = max(_LEAST_CANDIDATES, _CANDIDATES_PER_SAMPLE * (len(training.points) + count))
     candidates = training_set(GREEDY, space, wanted, seed)
     # Errors count as ∫ error² ρ. A weight is ρ^(2/3), up to a constant.
     scales = (candidates.weights / candidates.weights.max()) ** 0.75
-    left = np.nan_to_num(residuals(candidates.points), nan=1.0).clip(-1e3, 1e3) * scales[:, None]
+    chosen = worst(candidates.points, training.points, count, residuals(candidates.points), scales)
+    points = np.vstack([training.points, candidates.points[chosen]])
+    return TrainingSet(GREEDY, points, np.append(training.weights, candidates.weights[chosen]))
+
+
+def worst(
+    candidates: Floats, taken: Floats, count: int, residuals: Floats, scales: Floats | None = None
+) -> list[int]:
+    """Choose the candidates with the largest residuals, but none that is `taken`.
+
+    A round's points are solved together, so they must not all mend the same fault: each choice
+    takes its residual's direction out of the others', as in a pivoted QR factorisation.
+    """
+    left = np.nan_to_num(residuals, nan=1.0).clip(-1e3, 1e3)
+    left = left if scales is None else left * scales[:, None]
     floor = _LEFT_OF_A_NEIGHBOUR * np.linalg.norm(left, axis=1)
-    taken = {row.tobytes() for row in training.points}
-    free = np.array([row.tobytes() not in taken for row in candidates.points])
+    known = {row.tobytes() for row in taken}
+    free = np.array([row.tobytes() not in known for row in candidates])
     chosen = []
-    for _ in range(count):
+    for _ in range(min(count, free.sum())):
         lengths = np.linalg.norm(left, axis=1)
         best = int(np.argmax(np.where(free, np.hypot(lengths, floor), -1)))
         direction = left[best] / (lengths[best] or 1)
         left -= np.outer(left @ direction, direction)
         free[best] = False
         chosen.append(best)
-    points = np.vstack([training.points, candidates.points[chosen]])
-    return TrainingSet(GREEDY, points, np.append(training.weights, candidates.weights[chosen]))
+    return chosen

@@ -61,14 +61,32 @@ class ParameterSpace:
             points[:, k] = law.quantile(unit_points[:, k])
         return points
 
+    @property
+    def wide(self) -> Mask:
+        """Mark the ranges over a decade, on which distances are taken logarithmically."""
+        return np.asarray((self.low > 0) & (self.high > 10 * self.low))
+
     def scaled(self, points: Floats) -> Floats:
-        """Map points to the unit box for distances, logarithmically on ranges over a decade."""
-        wide = (self.low > 0) & (self.high > 10 * self.low)
-        low, high, points = (
-            np.where(wide, np.log(np.maximum(each, 1e-300)), each)
-            for each in (self.low, self.high, points)
-        )
+        """Map points to the unit box for distances."""
+        low, high, points = map(self._logarithms, (self.low, self.high, points))
         return np.asarray((points - low) / (high - low))
+
+    def unscaled(self, unit_points: Floats) -> Floats:
+        low, high = map(self._logarithms, (self.low, self.high))
+        found = low + unit_points * (high - low)
+        return np.where(self.wide, np.exp(found * self.wide), found).clip(self.low, self.high)
+
+    def are_nearer(self, points: Floats, these: Floats, those: Floats) -> Mask:
+        """Mark the points that lie nearer to one of `these` than to any of `those`."""
+        from scipy.spatial import KDTree
+
+        if not len(these):
+            return np.zeros(len(points), dtype=bool)
+        tree = KDTree(self.scaled(np.vstack([these, those])))
+        return np.asarray(tree.query(self.scaled(points))[1] < len(these))
+
+    def _logarithms(self, points: Floats) -> Floats:
+        return np.where(self.wide, np.log(np.maximum(points, 1e-300)), points)
 
     def draw(self, count: int, *seed: int) -> Floats:
         """Draw random points. A larger count extends a smaller, so stored solves stay useful."""
@@ -96,7 +114,7 @@ class ParameterSpace:
         faces[:] = np.where(random.random(faces.shape) < 0.5, faces.round(), faces)
         u[0] = 0.5
         points = self.uniform().quantile(u)
-        for k in np.flatnonzero((self.low > 0) & (self.high > 10 * self.low)):
+        for k in np.flatnonzero(self.wide):
             by_decade = self.low[k] * (self.high[k] / self.low[k]) ** u[1::2, k]
             points[1::2, k] = np.minimum(by_decade, self.high[k])
         return points if len(self) else points[:1]

@@ -13,7 +13,7 @@ from wrom.schemes.paper import paper_scheme
 def scheme_of(tables: schema.Tables, mesh: Mesh | None = None) -> Scheme:
     """Return the named scheme, or the paper's if it serves. A `mesh` field may shadow `state`."""
     degree, named = tables.discretization.degree, tables.discretization.scheme
-    asked = ["accuracy.tolerance"] * (tables.accuracy.tolerance is not None)
+    asked = [key] if (key := tables.accuracy.asked_by) else []
     asked += ["discretization.degree"] * (degree is not None and (named, degree) != ("paper", 1))
     asked += tables.keys_beyond_the_paper() + state_name(tables, mesh).keys
     asked += ["equation.reaction"] * uses(tables.equation.model_dump()["reaction"], {TIME})

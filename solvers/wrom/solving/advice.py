@@ -1,7 +1,12 @@
 """This module warns of problems that can be solved, but are probably not what was meant."""
 
+from collections.abc import Iterator
+from math import degrees
+
 from wrom.base.arrays import Floats
 from wrom.fem.scheme import Scheme
+from wrom.mesh.curves import coarsest_bend
+from wrom.mesh.mesh import format_point
 from wrom.problem.flow import peclet_numbers
 from wrom.problem.problem import Problem
 
@@ -9,7 +14,7 @@ from wrom.problem.problem import Problem
 def warnings_for(problem: Problem, scheme: Scheme, point: Floats | None = None) -> list[str]:
     """Return the warnings for one parameter `point`, or for the whole parameter box."""
     points = problem.space.box_sample(64) if point is None else point[None]
-    remarks = [*problem.mesh.remarks, *problem.remarks]
+    remarks = [*problem.mesh.remarks, *problem.remarks, *_on_curves(problem)]
     if unused := _unused(problem):
         named = f"parameters {', '.join(unused)} are" if unused[1:] else f"parameter {unused[0]} is"
         remarks.append(f"the {named} used nowhere")
@@ -26,6 +31,22 @@ def warnings_for(problem: Problem, scheme: Scheme, point: Floats | None = None) 
                 "expect oscillations without SUPG"
             )
     return remarks + scheme.advice(problem, scheme, points)
+
+
+def _on_curves(problem: Problem) -> Iterator[str]:
+    if problem.fineness is None:
+        if problem.curves:
+            yield (
+                "the mesh's edges stay straight: only accuracy.tolerance refines them onto a "
+                "[[curve]], or onto the curves of a mesh of a higher order"
+            )
+    # A chord that turns by the angle θ is θ²/8 of the radius from its arc.
+    elif bend := coarsest_bend(problem.mesh, problem.curves, problem.fineness**0.5):
+        yield (
+            f"the wall near {format_point(bend[0])} looks like a coarse polygon for a curve, as it "
+            f"turns by {degrees(bend[1]):.2g}° from one facet to the next. The tolerance holds "
+            "for the polygon; for the curve, give [[curve]] or a mesh of the second order"
+        )
 
 
 def _unused(problem: Problem) -> list[str]:

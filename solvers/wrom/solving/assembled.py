@@ -75,6 +75,13 @@ class AssembledJob:
         job, mesh = self.job.with_steps(steps), mesh or self.problem.mesh_with_fields()
         return AssembledJob(job, self.comm, self.scheme, mesh, reaching=self._reaching)
 
+    def on(self, mesh: Mesh | None = None, edges: Floats | None = None) -> "AssembledJob":
+        """Return the job on another mesh, or with steps between other `edges`."""
+        job, mesh = self.job, mesh or self.problem.mesh_with_fields()
+        if edges is not None and len(edges) != self.problem.time.steps + 1:
+            job = job.with_instants(edges[1:].tolist())
+        return AssembledJob(job, self.comm, self.scheme, mesh, reaching=self._reaching)
+
     def with_scheme(self, scheme: Scheme) -> "AssembledJob":
         mesh = self.problem.mesh_with_fields()
         return AssembledJob(self.job, self.comm, scheme, mesh, reaching=self._reaching)

@@ -89,7 +89,6 @@ def execute(arguments: Namespace) -> Outcome:
         ]
     if goal:
         data["tolerance"] = goal.tolerance
-        asked = f"{goal.tolerance:g} on {', '.join(goal.of)}"
-        rows.append(("tolerance", f"{asked}: refinement will raise the sizes above, as it needs"))
+        rows.append(("tolerance", f"{goal}: refinement will raise the sizes above, as it needs"))
     rows += [("warning", remark) for remark in data["warnings"]]
     return Outcome(data, f"{job.path} is valid\n{table([], rows)}")

@@ -10,7 +10,7 @@ import numpy as np
 from wrom.errors import InputError, located
 from wrom.online.file import find_model, read_model
 from wrom.online.model import TrainedModel
-from wrom.online.names import AMPLITUDES, COST_ERROR, DOUBTFUL, ESTIMATE
+from wrom.online.names import AMPLITUDES, DOUBTFUL, ESTIMATE, FIELD_GOALS, error_key
 from wrom.sampling.tables import read_points
 from wrom_hpc.cli import values
 from wrom_hpc.cli.answers import amplitude_table, answers_text, check_schedule_path, write_schedule
@@ -62,15 +62,16 @@ def _warn(model: TrainedModel, answers: dict[str, Any], *, fields: bool) -> None
     """Warn of large errors. Under a tolerance, field errors count only if `fields` are wanted."""
     if remark := model.accuracy.remark():
         warnings.warn(remark, stacklevel=1)
-    tolerance = model.accuracy.tolerance
-    if tolerance:
-        _warn_above(tolerance, answers[COST_ERROR], "its cost's error against the PDE", "")
-    if fields or not tolerance:
-        advice = ", or train with more modes or samples" * (not tolerance)
+    limits = model.accuracy.limits(answers, model.outputs)
+    for name, limit in limits.items():
+        whose = "its cost's error" if name == "cost" else f"the error of {name}"
+        _warn_above(limit, answers[error_key(name)], f"{whose} against the PDE", "")
+    if (fields and not limits.keys() >= set(FIELD_GOALS)) or not limits:
+        advice = ", or train with more modes or samples" * (not limits)
         _warn_above(DOUBTFUL, answers[ESTIMATE], "its fields' relative error", advice)
 
 
-def _warn_above(bound: float, found: Any, what: str, advice: str) -> None:
+def _warn_above(bound: Any, found: Any, what: str, advice: str) -> None:
     errors = np.atleast_1d(found)
     if count := np.count_nonzero(~(errors <= bound)):
         where = f"at {count:,} of {len(errors):,} points" if len(errors) > 1 else "here"

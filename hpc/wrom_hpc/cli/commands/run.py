@@ -41,8 +41,7 @@ def _against_the_pde(summary: dict[str, Any]) -> str:
     ]
     if not rows:
         return "The error against the PDE was not measured.\n\n"
-    asked = accuracy["tolerance"]
-    goal = f", for a tolerance of {100 * asked:g}% on {', '.join(accuracy['of'])}" if asked else ""
+    goal = f", for a tolerance of {accuracy['asked']}" if accuracy["asked"] else ""
     return (
         f"Estimated errors against the PDE{goal}, each where it is largest:\n"
         f"{table(('rule', 'quantity', *parts), rows)}\n\n"
@@ -50,7 +49,7 @@ def _against_the_pde(summary: dict[str, Any]) -> str:
 
 
 def _verdict(accuracy: dict[str, Any]) -> str:
-    if accuracy["tolerance"] and not accuracy["shortfalls"]:
+    if accuracy["asked"] and not accuracy["shortfalls"]:
         return "By these estimates, the tolerance is met.\n"
     return "".join(f"{each}.\n" for each in accuracy["shortfalls"])
 

@@ -29,9 +29,9 @@ def execute(arguments: Namespace) -> Outcome:
     if arguments.collect:
         return _analyse(folder, points)
     job = load_job(arguments.job, arguments.overrides)
-    if job.tables.accuracy.tolerance is not None and "weak" in modes:
+    if (key := job.tables.accuracy.asked_by) and "weak" in modes:
         raise InputError(
-            f"{job.path}: accuracy.tolerance: weak scaling sets the samples itself; use "
+            f"{job.path}: {key}: weak scaling sets the samples itself; use "
             "--mode strong, or study the adapted.toml of a finished run"
         )
     given = job_words(arguments)

@@ -2,18 +2,20 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
 from wrom.errors import InputError
 from wrom.online.file import find_model, read_model
 from wrom.online.model import TrainedModel
-from wrom.online.names import COST_ERROR, ESTIMATE
+from wrom.online.names import ESTIMATE
 from wrom.online.statistics import DEFAULT_SAMPLES, StatisticsRequest, monte_carlo
 from wrom_hpc.cli.failure import connect, speaks
 from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.console import percent_text, table
 from wrom_hpc.launch import launched_as
 
+_SHOWN_LEVELS = ("0.05", "0.5", "0.95")
 _OWN_CONTROLS = (
     "\nEach sample has its own optimal control, as if the parameters were known before one acts;"
     "\n`control.shared = true` finds one control for all."
@@ -58,37 +60,45 @@ def execute(arguments: Namespace) -> Outcome:
         arguments.histograms.parent.mkdir(parents=True, exist_ok=True)
         shown = {name: found.quantities[name] for name in model.quantities}
         histograms(shown).savefig(arguments.histograms)
-    return Outcome(found.quantities, _text(model, found.quantities, request, solver.modes))
+    return Outcome(found.quantities, _text(model, found.quantities, request))
 
 
 def _text(
     model: TrainedModel,
     quantities: dict[str, dict[str, Any]],
     request: StatisticsRequest,
-    modes: int,
 ) -> str:
-    estimate, tails = quantities[ESTIMATE], request.cvar
+    estimate, tails = quantities[ESTIMATE], sorted(set(request.cvar))
     shown = {name: quantities[name] for name in model.quantities}
     moments = [
         (
             name,
             *(f"{each[key]:.6g} ± {each[f'{key}_error']:.1e}" for key in ("mean", "std")),
-            *(f"{each['quantiles'][level]:.6g}" for level in ("0.05", "0.5", "0.95")),
+            *(f"{each['quantiles'][level]:.6g}" for level in _SHOWN_LEVELS),
             *(f"{each['cvar'][f'{k:g}']:.6g} ± {each['cvar_errors'][f'{k:g}']:.1e}" for k in tails),
         )
         for name, each in shown.items()
     ]
-    header = ("", "mean", "standard deviation", "5%", "median", "95%")
+    header = (
+        "mean",
+        "standard deviation",
+        "5%",
+        "median",
+        "95%",
+        *(f"CVaR at {k:g}" for k in tails),
+    )
     parts = [
         f"{estimate['samples']:,} samples; ± is one standard error of the sampling."
         + _OWN_CONTROLS * model.systems[0].quantities.optimizes,
-        table((*header, *(f"CVaR at {level:g}" for level in tails)), moments),
+        table(("", *header), moments),
     ]
     parts += [
         f"P({name} > {row['threshold']:g}) = {row['probability']:.4g} ± {row['error']:.1e}"
+        + (f", with a bias of up to {each['bias']['exceedance'][k]:.1e}" if "bias" in each else "")
         for name, each in quantities.items()
-        for row in each["exceedance"]
-        if name in request.exceed or not model.accuracy.tolerance  # A tolerance hides the default.
+        for k, row in enumerate(each["exceedance"])
+        if name in request.exceed
+        or not (model.accuracy.tolerance or model.accuracy.goals)  # A tolerance hides the default.
     ]
     if "sobol" in estimate:
         indices = [
@@ -100,22 +110,34 @@ def _text(
         f"The model's estimated field error: median {estimate['quantiles']['0.5']:.1e}, "
         f"largest {estimate['max']:.1e}."
     )
-    return "\n\n".join([*parts, _bias(model, quantities, modes)])
+    return "\n\n".join([*parts, _bias(shown, header)])
 
 
-def _bias(model: TrainedModel, quantities: dict[str, dict[str, Any]], modes: int) -> str:
-    accuracy = model.accuracy
-    from_modes = accuracy.from_modes
-    errors = {k: each + from_modes.get(k, 0) for k, each in accuracy.discretization.items()}
-    if not errors:
+def _bias(shown: dict[str, dict[str, Any]], header: Sequence[str]) -> str:
+    if not all("bias" in each for each in shown.values()):
         return (
             "The discretisation's error against the PDE was not measured, and biases all of these."
         )
-    if accuracy.gives_cost_error:
-        errors["cost"] = max(errors["cost"], quantities[COST_ERROR]["mean"])
-    listed = ", ".join(f"{name} {percent_text(error)}" for name, error in errors.items())
-    fewer = f" With {modes} of its {model.modes} modes, it can be more." * (modes < model.modes)
-    return f"Against the PDE, more samples leave a bias of about: {listed}.{fewer}"
+    rows, means = [], []
+    for name, each in shown.items():
+        bias = each["bias"]
+        quantiles = (bias["quantiles"][level] for level in _SHOWN_LEVELS)
+        rows.append(
+            (
+                name,
+                *(
+                    f"{k:.1e}"
+                    for k in (bias["mean"], bias["std"], *quantiles, *bias["cvar"].values())
+                ),
+            )
+        )
+        means.append(
+            f"{name} {percent_text(bias['mean'] / (max(abs(each['mean']), 0.1 * each['std']) or 1))}"
+        )
+    return (
+        f"{table(('bias', *header), rows)}\n\n"
+        f"Against the PDE, more samples leave a bias of about: {', '.join(means)} in the means."
+    )
 
 
 def _sobol_text(sobol: dict[str, dict[str, float]], name: str) -> str:

@@ -1,6 +1,5 @@
 """This module writes a mesh as Gmsh 2.2 text, which reads back as the same mesh."""
 
-import io
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import count
@@ -13,6 +12,7 @@ from wrom.mesh.formats.gmsh import read_gmsh
 from wrom.mesh.mesh import Mesh
 
 _ELEMENT_TYPES = {2: 1, 3: 2, 4: 4}  # Gmsh's type, by the number of corners
+_ARC = 8  # Gmsh's type of a line with a middle node
 _LARGEST_TAG = 10**9
 
 
@@ -33,11 +33,18 @@ def gmsh_text(mesh: Mesh) -> str:
         if not _is_number(tag):
             names.append(f'{simplices.shape[1] - 1} {number} "{tag}"\n')
         blocks.append((number, simplices))
+    arcs = np.empty((0, 3, mesh.dimension)) if mesh.arcs is None else mesh.arcs
+    points = np.vstack([mesh.points[order], *arcs])
+    elements, total = "".join(_elements(blocks, node)), sum(len(each) for _, each in blocks)
+    of_arcs = len(order) + 1 + np.arange(3 * len(arcs)).reshape(-1, 3)
+    elements += _numbered(
+        np.hstack([np.tile([_ARC, 2, 0, 1], (len(arcs), 1)), of_arcs]), "%d", total + 1
+    )
     sections = [
         ("MeshFormat", "2.2 0 8\n"),
         ("PhysicalNames", f"{len(names)}\n{''.join(names)}"),
-        ("Nodes", f"{len(order)}\n{_numbered(_in_space(mesh.points[order]), '%.17g')}"),
-        ("Elements", f"{sum(len(each) for _, each in blocks)}\n{''.join(_elements(blocks, node))}"),
+        ("Nodes", f"{len(points)}\n{_numbered(_in_space(points), '%.17g')}"),
+        ("Elements", f"{total + len(arcs)}\n{elements}"),
     ]
     listed = np.concatenate([np.flatnonzero(untagged), *cell_tags.values()])  # these come first
     views = [("NodeData", name, values[order]) for name, values in mesh.fields.items()]
@@ -85,7 +92,7 @@ def _in_space(vectors: Floats) -> Floats:
 
 
 def _numbered(rows: np.ndarray, style: str, first: int = 1) -> str:
-    text = io.StringIO()
     numbered = np.column_stack([first + np.arange(len(rows)), rows])
-    np.savetxt(text, numbered, ["%d", *[style] * rows.shape[1]])
-    return text.getvalue()
+    return (
+        ("%d" + f" {style}" * rows.shape[1] + "\n") * len(rows) % tuple(numbered.ravel().tolist())
+    )

@@ -1,0 +1,137 @@
+"""Judge each round of a training set that grows to a tolerance. All calls are collective.
+
+A model that passes its test points is checked by solves where its indicator is largest, which may
+be a corner that no draw of the law comes near. If it fails there, those solves become snapshots.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from wrom.accuracy.goal import AccuracyGoal
+from wrom.base.arrays import Floats
+from wrom.base.parallel import on_root
+from wrom.errors import WromError
+from wrom.online.system import TruncatedSystem
+from wrom.reduction.truncation import TruncationCriterion
+from wrom.sampling import greedy
+from wrom.sampling.region import Region
+from wrom.sampling.rules import GREEDY, PROBE_STREAM, TrainingSet
+from wrom_hpc.run.compressing import Reduction
+from wrom_hpc.run.plan import TrainingGrowth
+from wrom_hpc.run.progress import Progress
+from wrom_hpc.run.record import RunRecord
+from wrom_hpc.run.stored import StoredSolves
+from wrom_hpc.store.snapshots import SnapshotStore
+
+FIRST_ROUND = 8
+_CHECKS, _CANDIDATES, _DRAWS = 4, 1024, 400
+
+
+@dataclass(frozen=True)
+class ToleranceRounds:
+    """These rounds hold `greedy` to the law's whole region, and any other rule to draws of it."""
+
+    record: RunRecord
+    rule: str
+    store: SnapshotStore
+    progress: Progress
+
+    def first(self) -> TrainingGrowth | None:
+        """Return the first set of `greedy`, spread over the region. Other rules have their own."""
+        if self.rule != GREEDY:
+            return None
+        plan = self.record.study.plan
+        count, places = min(FIRST_ROUND, plan.most_samples), plan.space.scaled(self._cover)
+        chosen = [np.linalg.norm(places - plan.space.scaled(plan.space.median), axis=1).argmin()]
+        while len(chosen) < count:
+            apart = np.linalg.norm(places[:, None] - places[chosen], axis=2).min(axis=1)
+            chosen.append(apart.round(9).argmax())
+        return TrainingGrowth(TrainingSet(GREEDY, self._cover[chosen], np.ones(count)), count)
+
+    def judged(self, growth: TrainingGrowth, reduction: Reduction) -> tuple[TrainingGrowth, bool]:
+        """Return the growth as done, with points to check, or as it is. Tell whether it suffices."""
+        study, progress, [system] = self.record.study, self.progress, reduction.systems
+        goal, levels = cast(AccuracyGoal, study.goal), len(system.sizes)
+        with progress.stage("test", self.rule):
+            enough = self._criterion(growth, reduction)
+            modes, error = on_root(progress.world, lambda: enough.least_modes(system))
+        met, count = error <= enough.allowed, int(np.count_nonzero(growth.training.weights))
+        if met and not growth.checks:
+            if checks := self._worst(growth, reduction, _CHECKS).tolist():
+                return replace(growth, checks=checks), True
+        verdict = f"{modes} modes suffice" if met else f"their {levels} modes are too few"
+        progress.console.say(f"{self.rule}: {count} snapshots; {verdict}")
+        # Once they are twice as many as its modes, more snapshots no longer change a POD.
+        at_cap, is_stuck = (
+            growth.asked >= study.plan.most_samples,
+            count >= max(2 * levels, 3 * FIRST_ROUND),
+        )
+        if not (met or at_cap or is_stuck):
+            return growth, False
+        limit = None if met else self._limit(levels, at_cap=at_cap and levels > 0.7 * count)
+        return replace(growth, done=True, modes=modes, error=error * goal.unit, limit=limit), met
+
+    def extended(self, growth: TrainingGrowth, reduction: Reduction, asked: int) -> TrainingGrowth:
+        """Add to the set of `greedy` the points just checked, and then the worst of the rest."""
+        training, more = growth.training, asked - growth.asked
+        checks = self.record.study.plan.including(growth).checks_of(GREEDY)[:more]
+        added = np.vstack([checks, self._worst(growth, reduction, more - len(checks))])
+        weights = np.append(training.weights, np.full(len(added), training.weights.mean()))
+        return TrainingGrowth(
+            TrainingSet(GREEDY, np.vstack([training.points, added]), weights), asked
+        )
+
+    @cached_property
+    def _cover(self) -> Floats:
+        study = self.record.study
+        return Region.of(study.plan.space).cover(
+            _CANDIDATES, study.job.tables.training.seed, PROBE_STREAM, 6
+        )
+
+    def _solvable(self, points: Floats, growth: TrainingGrowth) -> Floats:
+        """Leave out the points whose nearest full-order solve has failed."""
+        plan = self.record.study.plan.including(growth)
+        return points[~self.record.are_failing(points, plan)]
+
+    def _criterion(self, growth: TrainingGrowth, reduction: Reduction) -> TruncationCriterion:
+        record, study = self.record, self.record.study
+        plan, goal = study.plan.including(growth), cast(AccuracyGoal, study.goal)
+        points, fresh = np.vstack([plan.tests["job"], plan.checks_of(self.rule)]), self._cover
+        if self.rule != GREEDY:
+            points, fresh = plan.tests["job"], plan.space.draw(_DRAWS, 0, PROBE_STREAM, 1)
+        if not (tests := StoredSolves.among(study, self.store, points)).keys:
+            raise WromError("no model can be tested, as all test solves failed")
+        truths = tests.truths(
+            study.forecast.test_block, record.yardsticks(), goal.of, reduction.bases.vectors
+        )
+        allowed = cast(float, record.modes_share()) / goal.unit
+        return TruncationCriterion(truths, self._solvable(fresh, growth), goal.of, allowed)
+
+    def _worst(self, growth: TrainingGrowth, reduction: Reduction, count: int) -> Floats:
+        [system], candidates = reduction.systems, self._solvable(self._cover, growth)
+        taken = np.vstack([growth.training.points, *growth.checks])
+
+        def chosen() -> Floats:
+            residuals = TruncatedSystem(system, len(system.sizes)).residuals(candidates)
+            return candidates[greedy.worst(candidates, taken, count, residuals)]
+
+        with self.progress.stage("test", self.rule):
+            return (
+                on_root(self.progress.world, chosen)
+                if count and len(candidates)
+                else candidates[:0]
+            )
+
+    def _limit(self, levels: int, *, at_cap: bool) -> str:
+        """Name what keeps the model from more modes, or from doing better with them."""
+        study = self.record.study
+        if levels >= max(each.modes for each in study.plan.truncations.values()):
+            return study.plan.cap
+        if self.record.failures:
+            return "the failure of solves nearby"
+        if at_cap:
+            return "training.samples"
+        return "reduction.tolerance" if study.job.tables.reduction.tolerance else study.plan.floor

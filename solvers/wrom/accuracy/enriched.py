@@ -1,0 +1,123 @@
+"""The enriched space has the next degree on the same mesh, for dual-weighted residuals."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from wrom.accuracy.duals import dual_loads
+from wrom.accuracy.point_estimate import Indicators, Probe, field_gaps, whole
+from wrom.accuracy.steps import step_indicators
+from wrom.accuracy.stretching import bending, directions
+from wrom.accuracy.transfer import interpolation
+from wrom.base.arrays import Floats
+from wrom.base.parallel import anywhere, concatenated
+from wrom.errors import SolveError
+from wrom.fem.discretization import Discretization
+from wrom.kkt.solver import KKTSolver
+from wrom.mesh.dofmap import DofMap
+from wrom.operators.nonaffine import StateAdjoint
+from wrom.solving.single import quantities_of
+
+#: The finer solve has an error too. At a singularity that is about as large as the gap between the
+#: two. Where the gap cancels, it is below this share of the residuals' sizes.
+_OF_RESIDUALS = 0.5
+_DUAL_TOLERANCE = 1e-4
+
+
+class Enriched:
+    """This measures the mesh's error, and traces it to the cells. All calls are collective."""
+
+    def __init__(self, low: Discretization, damping: float) -> None:
+        self._low, nodes = low, low.index_map.dofmap
+        scheme = replace(low.scheme, degree=nodes.degree + 1, damping=damping)
+        self.discretization = Discretization(low.problem, scheme, low.index_map.comm, duals=True)
+        self._nodes = rich = self.discretization.index_map.dofmap
+        self._up, self._down = interpolation(nodes, rich), interpolation(rich, nodes)
+        self._hats = interpolation(DofMap(nodes.cells, 1), rich)
+        volumes = low.problem.mesh.volumes.repeat(rich.of_cells.shape[1]) / rich.of_cells.shape[1]
+        self._masses = np.bincount(rich.of_cells.ravel(), volumes)
+
+    def measure(self, probe: Probe, solver: KKTSolver, goals: Sequence[str]) -> None:
+        rich, problem, found = self.discretization, self._low.problem, probe.found
+        point, solution = found.point, whole(self._low, probe.owned)
+        start = rich.unknowns_of(point, (self._raised(solution[0]), self._raised(solution[1])))
+        residuals = whole(rich, solver.residual(point, start))
+        better = solver.improve(point, start)
+        if rich.scheme.damping < 1 and not problem.time.is_steady:
+            moved = np.abs(better.state - start[0]).max(initial=0)
+            if anywhere(rich.index_map.comm, not moved <= np.ptp(solution[0])):
+                raise SolveError("with less damping, errors outgrow the state")
+        own, values = (better.state, better.adjoint), quantities_of(rich, point, better)
+        primal = whole(rich, (better.state + rich.lifting_at(point), better.adjoint))
+        bends, apart = (
+            [bending(self._nodes, each) for each in primal],
+            self._apart(probe, own, goals),
+        )
+        gaps, traces = found.gaps(values) | field_gaps(rich, point, apart), {}
+        # The optimum is the cost's own dual, so that is traced even if it is no goal.
+        for name in dict.fromkeys([*goals, *["cost"] * problem.control.optimizes]):
+            if name in apart:  # the square of a field's gap is linear in that gap
+                norm = {f"{name}_l2": gaps[name]}
+                ends = (dual_loads(rich, f"{name}_l2", point, each, norm) for each in (own, start))
+                loads = tuple(np.subtract(*ends))
+            else:
+                loads = dual_loads(rich, name, point, own, values)
+            if is_optimum := name == "cost" and problem.control.optimizes:
+                dual = (
+                    primal[0] * problem.time.mean_step / 2,
+                    primal[1] * problem.time.mean_step / 2,
+                )
+            else:
+                solved = solver.solve_linearized(
+                    point, own, rich.at_free_nodes(loads), _DUAL_TOLERANCE
+                )
+                dual = whole(rich, (solved.state, solved.adjoint))
+            cells = self._traced(residuals, dual)
+            traces[name] = float(cells.sum())
+            if name not in goals:
+                continue
+            of_dual = bends if is_optimum else [bending(self._nodes, each) for each in dual]
+            bent = directions((bends[0], of_dual[1]), (bends[1], of_dual[0]))
+            if name in apart:
+                cells, bent = self._with_own_error(apart[name], gaps[name], cells, bent)
+            steps = step_indicators(problem.time, self._masses, primal, dual, whole(rich, loads))
+            found.indicators[name] = Indicators(cells, bent, steps)
+        for name, gap in gaps.items():
+            found.mesh[name] = gap + max(gap, _OF_RESIDUALS * traces.get(name, 0))
+        found.mesh["cost"] += found.magnitudes["cost"].noise * (
+            not found.magnitudes["cost"].vanishes
+        )
+
+    def _raised(self, field: Floats) -> Floats:
+        return np.asarray((self._up @ field)[self.discretization.index_map.slice])
+
+    def _apart(self, probe: Probe, own: StateAdjoint, goals: Sequence[str]) -> dict[str, Floats]:
+        """Return how far the fields among the goals lie from the enriched ones."""
+        names, comm = probe.fields_among(goals), self._low.index_map.comm
+        fields = self.discretization.fields(probe.found.point, *own) if names else {}
+        return {k: fields[k] - self._raised(concatenated(comm, probe.fields[k])) for k in names}
+
+    def _with_own_error(
+        self, apart: Floats, gap: float, cells: Floats, bends: Floats
+    ) -> tuple[Floats, Floats]:
+        """Add to a field's indicators its error in each cell, which no residual need show."""
+        rich = self.discretization
+        apart = concatenated(rich.index_map.comm, apart)
+        squares = (apart**2 @ rich.problem.time.lengths)[self._nodes.of_cells].mean(axis=1)
+        own = squares * rich.problem.mesh.volumes
+        own *= gap / (own.sum() or 1)
+        share = (own / (own + cells + 1e-300))[:, None, None]
+        bent = bending(self._nodes, apart)
+        return cells + own, share * directions((bent, bent)) + (1 - share) * bends
+
+    def _traced(self, residuals: StateAdjoint, dual: StateAdjoint) -> Floats:
+        """Return by cell the residuals, tested with what the low degree lacks of the dual.
+
+        Each vertex's hat function takes its share first, within which oscillations cancel.
+        """
+        state, adjoint = (z - self._up @ (self._down @ z) for z in dual)
+        by_node = np.vecdot(residuals[0], adjoint) + np.vecdot(residuals[1], state)
+        cells = self._low.problem.mesh.cells
+        by_vertex = np.abs(by_node @ self._hats) / np.bincount(cells.ravel())
+        return np.asarray(by_vertex[cells].sum(axis=1))

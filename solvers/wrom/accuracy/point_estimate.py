@@ -1,0 +1,74 @@
+"""This module holds what is known of a solve's errors at one parameter point."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from wrom.accuracy.duals import weighed
+from wrom.accuracy.magnitudes import Magnitude
+from wrom.base.arrays import Floats
+from wrom.base.parallel import concatenated, total
+from wrom.fem.discretization import Discretization
+from wrom.online.names import norm_of
+from wrom.operators.nonaffine import StateAdjoint
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """Indicators say where an error arises, in shares that need not sum to it."""
+
+    cells: Floats
+    bends: Floats  # (cells, d, d), as `stretching.directions` gives them
+    steps: Floats
+
+
+@dataclass
+class PointEstimate:
+    """An estimate holds the quantities at one parameter point, and their absolute errors."""
+
+    point: Floats
+    values: dict[str, float]  # a field's is its norm
+    magnitudes: dict[str, Magnitude]
+    balance: float  # as `KKTSolver.balance`
+    mesh: dict[str, float] = field(default_factory=dict)
+    steps: dict[str, float] = field(default_factory=dict)
+    shape: dict[str, float] = field(default_factory=dict)  # from the curves' chords
+    indicators: dict[str, Indicators] = field(default_factory=dict)  # of the goals
+
+    def gaps(self, better: Mapping[str, float]) -> dict[str, float]:
+        return {name: abs(each - self.values[name]) for name, each in better.items()}
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A probe is a solve whose errors are being estimated. Its properties are collective."""
+
+    low: Discretization
+    unknowns: StateAdjoint
+    found: PointEstimate
+
+    @cached_property
+    def owned(self) -> StateAdjoint:
+        """Return the state, with its lifting, and the adjoint at the owned nodes."""
+        return self.unknowns[0] + self.low.lifting_at(self.found.point), self.unknowns[1]
+
+    @cached_property
+    def fields(self) -> dict[str, Floats]:
+        return self.low.fields(self.found.point, *self.unknowns)
+
+    def fields_among(self, goals: Sequence[str]) -> list[str]:
+        return [name for name in goals if norm_of(name, self.low.problem.outputs) != name]
+
+
+def field_gaps(on: Discretization, point: Floats, apart: Mapping[str, Floats]) -> dict[str, float]:
+    """Return the L² norms of differences in the state or the control, collectively."""
+    squares = {k: np.vdot(each, weighed(on, f"{k}_l2", point, each)) for k, each in apart.items()}
+    return {k: float(np.sqrt(abs(total(on.index_map.comm, each)))) for k, each in squares.items()}
+
+
+def whole(discretization: Discretization, fields: StateAdjoint) -> StateAdjoint:
+    """Gather all ranks' rows on every rank, which takes little memory beside the factors."""
+    state, adjoint = (concatenated(discretization.index_map.comm, each) for each in fields)
+    return state, adjoint
