@@ -36,7 +36,7 @@ def adapter_for(goal: AccuracyGoal, posed: Study, ranks: RankGroups) -> Adapter:
     """Return the adapter of a run, for the curves of its study as the job has `posed` it."""
     later = partial(run_bytes, ranks=ranks.world.size)
     estimator = ErrorEstimator(ranks.world, ranks.group, ranks.memory, later)
-    return Adapter(goal, LawProbes(posed.problem.space), estimator, TrueShape(posed.problem.curves))
+    return Adapter(goal, LawProbes.of(posed.problem), estimator, TrueShape(posed.problem.curves))
 
 
 def adapt_study(

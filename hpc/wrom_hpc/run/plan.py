@@ -161,7 +161,7 @@ def make_plan(job: Job, problem: Problem) -> Plan:
                 if rule not in rules.RULES:
                     raise unknown("rule", rule, rules.RULES)
                 # A grid may have no usable node at the size that merely stands in for the real one.
-                stand_in = "tempered" if to_tolerance else rule
+                stand_in = "monte-carlo" if to_tolerance else rule
                 found = rules.training_set(stand_in, space, samples, tables.training.seed)
                 training.append(replace(found, rule=rule))
         if problem.control.shared_level is not None:

@@ -101,6 +101,7 @@ class RunRecord:
             measures={name: asdict(each) for name, each in self.yardsticks().items()},
             probes=level.probes if level else [],
             at_probes=level.at_probes if level else {},
+            lasting=level.lasting if level else {},
             promised=level.points if level else 0,
             region=[region.centre.tolist(), *region.axes.tolist()] if region else [],
         )

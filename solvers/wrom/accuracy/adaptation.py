@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.accuracy.estimate import Probing
 from wrom.accuracy.estimator import ErrorEstimator, Estimates, sound
-from wrom.accuracy.goal import DISCRETIZATION_SHARE, MESH_SHARE, STEPS_SHARE, AccuracyGoal
+from wrom.accuracy.goal import DISCRETIZATION_SHARE, AccuracyGoal
 from wrom.accuracy.level import PARTS, ErrorLevel, Measurement
 from wrom.accuracy.point_estimate import PointEstimate
 from wrom.accuracy.probes import Known, Probes
@@ -120,9 +120,7 @@ class Adapter:
         limit = None
         if found.used(*PARTS).max() > DISCRETIZATION_SHARE:
             limit = "the number of refinements" if len(state.levels) >= _MOST_LEVELS else None
-            limit = limit or (
-                "rounding" if found.rounding() > MESH_SHARE + STEPS_SHARE / 2 else None
-            )
+            limit = limit or ("rounding" if found.rounding() > 0.9 * DISCRETIZATION_SHARE else None)
             for mesh, edges in () if limit else refinements(assembled.problem, found, self.shape):
                 time = assembled.problem.time
                 time = time if time.is_steady else TimeGrid(tuple(edges), 1, time.rule)

@@ -8,7 +8,7 @@ import numpy as np
 from wrom.accuracy.stretching import largest
 from wrom.algebra.expression import TIME, Expr, substitute
 from wrom.base.arrays import Floats, Mask
-from wrom.mesh.cell_points import CellPoints, in_simplices
+from wrom.mesh.cell_points import CellPoints, in_simplices, probing
 from wrom.mesh.element import quadrature
 from wrom.mesh.mesh import Facets, Mesh, simplex_measures
 from wrom.mesh.subdivision import Subdivision
@@ -93,12 +93,20 @@ def cut_to_data(
 def missing_moving_data(problem: Problem, points: Floats) -> Mask:
     """Mark the cells in which quadrature misses a feature that moves, at some points and times."""
     mesh, times = problem.mesh, problem.time.times
-    marked = np.zeros(len(mesh.cells), dtype=bool)
+    marked, turns = np.zeros(len(mesh.cells), dtype=bool), np.arange(_SAMPLES)
+    pairs = zip(
+        turns * len(points) // _SAMPLES, 7 * turns % _SAMPLES * len(times) // _SAMPLES, strict=True
+    )
+    samples = [problem.space.named(points[k]) | {TIME: times[j]} for k, j in dict.fromkeys(pairs)]
     for datum in data_of(problem, points):
-        moves = any(each.moves and each.argument.in_space for each in features_of(datum.expression))
-        if isinstance(datum.where, CellPoints) or not moves:
+        moving = [k for k in features_of(datum.expression) if k.moves and k.argument.in_space]
+        if isinstance(datum.where, CellPoints) or not moving:
             continue
         cells, simplices = simplices_of(datum.where, mesh)
+        inside = problem.fields.at(probing(cells, simplices))
+        arguments = ((k, inside(k.argument, given)) for k in moving for given in samples)
+        if all(k.is_gentle(values.reshape(len(cells), -1)) for k, values in arguments):
+            continue
         d, sizes = simplices.shape[1] - 1, simplex_measures(mesh.points[simplices])
         rules = (quadrature(d, each) for each in _DENSE_DEGREES[d])
         dense = next((each for each in rules if len(each[1]) * len(cells) <= _MOST_POINTS), None)
@@ -108,9 +116,7 @@ def missing_moving_data(problem: Problem, points: Floats) -> Mask:
             (problem.fields.at(in_simplices(cells, simplices, k)), w)
             for k, w in (quadrature(d, 5), dense)
         ]
-        for k in range(_SAMPLES):
-            given = problem.space.named(points[k * len(points) // _SAMPLES])
-            given[TIME] = times[(7 * k % _SAMPLES) * len(times) // _SAMPLES]
+        for given in samples:
             few, many = (
                 log_if_positive(datum, at(datum.expression, given)).reshape(len(cells), -1)
                 for at, _ in pair

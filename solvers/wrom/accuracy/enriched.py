@@ -19,9 +19,12 @@ from wrom.mesh.dofmap import DofMap
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.solving.single import quantities_of
 
-#: The finer solve has an error too. At a singularity that is about as large as the gap between the
-#: two. Where the gap cancels, it is below this share of the residuals' sizes.
-_OF_RESIDUALS = 0.5
+#: The finer solve has an error too. At a singularity or a half-resolved layer, that is up to this
+#: multiple of the gap between the two.
+_UNSEEN = 1.5
+#: Where the gap cancels, it is below these shares of the residuals' sizes. The cost's are spread
+#: over the whole domain, and cancel more than an output's.
+_OF_RESIDUALS, _OF_COSTS_RESIDUALS = 0.8, 0.5
 _DUAL_TOLERANCE = 1e-4
 
 
@@ -84,7 +87,8 @@ class Enriched:
             steps = step_indicators(problem.time, self._masses, primal, dual, whole(rich, loads))
             found.indicators[name] = Indicators(cells, bent, steps)
         for name, gap in gaps.items():
-            found.mesh[name] = gap + max(gap, _OF_RESIDUALS * traces.get(name, 0))
+            share = _OF_COSTS_RESIDUALS if name == "cost" else _OF_RESIDUALS
+            found.mesh[name] = gap + max(_UNSEEN * gap, share * traces.get(name, 0))
         found.mesh["cost"] += found.magnitudes["cost"].noise * (
             not found.magnitudes["cost"].vanishes
         )

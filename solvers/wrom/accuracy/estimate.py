@@ -29,7 +29,7 @@ from wrom.solving.single import quantities_of
 #: The finer solve has an error too. At order 2 this factor would be 4/3. Stiff modes ring in the
 #: last state, whose order is then 1.
 _UNSEEN_IN_TIME, _UNSEEN_AT_THE_END = 1.6, 2.0
-_OF_STEPS = 0.1  # the least estimate, over the sum of the steps' indicators, which cannot cancel
+_OF_STEPS = 0.04  # the least estimate, over the sum of the steps' indicators, which cannot cancel
 _UNSEEN_IN_SHAPE = 2.0
 #: A flow's damping can flatten the state in every degree, and no gap would show it. So the finer
 #: solve takes the least of these shares with which it stays bounded.

@@ -11,9 +11,7 @@ from wrom.job.file import Job
 from wrom.online.names import FIELD_GOALS, QUANTITIES, error_key
 from wrom.problem.problem import Problem
 
-#: The mesh and the steps may trade these shares of the tolerance. The modes get what is left.
-MESH_SHARE, STEPS_SHARE = 0.55, 0.25
-DISCRETIZATION_SHARE = MESH_SHARE + STEPS_SHARE
+DISCRETIZATION_SHARE = 0.8  # of the tolerance, for the mesh and the steps; the modes get the rest
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from wrom.mesh.mesh import Facets
 from wrom.mesh.subdivision import Subdivision, in_falling_order
 from wrom.problem.problem import Problem
 
-_FIRST, _LAST = 4.0, 8.0  # in widths: the first cell's thickness, and where a layer has died away
+_FIRST, _LAST = 3.0, 9.0  # in widths: the first cell's thickness, and where a layer has died away
 _VISIBLE = 0.3  # a layer of cells that would take more than this share of an edge is not laid
 #: The least thickness over the edge's length, by dimension. Along the edge between two walls, a
 #: tetrahedron is that thin in two directions.

@@ -15,6 +15,7 @@ from wrom.fem.discretization import Discretization
 from wrom.online.yardstick import Yardstick
 
 PARTS = ("mesh", "steps", "shape")  # of a point's error
+_UNSEEN, _LEAST_LASTING = 1.5, 0.15  # a gap between two solves shows only some of an error
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class ErrorLevel:
     probes: list[list[float]] = field(default_factory=list)
     at_probes: dict[str, list[float]] = field(default_factory=dict)  # shares of the error allowed
     measures: dict[str, dict[str, Any]] = field(default_factory=dict)  # the `yardsticks`
+    lasting: dict[str, float] = field(default_factory=dict)  # the share that a mean keeps of them
 
     @property
     def yardsticks(self) -> dict[str, Yardstick]:
@@ -121,8 +123,17 @@ class Measurement:
             balance=self._balance(),
             probes=[each.point.tolist() for each in every],
             at_probes={name: each.tolist() for name, each in at_probes.items()},
+            lasting={} if self.goal else {name: self._lasting(name) for name in yardsticks},
             measures={name: asdict(each) for name, each in yardsticks.items()},
         )
+
+    def _lasting(self, name: str) -> float:
+        """Return the share of the errors that does not cancel in a mean, if probes follow the law."""
+        sizes = self.yardsticks[name].size(self.values[name])
+        signed = np.array([each.signed.get(name, 0) for each in self.found]) / sizes
+        stated = np.mean(_sum(self.found, name, PARTS) / sizes)
+        kept = _UNSEEN * abs(signed.mean()) + signed.std() / len(signed) ** 0.5
+        return float(np.clip(kept / stated, _LEAST_LASTING, 1)) if stated else 1.0
 
     def _balance(self) -> float:
         """Return the least relative error in a solution that could use up a goal's tolerance."""

@@ -36,9 +36,15 @@ class PointEstimate:
     steps: dict[str, float] = field(default_factory=dict)
     shape: dict[str, float] = field(default_factory=dict)  # from the curves' chords
     indicators: dict[str, Indicators] = field(default_factory=dict)  # of the goals
+    signed: dict[str, float] = field(
+        default_factory=dict
+    )  # the sum of all `gaps`, with their signs
 
-    def gaps(self, better: Mapping[str, float]) -> dict[str, float]:
-        return {name: abs(each - self.values[name]) for name, each in better.items()}
+    def gaps(self, better: Mapping[str, float], scale: float = 1.0) -> dict[str, float]:
+        """Return how far other values lie from these, times a `scale`, and note to which side."""
+        apart = {name: scale * (each - self.values[name]) for name, each in better.items()}
+        self.signed |= {name: self.signed.get(name, 0) + each for name, each in apart.items()}
+        return {name: abs(each) for name, each in apart.items()}
 
 
 @dataclass(frozen=True)

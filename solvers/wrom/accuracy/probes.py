@@ -1,17 +1,22 @@
 """Probes are the parameter points at which a discretisation's error is measured."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats
+from wrom.problem.problem import Problem
 from wrom.sampling.region import Region
 from wrom.sampling.rules import PROBE_STREAM
 from wrom.sampling.space import ParameterSpace
 
 ROUND = 4  # probes that are solved together, whatever the number of ranks
+_FEWEST, _MOST = (6, 8, 12), 40  # probes of a mesh, for one, two and more parameters
+_DECADES = 1.5  # over which a scale may vary before it takes more probes
 _CANDIDATES = 128
 _DOUBT = 0.3  # no point is taken to have less than this share of the largest error
 
@@ -51,6 +56,37 @@ class LawProbes:
     """These probe a law's region: its corners and fresh points within, where errors were largest."""
 
     space: ParameterSpace
+    scales: Sequence[
+        Expr
+    ] = ()  # positive functions of the parameters, which set the layers' widths
+
+    @classmethod
+    def of(cls, problem: Problem) -> "LawProbes":
+        diffusion = (theta for each in problem.equation.diffusion.entries for theta in each.terms)
+        return cls(problem.space, [problem.alpha, *(k for k in diffusion if not k.in_time)])
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """Return each axis's length, where 1 is as far as an error is taken to change smoothly."""
+        space, centre = self.space, self.region.centre
+        ends, alone = (
+            (self.seeds.min(axis=0), self.seeds.max(axis=0)),
+            np.eye(len(space), dtype=bool),
+        )
+        low, high = (space.table(self.scales, np.where(alone, each, centre)) for each in ends)
+        low, high = (
+            np.column_stack([a, np.where(space.wide, b, 1)])
+            for a, b in zip((low, high), ends, strict=True)
+        )
+        with np.errstate(all="ignore"):
+            decades = np.nan_to_num(np.abs(np.log10(high / low)), posinf=0)
+        return np.asarray(np.maximum(decades.max(axis=1) / _DECADES, 1))
+
+    @cached_property
+    def count(self) -> int:
+        """Return how many probes vouch for a mesh."""
+        wanted = _FEWEST[min(len(self.space), len(_FEWEST)) - 1] * self.lengths.prod()
+        return 2 * round(min(wanted, _MOST) / 2)
 
     @cached_property
     def region(self) -> Region:
@@ -59,10 +95,10 @@ class LawProbes:
     @cached_property
     def seeds(self) -> Floats:
         region, seed = self.region, (0, PROBE_STREAM, 3)
-        return np.vstack([region.corners(24, *seed), region.inside(16, *seed), self.beyond()])
+        return np.vstack([region.corners(24, *seed), region.inside(16, *seed)])
 
     def next_round(self, level: int, taken: Floats, known: Known | None) -> Floats:
-        count = min(ROUND, (6, 8, 12)[min(len(self.space), 3) - 1] - len(taken))
+        count = min(ROUND, self.count - len(taken))
         region, seed, chosen = self.region, (level, PROBE_STREAM, 4, len(taken)), taken
         corners = region.corners(_CANDIDATES, *seed)
         within = np.vstack(
@@ -88,23 +124,20 @@ class LawProbes:
         return np.asarray(corners[self.region.radii(corners) > 1][:ROUND])
 
     def _scores(self, candidates: Floats, chosen: Floats, known: Known | None) -> Floats:
-        """Return the error that is expected at each candidate, times its distance from the rest."""
-        apart = self._distances(candidates, chosen).min(axis=1, initial=1)
+        """Return the error that is expected at each candidate, weighted by its distance from the rest."""
+        apart = self._distances(candidates, chosen).min(axis=1, initial=self.lengths.max())
         if not known or not known[1].any():
             return np.asarray(apart)
         distances = self._distances(candidates, known[0])
         weights = 1 / (distances**4 + 1e-12)
         expected = weights @ known[1] / weights.sum(axis=1) + _DOUBT * known[1].max()
-        return np.asarray(
-            expected * (np.minimum(apart, 0.3 + distances.min(axis=1)) if len(chosen) else 1)
-        )
+        apart = np.minimum(apart, 0.3 + distances.min(axis=1)) if len(chosen) else 1
+        return np.asarray(expected * apart**2)
 
     def _distances(self, points: Floats, others: Floats) -> Floats:
-        """Return root mean squares of the distances along each axis, by decades and plainly."""
-        width = self.space.high - self.space.low
-        first, second = (
-            np.hstack([self.space.scaled(each), each / width]) for each in (points, others)
-        )
+        """Return root mean squares of the distances along the region's axes."""
+        unit = self.lengths / np.ptp(self.space.scaled(self.seeds), axis=0).clip(min=1e-12)
+        first, second = (self.space.scaled(each) * unit for each in (points, others))
         return np.asarray(np.sqrt(((first[:, None] - second) ** 2).mean(axis=2)))
 
 

@@ -86,7 +86,7 @@ class _Comparison:
                         results[k] = error.with_traceback(None)
                         continue
                     # Fields on two meshes are not compared, so all of one counts as its error.
-                    gaps, errors = each.values | each.gaps(values), getattr(each, part)
+                    gaps, errors = each.values | each.gaps(values, -1), getattr(each, part)
                     errors |= {
                         name: errors.get(name, 0) + np.abs(gap) for name, gap in gaps.items()
                     }

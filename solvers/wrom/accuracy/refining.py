@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wrom.accuracy.goal import DISCRETIZATION_SHARE, MESH_SHARE, STEPS_SHARE
+from wrom.accuracy.goal import DISCRETIZATION_SHARE
 from wrom.accuracy.level import Measurement
 from wrom.accuracy.point_estimate import Indicators
 from wrom.accuracy.steps import graded
@@ -29,8 +29,8 @@ def refinements(
     """Give the next mesh and the edges of its steps, then smaller moves in case that is too large."""
     by_mesh, by_steps, by_shape = (found.used(part).max() for part in ("mesh", "steps", "shape"))
     shape_goal = min(by_shape, _SHAPE_SHARE)
-    mesh_goal = max(MESH_SHARE, DISCRETIZATION_SHARE - by_steps) - shape_goal
-    steps_goal = max(STEPS_SHARE, DISCRETIZATION_SHARE - by_mesh - by_shape)
+    mesh_goal = max(DISCRETIZATION_SHARE / 2, DISCRETIZATION_SHARE - by_steps) - shape_goal
+    steps_goal = max(DISCRETIZATION_SHARE / 2, DISCRETIZATION_SHARE - by_mesh - by_shape)
     indicators, mesh, edges = found.indicators(), problem.mesh_with_fields(), problem.time.edges
     meshes, grids = [mesh], [edges]
     # The larger part comes first. While it is far off, it may be all that the other measures.

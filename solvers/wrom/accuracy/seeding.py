@@ -19,7 +19,7 @@ from wrom.problem.resolved_fields import with_resolved_modes
 from wrom.reading.parameters import coefficient_names
 from wrom.solving.assembled import AssembledJob
 
-_GROWTHS = (6.0, 40.0)  # from one layer of cells at a wall to the next; the second saves cells
+_GROWTHS = (5.0, 40.0)  # from one layer of cells at a wall to the next; the second saves cells
 _FLATNESS = {2: 0.02, 3: 0.04}  # of a curve's facets to start with, by dimension
 _MOST_ROUNDS = 24
 

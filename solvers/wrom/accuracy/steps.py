@@ -141,5 +141,5 @@ def _fastest_rate(problem: Problem, points: Floats) -> float:
         np.linalg.norm(on.velocity, axis=2) / (np.ptp(mesh.points, axis=0).max() * stretch)[:, None]
     )
     rates += np.abs(on(equation.reaction.expression))
-    feedback = problem.feedback_rate(points)[:, None]
+    feedback = problem.feedback_rate(points, final=False)[:, None]
     return float((np.hypot(rates, feedback) / capacity @ shares).max())

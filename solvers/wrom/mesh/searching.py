@@ -8,7 +8,8 @@ from wrom.base.arrays import Floats, Indices
 from wrom.mesh.dofmap import lattice
 
 _DEGREE = 4  # of the lattice on which a simplex is sampled
-_SHRINKINGS, _HALVINGS = 36, 52
+_MOST_MOVES, _FINEST = 120, 1e-8  # of the search, whose steps are shares of a simplex
+_HALVINGS = 52
 
 #: This takes cells, and a point (cells, d) in each, to a function's values there.
 type Function = Callable[[Indices, Floats], Floats]
@@ -22,13 +23,25 @@ def sampled(function: Function, cells: Indices, corners: Floats) -> tuple[Floats
 
 
 def least(function: Function, cells: Indices, corners: Floats) -> tuple[Floats, Floats]:
-    """Return each simplex's least value, and its point, by shrinking it round the best sample."""
-    rows = np.arange(len(cells))
-    for _ in range(_SHRINKINGS if len(cells) else 1):
-        points, values = sampled(function, cells, corners)
-        best = np.nan_to_num(values, nan=np.inf).argmin(axis=1)
-        corners = 0.6 * corners + 0.4 * points[rows, best, None]
-    return values[rows, best], points[rows, best]
+    """Return each simplex's least value, and its point, by a pattern search from the best sample."""
+    rows, count = np.arange(len(cells)), corners.shape[1]
+    grid, unit = lattice(count, _DEGREE) / _DEGREE, np.eye(count)
+    moves = (unit[:, None] - unit)[unit == 0]
+    moves = np.vstack([0 * unit[0], moves, unit - 1 / count, 1 / count - unit])
+    tried, steps = (
+        np.broadcast_to(grid, (len(cells), *grid.shape)),
+        np.full(len(cells), 1 / _DEGREE),
+    )
+    for _ in range(_MOST_MOVES):
+        points = corners[:, :1] + tried[:, :, 1:] @ (corners[:, 1:] - corners[:, :1])
+        values = function(cells.repeat(tried.shape[1]), points.reshape(-1, corners.shape[2]))
+        best = np.nan_to_num(values.reshape(tried.shape[:2]), nan=np.inf).argmin(axis=1)
+        steps = np.where(best == 0, steps / 4, steps)
+        if steps.max(initial=0) < _FINEST:
+            break
+        tried = (tried[rows, best, None] + steps[:, None, None] * moves).clip(min=0)
+        tried /= tried.sum(axis=2, keepdims=True)
+    return values.reshape(points.shape[:2])[rows, best], points[rows, best]
 
 
 def dips(

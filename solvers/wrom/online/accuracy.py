@@ -33,6 +33,7 @@ class Accuracy:
     probes: Sequence[Sequence[float]] = ()
     at_probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
     promised: int = 0
+    lasting: Mapping[str, float] = field(default_factory=dict)  # the share that a mean keeps
     region: Sequence[Sequence[float]] = ()
     #: By quantity, these are the modes' mean relative error over the mean indicator, and the share
     #: of it that does not cancel in a mean.

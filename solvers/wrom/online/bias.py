@@ -34,7 +34,11 @@ def biases(
             )
         sizes = accuracy.yardstick(name).size(values)
         errors = sizes * (from_mesh[:, k] + from_modes)
-        mean = float(np.mean(sizes * (from_mesh[:, k] + lasting * from_modes)))
+        mean = float(
+            np.mean(
+                sizes * (accuracy.lasting.get(name, 1) * from_mesh[:, k] + lasting * from_modes)
+            )
+        )
         yield {"mean": mean, **_of_spread(values, errors, summaries[k])}
 
 

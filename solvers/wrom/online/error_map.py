@@ -19,7 +19,7 @@ from wrom.online.system import ReducedSolutions
 from wrom.sampling.region import Region
 from wrom.sampling.space import ParameterSpace
 
-_LEAST = 0.5  # of the largest error at the probes: they are too few to vouch for less anywhere
+_LEAST = 0.7  # of the largest error at the probes: they are too few to vouch for less anywhere
 _MOST_PARAMETERS = 6  # with more, all probes are about as far from any point
 _RAMP = 3.0  # the probes beyond the law's region count in full once the squared radius is 4/3
 _INDICATOR, _REACH = "#indicator", "#reach"

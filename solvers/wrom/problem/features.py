@@ -44,6 +44,13 @@ class Feature:
         argument = self.argument
         return bool(argument.parameters) or (argument.in_time and argument.in_space)
 
+    def is_gentle(self, values: Floats) -> bool:
+        """Tell from its argument's values (cells, points) that nothing can hide within a cell."""
+        if self.op in (*JUMPING, *_KINKS):
+            return False
+        values = 2 * np.log(np.abs(values) + 1e-300) if self.op == "^" else values
+        return bool(np.ptp(values, axis=1).max() < 3)
+
 
 def features_of(expression: Expr) -> list[Feature]:
     """List an expression's features, the inner ones first."""
@@ -105,7 +112,9 @@ class Cutter:
         jumps = [gap for each in features if each.op in JUMPING for gap in self._gaps(each)]
         follows = self._cut(jumps, flatness, sharp=True)
         for each in (k for k in features if k.op not in JUMPING):
-            self._cut(self._gaps(each), _SMOOTH_FLATNESS, sharp=each.op in _KINKS)
+            bends = each.op in _KINKS  # the error of a kink is the square of a jump's
+            loosely = min(flatness**0.5, _SMOOTH_FLATNESS) if bends else _SMOOTH_FLATNESS
+            self._cut(self._gaps(each), loosely, sharp=bends)
         return follows
 
     def _is_fixed(self, feature: Feature) -> bool:

@@ -83,7 +83,7 @@ class Problem:
     def alphas(self, points: Floats) -> Floats:
         return self.space.table([self.alpha], points)[:, 0]
 
-    def feedback_rate(self, points: Floats) -> Floats:
+    def feedback_rate(self, points: Floats, *, final: bool = True) -> Floats:
         """Return √(weight/α) by point: the reaction as which a free source answers a misfit."""
         rates = np.zeros(len(points))
         if not self.control.optimizes or isinstance(self.control.where, Facets):
@@ -93,7 +93,7 @@ class Problem:
             evaluator = self.fields.at(probes_of(each.where, self.mesh).thinned(500))
             weights = np.atleast_2d(evaluator(each.weight.expression, given)).max(axis=1)
             if each.final:  # it then acts over a time α/weight
-                rates = np.maximum(rates, weights / self.alphas(points))
+                rates = np.maximum(rates, final * weights / self.alphas(points))
             else:
                 rates = np.maximum(rates, np.sqrt(weights.clip(min=0) / self.alphas(points)))
         return rates

@@ -36,38 +36,38 @@ from wrom.schemes.choice import scheme_of
 
 def build_problem(job: Job, mesh: Mesh | None = None) -> Problem:
     """Build the problem, on `mesh` if given, or raise an `InputError` naming the file and key."""
-    tried: set[Expr] = set()
+    followed: set[Expr] = set()
     with located(job.path):
         mesh = mesh or _mesh(job)
         while True:
-            thin: list[Condition] = []
+            conditions: list[Condition] = []
             try:
-                return _build(job, mesh, thin)
+                return _build(job, mesh, conditions)
             except InputError:
-                # Under a tolerance, a place may be too thin to hold the centre of any cell as yet.
-                if not (job.tables.accuracy.asked_by and thin) or thin[0].expression in tried:
+                # A starting mesh may be too coarse for a place: it is then empty, or lacks a point.
+                conditions = [each for each in conditions if each.expression not in followed]
+                if not (job.tables.accuracy.asked_by and conditions):
                     raise
-            tried.add(thin[0].expression)
-            mesh = _cut_to(mesh, thin[0], job.tables.accuracy.fineness)
+            followed |= {each.expression for each in conditions}
+            mesh = _cut_to(mesh, conditions, job.tables.accuracy.fineness)
 
 
-def _cut_to(mesh: Mesh, condition: Condition, fineness: float) -> Mesh:
-    if not condition.expression.symbols <= set(COORDINATES):
-        return mesh
+def _cut_to(mesh: Mesh, conditions: Sequence[Condition], fineness: float) -> Mesh:
     cutter = Cutter(Subdivision.of(mesh), FieldTable(mesh))
     cutter.keep("outer", mesh.facets[0].vertices[mesh.exterior])
-    cutter.follow(condition.expression, fineness, "outer" * condition.on_facets)
+    for each in (k for k in conditions if k.expression.symbols <= set(COORDINATES)):
+        cutter.follow(each.expression, fineness, "outer" * each.on_facets)
     return replace(cutter.result().mesh(), remarks=mesh.remarks, arcs=mesh.arcs)
 
 
-def _build(job: Job, mesh: Mesh, empty: list[Condition]) -> Problem:
-    """Build the problem. If a place is empty, its condition joins that list before the error."""
+def _build(job: Job, mesh: Mesh, conditions: list[Condition]) -> Problem:
+    """Build the problem. The list gains the places' `conditions`, as they are read."""
     tables = job.tables
     space = parameter_space(tables)
     scheme = scheme_of(tables, mesh)
     time = read_time(tables.time, scheme.time_rule)
     values = ValueReader(mesh, space, time, tables)
-    values.places.empty = empty
+    values.places.conditions = conditions
     variance_kept = {}
     for name, field in tables.random_fields.items():
         with located(f"random_fields.{name}"):
@@ -113,7 +113,7 @@ def _build(job: Job, mesh: Mesh, empty: list[Condition]) -> Problem:
         typical_state=reader.typical_state,
         control=control,
         observations=observations,
-        conditions=tuple(values.places.conditions),  # all but the outputs' are read by now
+        conditions=tuple(conditions),  # all but the outputs' are read by now
         used_tags=frozenset(values.places.used_tags),
         curves=curves,
         fineness=tables.accuracy.fineness if tables.accuracy.asked_by else None,

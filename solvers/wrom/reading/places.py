@@ -39,7 +39,6 @@ class PlaceResolver:
         self._fields, self._mesh, self._names = fields, fields.mesh, names
         self.used_tags: set[str] = set()
         self.conditions: list[Condition] = []
-        self.empty: list[Condition] = []  # the one that was refused, as nothing meets it
 
     def cells(self, place: Place) -> Mask:
         """Mark the cells of a place. A condition picks the cells whose centres meet it."""
@@ -107,7 +106,6 @@ class PlaceResolver:
             spans = " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(low, high, strict=True))
             what = "cell" if kind == "cell" else "boundary facet"
             cause = f"no {what} meets {text!r}; the mesh spans {spans}"
-            self.empty.append(self.conditions[-1])
             raise InputError(f"the place is empty: {cause}")
         return np.asarray(chosen)
 

@@ -10,6 +10,7 @@ from wrom.online.system import ReducedSystem, TruncatedSystem
 from wrom.reduction.quantity_errors import Truths, error_factor
 
 _AMPLE = 0.03  # the share of the allowed error below which modes are dropped
+_WORTH = 0.75  # to keep more than this share of the modes is not worth projecting again
 _LADDER = 0.88  # the ratio from one number of modes that is tried to the next
 
 
@@ -34,6 +35,8 @@ class TruncationCriterion:
                 break
             modes = int(_LADDER * modes)
         best = min(errors, key=lambda n: (max(errors[n], _AMPLE * self.allowed), n))
+        if best > _WORTH * (most := len(system.sizes)) and errors[most] <= self.allowed:
+            best = most
         return best, errors[best]
 
     def error(self, solver: TruncatedSystem) -> float:
