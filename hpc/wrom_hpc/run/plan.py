@@ -38,6 +38,7 @@ class TrainingGrowth:
     error: float = 0.0  # the error with those modes, in the goal's unit
     limit: str | None = None  # what kept its error from its share
     checks: Sequence[Sequence[float]] = ()  # more test points, where its model seemed worst
+    far: Sequence[Sequence[float]] = ()  # and those that show its error beyond the law's region
 
     def record(self) -> dict[str, Any]:
         training = self.training
@@ -116,7 +117,11 @@ class Plan:
         """Return the parameter points to solve, by stage and key. No point comes twice."""
         stages = {
             "snapshots": [each.points[each.weights != 0] for each in self.training],
-            "test_solves": [*self.tests.values(), *map(self.checks_of, self.grown)],
+            "test_solves": [
+                *self.tests.values(),
+                *map(self.checks_of, self.grown),
+                *map(self.far_of, self.grown),
+            ],
         }
         seen: dict[str, Floats] = {}
         result = {}
@@ -140,6 +145,9 @@ class Plan:
         return np.reshape(
             self.grown[rule].checks if rule in self.grown else (), (-1, len(self.space))
         )
+
+    def far_of(self, rule: str) -> Floats:
+        return np.reshape(self.grown[rule].far if rule in self.grown else (), (-1, len(self.space)))
 
     def test_sets_of(self, rule: str) -> list[str]:
         return ["job", "uniform"] if rule == "uniform" else ["job"]

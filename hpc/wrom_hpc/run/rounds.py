@@ -59,9 +59,9 @@ class ToleranceRounds:
             enough = self._criterion(growth, reduction)
             modes, error = on_root(progress.world, lambda: enough.least_modes(system))
         met, count = error <= enough.allowed, int(np.count_nonzero(growth.training.weights))
-        if met and not growth.checks:
-            if checks := self._worst(growth, reduction, _CHECKS).tolist():
-                return replace(growth, checks=checks), True
+        checks = self._worst(growth, reduction, _CHECKS) if met and not growth.checks else ()
+        if len(checks):
+            return replace(growth, checks=np.asarray(checks).tolist()), True
         verdict = f"{modes} modes suffice" if met else f"their {levels} modes are too few"
         progress.console.say(f"{self.rule}: {count} snapshots; {verdict}")
         # Once they are twice as many as its modes, more snapshots no longer change a POD.
@@ -72,7 +72,10 @@ class ToleranceRounds:
         if not (met or at_cap or is_stuck):
             return growth, False
         limit = None if met else self._limit(levels, at_cap=at_cap and levels > 0.7 * count)
-        return replace(growth, done=True, modes=modes, error=error * goal.unit, limit=limit), met
+        far = Region.of(study.plan.space).beyond(_CHECKS, _CHECKS // 2).tolist()
+        return replace(
+            growth, done=True, modes=modes, error=error * goal.unit, limit=limit, far=far
+        ), met
 
     def extended(self, growth: TrainingGrowth, reduction: Reduction, asked: int) -> TrainingGrowth:
         """Add to the set of `greedy` the points just checked, and then the worst of the rest."""

@@ -34,13 +34,14 @@ class ModelTest:
         model: TrainedModel,
         bases: Bases,
         tests: Mapping[str, StoredSolves],
-        checks: StoredSolves,
+        calibrating: tuple[StoredSolves, int],
         block: int,
         tolerance: float,
     ) -> None:
         """Run the test on `block` solutions at a time. `tolerance` is that of their solver.
 
-        The `checks` are the job's test solves and then any more, and calibrate the errors.
+        The job's test solves and then any more are `calibrating` the errors. The number says how
+        many of those lie in the law's region.
         """
         self._model, self._bases, self._tests, self._tolerance = model, bases, tests, tolerance
         self._error_of: dict[tuple[str, str], ReductionErrors] = {}
@@ -57,7 +58,7 @@ class ModelTest:
             for name, table in tables.items()
             for pair in zip(system.bases, table[level, :, _ERRORS].T, strict=True)
         ] + self._projection_errors()
-        accuracy, truths = model.accuracy, None
+        accuracy, truths, (checks, self._near) = model.accuracy, None, calibrating
         if accuracy.estimated:
             known = {name: accuracy.yardstick(name) for name in accuracy.measures}
             truths = checks.truths(block, known, accuracy.goals, bases.vectors)
@@ -76,7 +77,7 @@ class ModelTest:
         if truths:
             errors, held = (
                 truths.errors(solver, answers),
-                slice(None) if model.rule == GREEDY else drawn,
+                slice(self._near) if model.rule == GREEDY else drawn,
             )
             self.quantity_errors = {
                 k: float(v[held].max()) for k, v in truths.relative(errors).items()
@@ -128,13 +129,14 @@ class ModelTest:
             found[each.modes - 1, tests] = np.column_stack([each.answers.indicator, errors])
         rows = []
         for own, table in zip(fitted, total(world, found), strict=True):
-            indicators, used = table[:, 0], truths.used(table[:, 1:])
-            cost, *others = (
-                error_factor(indicators, used[k], covering=k in accuracy.goals)
-                for k in accuracy.estimated
-            )
-            reach = np.nan_to_num(indicators).max() if accuracy.goals else 0
-            rows.append([*own, cost, reach or np.inf, *others])
+            used, factors = truths.used(table[:, 1:]), []
+            for part in (slice(self._near), slice(None)):
+                factors += [
+                    error_factor(table[part, 0], used[k][part], covering=k in accuracy.goals)
+                    for k in accuracy.estimated
+                ]
+            reach = np.nan_to_num(table[: self._near, 0]).max() if accuracy.goals else 0
+            rows.append([*own, factors[0], reach or np.inf, *factors[1:]])
         return np.array(rows)
 
     def _speedups(self, system: ReducedSystem) -> list[dict[str, Any]]:

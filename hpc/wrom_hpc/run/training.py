@@ -103,9 +103,10 @@ def _build(
             )
     with progress.stage("test", rule):
         model, tolerance = replace(blank, systems=systems), study.job.tables.solver.tolerance
-        points = np.vstack([plan.tests["job"], plan.checks_of(rule)])
+        points = np.vstack([plan.tests["job"], plan.checks_of(rule), plan.far_of(rule)])
         checks = StoredSolves.among(study, solved.store, points)
-        exam = ModelTest(model, bases, tests, checks, study.forecast.test_block, tolerance)
+        near = int(np.count_nonzero(checks.kept < len(points) - len(plan.far_of(rule))))
+        exam = ModelTest(model, bases, tests, (checks, near), study.forecast.test_block, tolerance)
         result = RuleResult(
             rule=rule,
             identity=identity,

@@ -89,6 +89,9 @@ def _errors(
             assembled = assembled.covering(point)[0]
     tolerance = max(_PROBE_TOLERANCE, assembled.job.tables.solver.tolerance)
     [found] = estimates_as_given(assembled, point[None], quantities, tolerance, estimator)
-    for name, gap in found.gaps({name: answer.values[name] for name in quantities}).items():
-        found.mesh[name] += gap
-    return Measurement([found], None).errors(*PARTS)
+    measured, own = Measurement([found], None), {name: answer.values[name] for name in quantities}
+    errors, apart = measured.errors(*PARTS), found.gaps(own)
+    for name, each in measured.yardsticks.items():  # the truth may be smaller than the reference
+        distance = each.relative(np.array(apart[name]), measured.values[name]).item()
+        errors[name] = (distance + errors[name]) / (1 - min(errors[name], 0.5))
+    return errors

@@ -14,7 +14,9 @@ from wrom.base.arrays import Floats
 from wrom.base.parallel import anywhere, concatenated
 from wrom.errors import SolveError
 from wrom.fem.discretization import Discretization
+from wrom.fem.sampled import SampledCoefficients
 from wrom.kkt.solver import KKTSolver
+from wrom.mesh.cell_points import centres
 from wrom.mesh.dofmap import DofMap
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.solving.single import quantities_of
@@ -38,8 +40,6 @@ class Enriched:
         self._nodes = rich = self.discretization.index_map.dofmap
         self._up, self._down = interpolation(nodes, rich), interpolation(rich, nodes)
         self._hats = interpolation(DofMap(nodes.cells, 1), rich)
-        volumes = low.problem.mesh.volumes.repeat(rich.of_cells.shape[1]) / rich.of_cells.shape[1]
-        self._masses = np.bincount(rich.of_cells.ravel(), volumes)
 
     def measure(self, probe: Probe, solver: KKTSolver, goals: Sequence[str]) -> None:
         rich, problem, found = self.discretization, self._low.problem, probe.found
@@ -58,6 +58,7 @@ class Enriched:
             self._apart(probe, own, goals),
         )
         gaps, traces = found.gaps(values) | field_gaps(rich, point, apart), {}
+        masses = self._capacities(point)
         # The optimum is the cost's own dual, so that is traced even if it is no goal.
         for name in dict.fromkeys([*goals, *["cost"] * problem.control.optimizes]):
             if name in apart:  # the square of a field's gap is linear in that gap
@@ -84,13 +85,28 @@ class Enriched:
             bent = directions((bends[0], of_dual[1]), (bends[1], of_dual[0]))
             if name in apart:
                 cells, bent = self._with_own_error(apart[name], gaps[name], cells, bent)
-            steps = step_indicators(problem.time, self._masses, primal, dual, whole(rich, loads))
+            steps = step_indicators(problem.time, masses, primal, dual, whole(rich, loads))
             found.indicators[name] = Indicators(cells, bent, steps)
         for name, gap in gaps.items():
             share = _OF_COSTS_RESIDUALS if name == "cost" else _OF_RESIDUALS
             found.mesh[name] = gap + max(_UNSEEN * gap, share * traces.get(name, 0))
         found.mesh["cost"] += found.magnitudes["cost"].noise * (
             not found.magnitudes["cost"].vanishes
+        )
+
+    def _capacities(self, point: Floats) -> Floats:
+        """Return each node's share of the integral of the capacity, if there is time."""
+        problem, nodes = self._low.problem, self._nodes.of_cells
+        if problem.time.is_steady:
+            return np.empty(0)
+        on = SampledCoefficients(
+            problem, centres(np.arange(len(nodes)), problem.mesh.cells), point[None]
+        )
+        [by_cell] = (
+            on(problem.equation.capacity.expression) * on.volume_ratio * problem.mesh.volumes
+        )
+        return np.asarray(
+            np.bincount(nodes.ravel(), by_cell.repeat(nodes.shape[1])) / nodes.shape[1]
         )
 
     def _raised(self, field: Floats) -> Floats:

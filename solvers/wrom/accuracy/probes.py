@@ -109,19 +109,14 @@ class LawProbes:
         for k in range(count):
             for candidates in (within, corners) if k % 2 else (corners, within):
                 scores = self._scores(candidates, chosen, known)
-                if scores.max() > 0:
+                if scores.max() > 1e-12 * (known[1].max() if known else 1):
                     best = np.round(50 * np.log(scores + 1e-300)).argmax()  # ties stay ties
                     chosen = np.vstack([chosen, candidates[best]])
                     break
         return chosen[len(taken) :]
 
     def beyond(self) -> Floats:
-        space, random = self.space, np.random.default_rng([0, PROBE_STREAM, 5])
-        sides = random.random((_CANDIDATES, len(space))) < 0.5
-        corners = np.where(
-            sides[np.sort(np.unique(sides, axis=0, return_index=True)[1])], space.low, space.high
-        )
-        return np.asarray(corners[self.region.radii(corners) > 1][:ROUND])
+        return self.region.far_corners(ROUND)
 
     def _scores(self, candidates: Floats, chosen: Floats, known: Known | None) -> Floats:
         """Return the error that is expected at each candidate, weighted by its distance from the rest."""

@@ -21,7 +21,8 @@ from wrom.sampling.space import ParameterSpace
 
 _LEAST = 0.7  # of the largest error at the probes: they are too few to vouch for less anywhere
 _MOST_PARAMETERS = 6  # with more, all probes are about as far from any point
-_RAMP = 3.0  # the probes beyond the law's region count in full once the squared radius is 4/3
+_RAMP = 20.0  # a point counts as wholly beyond the law's region once its squared radius is 1.05
+_FAR = 2.0  # the margin on the modes' error there, which few solves have measured
 _INDICATOR, _REACH = "#indicator", "#reach"
 
 
@@ -36,22 +37,27 @@ class ErrorMap:
     @cached_property
     def tape(self) -> Tape:
         """Return the `estimated` errors, of a point, its quantities, its indicator and `constants`."""
-        accuracy, indicator = self.accuracy, symbol(_INDICATOR)
-        factors = [f"#factor {k}" for k in range(len(accuracy.estimated))]
+        names, indicator, errors = self.accuracy.estimated, symbol(_INDICATOR), []
+        inner, outer = ([f"#{side} {name}" for name in names] for side in ("inner", "outer"))
         # Beyond the indicators that were tested, errors are taken to grow like their square.
         grown = indicator * apply("max", indicator / symbol(_REACH), ONE)
-        errors = [
-            (self._used(name, typical=False) + grown * symbol(factor)) * self._to_relative(name)
-            for name, factor in zip(accuracy.estimated, factors, strict=True)
-        ]
-        return Tape.record(errors, [*self._inputs, _INDICATOR, _REACH, *factors])
+        for name, near, far in zip(names, inner, outer, strict=True):
+            modes = apply(
+                "max", grown * symbol(near), indicator * symbol(far) * self._outside * _FAR
+            )
+            errors.append((self._used(name, typical=False) + modes) * self._to_relative(name))
+        return Tape.record(errors, [*self._inputs, _INDICATOR, _REACH, *inner, *outer])
 
     def constants(self, calibration: Floats) -> Floats:
-        """Return the tape's last inputs, from a row of a system's calibration."""
-        reach = calibration[3] if len(calibration) > 3 else np.inf
-        return np.array([reach, calibration[2], *calibration[4:]])[
-            : 1 + len(self.accuracy.estimated)
-        ]
+        """Return the tape's last inputs, from a row of a system's calibration.
+
+        They are its reach, then each error's factor within the law's region, and then beyond it.
+        """
+        found = np.zeros(1 + 2 * len(self.accuracy.estimated))
+        own = [*calibration[3:4]] or [np.inf]
+        own = [*own, calibration[2], *calibration[4:]][: len(found)]
+        found[: len(own)] = own
+        return found
 
     def __call__(
         self, points: Floats, answers: ReducedSolutions, calibration: Floats
@@ -86,11 +92,15 @@ class ErrorMap:
         else:
             found = self._interpolated(probes[inside], used[inside])
             found = found if typical else apply("max", found, number(_LEAST * used[inside].max()))
-        if not accuracy.region or not np.any(accuracy.region[1]):
-            return found
-        region = Region(self.space, np.array(accuracy.region[0]), np.array(accuracy.region[1:]))
-        outside = apply("min", apply("max", (region.squared_radius() - 1) * _RAMP, ZERO), ONE)
-        return found + outside * (found + self._interpolated(probes[beyond], used[beyond]))
+        return found + self._outside * (found + self._interpolated(probes[beyond], used[beyond]))
+
+    @cached_property
+    def _outside(self) -> Expr:
+        """Return 0 within the law's region, and 1 from a little beyond it."""
+        if not (rows := self.accuracy.region) or not np.any(rows[1]):
+            return ZERO
+        region = Region(self.space, np.array(rows[0]), np.array(rows[1:]))
+        return apply("min", apply("max", (region.squared_radius() - 1) * _RAMP, ZERO), ONE)
 
     def _interpolated(self, probes: Floats, used: Floats) -> Expr:
         if len(self.space) > _MOST_PARAMETERS or len(probes) < 2:

@@ -40,7 +40,7 @@ class ReducedSystem:
     quantities: ReducedFunctionals
     amplitudes: AmplitudeMap | None
     #: For each N, these are the estimate's factor and its floor, the cost error's factor, and then
-    #: perhaps the largest indicator that was tested, and the factors of the other goals' errors.
+    #: perhaps the largest indicator that was tested, and the other factors of `ErrorMap`.
     calibration: Floats
     quadrature: EmpiricalQuadrature | None = None  # of the terms that are not affine
 

@@ -81,6 +81,24 @@ class Region:
         points = np.where(self.peaked, rim, np.where(normal < 0, space.low, space.high))
         return self._pulled(points, self.radii(points)).clip(space.low, space.high)
 
+    def far_corners(self, most: int) -> Floats:
+        """Return corners of the ranges' box that lie beyond the region: all, or else a random few."""
+        sides = np.random.default_rng([0, PROBE_STREAM, 5]).random((128, len(self.space))) < 0.5
+        distinct = sides[np.sort(np.unique(sides, axis=0, return_index=True)[1])]
+        corners = np.where(distinct, self.space.low, self.space.high)
+        return np.asarray(corners[self.radii(corners) > 1][:most])
+
+    def beyond(self, corners: int, others: int) -> Floats:
+        """Return `far_corners`, and then other points beyond the region, each far from the rest."""
+        space, chosen = self.space, self.far_corners(corners)
+        unit = np.random.default_rng([0, PROBE_STREAM, 7]).random((512, len(space)))
+        unit = unit[self.radii(space.unscaled(unit)) > 1]
+        for _ in range(others if len(unit) else 0):
+            taken = space.scaled(np.vstack([chosen, self.inside(64, 0, PROBE_STREAM, 8)]))
+            apart = np.linalg.norm(unit[:, None] - taken, axis=2).min(axis=1)
+            chosen = np.vstack([chosen, space.unscaled(unit[apart.argmax()])])
+        return chosen
+
     def cover(self, count: int, *seed: int) -> Floats:
         """Draw about so many distinct points from all over the region, and from its edges."""
         edges = np.vstack([self.corners(count // 8, *seed, 0), self.faces(count // 4, *seed, 1)])
