@@ -11,13 +11,13 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from wrom.fem.refinement import refine
 
 import wrom
 from support import ROOT
 from wrom.base.stack import MPI
 from wrom.job.file import load_job
 from wrom.kkt.solver import KKTSolver
+from wrom.mesh.subdivision import refined_uniformly
 from wrom.solving.assembled import AssembledJob
 from wrom.solving.single import quantities_of
 from wrom_hpc import run_job
@@ -36,7 +36,7 @@ def truth(folder, points):
     mesh, time = adapted.problem.mesh_with_fields(), adapted.problem.time
     splits = 2 if mesh.dimension == 2 and len(mesh.cells) * time.steps < 2000 else 1
     for _ in range(splits):
-        mesh = refine(mesh, np.ones(len(mesh.cells), dtype=bool))
+        mesh = refined_uniformly(mesh)
     cheap = splits == 2 or (mesh.dimension == 2 and time.is_steady)
     scheme = replace(adapted.scheme, degree=3 if cheap else 2)
     fine = AssembledJob(job.with_steps(2 * time.steps), MPI.COMM_SELF, scheme, mesh).discretization

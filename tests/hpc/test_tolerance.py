@@ -158,7 +158,10 @@ def test_a_tolerance_that_is_not_met_leaves_a_model_and_status_1(adapted, tmp_pa
     errors = json.loads((tmp_path / "run/summary.json").read_text())["accuracy"]["errors"]
     outlet = errors["greedy"]["outlet"]
     assert cause in asked.stderr and outlet["modes"] > outlet["mesh"]
-    assert f"outlet {percent_text(outlet['total'])}" in asked.stdout.splitlines()[-1]
+    outlets = wrom_json("uq", tmp_path / "run", "--samples", 100)["outlet"]
+    bias = outlets["bias"]["mean"] / outlets["mean"]
+    assert outlet["mesh"] < bias < outlet["total"]
+    assert f"outlet {percent_text(bias)}" in asked.stdout.splitlines()[-1]
 
 
 def test_solve_adapts_for_its_point_or_says_why_not(adapted, tmp_path):

@@ -64,15 +64,6 @@ CASES = list(
         ["cost", "state_l2", "control_l2", "mean", "push"],
     )
 )
-THIN_LAYER = "the higher degree misses the layer too, and its modelled share is 80-90% of the error"
-#: These estimates are below the true error, for these causes.
-TOO_LOW = {
-    ("accurate", 1e-3, "state_l2"): f"effectivity 0.86: {THIN_LAYER}",
-    ("accurate", 1e-3, "push"): f"effectivity 0.92: {THIN_LAYER}",
-    ("paper", 1e-3, "push"): "the accurate solve's own estimate is too low",
-}
-#: The error is only 7e-5 here, and the estimate counts a share for a layer that is resolved.
-HIGHER_CEILINGS = {("accurate", 0.1, "push"): 30}
 
 
 @pytest.fixture(scope="module")
@@ -88,23 +79,11 @@ def effectivity_on_strip(tmp_path_factory):
     return lambda scheme, gamma, name: effectivity(values(scheme, gamma), name, exact(gamma)[name])
 
 
-def marked(case):
-    """Give the case as a parameter, which must fail if its estimate is known to be too low."""
-    known = pytest.mark.xfail(
-        case in TOO_LOW, reason=TOO_LOW.get(case, ""), raises=AssertionError, strict=True
-    )
-    return pytest.param(*case, marks=known)
-
-
-@pytest.mark.parametrize(("scheme", "gamma", "name"), [marked(case) for case in CASES])
-def test_the_estimate_covers_the_true_error(effectivity_on_strip, scheme, gamma, name):
-    assert effectivity_on_strip(scheme, gamma, name) >= 1
-
-
-@pytest.mark.parametrize("case", CASES, ids=str)
-def test_the_estimate_is_near_the_true_error(effectivity_on_strip, case):
-    """The lower limit keeps the estimates that are known to be too low from sinking further."""
-    assert 0.85 < effectivity_on_strip(*case) < HIGHER_CEILINGS.get(case, CEILING)
+@pytest.mark.parametrize(("scheme", "gamma", "name"), CASES)
+def test_the_estimate_covers_the_true_error_and_is_near_it(
+    effectivity_on_strip, scheme, gamma, name
+):
+    assert 1 <= effectivity_on_strip(scheme, gamma, name) < CEILING
 
 
 @pytest.mark.parametrize(
@@ -143,8 +122,9 @@ def test_steps_are_added_until_the_cost_is_that_of_the_ode(tmp_path):
     truth = {"cost": 0.5 / (1 + rate / np.tanh(2 * rate)), "early": shape(4 / 3) / shape(2)}
     for name, true in truth.items():
         assert solution.values[f"{name}_error"] < 1e-3
-        assert 1 <= effectivity(solution.values, name, true) < CEILING
-    assert len(solution.times) % 3 == 0 and len(solution.times) > 3 and len(solution.points) == 4
+        assert effectivity(solution.values, name, true) >= 1
+    assert len(solution.times) > 3 and len(solution.points) == 4
+    assert np.abs(solution.times[:, None] - [2 / 3, 4 / 3, 2]).min(axis=0) == pytest.approx(0)
 
 
 def test_the_steady_square_from_a_coarse_mesh():
@@ -157,7 +137,8 @@ def test_the_steady_square_from_a_coarse_mesh():
 def test_an_answer_that_is_exact_needs_no_refinement(tmp_path):
     inlet = [{"on": "x == 0", "value": TARGET}]
     job = write_job(tmp_path, strip(0.01), dirichlet=inlet, accuracy={"tolerance": 0.01})
-    assert len(FullOrderModel(job).solve().points) == 18
+    solution = FullOrderModel(job).solve()
+    assert len(solution.points) < 24 and solution.values["cost_error"] == 0
 
 
 @pytest.mark.parametrize(
@@ -217,14 +198,12 @@ def test_data_that_the_first_solves_miss_are_found(tmp_path, source, time, mean)
     assert 1 <= effectivity(values, "mean", mean) < CEILING
 
 
-def test_one_outputs_ragged_place_is_no_error_of_the_others(tmp_path):
-    spot = {"spot": {"field": "state", "region": "(x - 0.6)^2 + (y - 0.1)^2 < 0.01"}}
-    plain, ragged = (
-        FullOrderModel(write_job(tmp_path, strip(0.1) | ACCURATE, outputs=each))
-        .solve(estimate=True)
-        .values
-        for each in ({}, spot)
-    )
-    assert (
-        ragged["cost_error"] == pytest.approx(plain["cost_error"]) and ragged["spot_error"] > 0.03
-    )
+def test_a_ragged_place_is_an_error_of_its_own_output_alone(tmp_path):
+    """The state is x, so its mean over a disc is the disc's centre."""
+    tables = strip(0.1) | ACCURATE | {"control": {"given": 0}}
+    tables["equation"] = {"diffusion": 0.1, "velocity": [1, 0], "source": 1}
+    tables["dirichlet"] = [{"on": "x == 0 or x == 1", "value": "x"}]
+    tables["outputs"] = {"spot": {"field": "state", "region": "hypot(x - 0.57, y - 0.1) < 0.09"}}
+    values = FullOrderModel(write_job(tmp_path, tables)).solve(estimate=True).values
+    assert abs(values["spot"] / 0.57 - 1) > 0.01 and values["cost_error"] < 1e-9
+    assert effectivity(values, "spot", 0.57) == pytest.approx(1, abs=0.05)

@@ -166,7 +166,7 @@ def test_a_controlled_inflow_carries_its_values_downstream(tmp_path, control):
         "dirichlet": [{"on": "x < 1", "value": 0}],
         "control": {"on": "x == 0", "kind": "dirichlet"} | control,
         "objective": {"target": "y*(1 - y)", "alpha": 0.1},
-        "accuracy": {"tolerance": 0.01},
+        "accuracy": {"tolerance": 1e-3},
     }
     price, square = 0.1 if control else 0.1 / 30, 1 / 30
     cost = FullOrderModel(write_job(tmp_path, tables)).solve().values["cost"]

@@ -59,7 +59,7 @@ def test_every_way_that_gmsh_saves(by_gmsh, kind):
         mesh = read_mesh(path)
         assert_is_the_box(mesh)
         assert ("split into" in str(mesh.remarks)) == ("simplices" not in kind), path.name
-        assert ("by their corners" in str(mesh.remarks)) == ("quadratic" in path.name)
+        assert not len(mesh.arcs), path.name  # even cells of a higher order are straight here
         names = [
             f"Physical{each}"
             for each in ("Surface1", "Surface2", "Line3", "Volume1", "Volume2", "Surface3")

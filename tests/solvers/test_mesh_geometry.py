@@ -3,7 +3,6 @@
 import meshio
 import numpy as np
 import pytest
-from wrom.fem.refinement import refine
 
 from mesh_checks import FAULTS, assert_fills, facet_area, solved
 from support import write_job
@@ -13,6 +12,7 @@ from wrom.mesh.cell_points import locate
 from wrom.mesh.files import read_mesh
 from wrom.mesh.formats.gmsh_text import gmsh_text
 from wrom.mesh.shapes import HEXAHEDRON, grid_cells
+from wrom.mesh.subdivision import refined_uniformly
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -98,7 +98,7 @@ def test_a_corner_is_found_at_any_scale_and_after_refinement(tmp_path, low, high
     given = read_mesh(rounded_box(tmp_path / "m.vtu", low, high, kind))
     meshes = [given]
     if kind != "f8":
-        meshes.append(refine(given, np.ones(len(given.cells), dtype=bool)))
+        meshes.append(refined_uniformly(given))
     if kind != "f8" and high[0] % 1:
         (tmp_path / "m.msh").write_text(gmsh_text(meshes[-1]))
         meshes.append(read_mesh(tmp_path / "m.msh"))

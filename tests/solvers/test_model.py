@@ -141,7 +141,7 @@ def test_damaged_and_newer_files_are_refused(trained, tmp_path):
     flipped = [data[:k] + bytes([data[k] ^ 1]) + data[k + 1 :] for k in spots]
     for content, cause in (
         *((each, "damaged") for each in (*flipped, data[:-1], data[:10], data + b"\0")),
-        (data[:8] + struct.pack("<I", 3) + data[12:], "format 3, newer"),
+        (data[:8] + struct.pack("<I", 4) + data[12:], "format 4, newer"),
         (data[:8] + struct.pack("<I", 1) + data[12:], "damaged"),
         (b"", "not a wrom model"),
     ):

@@ -55,7 +55,7 @@ def test_tags_and_functions_state_the_problem_that_expressions_do(kind, family):
 def test_a_refined_mesh_keeps_the_functions_degree():
     written, posed = (each | {"accuracy": {"tolerance": 1e-3}} for each in jobs(box(MPI.COMM_SELF)))
     solution = FullOrderModel(posed).solve([1.1])
-    assert solution.values["cost"] == pytest.approx(cost(written), rel=1e-6)
+    assert solution.values["cost"] == pytest.approx(cost(written), rel=2e-4)  # on another mesh
     state = solution.function("state")
     assert len(state.function_space.mesh.geometry.x) == len(solution.points) > 45
 

@@ -1,15 +1,17 @@
 """What a mesh holds must stay what it was, through refinement and through its file."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
-from wrom.fem.refinement import refine
 
+from wrom.accuracy.stretching import stretched
 from wrom.mesh.box import box_mesh
 from wrom.mesh.files import read_mesh
 from wrom.mesh.formats.gmsh_text import gmsh_text
 from wrom.mesh.mesh import simplex_measures
+from wrom.mesh.true_shape import TrueShape
 
 
 def tagged_box(d):
@@ -28,16 +30,20 @@ def tagged_box(d):
     )
 
 
-def refined(d):
+def refined(d, *, fields=True):
+    """Random errors and directions make edges split and, without fields, swap."""
     mesh, random = tagged_box(d), np.random.default_rng(d)
+    mesh = mesh if fields else replace(mesh, fields={})
     for _ in range(3):
-        mesh = refine(mesh, random.random(len(mesh.cells)) < 0.15)
+        slopes = random.normal(size=(len(mesh.cells), d, d))
+        rounds = stretched(mesh, random.random(len(slopes)), slopes @ slopes.mT, TrueShape())
+        mesh = [*islice(rounds, 3)][-1][0].mesh()
     return mesh
 
 
-@pytest.mark.parametrize("d", [2, 3])
-def test_tags_and_fields_follow(d):
-    coarse, mesh = tagged_box(d), refined(d)
+@pytest.mark.parametrize(("d", "fields"), [(2, True), (2, False), (3, True)])
+def test_tags_and_fields_follow(d, fields):
+    coarse, mesh = tagged_box(d), refined(d, fields=fields)
     assert len(mesh.cells) > 3 * len(coarse.cells) and mesh.volumes.sum() == pytest.approx(1)
     outside = mesh.points[mesh.facets[0].vertices[mesh.exterior]]
     assert simplex_measures(outside).sum() == pytest.approx(2 * d)  # so no node hangs
@@ -47,8 +53,11 @@ def test_tags_and_fields_follow(d):
     for tag, x in (("0", 0), ("7", 0.75)):
         corners = mesh.points[mesh.facet_tags[tag]]
         assert (corners[:, :, 0] == x).all() and simplex_measures(corners).sum() == pytest.approx(1)
-    assert mesh.fields["flow"] == pytest.approx(mesh.points[:, ::-1] * 2)
-    assert mesh.fields["kink"] == pytest.approx(abs(mesh.points[:, :1] - 0.25))
+    if fields:
+        assert mesh.fields["flow"] == pytest.approx(mesh.points[:, ::-1] * 2)
+        assert mesh.fields["kink"][mesh.cells].mean(axis=1) == pytest.approx(
+            abs(centres[:, :1] - 0.25)
+        )
     given, first = (each.points[np.argsort(each.input_vertices)] for each in (coarse, mesh))
     assert np.array_equal(first[: len(given)], given)
 

@@ -19,10 +19,14 @@ def surveyed(function, request):
 
     def solve(points):
         values = np.column_stack([function(*points.T), points[:, 0], 0 * points[:, 0] + 2])
-        return SimpleNamespace(values=values, estimate=np.ones(len(points)))
+        return SimpleNamespace(
+            values=values, estimate=(ones := np.ones(len(points))), indicator=ones
+        )
 
     model = TrainedModel("", space, (), [], "")
-    return monte_carlo(model, SimpleNamespace(solve=solve), request, None).quantities
+    return monte_carlo(
+        model, SimpleNamespace(solve=solve, calibration=np.ones(3)), request, None
+    ).quantities
 
 
 def test_ishigami_moments_and_sobol_indices():

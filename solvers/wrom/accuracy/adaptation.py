@@ -42,10 +42,11 @@ class Adaptation:
     tightened: float = 1.0  # the factor by which the modes have needed a tighter solver
 
     def solver_tolerance(self, fineness: float) -> float:
-        """Return the solver's tolerance: a digit looser while measuring."""
+        """Return the solver's tolerance. Its bound by the balance is a digit looser while measuring."""
         balance = _FIRST_BALANCE * fineness
         for last in self.levels[-1:]:
             balance = last.balance * (1 if last.measures else fineness) * (1 if self.done else 10)
+            balance = min(balance, 1 / (max(k.sensitivity for k in self.levels[-2:]) or 1e-300))
         return max(TIGHTEST, float(f"{_SOLVER_SHARE * balance * self.tightened:.0e}"))
 
     def used(self, goal: AccuracyGoal) -> dict[str, float]:
@@ -114,7 +115,7 @@ class Adapter:
         level = found.level(assembled.discretization)
         state = replace(state, levels=(*state.levels, level))
         if (
-            state.solver_tolerance(fineness) < probing.tolerance / 30
+            state.solver_tolerance(fineness) < probing.tolerance / 15
         ):  # its noise may be in the level
             return assembled, state
         limit = None

@@ -5,6 +5,8 @@ from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from wrom.accuracy.adaptation import Adaptation, Adapter
 from wrom.accuracy.estimator import ErrorEstimator
 from wrom.accuracy.goal import check_error_keys, goal_of

@@ -34,7 +34,7 @@ _UNSEEN_IN_SHAPE = 2.0
 #: A flow's damping can flatten the state in every degree, and no gap would show it. So the finer
 #: solve takes the least of these shares with which it stays bounded.
 _DAMPING_SHARES = (0.0, 1 / 3, 1.0)
-_DEEP = 1e-8
+_DEEP, _ROUGH = 1e-8, 30
 
 
 @dataclass
@@ -99,15 +99,24 @@ class Probing:
 
     def _probe(self, solver: KKTSolver, point: Floats) -> Probe:
         low = self.assembled.discretization
-        solution = solver.solve(point)
+        # A residual says little of an error, so two stops on the way show how they go together.
+        solution = rough = solver.solve(point, tolerance=_ROUGH * self.settings.tolerance)
+        if rough.residual > self.settings.tolerance:
+            solution = solver.solve(point, start=(rough.state, rough.adjoint))
         unknowns, values = (solution.state, solution.adjoint), quantities_of(low, point, solution)
         sizes = magnitudes(low, point, unknowns, values)
         for name in self.goals:
             norm = norm_of(name, low.problem.outputs)
             values[name], sizes[name] = values[norm], sizes[norm]
-        return Probe(
-            low, unknowns, PointEstimate(point, values, sizes, solver.balance(point, solution))
-        )
+        found = PointEstimate(point, values, sizes, solver.balance(point, solution))
+        if solution is not rough:
+            apart = {
+                k: abs(each - values[k]) for k, each in quantities_of(low, point, rough).items()
+            }
+            found.solver = {
+                k: apart[norm_of(k, low.problem.outputs)] / rough.residual for k in values
+            }
+        return Probe(low, unknowns, found)
 
     def _enriched(self, damping: float) -> Enriched:
         """Keep the last enriched space, which further probes on this mesh mostly need again."""

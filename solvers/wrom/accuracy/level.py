@@ -31,6 +31,7 @@ class ErrorLevel:
     from_steps: dict[str, float]
     balance: float  # how small a relative residual must be to leave the goals their tolerance
     #: Earlier releases stored none of these. The first `points` probes lie in the law's region.
+    sensitivity: float = 0.0  # the share of the tolerance that a relative residual of 1 would use
     probes: list[list[float]] = field(default_factory=list)
     at_probes: dict[str, list[float]] = field(default_factory=dict)  # shares of the error allowed
     measures: dict[str, dict[str, Any]] = field(default_factory=dict)  # the `yardsticks`
@@ -121,6 +122,7 @@ class Measurement:
             from_mesh=self.errors("mesh", "shape"),
             from_steps=self.errors("steps"),
             balance=self._balance(),
+            sensitivity=float(self.used("solver").max(initial=0)),
             probes=[each.point.tolist() for each in every],
             at_probes={name: each.tolist() for name, each in at_probes.items()},
             lasting={} if self.goal else {name: self._lasting(name) for name in yardsticks},

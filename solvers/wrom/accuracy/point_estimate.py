@@ -35,6 +35,7 @@ class PointEstimate:
     mesh: dict[str, float] = field(default_factory=dict)
     steps: dict[str, float] = field(default_factory=dict)
     shape: dict[str, float] = field(default_factory=dict)  # from the curves' chords
+    solver: dict[str, float] = field(default_factory=dict)  # for each unit of relative residual
     indicators: dict[str, Indicators] = field(default_factory=dict)  # of the goals
     signed: dict[str, float] = field(
         default_factory=dict

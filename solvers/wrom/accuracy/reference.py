@@ -16,7 +16,7 @@ from wrom.accuracy.point_estimate import PointEstimate
 from wrom.accuracy.seeding import seeded
 from wrom.base.arrays import Floats
 from wrom.base.stack import Comm
-from wrom.errors import SolveError
+from wrom.errors import InputError, SolveError
 from wrom.fem.scheme import Scheme
 from wrom.job.file import Job
 from wrom.kkt.solver import KKTSolver
@@ -39,7 +39,11 @@ def estimates_as_given(
     """Estimate the errors of a job on its own mesh and steps, by seeded ones, collectively."""
     problem, degree = given.problem, given.scheme.degree
     shape = TrueShape(problem.curves)
-    for each in seeded(given, points, goals, shape):
+    try:
+        candidates = list(seeded(given, points, goals, shape))
+    except InputError as error:  # a datum may be undefined at a new point, as every rank finds
+        raise SolveError(f"the error against the PDE cannot be measured: {error}") from None
+    for each in candidates:
         reference = each.assembled
         if estimator.fits(reference.problem.mesh, degree, reference.problem.time):
             probing = Probing(reference, goals, tolerance, shape)

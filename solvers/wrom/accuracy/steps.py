@@ -84,7 +84,10 @@ def step_indicators(
         slopes = np.diff(field) / np.diff(time.times)
         bends = np.abs(np.diff(slopes)) / ((time.times[2:] - time.times[:-2]) / 2)
         changes = np.abs(np.gradient(other, time.times, axis=1)) * time.scales
-        felt = changes * masses[:, None] + np.abs(load)
+        load = np.pad(load, ((0, 0), (1, 1)))  # that of the last state alternates, and so cancels
+        felt = (
+            changes * masses[:, None] + np.abs(load[:, :-2] + 2 * load[:, 1:-1] + load[:, 2:]) / 4
+        )
         found += (np.pad(bends, ((0, 0), (1, 1)), mode="edge") * felt).sum(axis=0)
     return np.asarray(found * time.lengths**2 / 12)
 

@@ -105,6 +105,9 @@ def load_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Iterabl
         settings = [_parse_override(override) for override in overrides]
         for key, value in settings:
             table = document.get(key.partition(".")[0])
+            if key == "time.steps" and isinstance(table, dict):  # equal steps, up to the same end
+                instants = table.get("instants")
+                table |= {"end": instants[-1]} if instants and isinstance(instants, list) else {}
             for alternative in _REPLACES.get(key, []) if isinstance(table, dict) else ():
                 # A control's file may need the actuators.
                 if alternative != "actuators" or not isinstance(value, dict):

@@ -62,6 +62,7 @@ class SampleStatistics:
     quantities: dict[str, dict[str, Any]]
     moments: dict[str, tuple[Floats, Floats]]  # by field: mean and covariance of its coefficients
     first_points: Floats  # the first chunk of the sample
+    biases: dict[str, dict[str, Any]]  # by quantity, if the discretisation's error was measured
 
 
 def monte_carlo(
@@ -124,12 +125,13 @@ def monte_carlo(
                 kind: dict(zip(model.parameters, part[:, q].tolist(), strict=True))
                 for kind, part in zip(kinds, parts, strict=True)
             }
-    for summary, bias in zip(
-        summaries, biases(model, solver, first_points, summaries), strict=False
-    ):
-        summary["bias"] = bias
+    found = dict(
+        zip(model.quantities, biases(model, solver, first_points, summaries), strict=False)
+    )
+    for summary, bias in zip(summaries, found.values(), strict=False):
+        summary |= {"bias": bias} if model.accuracy.gives_cost_error else {}
     moments = {name: sums.summary(ranks.allreduce) for name, sums in vectors.items()}
-    return SampleStatistics(dict(zip(keys, summaries, strict=True)), moments, first_points)
+    return SampleStatistics(dict(zip(keys, summaries, strict=True)), moments, first_points, found)
 
 
 def _keys(model: TrainedModel) -> tuple[str, ...]:

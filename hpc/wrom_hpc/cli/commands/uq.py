@@ -9,7 +9,7 @@ from wrom.errors import InputError
 from wrom.online.file import find_model, read_model
 from wrom.online.model import TrainedModel
 from wrom.online.names import ESTIMATE
-from wrom.online.statistics import DEFAULT_SAMPLES, StatisticsRequest, monte_carlo
+from wrom.online.statistics import DEFAULT_SAMPLES, SampleStatistics, StatisticsRequest, monte_carlo
 from wrom_hpc.cli.failure import connect, speaks
 from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.console import percent_text, table
@@ -60,14 +60,15 @@ def execute(arguments: Namespace) -> Outcome:
         arguments.histograms.parent.mkdir(parents=True, exist_ok=True)
         shown = {name: found.quantities[name] for name in model.quantities}
         histograms(shown).savefig(arguments.histograms)
-    return Outcome(found.quantities, _text(model, found.quantities, request))
+    return Outcome(found.quantities, _text(model, found, request))
 
 
 def _text(
     model: TrainedModel,
-    quantities: dict[str, dict[str, Any]],
+    found: SampleStatistics,
     request: StatisticsRequest,
 ) -> str:
+    quantities, biases = found.quantities, found.biases
     estimate, tails = quantities[ESTIMATE], sorted(set(request.cvar))
     shown = {name: quantities[name] for name in model.quantities}
     moments = [
@@ -94,7 +95,7 @@ def _text(
     ]
     parts += [
         f"P({name} > {row['threshold']:g}) = {row['probability']:.4g} ± {row['error']:.1e}"
-        + (f", with a bias of up to {each['bias']['exceedance'][k]:.1e}" if "bias" in each else "")
+        + (f", with a bias of up to {biases[name]['exceedance'][k]:.1e}" if name in biases else "")
         for name, each in quantities.items()
         for k, row in enumerate(each["exceedance"])
         if name in request.exceed
@@ -110,17 +111,19 @@ def _text(
         f"The model's estimated field error: median {estimate['quantiles']['0.5']:.1e}, "
         f"largest {estimate['max']:.1e}."
     )
-    return "\n\n".join([*parts, _bias(shown, header)])
+    return "\n\n".join([*parts, _bias(shown, biases, header)])
 
 
-def _bias(shown: dict[str, dict[str, Any]], header: Sequence[str]) -> str:
-    if not all("bias" in each for each in shown.values()):
+def _bias(
+    shown: dict[str, dict[str, Any]], biases: dict[str, dict[str, Any]], header: Sequence[str]
+) -> str:
+    if not biases:
         return (
             "The discretisation's error against the PDE was not measured, and biases all of these."
         )
     rows, means = [], []
     for name, each in shown.items():
-        bias = each["bias"]
+        bias = biases[name]
         quantiles = (bias["quantiles"][level] for level in _SHOWN_LEVELS)
         rows.append(
             (
@@ -131,9 +134,8 @@ def _bias(shown: dict[str, dict[str, Any]], header: Sequence[str]) -> str:
                 ),
             )
         )
-        means.append(
-            f"{name} {percent_text(bias['mean'] / (max(abs(each['mean']), 0.1 * each['std']) or 1))}"
-        )
+        size = max(abs(each["mean"]), 0.1 * each["std"]) or 1
+        means.append(f"{name} {percent_text(bias['mean'] / size)}")
     return (
         f"{table(('bias', *header), rows)}\n\n"
         f"Against the PDE, more samples leave a bias of about: {', '.join(means)} in the means."

@@ -18,7 +18,7 @@ _LARGEST_TAG = 10**9
 
 def gmsh_text(mesh: Mesh) -> str:
     """Write the mesh. A tag that is no positive number becomes a numbered physical name."""
-    order = np.argsort(mesh.input_vertices)
+    mesh, order = _without_spare_numbers(mesh), np.argsort(mesh.input_vertices)
     node = np.argsort(order) + 1
     cell_tags = _without_group_zero(mesh)
     groups = [(tag, mesh.cells[cells]) for tag, cells in cell_tags.items()]
@@ -59,6 +59,17 @@ def gmsh_text(mesh: Mesh) -> str:
 def as_stored(mesh: Mesh) -> Mesh:
     """Put the cells in the order that a file gives them, which a refined mesh has already."""
     return replace(to_mesh(read_gmsh(gmsh_text(mesh).encode())), remarks=mesh.remarks)
+
+
+def _without_spare_numbers(mesh: Mesh) -> Mesh:
+    """Leave out the numbers that an earlier file gave to named tags, which would pile up."""
+
+    def named(tags: Mapping[str, Indices]) -> dict[str, Indices]:
+        spare = {k for k in tags if k.isascii() and k.isdecimal() and int(k) >= _LARGEST_TAG}
+        twins = {k for k in spare for j in tags.keys() - spare if np.array_equal(tags[k], tags[j])}
+        return {tag: held for tag, held in tags.items() if tag not in twins}
+
+    return replace(mesh, cell_tags=named(mesh.cell_tags), facet_tags=named(mesh.facet_tags))
 
 
 def _without_group_zero(mesh: Mesh) -> Mapping[str, Indices]:
