@@ -172,7 +172,7 @@ def test_solve_adapts_for_its_point_or_says_why_not(adapted, tmp_path):
 
 
 def test_tags_fields_and_random_fields_stay_the_same_problem(tmp_path):
-    """Degree 1 needs refinement, which degree 2 on the mesh as given then judges."""
+    """Degree 1 needs refinement, which a far closer solve of degree 2 then judges."""
     job = write_job(
         tmp_path, TO_TOLERANCE, mesh={"file": str(FIXTURES / "plate-4.1-binary.msh")},
         random_fields={"k": {"mean": 1, "variance": 0.02, "correlation_length": 1, "terms": 2}},
@@ -184,7 +184,7 @@ def test_tags_fields_and_random_fields_stay_the_same_problem(tmp_path):
     summary, point = run(job, tmp_path / "run"), [120, 1.1, 1.2, -1.0]
     assert summary["sizes"]["vertices"] > summary["accuracy"]["levels"][0]["vertices"]
     fixed = ["discretization.degree=2", "time.steps=60"]
-    true = wrom.FullOrderModel(job, [*fixed, "accuracy={}"]).solve(point).values["cost"]
+    true = wrom.FullOrderModel(job, [*fixed, "accuracy.tolerance=1e-3"]).solve(point).values["cost"]
     assert wrom.load_model(tmp_path / "run").evaluate(point)["cost"] == pytest.approx(
         true, rel=0.02
     )

@@ -28,6 +28,7 @@ from wrom_hpc.store.bases import StoredBases
 from wrom_hpc.store.snapshots import SnapshotStore
 
 _REQUEST = StatisticsRequest(samples=2048, sobol_samples=512, fields=True)
+_FEWER, _MANY_MODES = StatisticsRequest(samples=512, sobol_samples=128, fields=True), 40
 _PICTURE_TOLERANCE, _AT_A_BOUND = 1e-4, 1e-6
 
 type Images = dict[tuple[str, int], Floats]  # by field and step
@@ -110,7 +111,8 @@ class TypicalSolution:
         self.quantities: dict[str, dict[str, Any]] = {}
         self._moments: Images = {}
         try:
-            sampled = monte_carlo(model, model.truncated(), _REQUEST, progress.world)
+            request = _FEWER if model.modes > _MANY_MODES else _REQUEST
+            sampled = monte_carlo(model, model.truncated(), request, progress.world)
         except WromError as error:
             progress.console.warn(f"the report has no statistics: {error}")
             return

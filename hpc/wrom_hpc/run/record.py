@@ -12,7 +12,7 @@ from wrom.base.arrays import Floats, Mask
 from wrom.online.accuracy import Accuracy
 from wrom.online.yardstick import Yardstick
 from wrom.sampling.region import Region
-from wrom.sampling.rules import GREEDY, PROBE_STREAM
+from wrom.sampling.rules import GREEDY, fresh_draws
 from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.results import RuleResult
 from wrom_hpc.run.sharing import SharedOptimum
@@ -63,7 +63,7 @@ class RunRecord:
         """Return the share of the law that failed solves stand for, in the set that lost most."""
         plan = self.study.plan.settled()
         if GREEDY in plan.grown:  # it seeks out hard points, so its weights are no probabilities
-            return float(self.are_failing(plan.space.draw(_DRAWS, 0, PROBE_STREAM, 1), plan).mean())
+            return float(self.are_failing(fresh_draws(plan.space, _DRAWS), plan).mean())
         sets = [(each.points, each.shares_of_law(plan.space)) for each in plan.training]
         sets.append((tests := plan.tests["job"], np.full(len(tests), 1 / len(tests))))
         return max(

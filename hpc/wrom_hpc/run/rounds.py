@@ -18,7 +18,7 @@ from wrom.online.system import TruncatedSystem
 from wrom.reduction.truncation import TruncationCriterion
 from wrom.sampling import greedy
 from wrom.sampling.region import Region
-from wrom.sampling.rules import GREEDY, PROBE_STREAM, TrainingSet
+from wrom.sampling.rules import GREEDY, PROBE_STREAM, TrainingSet, fresh_draws
 from wrom_hpc.run.compressing import Reduction
 from wrom_hpc.run.plan import TrainingGrowth
 from wrom_hpc.run.progress import Progress
@@ -27,7 +27,8 @@ from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.store.snapshots import SnapshotStore
 
 FIRST_ROUND = 8
-_CHECKS, _CANDIDATES, _DRAWS = 4, 1024, 400
+_CHECKS = 4
+_CANDIDATES = (256, 384, 1024)  # for one, two and more parameters
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,10 @@ class ToleranceRounds:
     def _cover(self) -> Floats:
         study = self.record.study
         return Region.of(study.plan.space).cover(
-            _CANDIDATES, study.job.tables.training.seed, PROBE_STREAM, 6
+            _CANDIDATES[min(len(study.plan.space), 3) - 1],
+            study.job.tables.training.seed,
+            PROBE_STREAM,
+            6,
         )
 
     def _solvable(self, points: Floats, growth: TrainingGrowth) -> Floats:
@@ -104,7 +108,7 @@ class ToleranceRounds:
         plan, goal = study.plan.including(growth), cast(AccuracyGoal, study.goal)
         points, fresh = np.vstack([plan.tests["job"], plan.checks_of(self.rule)]), self._cover
         if self.rule != GREEDY:
-            points, fresh = plan.tests["job"], plan.space.draw(_DRAWS, 0, PROBE_STREAM, 1)
+            points, fresh = plan.tests["job"], fresh_draws(plan.space)
         if not (tests := StoredSolves.among(study, self.store, points)).keys:
             raise WromError("no model can be tested, as all test solves failed")
         truths = tests.truths(

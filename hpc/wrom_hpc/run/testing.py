@@ -23,6 +23,7 @@ from wrom_hpc.run.results import NO_SPACES, error_statistics
 from wrom_hpc.run.stored import StoredSolves
 
 _TIMED_CALLS, _TIMED_BATCH = 5, 100
+_HOPELESS = 1e30  # the factor of an error at a point where the reduced solve fails
 _ERRORS, _INDICATOR = slice(3), 3  # what is kept of each solution
 
 
@@ -34,14 +35,14 @@ class ModelTest:
         model: TrainedModel,
         bases: Bases,
         tests: Mapping[str, StoredSolves],
-        calibrating: tuple[StoredSolves, int],
+        checks: StoredSolves,
         block: int,
         tolerance: float,
     ) -> None:
         """Run the test on `block` solutions at a time. `tolerance` is that of their solver.
 
-        The job's test solves and then any more are `calibrating` the errors. The number says how
-        many of those lie in the law's region.
+        The `checks` calibrate the errors: the job's test solves, any more in the law's region, and
+        then the model's far points.
         """
         self._model, self._bases, self._tests, self._tolerance = model, bases, tests, tolerance
         self._error_of: dict[tuple[str, str], ReductionErrors] = {}
@@ -58,7 +59,8 @@ class ModelTest:
             for name, table in tables.items()
             for pair in zip(system.bases, table[level, :, _ERRORS].T, strict=True)
         ] + self._projection_errors()
-        accuracy, truths, (checks, self._near) = model.accuracy, None, calibrating
+        accuracy, truths = model.accuracy, None
+        self._near = len(checks.keys) - len(accuracy.far)
         if accuracy.estimated:
             known = {name: accuracy.yardstick(name) for name in accuracy.measures}
             truths = checks.truths(block, known, accuracy.goals, bases.vectors)
@@ -129,12 +131,15 @@ class ModelTest:
             found[each.modes - 1, tests] = np.column_stack([each.answers.indicator, errors])
         rows = []
         for own, table in zip(fitted, total(world, found), strict=True):
-            used, factors = truths.used(table[:, 1:]), []
-            for part in (slice(self._near), slice(None)):
-                factors += [
-                    error_factor(table[part, 0], used[k][part], covering=k in accuracy.goals)
-                    for k in accuracy.estimated
-                ]
+            used, near = truths.used(table[:, 1:]), slice(self._near)
+            factors = [
+                error_factor(table[near, 0], used[k][near], covering=k in accuracy.goals)
+                for k in accuracy.estimated
+            ]
+            far = np.array([used[k] / (table[:, 0] + 1e-300) for k in accuracy.estimated]).T
+            factors += (
+                np.nan_to_num(far[self._near :], nan=_HOPELESS).clip(max=_HOPELESS).ravel().tolist()
+            )
             reach = np.nan_to_num(table[: self._near, 0]).max() if accuracy.goals else 0
             rows.append([*own, factors[0], reach or np.inf, *factors[1:]])
         return np.array(rows)

@@ -105,8 +105,9 @@ def _build(
         model, tolerance = replace(blank, systems=systems), study.job.tables.solver.tolerance
         points = np.vstack([plan.tests["job"], plan.checks_of(rule), plan.far_of(rule)])
         checks = StoredSolves.among(study, solved.store, points)
-        near = int(np.count_nonzero(checks.kept < len(points) - len(plan.far_of(rule))))
-        exam = ModelTest(model, bases, tests, (checks, near), study.forecast.test_block, tolerance)
+        far = checks.points[checks.kept >= len(points) - len(plan.far_of(rule))].tolist()
+        model = replace(model, accuracy=replace(model.accuracy, far=far))
+        exam = ModelTest(model, bases, tests, checks, study.forecast.test_block, tolerance)
         result = RuleResult(
             rule=rule,
             identity=identity,
@@ -123,7 +124,7 @@ def _build(
             used=exam.used,
             typical=exam.typical,
         )
-        tested = replace(exam.calibrated, accuracy=record.accuracy_of(result))
+        tested = replace(exam.calibrated, accuracy=replace(record.accuracy_of(result), far=far))
         on_root(world, lambda: write_model(tested, folder.model(rule)))
         on_root(world, lambda: result.save(folder.result(rule)))
     progress.advanced = True

@@ -10,8 +10,10 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.fem.sampled import CHUNK, SampledCoefficients
 from wrom.mesh.cell_points import centres, probing
+from wrom.mesh.merging import merged
 from wrom.mesh.mesh import Facets
 from wrom.mesh.subdivision import Subdivision, in_falling_order
+from wrom.mesh.swapping import kinds_of_cells
 from wrom.problem.problem import Problem
 
 _FIRST, _LAST = 3.0, 9.0  # in widths: the first cell's thickness, and where a layer has died away
@@ -111,18 +113,26 @@ def _depths(
 def _cut(
     whole: Subdivision, foot: Indices, tip: Indices, first: Floats, last: Floats, growth: float
 ) -> Subdivision:
-    """Cut each edge at the shares `first`, `first` × `growth` and so on, until past `last`."""
+    """Cut each edge at the shares `first`, `first` × `growth` and so on, until past `last`.
+
+    The edges that leave one vertex are cut close together. So each layer's new vertices are merged
+    into that on the steepest edge, which leaves one column of them.
+    """
     lengths = np.linalg.norm(whole.points[tip] - whole.points[foot], axis=1)
+    steepest = np.lexsort((tip, np.log(first * lengths).round(6), foot))
+    steepest = steepest[np.searchsorted(foot[steepest], foot)]
     rounding = 1e-9 * np.abs(whole.points[foot]).max(axis=1, initial=0) / lengths
     share = first = np.maximum(first, np.maximum(_THINNEST[whole.points.shape[1]], rounding))
-    passed = np.zeros(len(foot))
+    passed, kinds = np.zeros(len(foot)), kinds_of_cells(whole.source)
     while (wanted := (share < _VISIBLE) & (passed < np.maximum(last, first)) & (foot >= 0)).any():
-        foot, tip, share, passed, first, last = (
-            each[wanted] for each in (foot, tip, share, passed, first, last)
-        )
-        edges = whole.find_edges(np.column_stack([foot, tip]))[:, 0]
-        order = in_falling_order(np.arange(len(edges)), whole.lengths[edges])
-        own = (share - passed) / (1 - passed)
+        edges, own = np.full(len(foot), -1), (share - passed) / (1 - passed.clip(max=_VISIBLE))
+        edges[wanted] = whole.find_edges(np.column_stack([foot, tip])[wanted])[:, 0]
+        order = in_falling_order(np.flatnonzero(wanted), lengths)
         whole, added = whole.split(edges[order], np.where(foot < tip, own, 1 - own)[order])
-        foot, passed, share = added[np.argsort(order)], share, share * growth
+        foot, passed, share = np.full(len(foot), -1), share, share * growth
+        foot[order], into = added, np.arange(len(whole.points))
+        both = (foot >= 0) & (foot[steepest] >= 0)
+        into[foot[both]] = foot[steepest[both]]
+        whole, numbers = merged(whole, into, kinds)
+        foot = np.where(foot >= 0, numbers[foot], -1)
     return whole

@@ -16,7 +16,7 @@ from wrom.mesh.subdivision import Subdivision
 from wrom.mesh.true_shape import TrueShape
 from wrom.problem.problem import Problem
 
-_MARGIN = 0.75  # a level aims this far below its share, as another level is dear
+_MARGIN = 0.6  # a level aims this far below its share, as another level is dear
 _HOPEFUL = 1.3  # the model of the cells' errors promises too much, by about this power
 _LEAST_LEFT = 0.1  # of the error, as far as one estimate is trusted
 _MOST_GROWTH = 2.5

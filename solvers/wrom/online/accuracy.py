@@ -35,6 +35,7 @@ class Accuracy:
     promised: int = 0
     lasting: Mapping[str, float] = field(default_factory=dict)  # the share that a mean keeps
     region: Sequence[Sequence[float]] = ()
+    far: Sequence[Sequence[float]] = ()  # points beyond it, at which the modes were tested
     #: By quantity, these are the modes' mean relative error over the mean indicator, and the share
     #: of it that does not cancel in a mean.
     typical: Mapping[str, Sequence[float]] = field(default_factory=dict)

@@ -7,6 +7,7 @@ follows the residual's indicator. Both the kernel and NumPy run the same tape.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from wrom.sampling.space import ParameterSpace
 _LEAST = 0.7  # of the largest error at the probes: they are too few to vouch for less anywhere
 _MOST_PARAMETERS = 6  # with more, all probes are about as far from any point
 _RAMP = 20.0  # a point counts as wholly beyond the law's region once its squared radius is 1.05
-_FAR = 2.0  # the margin on the modes' error there, which few solves have measured
+_FAR = 4.0  # the margin on the modes' error there, which few solves have measured
 _INDICATOR, _REACH = "#indicator", "#reach"
 
 
@@ -38,24 +39,24 @@ class ErrorMap:
     def tape(self) -> Tape:
         """Return the `estimated` errors, of a point, its quantities, its indicator and `constants`."""
         names, indicator, errors = self.accuracy.estimated, symbol(_INDICATOR), []
-        inner, outer = ([f"#{side} {name}" for name in names] for side in ("inner", "outer"))
+        weights = self._weights(np.reshape(self.accuracy.far, (-1, len(self.space))))
+        factors = [[f"#factor {k} of {name}" for name in names] for k in range(1 + len(weights))]
         # Beyond the indicators that were tested, errors are taken to grow like their square.
         grown = indicator * apply("max", indicator / symbol(_REACH), ONE)
-        for name, near, far in zip(names, inner, outer, strict=True):
-            modes = apply(
-                "max", grown * symbol(near), indicator * symbol(far) * self._outside * _FAR
-            )
+        for name, near, *far in zip(names, *factors, strict=True):
+            beyond = add(symbol(each) * w**2 for each, w in zip(far, weights, strict=True))
+            modes = apply("max", grown * symbol(near), indicator * beyond * self._outside * _FAR)
             errors.append((self._used(name, typical=False) + modes) * self._to_relative(name))
-        return Tape.record(errors, [*self._inputs, _INDICATOR, _REACH, *inner, *outer])
+        return Tape.record(errors, [*self._inputs, _INDICATOR, _REACH, *chain(*factors)])
 
     def constants(self, calibration: Floats) -> Floats:
         """Return the tape's last inputs, from a row of a system's calibration.
 
-        They are its reach, then each error's factor within the law's region, and then beyond it.
+        They are its reach, and the errors' factors: in the law's region, and at each far point.
         """
-        found = np.zeros(1 + 2 * len(self.accuracy.estimated))
-        own = [*calibration[3:4]] or [np.inf]
-        own = [*own, calibration[2], *calibration[4:]][: len(found)]
+        found = np.zeros(1 + (1 + len(self.accuracy.far)) * len(self.accuracy.estimated))
+        own = [*(calibration[3:4] if len(calibration) > 3 else [np.inf]), calibration[2]]
+        own = [*own, *calibration[4:]][: len(found)]
         found[: len(own)] = own
         return found
 
@@ -105,6 +106,11 @@ class ErrorMap:
     def _interpolated(self, probes: Floats, used: Floats) -> Expr:
         if len(self.space) > _MOST_PARAMETERS or len(probes) < 2:
             return number(used.max(initial=0))
+        pairs = zip(self._weights(probes), used, strict=True)
+        return apply("sqrt", add(weight * each**2 for weight, each in pairs))
+
+    def _weights(self, probes: Floats) -> list[Expr]:
+        """Return weights that sum to 1, and fall with the fourth power of the distance."""
         space, places = self.space, []
         for name, low, high, wide in zip(
             space.names, space.low, space.high, space.wide, strict=True
@@ -118,6 +124,4 @@ class ErrorMap:
             for each in space.scaled(probes)
         ]
         weights = [(each**2 + 1e-12) ** -1 for each in squares]
-        return apply(
-            "sqrt", add(w * each**2 for w, each in zip(weights, used, strict=True)) / add(weights)
-        )
+        return [each / add(weights) for each in weights]

@@ -11,6 +11,7 @@ from wrom.reduction.quantity_errors import Truths, error_factor
 
 _AMPLE = 0.03  # the share of the allowed error below which modes are dropped
 _WORTH = 0.75  # to keep more than this share of the modes is not worth projecting again
+_MANY, _HARDEST = 20, 64  # modes that are dear to try, and the fresh points tried with fewer
 _LADDER = 0.88  # the ratio from one number of modes that is tried to the next
 
 
@@ -28,22 +29,25 @@ class TruncationCriterion:
 
         Modes are cheap and help every quantity, so are dropped only while the error stays tiny.
         """
-        modes, errors = len(system.sizes), {}
+        modes, errors, fresh = len(system.sizes), {}, self.fresh
         while modes:
-            errors[modes] = self.error(TruncatedSystem(system, modes))
-            if errors[modes] > _AMPLE * self.allowed and len(errors) > 1:
+            errors[modes], indicators = self._error(TruncatedSystem(system, modes), fresh)
+            if errors[modes] > _AMPLE * self.allowed and (len(errors) > 1 or modes > _MANY):
                 break
-            modes = int(_LADDER * modes)
+            modes, fresh = int(_LADDER * modes), fresh[np.argsort(-indicators)[:_HARDEST]]
         best = min(errors, key=lambda n: (max(errors[n], _AMPLE * self.allowed), n))
         if best > _WORTH * (most := len(system.sizes)) and errors[most] <= self.allowed:
             best = most
         return best, errors[best]
 
-    def error(self, solver: TruncatedSystem) -> float:
-        """Return the largest error at the test points, or as estimated at many fresh points."""
+    def _error(self, solver: TruncatedSystem, points: Floats) -> tuple[float, Floats]:
+        """Return the largest error, as tested or as estimated at `points`, and their indicators."""
         tested = solver.solve(self.truths.points)
         errors = self.truths.used(self.truths.errors(solver, tested))
-        fresh = solver.solve(self.fresh).indicator.max(initial=0)
+        indicators = solver.solve(points).indicator if len(points) else np.empty(0)
+        fresh = indicators.max(initial=0)
         estimated = [error_factor(tested.indicator, errors[name]) * fresh for name in self.of]
         measured = [errors[name].max() for name in self.of]
-        return float(np.nan_to_num(np.max(estimated + measured), nan=np.inf, posinf=np.inf))
+        return float(
+            np.nan_to_num(np.max(estimated + measured), nan=np.inf, posinf=np.inf)
+        ), indicators

@@ -53,6 +53,11 @@ def training_set(rule: str, space: ParameterSpace, samples: int, seed: int) -> T
     return TrainingSet(rule, points, weights)
 
 
+def fresh_draws(space: ParameterSpace, count: int = 400) -> Floats:
+    """Draw from the law on a stream that none of a job's own points use, whatever its seeds."""
+    return space.draw(count, 0, PROBE_STREAM, 1)
+
+
 def law_quadrature(rule: str, space: ParameterSpace, samples: int, seed: int) -> Grid:
     """Return the rule's points with the probabilities that they stand for, as a mean needs."""
     found = training_set(rule, space, samples, seed)
