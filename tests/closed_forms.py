@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-import mpmath
+import mpmath  # SymPy brings it
 import numpy as np
 
 mpmath.mp.dps = 50
