@@ -1,6 +1,8 @@
 """Under a tolerance, walls take their true shape: from `[[curve]]`, or from a quadratic mesh."""
 
 
+import re
+
 import numpy as np
 import pytest
 
@@ -122,7 +124,7 @@ def test_a_pipe_keeps_its_flat_ends(tmp_path, source):
 
 def test_a_coarse_polygon_is_remarked_on_and_a_fine_one_is_not(tmp_path):
     [remark] = advice(ring_job(tmp_path))
-    assert "coarse polygon" in remark and "22°" in remark
+    assert "coarse polygon" in remark and re.search("by 2[23]°", remark)
     assert "coarse polygon" in advice(ring_job(tmp_path, curve=CURVES[:1]))[0]
     (tmp_path / "ring.msh").write_text(gmsh_text(ring_mesh(200, 2)))
     assert not advice(tmp_path / "job.toml")

@@ -155,7 +155,7 @@ def test_the_chunks_of_cells_change_nothing(tmp_path, monkeypatch, scheme):
     whole = FullOrderModel(job).solve([100, 1.2]).values
     for on_facet in (False, True):
         assembler = element_assembler.element_assembler(
-            2, 1 + (scheme == "accurate"), on_facet=on_facet
+            2, 1 + (scheme == "accurate"), on_facet=on_facet, interior=False
         )
         _ = assembler._target
         monkeypatch.setattr(assembler, "capacity", 5)

@@ -51,9 +51,10 @@ class ErrorEstimator:
         self, assembled: AssembledJob, probing: Callable[[Floats], Estimates], points: Floats
     ) -> Estimates:
         """Share the points among the groups, and return the estimates of all, collectively."""
-        degree, group = assembled.scheme.degree, self.group
+        degree, group, problem = assembled.scheme.degree, self.group, assembled.problem
+        d, interior = problem.mesh.dimension, problem.may_jump_on_faces
         for each in (degree, degree + 1):
-            compile_kernels(self.world, assembled.problem.mesh.dimension, each, facets=True)
+            compile_kernels(self.world, d, each, facets=True, interior=interior)
         own = points[group.index :: group.count]
         try:
             results = probing(own) if len(own) else []

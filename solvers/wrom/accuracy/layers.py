@@ -2,7 +2,8 @@
 
 Next to a wall with Dirichlet or Robin data, the state relaxes like exp(-distance/ε), where
 γ/ε² - (η·n)/ε = σ. The adjoint does the same with the flow reversed, and the control adds 1/√α
-to σ. A flow along the wall makes a layer of the width √(γ L/|η|).
+to σ. A flow along the wall makes a layer of the width √(γ L/|η|). A thin source or
+liner makes the same layers beside it.
 """
 
 import numpy as np
@@ -11,13 +12,15 @@ from wrom.base.arrays import Floats, Indices, Mask
 from wrom.fem.sampled import CHUNK, SampledCoefficients
 from wrom.mesh.cell_points import centres, probing
 from wrom.mesh.merging import merged
-from wrom.mesh.mesh import Facets
+from wrom.mesh.mesh import Facets, Mesh
 from wrom.mesh.subdivision import Subdivision, in_falling_order
 from wrom.mesh.swapping import kinds_of_cells
+from wrom.problem.features import EDGES
 from wrom.problem.problem import Problem
 
 _FIRST, _LAST = 3.0, 9.0  # in widths: the first cell's thickness, and where a layer has died away
 _VISIBLE = 0.3  # a layer of cells that would take more than this share of an edge is not laid
+_SHEET = 20  # a sheet is so many times thinner than the cells beside it
 #: The least thickness over the edge's length, by dimension. Along the edge between two walls, a
 #: tetrahedron is that thin in two directions.
 _THINNEST = {2: 1e-8, 3: 3e-5}
@@ -53,7 +56,20 @@ def with_wall_layers(problem: Problem, points: Floats, growth: float) -> Subdivi
 def _walls(problem: Problem) -> Facets:
     parts = [*problem.dirichlet, *(each for each in problem.fluxes if each.transfer)]
     facets = Facets.joined([problem.mesh.no_facets, *(each.facets for each in parts)])
-    return problem.mesh.both_sides(facets) if len(facets) else facets
+    walls = problem.mesh.both_sides(facets) if len(facets) else facets
+    return Facets.joined([walls, _beside_sheets(problem.mesh)])
+
+
+def _beside_sheets(mesh: Mesh) -> Facets:
+    """Return the outer sides of the thin sheets that data were cut to, which act like walls."""
+    if not len(edges := mesh.facet_tags.get(EDGES, ())):
+        return mesh.no_facets
+    sides = mesh.both_sides(mesh.facets[0][mesh.find_facets(np.asarray(edges))])
+    facet = np.unique(np.sort(sides.vertices), axis=0, return_inverse=True)[1].ravel()
+    heights = 1 / np.linalg.norm(mesh.inward_slopes(sides), axis=1)
+    spans, sheets = np.isin(mesh.cells[sides.cells], edges).all(axis=1), np.full(len(sides), np.inf)
+    np.minimum.at(sheets, facet[spans], heights[spans])
+    return sides[heights > _SHEET * sheets[facet]]
 
 
 def _widths(problem: Problem, walls: Facets, points: Floats) -> tuple[Floats, Floats]:

@@ -40,8 +40,9 @@ class Assembler:
             point = PointEvaluation(over.barycentric[0], degree)
             yield from self._batches(point, index, ONE, over.holders)
             return
-        d = self.problem.mesh.dimension
-        element = element_assembler(d, degree, on_facet=isinstance(over, Facets))
+        d, on_facet = self.problem.mesh.dimension, isinstance(over, Facets)
+        interior = not on_facet and self.problem.may_jump_on_faces
+        element = element_assembler(d, degree, on_facet=on_facet, interior=interior)
         cells = over.cells if isinstance(over, Facets) else np.flatnonzero(over)
         for index in np.flatnonzero(np.bincount(geometry.map_of_cell[cells])).tolist():
             moved = geometry.map_of_cell[cells] == index

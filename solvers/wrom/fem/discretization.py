@@ -45,7 +45,8 @@ class Discretization:
         places += [each.where for each in problem.outputs.values()]
         on_facets = bool(problem.fluxes) or any(isinstance(each, Facets) for each in places)
         on_facets |= scheme.dirichlet.integrates
-        compile_kernels(comm, problem.mesh.dimension, scheme.degree, facets=on_facets)
+        d, interior = problem.mesh.dimension, problem.may_jump_on_faces
+        compile_kernels(comm, d, scheme.degree, facets=on_facets, interior=interior)
         self.problem, self.scheme = problem, scheme
         self.index_map = IndexMap(DofMap(problem.mesh.cells, scheme.degree), comm)
         self._boundary = boundary = scheme.dirichlet.terms(problem, self.index_map)

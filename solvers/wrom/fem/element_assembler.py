@@ -28,9 +28,9 @@ type Factors = Mapping[tuple[Derivative, ...], Floats]
 class ElementAssembler:
     """An element assembler integrates forms over up to `capacity` cells, or a facet of each."""
 
-    def __init__(self, dimension: int, degree: int, on_facet: bool) -> None:
-        self._kind = (dimension, degree, on_facet)
-        self.barycentric, self.weights = quadrature_for(dimension - on_facet, degree)
+    def __init__(self, dimension: int, degree: int, on_facet: bool, interior: bool) -> None:
+        self._kind = (dimension, degree, on_facet, interior)
+        self.barycentric, self.weights = quadrature_for(dimension - on_facet, degree, interior)
         self.capacity = min(_MOST_CELLS, _POINTS // len(self.weights))
         corners, nodes = dimension + 1, len(lattice(dimension + 1, degree))
         points = np.tile(np.eye(corners, dimension, k=-1), (self.capacity, 1))
@@ -82,8 +82,10 @@ class ElementAssembler:
 
 
 @cache
-def element_assembler(dimension: int, degree: int, *, on_facet: bool) -> ElementAssembler:
-    return ElementAssembler(dimension, degree, on_facet)
+def element_assembler(
+    dimension: int, degree: int, *, on_facet: bool, interior: bool
+) -> ElementAssembler:
+    return ElementAssembler(dimension, degree, on_facet, interior)
 
 
 @dataclass(frozen=True)

@@ -40,13 +40,15 @@ class Kernel:
 
 
 @cache
-def kernel(dimension: int, degree: int, on_facet: bool, orders: tuple[int, ...]) -> Kernel:
+def kernel(
+    dimension: int, degree: int, on_facet: bool, interior: bool, orders: tuple[int, ...]
+) -> Kernel:
     """Compile the vector or matrix form with derivatives up to these one or two `orders`.
 
     A facet's integral is its cell's, with the points on the facet opposite the last corner.
     """
     cell, wanted = CELL_NAMES[dimension], [derivatives(dimension, order) for order in orders]
-    barycentric, weights = quadrature_for(dimension - on_facet, degree)
+    barycentric, weights = quadrature_for(dimension - on_facet, degree, interior)
     points = np.pad(barycentric, ((0, 0), (0, int(on_facet))))[:, 1:].copy()
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
     space = ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, degree, VARIANT))
@@ -58,17 +60,20 @@ def kernel(dimension: int, degree: int, on_facet: bool, orders: tuple[int, ...])
         integrand = ufl.dot(
             integrand, ufl.as_vector([v.dx(*k) if k else v for k in wanted[number]])
         )
-    name = f"{cell}-{degree}{'-facet' * on_facet}-{''.join(map(str, orders))}"
+    name = f"{cell}-{degree}{'-facet' * on_facet}{'-interior' * interior}-{''.join(map(str, orders))}"
     with form_cache(name, Path(__file__), [*_FLAGS, repr(rule)]) as folder:
         options = {"cffi_extra_compile_args": _FLAGS, "cache_dir": folder}
         form = fem.compile_form(MPI.COMM_SELF, integrand * ufl.dx(1), jit_options=options)
     return Kernel(wanted, factors, form)
 
 
-def compile_kernels(comm: Comm, dimension: int, degree: int, *, facets: bool) -> None:
+def compile_kernels(
+    comm: Comm, dimension: int, degree: int, *, facets: bool, interior: bool
+) -> None:
     """Let one rank fill the form cache with the usual kernels, so that the others need not."""
-    usual = [(on_facet, (1, *k)) for on_facet in {False, facets} for k in ((), (0,), (1,))]
-    usual += [(False, (1, 2))] * (degree > 1)  # for the strong residual
+    kinds = [(False, interior), *[(True, False)] * facets]
+    usual = [(*kind, (1, *k)) for kind in kinds for k in ((), (0,), (1,))]
+    usual += [(False, interior, (1, 2))] * (degree > 1)  # for the strong residual
     on_root(comm, lambda: all(kernel(dimension, degree, *each) for each in usual))
 
 

@@ -37,18 +37,21 @@ def node_of_dof(dimension: int, degree: int) -> Indices:
 
 
 @cache
-def quadrature(dimension: int, exactness: int) -> tuple[Floats, Floats]:
-    """Return barycentric points on a simplex, and weights that sum to 1."""
+def quadrature(dimension: int, exactness: int, interior: bool = False) -> tuple[Floats, Floats]:
+    """Return barycentric points on a simplex, and weights that sum to 1.
+
+    Some rules for tetrahedra have points on the faces or the edges, unless they are `interior`.
+    """
     cell = basix.CellType[CELL_NAMES[dimension]]
     points, weights = basix.make_quadrature(cell, exactness)
-    if np.min(weights) < 0:  # a sum of squares must not come out negative
+    if interior or np.min(weights) < 0:  # a sum of squares must not come out negative
         points, weights = basix.make_quadrature(cell, exactness, basix.QuadratureType.xiao_gimbutas)
     return np.column_stack([1 - np.sum(points, axis=1), points]), weights / np.sum(weights)
 
 
-def quadrature_for(dimension: int, degree: int) -> tuple[Floats, Floats]:
+def quadrature_for(dimension: int, degree: int, interior: bool = False) -> tuple[Floats, Floats]:
     """Return the rule with which forms of elements of this degree are integrated."""
-    return quadrature(dimension, max(4, 2 * degree + 1))
+    return quadrature(dimension, max(4 + interior, 2 * degree + 1), interior)
 
 
 @cache

@@ -16,6 +16,7 @@ from wrom.algebra.operations import COMPARISONS, JUMPING
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.mesh.level_sets import cut_along
+from wrom.mesh.mesh import Mesh
 from wrom.mesh.searching import Function, least, sampled
 from wrom.mesh.subdivision import Subdivision
 from wrom.mesh.tags import OWN_TAG
@@ -66,6 +67,18 @@ def features_of(expression: Expr) -> list[Feature]:
 
     visit(expression)
     return [each for each in found if STATE not in each.argument.symbols]
+
+
+def jumps_between_vertices(expression: Expr, mesh: Mesh) -> bool:
+    """Tell whether a fixed jump passes through both ends of some edge."""
+    for each in features_of(expression):
+        if each.op in JUMPING and each.argument.symbols <= set(COORDINATES):
+            gaps = Tape.record([each.argument], COORDINATES).table(mesh.points)[:, 0]
+            gaps = gaps - np.round(gaps) * (each.op in ("floor", "ceil"))
+            on_it = np.abs(gaps) <= 1e-9 * np.nanmedian(np.abs(gaps))
+            if on_it[mesh.cells].sum(axis=1).max() > 1:
+                return True
+    return False
 
 
 def _own_features(each: Expr) -> Iterator[Feature]:

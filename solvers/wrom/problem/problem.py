@@ -14,6 +14,7 @@ from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.online.amplitudes import Schedule
 from wrom.problem.control import Control
+from wrom.problem.features import jumps_between_vertices
 from wrom.problem.fields import FieldTable
 from wrom.problem.geometry import Geometry, Placement
 from wrom.problem.interpolation import Approximation
@@ -112,6 +113,14 @@ class Problem:
     def coefficients(self) -> dict[str, tuple[Coefficient, Support | CellPoints]]:
         """Return `data` by the names under which forms hold them."""
         return {each.symbol.name: (each, where) for each, where in self.data()}
+
+    @cached_property
+    def may_jump_on_faces(self) -> bool:
+        """Tell whether data may jump on the faces of tetrahedra, where no quadrature may sample."""
+        if self.mesh.dimension < 3 or self.fineness:  # a tolerance cuts the cells at every jump
+            return self.mesh.dimension == 3
+        values = [*(k for k, _ in self.data()), *(k.weight for k in self.outputs.values())]
+        return any(jumps_between_vertices(each.expression, self.mesh) for each in values)
 
     @property
     def is_nonlinear(self) -> bool:
