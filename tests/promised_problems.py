@@ -63,7 +63,7 @@ class Dice:
 
 
 def channel(dice, *, law=False, d=2):
-    """A steady flow along x through a band, which may be a thin liner, source, sensor or control."""
+    """A steady flow along x crosses a band: a thin liner, source, sensor or control."""
     length, time, state, offset = dice.length, dice.time, dice.state, dice.offset
     width, wavy = dice.log(0.2, 2), d == 2 and dice.pick(True, False)
     band = dice.pick("", "", "source", "sensor", "control", *["liner"] * (not wavy))
@@ -178,7 +178,7 @@ def channel(dice, *, law=False, d=2):
 
 
 def history(dice, *, law=False):
-    """One mode in space relaxes over a long time, with a pulse, a switch or a wave in its source."""
+    """One mode in space relaxes over a long time, under a pulse, a switch or a wave."""
     length, time, state, offset = dice.length, dice.time, dice.state, dice.offset
     wavy, horizon = dice.pick(True, False), dice.log(0.3, 300 if law else 3000)
     kind = dice.pick("", "pulse", "pulse", *["wave"] * (not law))

@@ -1,6 +1,5 @@
 """Under a tolerance, walls take their true shape: from `[[curve]]`, or from a quadratic mesh."""
 
-
 import re
 
 import numpy as np

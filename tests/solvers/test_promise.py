@@ -107,14 +107,14 @@ def test_a_thin_liner_in_3d_and_at_a_slant():
     assert len(solution.points) < 400
 
 
-@pytest.mark.parametrize("scheme", ["paper", "accurate"])
-def test_a_jump_on_the_faces_of_tetrahedra_needs_no_tolerance(scheme):
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_jump_on_the_faces_of_tetrahedra_needs_no_tolerance(degree):
     tables = {
         "mesh": {"box": [[0, 0, 0], [1, 1, 1]], "cells": [2, 2, 2]},
         "equation": {"diffusion": "where(x < 0.5, 0.01, 1)"},
         "dirichlet": [{"on": "x == 0", "value": 0}, {"on": "x == 1", "value": 50.5}],
         "control": {"given": 0},
-        "discretization": {"scheme": scheme},
+        "discretization": {"scheme": "accurate", "degree": degree},
         "outputs": {"joint": {"field": "state", "at": [0.5, 0.3, 0.4]}},
     }
     assert FullOrderModel(tables).solve().values["joint"] == pytest.approx(50, rel=1e-8)

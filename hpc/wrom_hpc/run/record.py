@@ -72,7 +72,7 @@ class RunRecord:
         )
 
     def modes_share(self) -> float | None:
-        """Return the part of the tolerance that is left to the reduced model, in the goal's unit."""
+        """Return the part of the tolerance that is left to the modes, in the goal's unit."""
         if not (goal := self.study.goal):
             return None
         errors = [level.largest(goal) for level in self.adaptation.levels[-1:]]
@@ -147,7 +147,7 @@ class RunRecord:
         return result.used.get(name, result.quantity_errors[name] / unit)
 
     def _used_by_modes(self, result: RuleResult) -> dict[str, float]:
-        """Return the goals' shares of the tolerance. The test points may miss a limited model's worst."""
+        """Return the goals' shares of the tolerance. A limited model's tests may miss the worst."""
         if not (goal := self.study.goal):
             return {}
         growth, tested = (

@@ -53,7 +53,7 @@ class ToleranceRounds:
         return TrainingGrowth(TrainingSet(GREEDY, self._cover[chosen], np.ones(count)), count)
 
     def judged(self, growth: TrainingGrowth, reduction: Reduction) -> tuple[TrainingGrowth, bool]:
-        """Return the growth as done, with points to check, or as it is. Tell whether it suffices."""
+        """Return the growth as done, with points to check, or as it is, and if it suffices."""
         study, progress, [system] = self.record.study, self.progress, reduction.systems
         goal, levels = cast(AccuracyGoal, study.goal), len(system.sizes)
         with progress.stage("test", self.rule):

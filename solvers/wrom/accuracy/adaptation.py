@@ -42,7 +42,7 @@ class Adaptation:
     tightened: float = 1.0  # the factor by which the modes have needed a tighter solver
 
     def solver_tolerance(self, fineness: float) -> float:
-        """Return the solver's tolerance. Its bound by the balance is a digit looser while measuring."""
+        """Return the solver's tolerance. While measuring, the balance asks for a digit less."""
         balance = _FIRST_BALANCE * fineness
         for last in self.levels[-1:]:
             balance = last.balance * (1 if last.measures else fineness) * (1 if self.done else 10)
@@ -114,10 +114,8 @@ class Adapter:
         found = self._measure(probing, state)
         level = found.level(assembled.discretization)
         state = replace(state, levels=(*state.levels, level))
-        if (
-            state.solver_tolerance(fineness) < probing.tolerance / 15
-        ):  # its noise may be in the level
-            return assembled, state
+        if state.solver_tolerance(fineness) < probing.tolerance / 15:
+            return assembled, state  # the solver's noise may be in this level
         limit = None
         if found.used(*PARTS).max() > DISCRETIZATION_SHARE:
             limit = "the number of refinements" if len(state.levels) >= _MOST_LEVELS else None
@@ -141,8 +139,8 @@ class Adapter:
         """Probe in rounds, until one finds too large an error or there are enough."""
         known: Known | None = None
         for last in (each for each in state.levels[-1:] if each.probes):
-            used = np.max([last.at_probes[name] for name in self.goal.of], axis=0)
-            known = np.array(last.probes), used
+            shares = np.array([last.at_probes[name] for name in self.goal.of])
+            known = np.array(last.probes), shares.max(axis=0)
         taken, results = self.probes.seeds[:0], list[PointEstimate | SolveError]()
         while len(points := self.probes.next_round(len(state.levels), taken, known)):
             taken = np.vstack([taken, points])

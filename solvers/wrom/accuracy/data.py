@@ -42,7 +42,7 @@ def data_of(problem: Problem, points: Floats) -> Iterator[Datum]:
 
 
 def log_if_positive(datum: Datum, values: Floats) -> Floats:
-    """Return a diffusion's logarithm, as a thin liner matters by its inverse, and others as they are."""
+    """Return the values, or a diffusion's logarithm, as a thin liner matters by its inverse."""
     values = np.nan_to_num(values)
     return np.log(values) if "diffusion" in datum.key and values.min() > 0 else values
 

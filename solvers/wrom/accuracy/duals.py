@@ -4,11 +4,12 @@ But for SUPG, the optimality system is its own transpose once its two equations 
 So the derivative by the state loads the adjoint's equation, and that by the adjoint the state's.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
 
+from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats
 from wrom.fem.discretization import Discretization
 from wrom.online.names import SQUARES
@@ -63,6 +64,7 @@ def weighed(discretization: Discretization, name: str, point: Floats, field: Flo
     The `name` is "misfit" or "state_l2" for a state, and "control_l2" for a control's values.
     """
     functionals, time = discretization.functionals, discretization.problem.time
+    parts: list[tuple[Expr, Callable[[Floats], Floats], bool]]
     if name == "control_l2":
         multiply = discretization.index_map.multiply
         parts = [

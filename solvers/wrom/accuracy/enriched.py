@@ -63,8 +63,8 @@ class Enriched:
         for name in dict.fromkeys([*goals, *["cost"] * problem.control.optimizes]):
             if name in apart:  # the square of a field's gap is linear in that gap
                 norm = {f"{name}_l2": gaps[name]}
-                ends = (dual_loads(rich, f"{name}_l2", point, each, norm) for each in (own, start))
-                loads = tuple(np.subtract(*ends))
+                new, old = (dual_loads(rich, f"{name}_l2", point, k, norm) for k in (own, start))
+                loads = new[0] - old[0], new[1] - old[1]
             else:
                 loads = dual_loads(rich, name, point, own, values)
             if is_optimum := name == "cost" and problem.control.optimizes:

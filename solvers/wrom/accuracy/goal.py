@@ -16,7 +16,7 @@ DISCRETIZATION_SHARE = 0.8  # of the tolerance, for the mesh and the steps; the 
 
 @dataclass(frozen=True)
 class AccuracyGoal:
-    """An accuracy goal limits the errors `of` some quantities: relatively, or in their own units."""
+    """An accuracy goal limits the errors `of` some quantities, relatively or in their units."""
 
     tolerance: float | None
     of: tuple[str, ...]
@@ -45,7 +45,7 @@ class AccuracyGoal:
     def shortfall(
         self, used: Mapping[str, float], errors: Mapping[str, float], cause: str
     ) -> str | None:
-        """Return a warning if any error has `used` more than it is allowed. `errors` are relative."""
+        """Return a warning if any of the relative `errors` has `used` more than it may."""
         missed = f"the tolerance{f' of {self.tolerance:g}' if self.tolerance else ''} is not met"
         if any(name not in used for name in self.of):
             return f"{missed}, as no error could be measured: {cause or 'see the warnings'}"

@@ -130,7 +130,7 @@ class Measurement:
         )
 
     def _lasting(self, name: str) -> float:
-        """Return the share of the errors that does not cancel in a mean, if probes follow the law."""
+        """Return the share of the errors that a mean keeps, if the probes follow the law."""
         sizes = self.yardsticks[name].size(self.values[name])
         signed = np.array([each.signed.get(name, 0) for each in self.found]) / sizes
         stated = np.mean(_sum(self.found, name, PARTS) / sizes)

@@ -42,7 +42,7 @@ def magnitudes(
     largest, level = np.abs(whole).max(), _lowest_datum(problem, point, whole.min())
 
     def square(name: str, field: Floats) -> float:
-        return float(total(comm, np.vdot(field, weighed(low, name, point, field))))
+        return float(total(comm, float(np.vdot(field, weighed(low, name, point, field)))))
 
     gross = square("misfit", state)
     exact = values["cost"] <= 4 * _ROUNDING_OF_COST * gross

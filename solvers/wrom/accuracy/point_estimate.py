@@ -37,9 +37,7 @@ class PointEstimate:
     shape: dict[str, float] = field(default_factory=dict)  # from the curves' chords
     solver: dict[str, float] = field(default_factory=dict)  # for each unit of relative residual
     indicators: dict[str, Indicators] = field(default_factory=dict)  # of the goals
-    signed: dict[str, float] = field(
-        default_factory=dict
-    )  # the sum of all `gaps`, with their signs
+    signed: dict[str, float] = field(default_factory=dict)  # the sum of all `gaps`, with signs
 
     def gaps(self, better: Mapping[str, float], scale: float = 1.0) -> dict[str, float]:
         """Return how far other values lie from these, times a `scale`, and note to which side."""
@@ -72,7 +70,8 @@ class Probe:
 def field_gaps(on: Discretization, point: Floats, apart: Mapping[str, Floats]) -> dict[str, float]:
     """Return the L² norms of differences in the state or the control, collectively."""
     squares = {k: np.vdot(each, weighed(on, f"{k}_l2", point, each)) for k, each in apart.items()}
-    return {k: float(np.sqrt(abs(total(on.index_map.comm, each)))) for k, each in squares.items()}
+    comm = on.index_map.comm
+    return {k: float(np.sqrt(abs(total(comm, float(each))))) for k, each in squares.items()}
 
 
 def whole(discretization: Discretization, fields: StateAdjoint) -> StateAdjoint:

@@ -53,12 +53,10 @@ class OnePoint:
 
 @dataclass(frozen=True)
 class LawProbes:
-    """These probe a law's region: its corners and fresh points within, where errors were largest."""
+    """These probe a law's region at corners and fresh points, where errors were largest."""
 
     space: ParameterSpace
-    scales: Sequence[
-        Expr
-    ] = ()  # positive functions of the parameters, which set the layers' widths
+    scales: Sequence[Expr] = ()  # positive functions of the parameters that set the layers' widths
 
     @classmethod
     def of(cls, problem: Problem) -> "LawProbes":
@@ -119,15 +117,15 @@ class LawProbes:
         return self.region.far_corners(ROUND)
 
     def _scores(self, candidates: Floats, chosen: Floats, known: Known | None) -> Floats:
-        """Return the error that is expected at each candidate, weighted by its distance from the rest."""
+        """Return each candidate's expected error, weighted by its distance from those chosen."""
         apart = self._distances(candidates, chosen).min(axis=1, initial=self.lengths.max())
         if not known or not known[1].any():
             return np.asarray(apart)
         distances = self._distances(candidates, known[0])
         weights = 1 / (distances**4 + 1e-12)
         expected = weights @ known[1] / weights.sum(axis=1) + _DOUBT * known[1].max()
-        apart = np.minimum(apart, 0.3 + distances.min(axis=1)) if len(chosen) else 1
-        return np.asarray(expected * apart**2)
+        apart = np.minimum(apart, 0.3 + distances.min(axis=1))
+        return np.asarray(expected * apart**2 if len(chosen) else expected)
 
     def _distances(self, points: Floats, others: Floats) -> Floats:
         """Return root mean squares of the distances along the region's axes."""

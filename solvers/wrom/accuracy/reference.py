@@ -54,7 +54,7 @@ def estimates_as_given(
                 "a solve of a higher degree does not fit in memory; give a solve more ranks"
             )
         warnings.warn(
-            "there is no memory to resolve thin layers and data, so the estimated errors lack theirs",
+            "there is no memory to resolve thin layers and data, so the estimates are too low",
             stacklevel=1,
         )
         probing = Probing(given, goals, tolerance, TrueShape())

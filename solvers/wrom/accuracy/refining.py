@@ -27,7 +27,7 @@ _SHAPE_SHARE = 0.2  # of the tolerance, within the mesh's
 def refinements(
     problem: Problem, found: Measurement, shape: TrueShape
 ) -> Iterator[tuple[Mesh, Floats]]:
-    """Give the next mesh and the edges of its steps, then smaller moves in case that is too large."""
+    """Give the next mesh and the edges of its steps, then smaller moves if that is too large."""
     by_mesh, by_steps, by_shape = (found.used(part).max() for part in ("mesh", "steps", "shape"))
     shape_goal = min(by_shape, _SHAPE_SHARE)
     mesh_goal = max(DISCRETIZATION_SHARE / 2, DISCRETIZATION_SHARE - by_steps) - shape_goal

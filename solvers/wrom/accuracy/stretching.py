@@ -47,7 +47,7 @@ def directions(*pairs: tuple[Floats, Floats]) -> Floats:
         first, second = (np.sqrt(np.einsum("cii->c", each))[:, None, None] for each in pair)
         total += pair[0] * (second / (first + 1e-300)) + pair[1] * (first / (second + 1e-300))
     traces, d = np.einsum("cii->c", total)[:, None, None], total.shape[1]
-    return np.where(traces > 0, total / (traces + 1e-300), np.eye(d) / d)
+    return np.asarray(np.where(traces > 0, total / (traces + 1e-300), np.eye(d) / d))
 
 
 def stretched(
@@ -122,7 +122,8 @@ def _equilateral(d: int) -> Floats:
 @cache
 def _derivatives(d: int, degree: int) -> Floats:
     """Return the matrix that takes a cell's nodal values to their highest derivatives."""
-    centre, turn = np.full((1, d + 1), 1 / (d + 1)), np.ones((1, 1))
+    centre = np.full((1, d + 1), 1 / (d + 1))
+    turn: Floats = np.ones((1, 1))
     for _ in range(degree):
-        turn = np.kron(turn, np.linalg.inv(_equilateral(d)))
+        turn = np.asarray(np.kron(turn, np.linalg.inv(_equilateral(d))))
     return np.asarray(turn @ shape_derivatives(centre, degree, degree)[:, 0])

@@ -60,7 +60,9 @@ def kernel(
         integrand = ufl.dot(
             integrand, ufl.as_vector([v.dx(*k) if k else v for k in wanted[number]])
         )
-    name = f"{cell}-{degree}{'-facet' * on_facet}{'-interior' * interior}-{''.join(map(str, orders))}"
+    name = (
+        f"{cell}-{degree}{'-facet' * on_facet}{'-interior' * interior}-{''.join(map(str, orders))}"
+    )
     with form_cache(name, Path(__file__), [*_FLAGS, repr(rule)]) as folder:
         options = {"cffi_extra_compile_args": _FLAGS, "cache_dir": folder}
         form = fem.compile_form(MPI.COMM_SELF, integrand * ufl.dx(1), jit_options=options)

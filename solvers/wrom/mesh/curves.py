@@ -26,7 +26,7 @@ class Curve:
 
 
 def curve_of_arcs(mesh: Mesh) -> Curve | None:
-    """Return the quadratic surface that a mesh of a higher order gives to its walls and interfaces."""
+    """Return the quadratic surface of the walls and interfaces of a mesh of a higher order."""
     from scipy.spatial import KDTree
 
     if mesh.arcs is None or not len(mesh.arcs):

@@ -201,6 +201,7 @@ def build_mesh(
 
 
 def format_point(point: Floats) -> str:
+    point = np.where(np.abs(point) < 1e-14 * np.abs(point).max(), 0, point)  # a rounded zero
     return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
 
 

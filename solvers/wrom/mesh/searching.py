@@ -23,7 +23,7 @@ def sampled(function: Function, cells: Indices, corners: Floats) -> tuple[Floats
 
 
 def least(function: Function, cells: Indices, corners: Floats) -> tuple[Floats, Floats]:
-    """Return each simplex's least value, and its point, by a pattern search from the best sample."""
+    """Return each simplex's least value and its point, by a pattern search from some samples."""
     rows, count = np.arange(len(cells)), corners.shape[1]
     grid, unit = lattice(count, _DEGREE) / _DEGREE, np.eye(count)
     moves = (unit[:, None] - unit)[unit == 0]

@@ -203,7 +203,7 @@ def in_falling_order(chosen: Indices, priority: Floats) -> Indices:
         return chosen
     own = priority[chosen]
     steps = np.round(np.log(np.maximum(own / (own.max() or 1), 1e-300)) * 64)
-    return chosen[np.argsort(-steps, kind="stable")]
+    return np.asarray(chosen[np.argsort(-steps, kind="stable")])
 
 
 def refined_uniformly(mesh: Mesh) -> Mesh:

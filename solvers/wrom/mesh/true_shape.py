@@ -136,7 +136,7 @@ class TrueShape:
         return moves
 
     def _moves(self, whole: Subdivision, beside: Floats) -> Floats:
-        """Return moves that put the curves' vertices on them, and keep flat walls in their planes."""
+        """Return moves that put the curves' vertices on them, and keep flat walls flat."""
         own = [np.unique(whole.facet_tags[each.tag]) for each in self.curves]
         count, moves = len(whole.points), beside.copy()
         normals = np.zeros((count, *whole.points.shape[1:] * 2))

@@ -37,7 +37,7 @@ class ErrorMap:
 
     @cached_property
     def tape(self) -> Tape:
-        """Return the `estimated` errors, of a point, its quantities, its indicator and `constants`."""
+        """Return the `estimated` errors from a point, its values, indicator and `constants`."""
         names, indicator, errors = self.accuracy.estimated, symbol(_INDICATOR), []
         weights = self._weights(np.reshape(self.accuracy.far, (-1, len(self.space))))
         factors = [[f"#factor {k} of {name}" for name in names] for k in range(1 + len(weights))]

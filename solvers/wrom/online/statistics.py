@@ -135,7 +135,7 @@ def monte_carlo(
 
 
 def _keys(model: TrainedModel) -> tuple[str, ...]:
-    """List the model's keys, less those of errors if the discretisation's error was not measured."""
+    """List the model's keys, less those of errors if the discretisation's was not measured."""
     unknown_error = model.accuracy.gives_cost_error and not np.isfinite(model.accuracy.of_cost)
     return model.keys[: -len(model.accuracy.estimated)] if unknown_error else model.keys
 

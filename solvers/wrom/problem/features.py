@@ -160,7 +160,7 @@ class Cutter:
         return [argument - float(each) for each in values]
 
     def _ranges(self, argument: Expr) -> tuple[Floats, Floats]:
-        """Return the least and the largest value in each simplex, closely where they are extreme."""
+        """Return each simplex's least and largest value, closely where they are extreme."""
         whole, simplices = self.whole, self._simplices
         cells, corners = (
             whole.cell_of_edges[whole.find_edges(simplices)[:, 0]],

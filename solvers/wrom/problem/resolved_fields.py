@@ -62,7 +62,7 @@ def with_resolved_modes(
         errors = sum(_squared_errors(each, whole) for each in expansions)
         if np.sum(errors) <= allowed**2:
             break
-        whole = whole.refined_at(errors > 0.25 * np.quantile(errors, 0.9))
+        whole = whole.refined_at(np.asarray(errors > 0.25 * np.quantile(errors, 0.9)))
     finer, names = whole.mesh(), {name for _, own in fields for name in own}
     nodes, on_cells = DofMap(finer.cells, _DEGREE), dict(finer.cell_fields)
     for expansion, (_, own) in zip(expansions, fields, strict=True):
@@ -84,7 +84,7 @@ def _squared_errors(expansion: Expansion, whole: Subdivision) -> Floats:
 
 
 def _turned(expansion: Expansion, mesh: Mesh, earlier: Sequence[Floats]) -> Expansion:
-    """Turn the modes to match those of the mesh's own vertices, so that each ξ keeps its meaning."""
+    """Turn the modes to match those on the mesh's vertices, so that each ξ keeps its meaning."""
     some = slice(None, None, 1 + len(mesh.points) // 4000)
     overlap = expansion(mesh.points[some]).T @ np.hstack(earlier)[some]
     values, turn = expansion.values, np.zeros(overlap.shape)
@@ -96,7 +96,7 @@ def _turned(expansion: Expansion, mesh: Mesh, earlier: Sequence[Floats]) -> Expa
 
 
 def _dense_rule(mesh: Mesh) -> tuple[Floats, Floats]:
-    """Return points and weights that match the moments, up to the second, of many small clusters."""
+    """Return points and weights that match the first two moments of many small clusters."""
     d, whole = mesh.dimension, Subdivision.of(mesh)
     largest = whole.volumes.sum() / 2 ** (_HALVINGS[d] + 3)
     while (coarse := whole.volumes > 1.001 * largest).any():

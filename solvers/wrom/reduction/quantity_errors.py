@@ -27,7 +27,8 @@ class FieldProducts:
         count = coefficients.shape[1]
         own = np.vecdot(coefficients @ self.modes[:, :count, :count], coefficients).T
         squares = np.vecdot(own, self.thetas[tests]) + self.truths[tests]
-        return np.sqrt(np.abs(squares - 2 * np.vecdot(coefficients, self.mixed[tests, :count])))
+        mixed = np.vecdot(coefficients, self.mixed[tests, :count])
+        return np.asarray(np.sqrt(np.abs(squares - 2 * mixed)))
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Truths:
             columns.append(
                 products.errors(coefficients[:, : coefficients.shape[1] - lifting], tests)
             )
-        return np.nan_to_num(np.column_stack(columns), nan=np.inf, posinf=np.inf)
+        return np.asarray(np.nan_to_num(np.column_stack(columns), nan=np.inf, posinf=np.inf))
 
     def relative(self, errors: Floats) -> dict[str, Floats]:
         return {
@@ -76,7 +77,7 @@ class Truths:
         }
 
     def typical(self, answers: ReducedSolutions, among: slice) -> dict[str, Sequence[float]]:
-        """Return `Accuracy.typical`, from the answers `among` the points that are draws of the law."""
+        """Return `Accuracy.typical`, from the answers `among` the points drawn from the law."""
         found = {}
         for (name, true), own in zip(self.values.items(), answers.values.T, strict=True):
             apart = ((own - true) / self._yardstick(name).size(true))[among]

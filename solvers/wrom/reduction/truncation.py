@@ -17,7 +17,7 @@ _LADDER = 0.88  # the ratio from one number of modes that is tried to the next
 
 @dataclass(frozen=True)
 class TruncationCriterion:
-    """A `TruncationCriterion` picks the number of modes that uses an `allowed` share of a tolerance."""
+    """A `TruncationCriterion` picks the fewest modes within an `allowed` share of a tolerance."""
 
     truths: Truths
     fresh: Floats  # many points at which the error is only estimated

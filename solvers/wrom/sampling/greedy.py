@@ -19,7 +19,7 @@ def extended(
     seed: int,
     residuals: Callable[[Floats], Floats],
 ) -> TrainingSet:
-    """Add `count` points to the training set. `residuals` sketches the model's as (points, rows)."""
+    """Add `count` training points. `residuals` sketches the model's as (points, rows)."""
     wanted = max(_LEAST_CANDIDATES, _CANDIDATES_PER_SAMPLE * (len(training.points) + count))
     candidates = training_set(GREEDY, space, wanted, seed)
     # Errors count as ∫ error² ρ. A weight is ρ^(2/3), up to a constant.

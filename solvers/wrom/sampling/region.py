@@ -1,4 +1,4 @@
-"""A law's region is where a tolerance is promised: all of a flat law, and the bulk of a peaked one."""
+"""A tolerance is promised in a law's region: all of a flat law, and the bulk of a peaked one."""
 
 from dataclasses import dataclass
 
@@ -82,7 +82,7 @@ class Region:
         return self._pulled(points, self.radii(points)).clip(space.low, space.high)
 
     def far_corners(self, most: int) -> Floats:
-        """Return corners of the ranges' box that lie beyond the region: all, or else a random few."""
+        """Return the corners of the ranges' box beyond the region: all, or else a random few."""
         sides = np.random.default_rng([0, PROBE_STREAM, 5]).random((128, len(self.space))) < 0.5
         distinct = sides[np.sort(np.unique(sides, axis=0, return_index=True)[1])]
         corners = np.where(distinct, self.space.low, self.space.high)

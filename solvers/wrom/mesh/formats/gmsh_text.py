@@ -104,6 +104,5 @@ def _in_space(vectors: Floats) -> Floats:
 
 def _numbered(rows: np.ndarray, style: str, first: int = 1) -> str:
     numbered = np.column_stack([first + np.arange(len(rows)), rows])
-    return (
-        ("%d" + f" {style}" * rows.shape[1] + "\n") * len(rows) % tuple(numbered.ravel().tolist())
-    )
+    line: str = "%d" + f" {style}" * rows.shape[1] + "\n"
+    return line * len(rows) % tuple(numbered.ravel().tolist())
