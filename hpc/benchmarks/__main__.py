@@ -17,6 +17,7 @@ from harness import JOBS, Bench, machine
 
 SECTIONS = {
     "tolerance": tolerance.to_one_per_cent,
+    "tighter": tolerance.to_a_tenth_of_a_per_cent,
     "solves": offline.solves_and_runs,
     "peer": online.against_rbnics,
     "pointwise": pointwise.against_full_order,

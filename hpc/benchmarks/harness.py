@@ -56,13 +56,15 @@ class Bench:
         flags: Sequence[str] = (),
         keep: str = "",
         check: bool = False,
+        program: Sequence[str] = WROM,
     ) -> Figures:
         """Run a job afresh; return its sizes, seconds by stage, and launch-to-exit `wall`."""
         folder = self.scratch / keep if keep else Path(tempfile.mkdtemp(dir=self.scratch))
         shutil.rmtree(folder, ignore_errors=True)
         if not check:
             settings += ("accuracy.check=false",)
-        summary, wall = wrom("run", job, "-o", folder, *overrides(settings), *flags, ranks=ranks)
+        words = ("run", job, "-o", folder, *overrides(settings), *flags)
+        summary, wall = wrom(*words, ranks=ranks, program=program)
         disk = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
         if not keep:
             shutil.rmtree(folder)
