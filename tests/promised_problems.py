@@ -71,10 +71,8 @@ def channel(dice, *, law=False, d=2):
     end = start + dice.log(1e-4 if band in ("liner", "source") else 1e-2, 0.3)
     fixed = {"pe": dice.log(1, 1e6 if d == 2 else 1e3), "a": dice.log(1e-4, 1)}
     sigma, inlet, outlet = dice.log(0.01, 3), dice.pick(0, dice.between(0, 2)), dice.between(0, 0.5)
-    resists, heat = (
-        (dice.log(1e-3, 0.1) if band == "liner" else 1),
-        (band == "source") / (end - start),
-    )
+    resists = dice.log(1e-3, 0.1) if band == "liner" else 1
+    heat = (band == "source") / (end - start)
     laws = {}
     if law:
         laws["pe"] = dice.law(low := dice.log(1, 1e3), low * dice.log(3, 1e4))
@@ -187,10 +185,8 @@ def history(dice, *, law=False):
     fixed = {"s": dice.log(0.1, 10), "a": dice.log(1e-3, 1)}
     initial, base, gamma = dice.pick(0, dice.log(1, 30)), dice.between(0.5, 3), dice.log(0.01, 1)
     pulse = (kind == "pulse") * dice.log(1, 10) * max(1, 1 / (end - start)) ** 0.5
-    swing, omega = (
-        (kind == "wave") * dice.between(0.2, 1) * base,
-        2 * np.pi * dice.log(1, 40) / horizon,
-    )
+    swing = (kind == "wave") * dice.between(0.2, 1) * base
+    omega = 2 * np.pi * dice.log(1, 40) / horizon
     laws = {"s": dice.law(low := dice.log(0.05, 1), low * dice.log(3, 300))} if law else {}
     s, t = "s" if law else repr(fixed["s"]), f"(t/{time!r})"
     shape, steps = f"sin(pi*{dice.x()})" if wavy else "1", dice.pick(2, 5, 12)

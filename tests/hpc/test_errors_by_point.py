@@ -41,10 +41,8 @@ def test_a_wide_law_is_met_at_its_corners_and_in_every_decade(tmp_path):
 
 def test_a_bound_that_acts_only_in_a_corner_is_learnt(tmp_path):
     run(faulty("bound-active-in-tail-silent"), tmp_path / "run")
-    model, full = (
-        wrom.load_model(tmp_path / "run"),
-        wrom.FullOrderModel(tmp_path / "run/adapted.toml"),
-    )
+    model = wrom.load_model(tmp_path / "run")
+    full = wrom.FullOrderModel(tmp_path / "run/adapted.toml")
     for point in ([11, 1.599], [20, 1.59], [28, 1.57]):
         assert model.evaluate(point)["cost"] == pytest.approx(
             full.solve(point).values["cost"], rel=5e-3
@@ -54,10 +52,8 @@ def test_a_bound_that_acts_only_in_a_corner_is_learnt(tmp_path):
 def test_each_goal_has_its_error_and_eval_warns_beyond_the_law(tmp_path):
     peclet = {"distribution": "beta", "shape": [9, 3], "range": [0.5, 200]}
     accuracy = {"tolerance": 0.02, "of": ["cost", "control"], "absolute": {"outlet": 2e-3}}
-    job, folder = (
-        write_job(tmp_path, COARSE, parameters={"peclet": peclet}, accuracy=accuracy),
-        tmp_path / "run",
-    )
+    job = write_job(tmp_path, COARSE, parameters={"peclet": peclet}, accuracy=accuracy)
+    folder = tmp_path / "run"
     done = wrom_command("run", job, "-o", folder)
     assert (
         "2% on cost, control and 0.002 on outlet" in done.stdout

@@ -76,10 +76,8 @@ def test_the_model_is_as_near_to_the_pde_as_it_says(adapted):
 
 def test_a_job_can_name_the_adapted_mesh(adapted, tmp_path):
     folder = shutil.copytree(adapted[1], tmp_path / "moved")
-    solution, fields = (
-        wrom.FullOrderModel(folder / "adapted.toml").solve([120, 1.1]),
-        load_fields(folder, [120, 1.1]),
-    )
+    solution = wrom.FullOrderModel(folder / "adapted.toml").solve([120, 1.1])
+    fields = load_fields(folder, [120, 1.1])
     assert len(solution.points) == adapted[2]["sizes"]["vertices"] > 15
     assert fields.points[solution.vertices] == pytest.approx(solution.points)
     assert fields.state[:, solution.vertices] == pytest.approx(solution.fields["state"], abs=0.01)

@@ -124,10 +124,8 @@ def test_a_solution_and_a_job_can_still_be_copied():
 
 def test_bad_input_is_named():
     domain, other = box(MPI.COMM_SELF), box(MPI.COMM_SELF)
-    scalar, solution = (
-        interpolated(domain, ("P", 1), lambda x: x[0]),
-        FullOrderModel(CHANNEL).solve([90, 1]),
-    )
+    scalar = interpolated(domain, ("P", 1), lambda x: x[0])
+    solution = FullOrderModel(CHANNEL).solve([90, 1])
     tags, endless = tagged(domain, 1, {1: lambda x: x[0] < 1e-9}), {}
     endless["mesh"] = endless
     tensor = fem.Function(fem.functionspace(domain, ("P", 1, (2, 2))))

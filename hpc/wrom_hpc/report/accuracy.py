@@ -71,9 +71,8 @@ def _round_a_layer(segments: Floats) -> tuple[Floats, Floats]:
     scales = np.ptp(beside, axis=(0, 1)) + 1e-9 * extent
     apart = np.sort((np.abs(points - ends[0]) / scales).max(axis=1))
     half = scales * apart[min(60, len(apart) - 1)]
-    return np.maximum(ends[0] - half, points.min(axis=0)), np.minimum(
-        ends[0] + half, points.max(axis=0)
-    )
+    low, high = np.clip([ends[0] - half, ends[0] + half], points.min(axis=0), points.max(axis=0))
+    return low, high
 
 
 def _draw_levels(
@@ -103,16 +102,16 @@ def _draw_over_parameters(axes: Axes, model: TrainedModel, name: str) -> None:
     """Draw a goal's share of its tolerance along the one or two parameters that change it most."""
     space, line = model.space, np.linspace(0, 1, _GRID)
     middle, solver = space.scaled(space.median), model.truncated()
+    by_decade = space.wide & (space.median < 0.8 * space.low + 0.2 * space.high)
 
     def used(varied: Sequence[int], places: Floats) -> tuple[Floats, Floats]:
-        unit = np.tile(middle, (len(places), 1))
+        unit, points = np.tile(middle, (len(places), 1)), np.tile(space.median, (len(places), 1))
         unit[:, varied] = places
-        answers = solver.solve(points := space.unscaled(unit))
-        columns = dict(
-            zip(
-                model.keys, [*answers.values.T, *model.errors(solver, points, answers)], strict=True
-            )
-        )
+        spread = np.where(by_decade, space.unscaled(unit), space.uniform().quantile(unit))
+        points[:, varied] = spread[:, varied]
+        answers = solver.solve(points)
+        found = [*answers.values.T, *model.errors(solver, points, answers)]
+        columns = dict(zip(model.keys, found, strict=True))
         shares = columns[error_key(name)] / model.accuracy.limits(columns, model.outputs)[name]
         return points[:, varied].T, np.nan_to_num(shares, nan=10).clip(1e-3, 1e3)
 
@@ -136,7 +135,7 @@ def _draw_over_parameters(axes: Axes, model: TrainedModel, name: str) -> None:
         (axes.xaxis, axes.yaxis), (axes.set_xscale, axes.set_yscale), shown, strict=False
     ):
         axis.set_label_text(shortened(space.names[k]))
-        if space.wide[k]:
+        if by_decade[k]:
             set_scale("log")
             decades(axis)
     axes.set_title("Its share of the tolerance; × marks the probes")

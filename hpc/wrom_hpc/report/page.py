@@ -63,12 +63,8 @@ def write_report(
             drawings = {"policies": partial(distributions, costs), **drawings}
             tail_level = sharing.risk.level or 0.9
             policies = {name: _figures(each, tail_level) for name, each in costs.items()}
-    # The first group solves once more and draws the fields; the other ranks draw the charts.
-    world, busy = ranks.world, ranks.world.bcast(ranks.group.comm.size)
-    helpers = list(range(busy, world.size)) or list(range(world.size))
-    owners = [helpers[k % len(helpers)] for k in range(len(drawings))]
-    owners[-1] = 0
-    owner_of = dict(zip(drawings, owners, strict=True))
+    world = ranks.world
+    owner_of = _owners(drawings, typical, world.size, world.bcast(ranks.group.comm.size))
     mine = {name: draw for name, draw in drawings.items() if owner_of[name] == world.rank}
     if ranks.group.index == 0:
         unstabilized = typical.without_supg()
@@ -107,6 +103,19 @@ def write_report(
         write_atomically(folder.path / "report.html", page)
 
     on_root(world, write)
+
+
+def _owners(drawings: Drawings, typical: TypicalSolution, ranks: int, busy: int) -> dict[str, int]:
+    """Give each chart to the rank with the least work, which is counted in charts.
+
+    The first `busy` ranks solve once more, and the very first draws the fields.
+    """
+    work, owners = np.where(np.arange(ranks) < busy, typical.instants, 0.0), {}
+    work[0] += len(typical.fields) * typical.instants / 2
+    for name in drawings:
+        owners[name] = int(work.argmin())
+        work[owners[name]] += 1
+    return owners
 
 
 def _charts(

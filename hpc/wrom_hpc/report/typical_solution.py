@@ -121,6 +121,11 @@ class TypicalSolution:
         [(_, moments)] = source.moments(model.truncated(), sampled, [self._middle])
         self._moments = self._images({self._middle: moments})
 
+    @property
+    def instants(self) -> int:
+        """Count the instants that are pictured."""
+        return len(self._steps)
+
     def without_supg(self) -> Images:
         """Picture a full-order solve with δ = 0, unless it fails. A group calls this together."""
         study, discretization = self._study, self._study.solving

@@ -47,7 +47,7 @@ def adapt_study(
     state, mesh, time = on_root(world, lambda: _stored(folder, given)) or (
         Adaptation(), as_stored(given.problem.mesh_with_fields()), {},
     )  # fmt: skip
-    job = given.job.with_keys(time)
+    job, solving = given.job.with_keys(time), None
     if not state.done:
         before_deriving(progress)
         start = AssembledJob(job, ranks.group.comm, given.scheme, mesh)
@@ -61,6 +61,7 @@ def adapt_study(
             progress.advanced = True
             for level in state.levels[-1:]:
                 progress.console.say(_describe(level, goal))
+        solving = assembled.discretization if state.levels else None
         del assembled, levels, start
         if state.levels:
             on_root(world, lambda: store_level(folder, given, state.levels[-1]))
@@ -70,7 +71,8 @@ def adapt_study(
         job = job.with_keys(
             {"solver.tolerance": state.solver_tolerance(job.tables.accuracy.fineness)}
         )
-    study = replace(prepare(job, given.scheme, ranks, mesh), fingerprint=given.fingerprint)
+    study = prepare(job, given.scheme, ranks, mesh, solving)
+    study = replace(study, fingerprint=given.fingerprint)
     on_root(world, lambda: _publish(folder, study, mesh))
     return study, state
 
@@ -79,10 +81,8 @@ def tighten(given: Study, study: Study, state: Adaptation, progress: Progress) -
     """Note in the folder that the solver is to be tighter, if wrom has chosen its tolerance."""
     if given.job.tables.solver.states("tolerance") or study.job.tables.solver.tolerance <= TIGHTEST:
         return False
-    state, mesh = (
-        replace(state, tightened=state.tightened * _TIGHTER),
-        study.problem.mesh_with_fields(),
-    )
+    state = replace(state, tightened=state.tightened * _TIGHTER)
+    mesh = study.problem.mesh_with_fields()
     on_root(progress.world, lambda: _store(progress.folder, given, state, mesh, study.job))
     progress.console.say("the solver's noise limits the modes, so the solves are made more closely")
     return True

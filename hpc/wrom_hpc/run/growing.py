@@ -39,10 +39,8 @@ def grow(
     """
     study, world = record.study, progress.world
     plan, seed = study.plan, study.job.tables.training.seed
-    path, identity = (
-        progress.folder.result(f"{rule}.growth"),
-        _identity(study, record.modes_share()),
-    )
+    path = progress.folder.result(f"{rule}.growth")
+    identity = _identity(study, record.modes_share())
     rounds = ToleranceRounds(record, rule, store, progress) if study.goal else None
     growth = (rounds and rounds.first()) or _usable(
         rule, plan, min(FIRST_ROUND, plan.most_samples), seed

@@ -150,10 +150,8 @@ class RunRecord:
         """Return the goals' shares of the tolerance. A limited model's tests may miss the worst."""
         if not (goal := self.study.goal):
             return {}
-        growth, tested = (
-            self.study.plan.grown[result.rule],
-            {k: self._tested(result, k) for k in goal.of},
-        )
+        growth = self.study.plan.grown[result.rule]
+        tested = {k: self._tested(result, k) for k in goal.of}
         worst = max(tested, key=tested.__getitem__)
         return tested | {worst: max(tested[worst], growth.error / goal.unit if growth.limit else 0)}
 
@@ -164,10 +162,8 @@ class RunRecord:
         totals: dict[str, Any] = {
             name: each["total"] for name, each in self.errors_of(result).items()
         }
-        used, modes = (
-            self.level.used(goal) if self.level and not self.adaptation.missed else {},
-            self._used_by_modes(result),
-        )
+        used = self.level.used(goal) if self.level and not self.adaptation.missed else {}
+        modes = self._used_by_modes(result)
         limit, cause = self.study.plan.grown[result.rule].limit, self.adaptation.cause
         causes = [
             cause and f"{cause} (finer ones need another folder)",

@@ -66,10 +66,8 @@ class ToleranceRounds:
         verdict = f"{modes} modes suffice" if met else f"their {levels} modes are too few"
         progress.console.say(f"{self.rule}: {count} snapshots; {verdict}")
         # Once they are twice as many as its modes, more snapshots no longer change a POD.
-        at_cap, is_stuck = (
-            growth.asked >= study.plan.most_samples,
-            count >= max(2 * levels, 3 * FIRST_ROUND),
-        )
+        at_cap = growth.asked >= study.plan.most_samples
+        is_stuck = count >= max(2 * levels, 3 * FIRST_ROUND)
         if not (met or at_cap or is_stuck):
             return growth, False
         limit = None if met else self._limit(levels, at_cap=at_cap and levels > 0.7 * count)

@@ -40,22 +40,35 @@ class Study:
         return self.solving.scheme
 
 
-def prepare(job: Job, scheme: Scheme, ranks: RankGroups, mesh: Mesh | None = None) -> Study:
-    """Build the study collectively, writing no file. `mesh` replaces the job's own."""
+def prepare(
+    job: Job,
+    scheme: Scheme,
+    ranks: RankGroups,
+    mesh: Mesh | None = None,
+    solving: Discretization | None = None,
+) -> Study:
+    """Build the study collectively, writing no file.
+
+    `mesh` replaces the job's own. `solving` is the group's discretisation, if it has one already.
+    """
     if lowered := scheme.delta != job.tables.stabilization.delta:
         job = job.with_keys({"stabilization.delta": scheme.delta})
-    assembled = AssembledJob(job, ranks.world, scheme, mesh)
+    if solving and ranks.group.count == 1:
+        assembled = AssembledJob.of(job, solving)
+    else:
+        assembled = AssembledJob(job, ranks.world, scheme, mesh)
     problem = assembled.problem
     plan, goal = make_plan(job, problem), goal_of(job, problem)
     if not scheme.reference:
         with located(job.path):
             check_error_keys(problem, ["cost"])
     assembled.check_reducible()  # All ranks assemble first, so that forms compile once.
-    compressing = solving = assembled.discretization
+    compressing = assembled.discretization
     if not all(kept_whole(compressing.system.nonaffine, problem.time.steps)):
         plan = plan.for_empirical_quadrature()
-    if ranks.group.count > 1:
-        solving = Discretization(problem, scheme, ranks.group.comm)
+    if ranks.group.count == 1:
+        solving = compressing
+    solving = solving or Discretization(problem, scheme, ranks.group.comm)
     if goal:
         size = replace(SolveSize.of(solving.system), ranks=ranks.per_solve)
         plan = plan.within_memory(most_modes(problem.mesh, size, ranks.world.size, ranks.memory))

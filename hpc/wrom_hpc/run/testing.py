@@ -77,10 +77,8 @@ class ModelTest:
         self.quantity_errors, self.used = dict[str, float](), dict[str, float]()
         self.typical = truths.typical(answers, drawn) if truths else {}
         if truths:
-            errors, held = (
-                truths.errors(solver, answers),
-                slice(self._near) if model.rule == GREEDY else drawn,
-            )
+            errors = truths.errors(solver, answers)
+            held = slice(self._near) if model.rule == GREEDY else drawn
             self.quantity_errors = {
                 k: float(v[held].max()) for k, v in truths.relative(errors).items()
             }

@@ -53,10 +53,8 @@ class Enriched:
                 raise SolveError("with less damping, errors outgrow the state")
         own, values = (better.state, better.adjoint), quantities_of(rich, point, better)
         primal = whole(rich, (better.state + rich.lifting_at(point), better.adjoint))
-        bends, apart = (
-            [bending(self._nodes, each) for each in primal],
-            self._apart(probe, own, goals),
-        )
+        bends = [bending(self._nodes, each) for each in primal]
+        apart = self._apart(probe, own, goals)
         gaps, traces = found.gaps(values) | field_gaps(rich, point, apart), {}
         masses = self._capacities(point)
         # The optimum is the cost's own dual, so that is traced even if it is no goal.

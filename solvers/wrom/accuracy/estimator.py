@@ -33,10 +33,8 @@ class ErrorEstimator:
 
     def fits(self, mesh: Mesh, degree: int, time: TimeGrid) -> bool:
         """Tell whether a group has the memory for the finer solves, and for what follows them."""
-        ranks, settings = (
-            self.world.size // self.group.count,
-            probe_settings(schema.Solver(), mesh.dimension, 1),
-        )
+        ranks = self.world.size // self.group.count
+        settings = probe_settings(schema.Solver(), mesh.dimension, 1)
         low, rich = (SolveSize.on(mesh, each, time, ranks) for each in (degree, degree + 1))
         finer = SolveSize.on(mesh, degree, time.with_steps(2 * time.steps), ranks)
         solving = [

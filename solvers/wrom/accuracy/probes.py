@@ -67,10 +67,8 @@ class LawProbes:
     def lengths(self) -> Floats:
         """Return each axis's length, where 1 is as far as an error is taken to change smoothly."""
         space, centre = self.space, self.region.centre
-        ends, alone = (
-            (self.seeds.min(axis=0), self.seeds.max(axis=0)),
-            np.eye(len(space), dtype=bool),
-        )
+        ends = (self.seeds.min(axis=0), self.seeds.max(axis=0))
+        alone = np.eye(len(space), dtype=bool)
         low, high = (space.table(self.scales, np.where(alone, each, centre)) for each in ends)
         low, high = (
             np.column_stack([a, np.where(space.wide, b, 1)])

@@ -46,10 +46,8 @@ def refinements(
         share = max(_MARGIN * max(steps_goal, by_mesh / 16) / by_steps, _LEAST_LEFT / 2)
         grids += [graded(edges, indicators.steps, each) for each in (share**0.25, share)]
     for back in range(max(len(meshes), len(grids))):
-        finer, graded_edges = (
-            meshes[max(len(meshes) - 1 - back, 0)],
-            grids[max(len(grids) - 1 - back, 0)],
-        )
+        finer = meshes[max(len(meshes) - 1 - back, 0)]
+        graded_edges = grids[max(len(grids) - 1 - back, 0)]
         if finer is not mesh or len(graded_edges) > len(edges):
             yield finer, graded_edges
 

@@ -35,10 +35,8 @@ def seeded_steps(problem: Problem, points: Floats) -> Floats:
     for datum in data_of(problem, points):
         cutter.follow(datum.expression, 1)
     [instants] = cutter.whole.points.T
-    edges, switches = (
-        _following_moving_data(problem, points, np.sort(instants)),
-        instants[[*cutter.switches]],
-    )
+    edges = _following_moving_data(problem, points, np.sort(instants))
+    switches = instants[[*cutter.switches]]
     longest = max(_LONGEST / (_fastest_rate(problem, points) or 1e-300), _SHORTEST * edges[-1])
     starts, ends = np.append(edges[0], switches), np.append(switches, edges[-1])
     while len(edges) < limits.TIME_STEPS:

@@ -109,11 +109,9 @@ class KKTSolver:
 
         `start` replaces the warm start, and `forcing` adds to the load of the state's equation.
         """
-        began, newton, tolerance = (
-            time.perf_counter(),
-            self._newton,
-            tolerance or self._settings.tolerance,
-        )
+        began = time.perf_counter()
+        newton = self._newton
+        tolerance = tolerance or self._settings.tolerance
         with self._at(point) as operator:
             if forcing is not None:
                 operator.load.array[..., STATE] += forcing.T

@@ -28,10 +28,8 @@ def least(function: Function, cells: Indices, corners: Floats) -> tuple[Floats, 
     grid, unit = lattice(count, _DEGREE) / _DEGREE, np.eye(count)
     moves = (unit[:, None] - unit)[unit == 0]
     moves = np.vstack([0 * unit[0], moves, unit - 1 / count, 1 / count - unit])
-    tried, steps = (
-        np.broadcast_to(grid, (len(cells), *grid.shape)),
-        np.full(len(cells), 1 / _DEGREE),
-    )
+    tried = np.broadcast_to(grid, (len(cells), *grid.shape))
+    steps = np.full(len(cells), 1 / _DEGREE)
     for _ in range(_MOST_MOVES):
         points = corners[:, :1] + tried[:, :, 1:] @ (corners[:, 1:] - corners[:, :1])
         values = function(cells.repeat(tried.shape[1]), points.reshape(-1, corners.shape[2]))

@@ -28,10 +28,8 @@ def biases(
         values = answers.values[:, k]
         from_modes, lasting = np.array(accuracy.from_modes.get(name, 0.0)), 1.0
         if name in accuracy.typical:
-            from_modes, lasting = (
-                accuracy.typical[name][0] * answers.indicator,
-                accuracy.typical[name][1],
-            )
+            from_modes = accuracy.typical[name][0] * answers.indicator
+            lasting = accuracy.typical[name][1]
         sizes = accuracy.yardstick(name).size(values)
         errors = sizes * (from_mesh[:, k] + from_modes)
         mean = float(

@@ -162,10 +162,8 @@ class Cutter:
     def _ranges(self, argument: Expr) -> tuple[Floats, Floats]:
         """Return each simplex's least and largest value, closely where they are extreme."""
         whole, simplices = self.whole, self._simplices
-        cells, corners = (
-            whole.cell_of_edges[whole.find_edges(simplices)[:, 0]],
-            whole.points[simplices],
-        )
+        cells = whole.cell_of_edges[whole.find_edges(simplices)[:, 0]]
+        corners = whole.points[simplices]
         values = sampled(self._function(argument, whole), cells, corners)[1].clip(-1e30, 1e30)
         known = ~np.isnan(values).any(axis=1)
         cells, corners, values, ends = cells[known], corners[known], values[known], []

@@ -53,10 +53,8 @@ class Truths:
         """Return the absolute errors (points, names) of the answers at some of the points."""
         columns = list(np.abs(answers.values - np.column_stack([*self.values.values()])[tests]).T)
         for name, by_basis in self.fields.items():
-            coefficients, products = (
-                solver.coefficients(answers)[name],
-                by_basis[solver.system.bases[name]],
-            )
+            coefficients = solver.coefficients(answers)[name]
+            products = by_basis[solver.system.bases[name]]
             lifting = answers.data.shape[1] * (name == "state")
             columns.append(
                 products.errors(coefficients[:, : coefficients.shape[1] - lifting], tests)
@@ -84,10 +82,8 @@ class Truths:
             solved = np.isfinite(apart)
             apart, indicators = apart[solved], answers.indicator[among][solved]
             if apart.any() and indicators.any():
-                size, lasting = (
-                    np.abs(apart).mean(),
-                    abs(apart.mean()) + apart.std() / len(apart) ** 0.5,
-                )
+                size = np.abs(apart).mean()
+                lasting = abs(apart.mean()) + apart.std() / len(apart) ** 0.5
                 found[name] = [float(size / indicators.mean()), float(min(1, lasting / size))]
         return dict(found)
 

@@ -73,10 +73,8 @@ class Region:
 
     def corners(self, count: int, *seed: int) -> Floats:
         """Draw points at the ends of all flat ranges and on the ellipsoid. Some may be alike."""
-        space, normal = (
-            self.space,
-            np.random.default_rng(seed).normal(size=(count, len(self.space))),
-        )
+        space = self.space
+        normal = np.random.default_rng(seed).normal(size=(count, len(self.space)))
         rim = self.centre + normal * np.where(normal < 0, *self.axes)
         points = np.where(self.peaked, rim, np.where(normal < 0, space.low, space.high))
         return self._pulled(points, self.radii(points)).clip(space.low, space.high)
