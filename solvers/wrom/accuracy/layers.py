@@ -1,13 +1,14 @@
 """Thin cells are laid along the walls before the first solve, as no estimate sees a skipped layer.
 
-Next to a wall with Dirichlet or Robin data, the state relaxes like exp(-distance/ε), where
+Next to a wall with data, a control or a sensor, the state relaxes like exp(-distance/ε), where
 γ/ε² - (η·n)/ε = σ. The adjoint does the same with the flow reversed, and the control adds 1/√α
-to σ. A flow along the wall makes a layer of the width √(γ L/|η|). A thin source or
-liner makes the same layers beside it.
+to σ. Time adds the capacity over the time scale. A flow along the wall makes a layer of the width
+√(γ L/|η|). A thin source or liner makes the same layers beside it.
 """
 
 import numpy as np
 
+from wrom.algebra.expression import ZERO
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.fem.sampled import CHUNK, SampledCoefficients
 from wrom.mesh.cell_points import centres, probing
@@ -54,8 +55,10 @@ def with_wall_layers(problem: Problem, points: Floats, growth: float) -> Subdivi
 
 
 def _walls(problem: Problem) -> Facets:
-    parts = [*problem.dirichlet, *(each for each in problem.fluxes if each.transfer)]
-    facets = Facets.joined([problem.mesh.no_facets, *(each.facets for each in parts)])
+    fluxes = (each for each in problem.fluxes if each.transfer or each.value.expression != ZERO)
+    places = [*(each.facets for each in (*problem.dirichlet, *fluxes)), problem.control.where]
+    places += [each.where for each in problem.observations if problem.control.optimizes]
+    facets = Facets.joined([problem.mesh.no_facets, *(k for k in places if isinstance(k, Facets))])
     walls = problem.mesh.both_sides(facets) if len(facets) else facets
     return Facets.joined([walls, _beside_sheets(problem.mesh)])
 
@@ -89,16 +92,31 @@ def _widths(problem: Problem, walls: Facets, points: Floats) -> tuple[Floats, Fl
         if problem.control.optimizes:
             outflow = np.abs(outflow)
             rate = rate + problem.feedback_rate(points)[:, None]
-        root = np.sqrt(outflow**2 + 4 * diffusion * rate)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            widths = np.where(outflow > 0, 2 * diffusion / (root + outflow), np.inf)
-            widths = np.fmin(widths, (root - outflow) / (2 * rate))
-        widths = np.nan_to_num(widths, nan=np.inf, posinf=np.inf).reshape(
-            len(points), len(chunk), -1
+        capacity, shape = on(problem.equation.capacity.expression), (len(points), len(chunk), -1)
+        thin, thick = (
+            _width(diffusion, outflow, rate + capacity / each).reshape(shape).min(axis=2)
+            for each in _time_scales(problem)
         )
-        found.append([widths.min(axis=(0, 2)), widths.min(axis=2).max(axis=0)])
+        found.append([thin.min(axis=0), thick.max(axis=0)])
     thinnest, thickest = np.hstack(found)
     return thinnest, thickest
+
+
+def _width(diffusion: Floats, outflow: Floats, rate: Floats) -> Floats:
+    root = np.sqrt(outflow**2 + 4 * diffusion * rate)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        widths = np.where(outflow > 0, 2 * diffusion / (root + outflow), np.inf)
+        widths = np.fmin(widths, (root - outflow) / (2 * rate))
+    return np.asarray(np.nan_to_num(widths, nan=np.inf, posinf=np.inf))
+
+
+def _time_scales(problem: Problem) -> tuple[float, float]:
+    """Return the shortest and the longest time over which something spreads from a wall."""
+    time = problem.time
+    if time.is_steady:
+        return np.inf, np.inf
+    varies = any(each.expression.in_time for each, _ in problem.data())
+    return float(time.lengths.min()) if varies else time.end, time.end
 
 
 def _across_corners(whole: Subdivision, facets: Indices) -> Mask:

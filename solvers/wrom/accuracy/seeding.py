@@ -59,11 +59,11 @@ def seeded(
         current = given.on(
             shape.bisect(whole, whole.keeping_shapes(whole.longest_edges(marked))).mesh()
         )
-    problem = current.problem
-    edges = None if problem.time.is_steady else seeded_steps(problem, points)
+    if not current.problem.time.is_steady:
+        current = current.on(edges=seeded_steps(current.problem, points))
     for growth in _GROWTHS:
         yield Seeded(
-            given.on(with_wall_layers(problem, points, growth).mesh(), edges), places + data
+            current.on(with_wall_layers(current.problem, points, growth).mesh()), places + data
         )
 
 
