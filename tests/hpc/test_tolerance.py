@@ -110,8 +110,9 @@ def test_it_resumes_level_by_level_and_round_by_round(adapted, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*is not met")
 def test_the_last_rounds_model_is_the_one_that_would_be_built_anew(tmp_path, monkeypatch):
-    job = write_job(tmp_path, TO_TOLERANCE, accuracy={"tolerance": 0.3}, training={"samples": 3})
+    job = write_job(tmp_path, TO_TOLERANCE, accuracy={"tolerance": 0.1}, training={"samples": 2})
     folder, point = tmp_path / "run", [90, 1.1]
     with monkeypatch.context() as patch:
         patch.delattr("wrom_hpc.run.training.reduction_of")

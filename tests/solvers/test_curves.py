@@ -2,6 +2,7 @@
 
 import re
 
+import meshio
 import numpy as np
 import pytest
 
@@ -12,6 +13,7 @@ from wrom.mesh.box import box_mesh
 from wrom.mesh.files import read_mesh
 from wrom.mesh.formats.gmsh_text import gmsh_text
 from wrom.mesh.mesh import build_mesh
+from wrom.mesh.shapes import grid_cells
 
 #: The state is (2^10 - r^10)/(2^10 - 1), which a polygon of 16 sides misses by 13% at the gauge.
 RING = {
@@ -119,6 +121,32 @@ def test_a_pipe_keeps_its_flat_ends(tmp_path, source):
         solution = FullOrderModel(job).solve()
         assert solution.values["gauge"] == pytest.approx(np.log2(np.hypot(1.2, 0.3)), rel=0.01)
         assert solution.points.min() > -1e-12 and solution.points[:, 2].max() < 0.5 + 1e-12
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_quadratic_boxes_are_split_onto_their_curves(tmp_path, d):
+    """These are the serendipity cells of a quarter ring or pipe, in which the state is log₂ r."""
+    _, boxes = grid_cells([3, 5, 2][:d])
+    axes = [np.linspace(1, 2, 3), np.linspace(0, np.pi / 2, 5), [0, 0.5]][:d]
+    r, angle, *z = (each.ravel() for each in np.meshgrid(*axes, indexing="ij"))
+    points = np.column_stack([r * np.cos(angle), r * np.sin(angle), *z])
+    pairs = [(k, (k + 1) % 4) for k in range(4)]
+    if d == 3:
+        pairs += [*np.add(pairs, 4), *((k, k + 4) for k in range(4))]
+    edges, own = np.unique(np.sort(boxes[:, pairs]).reshape(-1, 2), axis=0, return_inverse=True)
+    cells = np.hstack([boxes, len(points) + own.reshape(len(boxes), -1)])
+    nodes = np.pad(np.vstack([points, on_circles(points[edges])]), ((0, 0), (0, 3 - d)))
+    meshio.write_points_cells(tmp_path / "a.vtu", nodes, {["quad8", "hexahedron20"][d - 2]: cells})
+    tables = RING | {
+        "mesh": {"file": "a.vtu"},
+        "equation": {"diffusion": 1},
+        "dirichlet": [{"on": f"hypot(x, y) == {k + 1}", "value": k} for k in (0, 1)],
+        "outputs": {"gauge": {"field": "state", "at": [1.2, 0.3, 0.2][:d]}},
+        "accuracy": {"tolerance": 0.01, "of": ["gauge"]},
+    }
+    with pytest.warns(UserWarning, match="split into simplices"):
+        values = FullOrderModel(write_job(tmp_path, tables)).solve().values
+    assert values["gauge"] == pytest.approx(np.log2(np.hypot(1.2, 0.3)), rel=0.01)
 
 
 def test_a_coarse_polygon_is_remarked_on_and_a_fine_one_is_not(tmp_path):

@@ -92,8 +92,10 @@ def _errors(
     tolerance = max(_PROBE_TOLERANCE, assembled.job.tables.solver.tolerance)
     [found] = estimates_as_given(assembled, point[None], quantities, tolerance, estimator)
     measured, own = Measurement([found], None), {name: answer.values[name] for name in quantities}
+    lower = {k for k, each in found.signed.items() if each * found.values[k] < 0}
     errors, apart = measured.errors(*PARTS), found.gaps(own)
-    for name, each in measured.yardsticks.items():  # the truth may be smaller than the reference
+    for name, each in measured.yardsticks.items():
         distance = each.relative(np.array(apart[name]), measured.values[name]).item()
-        errors[name] = (distance + errors[name]) / (1 - min(errors[name], 0.5))
+        least = 1 - min(errors[name], 0.5)  # the truth may be this much smaller than the reference
+        errors[name] = distance / least + errors[name] / (least if name in lower else 1)
     return errors

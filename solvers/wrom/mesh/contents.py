@@ -123,7 +123,7 @@ def to_mesh(contents: MeshFileContents) -> Mesh:
     return replace(
         build_mesh(extended(points)[:, :d], cells, cell_tags, facet_tags, _named(fields, remarks)),
         cell_fields=on_cells,
-        arcs=arcs_of(points[:, :d], ((g.vertices, g.kind.corners) for g in groups)),
+        arcs=arcs_of(points[:, :d], ((g.vertices, g.kind) for g in groups)),
         extra_tags=frozenset(extra | more),
         remarks=tuple(dict.fromkeys(remarks)),
     )

@@ -36,9 +36,8 @@ def curve_of_arcs(mesh: Mesh) -> Curve | None:
     order = np.argsort(keys)
     edges = row_keys(facets[:, corner_pairs(mesh.dimension)].reshape(-1, 2), count)
     found = order[np.searchsorted(keys, edges, sorter=order).clip(max=len(keys) - 1)]
-    bulges = (mesh.arcs[:, 2] - mesh.arcs[:, :2].mean(axis=1))[found] * (keys[found] == edges)[
-        :, None
-    ]
+    bulges = mesh.arcs[:, 2] - mesh.arcs[:, :2].mean(axis=1)
+    bulges = np.where((keys[found] == edges)[:, None], bulges[found], 0)
     corners, bulges = mesh.points[facets], bulges.reshape(len(facets), -1, mesh.dimension)
     across = np.abs(np.vecdot(bulges, facet_normals(corners)[:, None]))
     curved = (across > 1e-3 * np.linalg.norm(bulges, axis=2)).any(axis=1)  # not a flat end's rim
@@ -63,9 +62,8 @@ def _on_patches(corners: Floats, bulges: Floats, points: Floats) -> Floats:
     """Return the nearest points on quadratic patches, by Gauss and Newton's method on a few."""
     from scipy.spatial import KDTree
 
-    near = KDTree(corners.mean(axis=1)).query(points, range(1, 1 + min(_NEIGHBOURS, len(corners))))[
-        1
-    ]
+    ranks = range(1, 1 + min(_NEIGHBOURS, len(corners)))
+    near = KDTree(corners.mean(axis=1)).query(points, ranks)[1]
     corners, bulges, (a, b) = corners[near], bulges[near], corner_pairs(corners.shape[1]).T
     corners = corners - points[:, None, None]
     weights, unit = np.full(corners.shape[:3], 1 / corners.shape[2]), np.eye(corners.shape[2])

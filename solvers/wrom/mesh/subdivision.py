@@ -128,9 +128,8 @@ class Subdivision:
     def bisect(self, marked: Mask, priority: Floats | None = None) -> "Subdivision":
         """Halve the marked edges: first those of the highest priority, by default the longest."""
         chosen = np.flatnonzero(marked & self.splittable)
-        return self.split(in_falling_order(chosen, self.lengths if priority is None else priority))[
-            0
-        ]
+        order = in_falling_order(chosen, self.lengths if priority is None else priority)
+        return self.split(order)[0]
 
     def longest_edges(self, cells: Mask) -> Mask:
         """Mark the longest edges of the marked cells."""

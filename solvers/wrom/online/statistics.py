@@ -79,9 +79,8 @@ def monte_carlo(
 
     def solve(points: Floats) -> tuple[Floats, dict[str, Floats]]:
         answers = solver.solve(points)
-        values = np.column_stack([answers.values, *model.errors(solver, points, answers)])[
-            :, : len(keys)
-        ]
+        values = np.column_stack([answers.values, *model.errors(solver, points, answers)])
+        values = values[:, : len(keys)]
         if not np.isfinite(values).all():
             point = points[np.isfinite(values).all(axis=1).argmin()]
             fault = "has no solution that Newton's method finds" if solver.newton else "is singular"

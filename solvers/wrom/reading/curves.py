@@ -38,9 +38,8 @@ def read_curves(tables: schema.Tables, values: ValueReader) -> list[Curve]:
                 _check_passes_by(curve, mesh.points[facets])
         curves += [curve] * bool(len(facets))
     if own := curve_of_arcs(mesh):
-        facets = mesh.facets[0].vertices[
-            np.intersect1d(mesh.find_facets(own.facets), left.nonzero())
-        ]
+        chosen = np.intersect1d(mesh.find_facets(own.facets), left.nonzero())
+        facets = mesh.facets[0].vertices[chosen]
         curves += [Curve(own.tag, facets, own.nearest)] * bool(len(facets))
     return curves
 
