@@ -17,6 +17,7 @@ from promised_problems import case
 from support import write_job
 from wrom.accuracy.answer import answer_at
 from wrom.base.stack import MPI
+from wrom.errors import WromError
 from wrom.job.file import load_job
 from wrom.mesh.element import quadrature, shape_values
 from wrom.online.file import find_model, read_model
@@ -68,8 +69,11 @@ def shares(accuracy, values, true, field_errors, size=lambda _, value: abs(value
             error = field_errors(name)
         else:
             error = abs(values[name] - true[name]) / size(name, true[name])
-        allowed = accuracy.get("tolerance") or accuracy["absolute"][name] / abs(true[name])
-        yield error / allowed, values.get(f"{name}_error", np.inf) / allowed
+        stated, allowed = values.get(f"{name}_error", np.inf), accuracy.get("tolerance")
+        if not allowed:
+            error, stated = abs(values[name] - true[name]), stated * abs(values[name])
+            allowed = accuracy["absolute"][name]
+        yield error / allowed, stated / allowed
 
 
 def solved(problem, job):
@@ -123,7 +127,10 @@ def judge(seed, number):
             (Path(folder) / name).write_text(text)
         job = write_job(folder, problem.tables)
         has_law = problem.tables.get("parameters")
-        return reduced(problem, job, (seed, number)) if has_law else solved(problem, job)
+        try:
+            return reduced(problem, job, (seed, number)) if has_law else solved(problem, job)
+        except WromError as error:
+            return Verdict(problem.family, str(error), [], [], "no answer")
 
 
 def row(name, verdicts):

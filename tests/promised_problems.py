@@ -125,6 +125,8 @@ def channel(dice, *, law=False, d=2):
         "mean",
         *["dose"] * (band != "sensor" and not law),
     ]
+    if band == "control" and gauge < start and not (inlet or offset):
+        names.remove("gauge")  # nothing reaches it, and zero has no relative error
     names += ["state", "control"] * (d == 2)
     tables["accuracy"] = dice.accuracy(names, least=3e-3 if law or d == 3 else 3e-4)
     tables["accuracy"]["of"] = list(dict.fromkeys(tables["accuracy"]["of"]))

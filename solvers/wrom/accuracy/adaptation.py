@@ -17,6 +17,7 @@ from wrom.accuracy.seeding import seeded
 from wrom.base import limits
 from wrom.base.arrays import Floats
 from wrom.errors import SolveError
+from wrom.kkt.footprint import TYPICAL_TERMS, count_terms
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Mesh
 from wrom.mesh.true_shape import TrueShape
@@ -24,6 +25,7 @@ from wrom.problem.time import TimeGrid
 from wrom.solving.assembled import AssembledJob
 
 _MOST_LEVELS = 30
+_SPARE_TERMS = 4  # affine terms that the next mesh may add, as its τ has other model cells
 _FIRST_BALANCE = 1e-3  # times the tolerance
 _SOLVER_SHARE = 0.03  # of the tolerance, for what the solver leaves
 TIGHTEST = 1e-12
@@ -123,7 +125,8 @@ class Adapter:
             for mesh, edges in () if limit else refinements(assembled.problem, found, self.shape):
                 time = assembled.problem.time
                 time = time if time.is_steady else TimeGrid(tuple(edges), 1, time.rule)
-                if not (limit := self._limit(mesh, time, assembled.scheme.degree)):
+                terms = _SPARE_TERMS + count_terms(assembled.discretization.system)
+                if not (limit := self._limit(mesh, time, assembled.scheme.degree, terms)):
                     return assembled.on(mesh, edges), state
             limit = limit or "the rounding of the coordinates"
         level = found.level(assembled.discretization, self._beyond(probing))
@@ -158,8 +161,10 @@ class Adapter:
             results = self.estimator.estimates(probing.assembled, probing, points)
         return [each for each in results if isinstance(each, PointEstimate)]
 
-    def _limit(self, mesh: Mesh, time: TimeGrid, degree: int) -> str | None:
-        if not self.estimator.fits(mesh, degree, time):
+    def _limit(
+        self, mesh: Mesh, time: TimeGrid, degree: int, terms: int = TYPICAL_TERMS
+    ) -> str | None:
+        if not self.estimator.fits(mesh, degree, time, terms):
             return "the memory"
         if 3 * len(DofMap(mesh.cells, degree)) * time.steps > self.goal.max_unknowns:
             return "accuracy.max_unknowns"

@@ -28,6 +28,9 @@ _UNSEEN = 1.5
 #: over the whole domain, and cancel more than an output's.
 _OF_RESIDUALS, _OF_COSTS_RESIDUALS = 0.8, 0.5
 _DUAL_TOLERANCE = 1e-4
+#: With all of δ, SUPG would smear a half-resolved layer nearly as far in both degrees. But in
+#: 3D the incomplete factors need it.
+_OF_DELTA = {2: 0.25, 3: 1.0}
 
 
 class Enriched:
@@ -35,7 +38,8 @@ class Enriched:
 
     def __init__(self, low: Discretization, damping: float) -> None:
         self._low, nodes = low, low.index_map.dofmap
-        scheme = replace(low.scheme, degree=nodes.degree + 1, damping=damping)
+        delta = _OF_DELTA[nodes.dimension] * low.scheme.delta
+        scheme = replace(low.scheme, degree=nodes.degree + 1, delta=delta, damping=damping)
         self.discretization = Discretization(low.problem, scheme, low.index_map.comm, duals=True)
         self._nodes = rich = self.discretization.index_map.dofmap
         self._up, self._down = interpolation(nodes, rich), interpolation(rich, nodes)

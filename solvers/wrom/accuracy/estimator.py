@@ -12,7 +12,7 @@ from wrom.errors import InputError, SolveError
 from wrom.fem.kernels import compile_kernels
 from wrom.job import schema
 from wrom.kkt.choice import main_blocks, rank_bytes
-from wrom.kkt.footprint import SolveSize
+from wrom.kkt.footprint import TYPICAL_TERMS, SolveSize
 from wrom.kkt.stability import UnstableError
 from wrom.mesh.mesh import Mesh
 from wrom.problem.time import TimeGrid
@@ -31,7 +31,7 @@ class ErrorEstimator:
     #: This gives the bytes that each rank needs later, for whatever is done with the result.
     later: Callable[[Mesh, SolveSize], float] = lambda *_: 0.0
 
-    def fits(self, mesh: Mesh, degree: int, time: TimeGrid) -> bool:
+    def fits(self, mesh: Mesh, degree: int, time: TimeGrid, terms: int = TYPICAL_TERMS) -> bool:
         """Tell whether a group has the memory for the finer solves, and for what follows them."""
         ranks = self.world.size // self.group.count
         settings = probe_settings(schema.Solver(), mesh.dimension, 1)
@@ -40,9 +40,9 @@ class ErrorEstimator:
         solving = [
             each.solver_bytes(main_blocks(each, settings, self.memory)) for each in (rich, finer)
         ]
-        more = low.assembly_bytes() * (1 + (time.steps > 1)) + max(solving) - solving[0]
+        more = low.assembly_bytes(terms) * (1 + (time.steps > 1)) + max(solving) - solving[0]
         more += 12 * rich.vector_bytes * ranks  # whole fields, residuals and duals
-        needed = rank_bytes(mesh, rich, settings, self.memory) + more / ranks
+        needed = rank_bytes(mesh, rich, settings, self.memory, terms) + more / ranks
         return max(needed, self.later(mesh, low)) < self.memory
 
     def estimates(

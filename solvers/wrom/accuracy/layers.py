@@ -60,7 +60,25 @@ def _walls(problem: Problem) -> Facets:
     places = [*(k.facets for k in (*problem.dirichlet, *fluxes)), problem.control.where, *sensors]
     facets = Facets.joined([problem.mesh.no_facets, *(k for k in places if isinstance(k, Facets))])
     walls = problem.mesh.both_sides(facets) if len(facets) else facets
-    return Facets.joined([walls, _beside_sheets(problem.mesh)])
+    return Facets.joined([walls, _beside_sheets(problem.mesh), _round_the_control(problem)])
+
+
+def _round_the_control(problem: Problem) -> Facets:
+    """Return both sides of the facets at which a source that is optimised ends."""
+    mesh, where = problem.mesh, problem.control.where
+    if isinstance(where, Facets) or where.all() or not problem.control.optimizes:
+        return mesh.no_facets
+    inside, outside = (np.isin(np.arange(len(mesh.points)), mesh.cells[k]) for k in (where, ~where))
+    every = mesh.facets[0]
+    sides = mesh.both_sides(every[(inside & outside)[every.vertices].all(axis=1)])
+    facet = _numbered(sides)
+    parts = (np.bincount(facet) == 2) & (np.bincount(facet, where[sides.cells]) == 1)
+    return sides[parts[facet]]
+
+
+def _numbered(sides: Facets) -> Indices:
+    """Give the two sides of a facet one number."""
+    return np.asarray(np.unique(np.sort(sides.vertices), axis=0, return_inverse=True)[1].ravel())
 
 
 def _beside_sheets(mesh: Mesh) -> Facets:
@@ -68,8 +86,7 @@ def _beside_sheets(mesh: Mesh) -> Facets:
     if not len(edges := mesh.facet_tags.get(EDGES, ())):
         return mesh.no_facets
     sides = mesh.both_sides(mesh.facets[0][mesh.find_facets(np.asarray(edges))])
-    facet = np.unique(np.sort(sides.vertices), axis=0, return_inverse=True)[1].ravel()
-    heights = 1 / np.linalg.norm(mesh.inward_slopes(sides), axis=1)
+    facet, heights = _numbered(sides), 1 / np.linalg.norm(mesh.inward_slopes(sides), axis=1)
     spans, sheets = np.isin(mesh.cells[sides.cells], edges).all(axis=1), np.full(len(sides), np.inf)
     np.minimum.at(sheets, facet[spans], heights[spans])
     return sides[heights > _SHEET * sheets[facet]]

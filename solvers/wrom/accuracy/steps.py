@@ -10,7 +10,7 @@ import numpy as np
 from wrom.accuracy.data import data_of, log_if_positive
 from wrom.accuracy.stretching import largest
 from wrom.algebra.derivative import derivative
-from wrom.algebra.expression import TIME
+from wrom.algebra.expression import TIME, apply, symbol
 from wrom.base import limits
 from wrom.base.arrays import Floats, Mask
 from wrom.fem.sampled import SampledCoefficients
@@ -34,9 +34,13 @@ def seeded_steps(problem: Problem, points: Floats) -> Floats:
     cutter = Cutter(Subdivision.of_line(problem.time.edges))
     for datum in data_of(problem, points):
         cutter.follow(datum.expression, 1)
+    switches = cutter.switches
+    for instant in filter(None, (each.instant for each in problem.outputs.values())):
+        # Between two instants, an output's error would not fall steadily as the steps are halved.
+        cutter.follow(apply("abs", symbol(TIME) - instant), 1)
     [instants] = cutter.whole.points.T
     edges = _following_moving_data(problem, points, np.sort(instants))
-    switches = instants[[*cutter.switches]]
+    switches = instants[[*switches]]
     longest = max(_LONGEST / (_fastest_rate(problem, points) or 1e-300), _SHORTEST * edges[-1])
     starts, ends = np.append(edges[0], switches), np.append(switches, edges[-1])
     while len(edges) < limits.TIME_STEPS:

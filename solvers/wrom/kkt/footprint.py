@@ -70,7 +70,7 @@ class SolveSize:
 
     @property
     def fill_levels(self) -> int:
-        return 4 if self.dimension == 2 else 3 - self.degree  # the k of ILU(k)
+        return 4 if self.dimension == 2 else 2 if self.degree == 1 else 1  # the k of ILU(k)
 
     @property
     def overlap(self) -> int:
@@ -86,7 +86,7 @@ class SolveSize:
     def step_bytes(self, blocks: str) -> float:
         """Return the size of one step's factors."""
         if blocks == "iterative":
-            return (5 if self.fill_levels else 2) * _BLOCK * self.links
+            return 5 * _BLOCK * self.links
         return self.factor_bytes * (self.ranks if blocks == "lu" and self.held_whole else 1)
 
     def solver_bytes(self, blocks: str) -> float:

@@ -71,14 +71,20 @@ class Subdivision:
 
     @cached_property
     def splittable(self) -> Mask:
-        """Mark the edges whose cells would stay sound if they were halved."""
-        d, diameters = self.points.shape[1], self.lengths[self.edges_of_cells].max(axis=1)
+        """Mark the edges whose cells would stay sound if they were halved.
+
+        A sliver's long edges go on for longer, as they also bound its neighbours.
+        """
+        d, lengths = self.points.shape[1], self.lengths[self.edges_of_cells]
+        diameters = lengths.max(axis=1)
         heights = self.volumes / diameters ** (d - 1)
         reach = np.abs(self.points).max(axis=1)[self.cells].max(axis=1)
-        unsound = heights < _FLATTEST * diameters
-        unsound |= self.lengths[self.edges_of_cells].min(axis=1) < _THINNEST * reach
-        unsound |= heights < _THINNEST * reach * (d == 2)
-        return ~self.edges_of(unsound)
+        thinnest = np.minimum(lengths.min(axis=1), heights if d == 2 else np.inf)
+        room = np.minimum(heights / (_FLATTEST * diameters), thinnest / (_THINNEST * reach))
+        is_long = lengths > 0.6 * diameters[:, None]
+        unsound = np.zeros(len(self.edges), dtype=bool)
+        unsound[self.edges_of_cells[room[:, None] < np.where(is_long, 0.1, 1)]] = True
+        return ~unsound
 
     def renumbered(self, vertices: Indices) -> Indices:
         """Return the numbers that some vertices of `source` have here."""

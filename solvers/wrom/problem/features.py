@@ -53,15 +53,15 @@ class Feature:
         return bool(np.ptp(values, axis=1).max() < 3)
 
 
-def features_of(expression: Expr) -> list[Feature]:
-    """List an expression's features, the inner ones first."""
+def features_of(expression: Expr, *, shown: bool = False) -> list[Feature]:
+    """List an expression's features, the inner ones first. Those `shown` lie within no jump."""
     found: dict[Feature, None] = {}
     seen: set[Expr] = set()
 
     def visit(each: Expr) -> None:
         if each not in seen and (each.in_space or each.in_time):
             seen.add(each)
-            for argument in each.args:
+            for argument in () if shown and each.op in JUMPING else each.args:
                 visit(argument)
             found.update(dict.fromkeys(_own_features(each)))
 
@@ -124,10 +124,11 @@ class Cutter:
             self._part_waves(each.argument)
         jumps = [gap for each in features if each.op in JUMPING for gap in self._gaps(each)]
         follows = self._cut(jumps, flatness, sharp=True)
-        for each in (k for k in features if k.op not in JUMPING):
-            bends = each.op in _KINKS  # the error of a kink is the square of a jump's
-            loosely = min(flatness**0.5, _SMOOTH_FLATNESS) if bends else _SMOOTH_FLATNESS
-            self._cut(self._gaps(each), loosely, sharp=bends)
+        for each in (k for k in features_of(expression, shown=True) if k in features):
+            if each.op not in JUMPING:
+                bends = each.op in _KINKS  # the error of a kink is the square of a jump's
+                loosely = min(flatness**0.5, _SMOOTH_FLATNESS) if bends else _SMOOTH_FLATNESS
+                self._cut(self._gaps(each), loosely, sharp=bends)
         return follows
 
     def _is_fixed(self, feature: Feature) -> bool:

@@ -40,6 +40,7 @@ class Output:
     weight: Coefficient
     step_weights: Floats
     conditions: Sequence[Condition]  # that pick its place
+    instant: float | None  # if it is taken at a time that the job states
 
 
 @dataclass(frozen=True, eq=False)

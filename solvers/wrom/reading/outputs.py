@@ -65,7 +65,8 @@ def read_outputs(tables: schema.Tables, values: ValueReader, problem: Problem) -
         where = read_place(key, table, support, mesh)
         weight = values.read(f"{key}.weight", table.weight, probes_of(where, mesh), timed=True)
         conditions = values.places.conditions[known:]
-        outputs[name] = Output(table.field, where, weight, step_weights, conditions)
+        instant = None if isinstance(table.time, str) else table.time
+        outputs[name] = Output(table.field, where, weight, step_weights, conditions, instant)
     return outputs
 
 
