@@ -20,7 +20,7 @@ _MARGIN = 0.6  # a level aims this far below its share, as another level is dear
 _HOPEFUL = 1.3  # the model of the cells' errors promises too much, by about this power
 _LEAST_LEFT = 0.1  # of the error, as far as one estimate is trusted
 #: By dimension. Tetrahedra are not swapped, so their edges must be chosen from fresher estimates.
-_MOST_GROWTH = {2: 2.5, 3: 1.5}
+_MOST_GROWTH = {2: 3.2, 3: 1.65}
 _SHAPE_SHARE = 0.2  # of the tolerance, within the mesh's
 
 
@@ -56,8 +56,10 @@ def _meshes(mesh: Mesh, indicators: Indicators, shape: TrueShape, share: float) 
     """Return a mesh that should leave that share of the error, after one that is half way there."""
     found, most = list[Subdivision](), _MOST_GROWTH[mesh.dimension] * len(mesh.cells)
     for whole, left in stretched(mesh, indicators.cells, indicators.bends, shape):
+        if found and len(whole.cells) > most:
+            break
         found.append(whole)
-        if left < max(share, _LEAST_LEFT) or len(whole.cells) > most:
+        if left < max(share, _LEAST_LEFT):
             break
     return [
         found[k].mesh()

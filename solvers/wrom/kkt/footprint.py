@@ -70,7 +70,15 @@ class SolveSize:
 
     @property
     def fill_levels(self) -> int:
-        return 4 if self.dimension == 2 else 2 if self.degree == 1 else 1  # the k of ILU(k)
+        return 4 if self.dimension == 2 else 3 - self.degree  # the k of ILU(k)
+
+    @property
+    def boosts(self) -> tuple[float, ...]:
+        """Return the shares by which the diagonal is raised before ILU (Manteuffel, 1980).
+
+        On stretched tetrahedra the factors may be unstable, and then the next one is tried.
+        """
+        return (0.0,) if self.dimension == 2 else (0.0, 0.03, 0.1)[self.degree > 2 :]
 
     @property
     def overlap(self) -> int:
@@ -86,7 +94,7 @@ class SolveSize:
     def step_bytes(self, blocks: str) -> float:
         """Return the size of one step's factors."""
         if blocks == "iterative":
-            return 5 * _BLOCK * self.links
+            return (5 if self.fill_levels else 3) * _BLOCK * self.links
         return self.factor_bytes * (self.ranks if blocks == "lu" and self.held_whole else 1)
 
     def solver_bytes(self, blocks: str) -> float:

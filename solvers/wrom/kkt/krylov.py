@@ -67,7 +67,7 @@ class KrylovSolver:
         return growth(self._operator, [each.solve for each in self._sweep.plain.by_step])
 
     def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
-        """Solve, and drop the Riccati shift for good if GMRES fails with it."""
+        """Solve, and if GMRES fails, drop the Riccati shift or boost the factors for good."""
         comm = self._operator.system.index_map.comm
         load, solution = (
             PETSc.Vec().createWithArray(each.array.ravel(), self._shell.getSizes()[0], comm=comm)
@@ -77,7 +77,7 @@ class KrylovSolver:
         while True:
             taken, converged = self._cycles(load, solution, wanted)
             iterations += taken
-            if converged or not self._sweep.drop_shift():
+            if converged or not (self._sweep.drop_shift() or self._sweep.plain.boost()):
                 break
         load.destroy()
         solution.destroy()

@@ -55,7 +55,9 @@ class StepSolver:
         own = shared is None or kind == "iterative"
         self._own = StepMatrix(system, self._order) if own else None
         matrix = (self._own or operator.matrices[shared or 0]).matrix
-        defaults = _options(SolveSize.of(system), kind)
+        defaults = _options(size := SolveSize.of(system), kind)
+        self._boosts = size.boosts if kind == "iterative" else (0.0,)
+        self._diagonal = np.flatnonzero(index_map.diagonal)
         self._scalar_copy = _Scalar(matrix, index_map.comm) if kind == "superlu_dist" else None
         self._load, self._solution = matrix.createVecs()
         self._matrix = self._scalar_copy.matrix if self._scalar_copy else matrix
@@ -78,7 +80,11 @@ class StepSolver:
     def refresh(self, block: Callable[[str], Floats]) -> None:
         """Factor the matrix anew, keeping its symbolic factors. A separate one takes `block`."""
         if self._own:
-            self._own.fill({name: block(name) for name in STEP_BLOCKS})
+            entries = {name: block(name) for name in STEP_BLOCKS}
+            for name in ("state", "adjoint") if self._boosts[0] else ():
+                entries[name] = entries[name].copy()
+                entries[name][self._diagonal] *= 1 + self._boosts[0]
+            self._own.fill(entries)
         if self._scalar_copy:
             self._scalar_copy.refresh()
         self.ksp.setOperators(self._matrix)  # or it takes itself to be set up
@@ -91,6 +97,12 @@ class StepSolver:
             self._preconditioner.setUpOnBlocks()
         self._is_ordered = True
         self._preconditioner.setReusePreconditioner(True)  # or PETSc would factor at every change
+
+    def boost(self) -> bool:
+        """Raise the diagonal further from the next `refresh` on, and tell whether that can be."""
+        if can := len(self._boosts) > 1:
+            self._boosts = self._boosts[1:]
+        return can
 
     def solve_closely(self, load: PETSc.Vec, solution: PETSc.Vec) -> int:
         """Solve to three digits or more, even if `solve` is inexact, and return the iterations."""
@@ -152,6 +164,12 @@ class SolversByStep:
         for k, solver in enumerate(self._solvers):
             steps = np.flatnonzero(self._of_step == k)
             solver.refresh(partial(self._operator.mean_block, steps=steps))
+
+    def boost(self) -> bool:
+        """Factor anew with a larger diagonal, and tell whether that could be done."""
+        if can := min(each.boost() for each in self._solvers):
+            self.refresh()
+        return can
 
     def destroy(self) -> None:
         for solver in self._solvers:
