@@ -120,6 +120,19 @@ def test_a_jump_on_the_faces_of_tetrahedra_needs_no_tolerance(degree):
     assert FullOrderModel(tables).solve().values["joint"] == pytest.approx(50, rel=1e-8)
 
 
+def test_a_liner_too_thin_to_cut_is_owned_up_to():
+    liner = 'equation.diffusion="where(0.37 < x < 0.37 + 1e-8, 1e-8, 1)"'
+    with pytest.warns(UserWarning, match="not met.*equation.diffusion are too thin"):
+        FullOrderModel(faulty("thin-liner"), [liner]).solve()
+
+
+@pytest.mark.parametrize("number", [22, 269, 326, 334, 392])
+def test_problems_whose_estimates_are_easily_misled(number):
+    """They have slivers, a time between steps, a control's edge, a half-resolved wall, a speck."""
+    verdict = promise.judge(3, number)
+    assert not verdict.shortfall and verdict.understatement < 1.5
+
+
 def test_a_source_that_moves_with_a_parameter_is_seen():
     tables = {
         "parameters": {"a": {"range": [0.3, 0.33]}},

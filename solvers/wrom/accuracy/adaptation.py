@@ -59,9 +59,7 @@ class Adaptation:
     def cause(self) -> str | None:
         """Say what limits the mesh and the steps, if anything does."""
         if self.missed:
-            return (
-                f"the edges of {' and '.join(self.missed)} are too intricate for the mesh to follow"
-            )
+            return f"the edges of {' and '.join(self.missed)} are too thin or intricate to follow"
         return self.limit and f"{self.limit} limits the mesh and the steps"
 
 

@@ -18,7 +18,7 @@ from wrom.mesh.subdivision import Subdivision, in_falling_order
 
 #: A zero that lies within this share of an edge from its end is taken to be there, by dimension.
 _SNAP = {1: 1e-7, 2: 1e-6, 3: 2e-5}
-_SNAP_ON_FACETS = 1e-4
+_SNAP_ON_FACETS, _SAME = 1e-4, 1e-10
 _MOST_ROUNDS, _MOST_PASSES = 80, 3
 
 #: This takes a mesh on its way to being refined to a function on it.
@@ -31,7 +31,7 @@ class Cut:
 
     whole: Subdivision
     interface: Indices
-    follows: bool  # whether the interface is as flat as was asked
+    follows: bool  # whether the interface is as flat as asked, and no sheet was too thin
 
 
 def cut_along(
@@ -50,7 +50,7 @@ def cut_along(
         whole = whole.refined_at(rough)
     if means.any():  # chords all lie to one side of a curve; this gives the regions their sizes
         trial = _Trial(whole, [*map(_raised, levels, means)], tag)
-    return Cut(trial.whole, trial.interface(), not rough.any())
+    return Cut(trial.whole, trial.interface(), not (rough.any() or trial.loses_a_sheet))
 
 
 class _Trial:
@@ -61,6 +61,7 @@ class _Trial:
         self._ancestors = np.arange(len(whole.cells))
         self._rough = np.zeros(len(whole.cells), dtype=bool)
         self._on: list[Mask] = []
+        self._given, self.loses_a_sheet = len(whole.points), False
         for level in levels:
             self._cut(level)
 
@@ -105,7 +106,10 @@ class _Trial:
             if not inside.any():
                 break
             self._split(edges[found[inside]], shares[inside])
-        signs, edges, shares = self._signs(level)
+        signs, edges, shares, snapped = self._signs(level)
+        if len(snapped) and not len(edges):
+            taken = (snapped >= self._given) | np.any([on[snapped] for on in self._on], axis=0)
+            self.loses_a_sheet |= bool(taken.all())
         simplices, cells = self._simplices()
         clear = np.abs(signs[simplices].sum(axis=1)) == simplices.shape[1]
         simplices, cells = simplices[clear], cells[clear]
@@ -117,8 +121,11 @@ class _Trial:
         added = self._split(edges, shares)
         self._on[-1][added] = True
 
-    def _signs(self, level: Level) -> tuple[Floats, Indices, Floats]:
-        """Return the signs at the vertices, and the edges between two signs with their zeros."""
+    def _signs(self, level: Level) -> tuple[Floats, Indices, Floats, Indices]:
+        """Return the signs at the vertices, and the edges between two signs with their zeros.
+
+        Last come the vertices that take the place of a zero which is near them, but distinct.
+        """
         whole, edges, function = self.whole, self._edges(), level(self.whole)
         holders = np.empty(len(whole.points), dtype=np.int64)
         holders[whole.cells] = np.arange(len(whole.cells))[:, None]
@@ -126,9 +133,10 @@ class _Trial:
         edges = edges[signs[whole.edges[edges]].prod(axis=1) < 0]
         ends = whole.edges[edges]
         shares = roots(function, whole.cell_of_edges[edges], whole.points[ends], signs[ends[:, 0]])
-        signs[ends[np.column_stack([shares, 1 - shares]) < self._snap]] = 0
+        apart = np.column_stack([shares, 1 - shares])
+        signs[ends[apart < self._snap]] = 0
         crossed = signs[ends].prod(axis=1) < 0
-        return signs, edges[crossed], shares[crossed]
+        return signs, edges[crossed], shares[crossed], ends[(apart > _SAME) & (apart < self._snap)]
 
     def _split(self, edges: Indices, shares: Floats) -> Indices:
         order = in_falling_order(np.arange(len(edges)), self.whole.lengths[edges])
