@@ -78,6 +78,7 @@ def stokes_flow(domain: mesh.Mesh, tags: mesh.MeshTags) -> fem.Function:
 domain, tags = channel(MPI.COMM_WORLD)
 job = {
     "mesh": wrom.from_dolfinx(domain, facet_tags=tags, fields={"flow": stokes_flow(domain, tags)}),
+    "curve": [{"on": PIPE, "where": f"hypot(x - {CENTRE[0]}, y - {CENTRE[1]}) - {RADIUS}"}],
     "parameters": {
         "speed": {"range": [5e-4, 2e-3], "distribution": "log-uniform"},
         "pipe": {"range": [320, 360], "distribution": "beta", "shape": [4, 4]},
