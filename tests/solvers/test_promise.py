@@ -133,6 +133,10 @@ def test_problems_whose_estimates_are_easily_misled(number):
     assert not verdict.shortfall and verdict.understatement < 1.5
 
 
+def test_the_chords_of_a_round_source_take_little_of_the_tolerance():
+    assert promise.judge(5, 113).true[0] < 0.05
+
+
 def test_a_source_that_moves_with_a_parameter_is_seen():
     tables = {
         "parameters": {"a": {"range": [0.3, 0.33]}},

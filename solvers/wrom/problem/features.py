@@ -117,7 +117,7 @@ class Cutter:
         `fineness` is the relative error that a curved jump may cause. The cuts keep the sizes of
         the regions, which cancels most of their error, and in 3D much must be left to that.
         """
-        flatness = min(2 * fineness, 0.2) if self.whole.points.shape[1] < 3 else fineness**0.5 / 2
+        flatness = min(fineness / 2, 0.2) if self.whole.points.shape[1] < 3 else fineness**0.5 / 2
         features = [each for each in features_of(expression) if self._is_fixed(each)]
         self._tag = facets and _KEPT + facets
         for each in (k for k in features if k.op in _WAVES):
