@@ -66,9 +66,9 @@ def test_the_model_is_as_near_to_the_pde_as_it_says(adapted):
         found, true = model.evaluate(point), finer.solve(point).values
         assert found["cost_error"] < 0.02
         assert 1 <= effectivity(found, "cost", true["cost"]) < 5
-        assert (
-            abs(found["outlet"] / true["outlet"] - 1) <= summary["discretization_error"]["outlet"]
-        )
+        assert abs(found["outlet"] / true["outlet"] - 1) <= found["outlet_error"] < 0.02
+        solved = wrom.FullOrderModel(folder / "adapted.toml").solve(point).values["outlet"]
+        assert abs(solved / true["outlet"] - 1) <= summary["discretization_error"]["outlet"]
     page = (folder / "report.html").read_text()
     assert "from the PDE</b>" in page and (folder / "figures/mesh.png").exists()
     assert "bias of about: cost" in wrom_command("uq", folder, "--samples", 100).stdout

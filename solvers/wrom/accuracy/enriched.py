@@ -38,7 +38,9 @@ class Enriched:
 
     def __init__(self, low: Discretization, damping: float) -> None:
         self._low, nodes = low, low.index_map.dofmap
-        delta = _OF_DELTA[nodes.dimension] * low.scheme.delta
+        # A flow that needs damping gives up that, and would ring if it gave up δ too.
+        share = 1 if low.stabilization.is_damped else _OF_DELTA[nodes.dimension]
+        delta = share * low.scheme.delta
         scheme = replace(low.scheme, degree=nodes.degree + 1, delta=delta, damping=damping)
         self.discretization = Discretization(low.problem, scheme, low.index_map.comm, duals=True)
         self._nodes = rich = self.discretization.index_map.dofmap
