@@ -106,10 +106,8 @@ def wrom(
     }, time.perf_counter() - start
 
 
-def cold_solve(
-    job: Path, *settings: str, ranks: int = 1, program: Sequence[str] = WROM, case: str = ""
-) -> Figures:
-    point = [f"--at={each}" for each in POINTS[(case or job.stem).partition("-")[0]]]
+def cold_solve(job: Path, *settings: str, ranks: int = 1, program: Sequence[str] = WROM) -> Figures:
+    point = [f"--at={each}" for each in POINTS[job.stem.partition("-")[0]]]
     found, wall = wrom("solve", job, *point, *overrides(settings), ranks=ranks, program=program)
     kept = {key: found[key] for key in ("seconds", "iterations", "cost", "fell_back")}
     return kept | {"memory": found["peak_memory_bytes"], "wall": wall}

@@ -90,12 +90,6 @@ class Subdivision:
         """Return the numbers that some vertices of `source` have here."""
         return np.argsort(np.argsort(self.source.input_vertices))[vertices]
 
-    def edges_of(self, cells: Mask) -> Mask:
-        """Mark the edges of the marked cells."""
-        marked = np.zeros(len(self.edges), dtype=bool)
-        marked[self.edges_of_cells[cells]] = True
-        return marked
-
     def find_edges(self, simplices: Indices) -> Indices:
         """Return the edges (simplices, edges) of some facets or cells."""
         count = len(self.points)
