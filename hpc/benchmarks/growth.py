@@ -72,7 +72,8 @@ def bandwidth(bench: Bench) -> None:
     from wrom.base.stack import MPI
     from wrom.job.file import load_job
     from wrom.kkt.operator import KKTOperator
-    from wrom.kkt.steps import StepSolver
+    from wrom.kkt.step_recipe import StepRecipe
+    from wrom.kkt.step_solver import StepSolver
     from wrom.solving.assembled import AssembledJob
 
     def rate(action: Callable[[], object], size: float) -> dict[str, float]:
@@ -90,7 +91,7 @@ def bandwidth(bench: Bench) -> None:
         job = load_job(_UNSTEADY, [f"mesh.cells=[{cells}, {cells}]"])
         operator = KKTOperator(AssembledJob(job, MPI.COMM_SELF).discretization.system)
         operator.move_to(np.array([2e4, 1.2]))
-        solver = StepSolver(operator, "lu")
+        solver = StepSolver(operator, StepRecipe("lu"))
         solver.refresh(operator.mean_block)
         entries = solver.ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
         size = 9.0 * entries  # An entry takes a double, and a quarter of its block's index.

@@ -11,7 +11,8 @@ from wrom.base.stack import MPI
 from wrom.kkt import footprint
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.solver import KKTSolver
-from wrom.kkt.steps import StepSolver
+from wrom.kkt.step_recipe import StepRecipe
+from wrom.kkt.step_solver import StepSolver
 
 pytestmark = pytest.mark.mpi
 
@@ -89,7 +90,7 @@ def test_small_factors_are_held_whole_and_large_ones_spread(
     monkeypatch.setattr(footprint, "_SMALL_FACTORS", limit)
     job = on_root(world, lambda: write_job(shared_folder, UNSTEADY))
     operator = KKTOperator(FullOrderModel(job, (), world)._assembled.discretization.system)
-    solver = StepSolver(operator, "lu")
+    solver = StepSolver(operator, StepRecipe("lu"))
     assert solver.ksp.getPC().getType() == (factored_by if world.size > 1 else "lu")
     solver.destroy()
     operator.destroy()

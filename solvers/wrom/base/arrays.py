@@ -1,4 +1,4 @@
-"""This module names the array types used throughout, and offers a quick `unique`."""
+"""This module names the array types used throughout, and offers a few helpers for arrays."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ type Indices = NDArray[np.int64]
 type Mask = NDArray[np.bool_]
 
 FIELDS = ("state", "control", "adjoint")
+_RUN = 20_000
 
 
 def distinct(values: Indices) -> Indices:
@@ -19,3 +20,17 @@ def distinct(values: Indices) -> Indices:
 def weighted_rows(weights: Floats, rows: Floats) -> Floats:
     """Sum the `rows` (..., count, width) with their `weights` (..., count)."""
     return np.asarray((weights[..., None, :] @ rows)[..., 0, :])
+
+
+def runs(count: int) -> list[slice]:
+    """Divide `count` rows into runs, so that what is worked out for each takes little memory."""
+    return [slice(start, min(start + _RUN, count)) for start in range(0, max(1, count), _RUN)]
+
+
+def random_signs(random: np.random.Generator, count: int, kept: range) -> Floats:
+    """Draw `count` signs, and return the `kept` ones. The others are never held all at once."""
+    parts = []
+    for run in runs(count):
+        signs = random.choice([-1.0, 1.0], run.stop - run.start)
+        parts.append(signs[max(0, kept.start - run.start) : max(0, kept.stop - run.start)].copy())
+    return np.concatenate(parts)

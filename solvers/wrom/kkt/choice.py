@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 from wrom.job import schema
 from wrom.kkt.footprint import INEXACT, TYPICAL_TERMS, SolveSize, replicated_bytes
@@ -13,6 +14,16 @@ _INEXACT_ABOVE = {2: 10e6, 3: 15e6}
 _MOST_FACTORISATIONS = 100  # on several ranks, each takes communicators
 
 
+class Layout(NamedTuple):
+    """A layout says how the control reaches what is observed."""
+
+    from_afar: bool  # as `OptimalitySystem.acts_from_afar`
+    actuated: bool
+
+
+_OVERLAPPING = Layout(from_afar=False, actuated=False)
+
+
 @dataclass(frozen=True)
 class SolverChoice:
     """A solver choice names a method for the optimality system, and how it solves a time step."""
@@ -20,6 +31,8 @@ class SolverChoice:
     name: str
     blocks: str  # a value of `solver.blocks`, or "direct"
     on_trial: bool = False  # it gives way to the next wherever its steps are poor
+    triangular: bool = False  # whether its sweep solves the fields apart
+    shapes: int = 0  # the most that a coarse space may have
     restart: int = 0  # the most vectors that GMRES keeps on inexact steps
     factorisations: int = 1  # the most that it keeps, where the steps differ
 
@@ -29,7 +42,9 @@ class SolverChoice:
         return self.name == "sweep" or self.blocks in INEXACT
 
 
-def choices(size: SolveSize, settings: schema.Solver, memory: float) -> list[SolverChoice]:
+def choices(
+    size: SolveSize, settings: schema.Solver, memory: float, layout: Layout = _OVERLAPPING
+) -> list[SolverChoice]:
     """List the methods to try: the preferred one, then fallbacks that fit in `memory` a rank."""
     direct = SolverChoice("direct", "direct")
     if settings.method == "direct":
@@ -44,10 +59,17 @@ def choices(size: SolveSize, settings: schema.Solver, memory: float) -> list[Sol
             blocks = "iterative"
     restart = int(min(150, room / 4 / size.vector_bytes))
 
+    # A user's options for the steps are written for both fields.
+    own_steps = any(key.lstrip("-").startswith("step_") for key in settings.petsc)
+    apart = layout.from_afar and not (steady or own_steps)
+
     def stepping(name: str, kind: str, *, on_trial: bool = False) -> SolverChoice:
-        spare = (room - size.solver_bytes(kind)) / 2 / size.step_bytes(kind)
-        factorisations = int(min(max(1, spare), _MOST_FACTORISATIONS))
-        return SolverChoice(name, kind, on_trial, restart, factorisations)
+        spare = room - size.solver_bytes(kind)
+        factorisations = int(min(max(1, spare / 2 / size.step_bytes(kind)), _MOST_FACTORISATIONS))
+        shapes = 0 if steady else size.shapes_within(max(0, spare) / 4)
+        # Unless it spans all nodes, a coarse space overrates what a distant free control can do.
+        shapes *= not apart or layout.actuated or shapes >= size.nodes
+        return SolverChoice(name, kind, on_trial, apart, shapes, restart, factorisations)
 
     first = stepping("sweep" if blocks not in INEXACT and not steady else blocks, blocks)
     # In 2D, exact factors are the better ones unless the flow or the short steps dominate.

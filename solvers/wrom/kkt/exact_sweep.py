@@ -3,6 +3,7 @@
 After such a sweep only the adjoint rows keep a residual, so GMRES works on half-length vectors.
 """
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,25 +11,32 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.stack import PETSc
 from wrom.kkt.choice import SolverChoice
+from wrom.kkt.coupled_sweep import CoupledSweep
+from wrom.kkt.krylov import KrylovSolver
 from wrom.kkt.operator import KKTOperator
+from wrom.kkt.pace import WITH_SHIFT, WITH_SWEEPS_ALONE
 from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector
-from wrom.kkt.stability import growth
-from wrom.kkt.sweep import DEEPEST, Sweep
+from wrom.kkt.sweep import DEEPEST
 from wrom.operators.index_map import add_combination
 
 _KEPT_SWEEPS = 8  # enough for most warm starts
 _RESTART = 100
-_TRIAL_ITERATIONS, _TRIAL_REDUCTION = 20, 1e-4
 
 
 class ExactSweepSolver:
-    """This solver runs GMRES (prefix `kkt_`) on what exact sweeps leave. Calls are collective."""
+    """This solver runs GMRES (prefix `kkt_`) on what exact sweeps leave. Calls are collective.
 
-    def __init__(self, operator: KKTOperator, choice: SolverChoice, max_iterations: int) -> None:
+    If sweeps alone are too slow, a `KrylovSolver` with a coarse space takes over for good.
+    """
+
+    def __init__(
+        self, operator: KKTOperator, sweep: CoupledSweep, choice: SolverChoice, max_iterations: int
+    ) -> None:
         self._operator, system = operator, operator.system
         index_map, steps = system.index_map, system.time.steps
-        self.blocks = choice.blocks
-        self._sweep = Sweep(operator, choice.blocks, shifted=True, most=choice.factorisations)
+        self.blocks, self._sweep, self._may_hand_over = choice.blocks, sweep, choice.shapes > 0
+        self._successor: KrylovSolver | None = None
+        self._new_successor = partial(KrylovSolver, operator, sweep, choice, max_iterations)
         self._rule, self._right = system.time.rule, self._sweep.right
         # The Krylov method's first vectors, and their sweeps. Later ones share the last place.
         self._inputs = np.empty((_KEPT_SWEEPS, steps * len(index_map.owned)))
@@ -49,25 +57,30 @@ class ExactSweepSolver:
         ksp.getPC().setType("none")
         ksp.setTolerances(max_it=max_iterations)
         ksp.setFromOptions()
-        ksp.addConvergenceTest(self._judge_shift, prepend=True)
+        ksp.addConvergenceTest(self._judge, prepend=True)
 
     def prepare(self) -> None:
-        self._sweep.plain.refresh()
-        self._sweep.refresh_shift()
+        self._sweep.refresh()
 
     def growth(self) -> float:
-        return growth(self._operator, [each.solve for each in self._sweep.plain.by_step])
+        return self._sweep.growth()
 
     def correct(self, residual: SpaceTimeVector, result: SpaceTimeVector, tolerance: float) -> int:
         """Solve, and drop the shift for good if it harms, as at small α and Courant numbers."""
-        sweeps, gave_up = self._iterate(residual, result, tolerance)
-        if gave_up and self._sweep.drop_shift():
-            sweeps += self._iterate(residual, result, tolerance)[0]
-        return sweeps
+        sweeps = 0
+        while not self._successor:
+            taken, gave_up = self._iterate(residual, result, tolerance)
+            sweeps += taken
+            if not (gave_up and (self._sweep.is_shifted or self._may_hand_over)):
+                return sweeps
+            if not self._sweep.drop_shift():
+                self._successor = self._new_successor()
+                self._successor.speed_up()
+        return sweeps + self._successor.correct(residual, result, tolerance)
 
     def destroy(self) -> None:
         vectors = (self._unknown, self._remainder, *self._swept)
-        for each in (self._ksp, self._sweep, *vectors, self._shell):
+        for each in (self._ksp, self._successor or self._sweep, *vectors, self._shell):
             each.destroy()
 
     def _iterate(
@@ -110,18 +123,19 @@ class ExactSweepSolver:
         self._sweep.apply(self._swept[place])
         self._adjoint_rows_of(self._swept[place], product)
 
-    def _judge_shift(self, _ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+    def _judge(self, ksp: PETSc.KSP, iteration: int, residual: float) -> int:
         if iteration == 0:
             self._first_residual = residual
-        slow = iteration == _TRIAL_ITERATIONS and residual > _TRIAL_REDUCTION * self._first_residual
-        reasons = PETSc.KSP.ConvergedReason
-        return int(reasons.DIVERGED_DTOL if slow and self._sweep.shift else reasons.ITERATING)
+        first, reasons = self._first_residual, PETSc.KSP.ConvergedReason
+        pace = WITH_SHIFT if self._sweep.is_shifted else self._may_hand_over and WITH_SWEEPS_ALONE
+        slow = pace and pace.is_missed(iteration, first, residual, max(ksp.atol, DEEPEST * first))
+        return int(reasons.DIVERGED_DTOL if slow else reasons.ITERATING)
 
     def _adjoint_rows_of(self, swept: SpaceTimeVector, product: PETSc.Vec) -> None:
         """Take the adjoint rows of A swept = `_right` + (D - S + U) swept, just after its sweep."""
         later = self._rule.sums(swept.array[:0:-1, :, ADJOINT])[::-1]
         if self._sweep.shift:
-            later = later + self._sweep.shift.gain * swept.array[:-1, :, STATE]
+            later = later + self._sweep.shift.gains * swept.array[:-1, :, STATE]
         operator, right = self._operator, self._right.array[..., ADJOINT]
         [coupled] = operator.system.index_map.multiply(operator.block("next", 0), later.T[None])
         rows = self._by_step(product.array)

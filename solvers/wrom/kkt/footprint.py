@@ -12,7 +12,7 @@ from wrom.problem.time import TimeGrid
 #: These `solver.blocks` approximate a step: by incomplete factors, or by Schwarz with whole ones.
 INEXACT = ("iterative", "schwarz")
 TYPICAL_TERMS = 30  # as `count_terms` finds them
-_SMALL_FACTORS = 100e6
+_SMALL_FACTORS, _COARSE_FACTORS = 100e6, 600e6
 #: A matrix row has about this many entries, by dimension and degree.
 _LINKS = {2: (7, 11.5, 17), 3: (14.5, 27.5, 46)}
 _BLOCK = 36.0  # four numbers and an index
@@ -86,6 +86,11 @@ class SolveSize:
         width = (self.nodes / self.ranks) ** (1 / self.dimension) / self.degree
         faces = min(2 * self.dimension, math.log2(max(2, self.ranks)))
         return max(2 if self.dimension == 2 or self.degree == 1 else 1, round(width / faces / 6))
+
+    def shapes_within(self, allowed: float) -> int:
+        """Return how many shapes a coarse space may have, whose factors one rank holds."""
+        in_factors = math.sqrt(min(allowed / self.ranks, _COARSE_FACTORS) / (64 * self.steps))
+        return int(min(in_factors, min(allowed, 1e12) / (8 * self.nodes), self.nodes))
 
     def assembly_bytes(self, terms: int = TYPICAL_TERMS) -> float:
         """Return the size of the pattern, the affine matrices, and the functionals' matrices."""

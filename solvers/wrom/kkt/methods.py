@@ -6,6 +6,7 @@ from wrom.base.stack import PETSc
 from wrom.errors import InputError, SolveError
 from wrom.job import schema
 from wrom.kkt.choice import SolverChoice
+from wrom.kkt.coupled_sweep import CoupledSweep
 from wrom.kkt.exact_sweep import ExactSweepSolver
 from wrom.kkt.footprint import INEXACT, SolveSize
 from wrom.kkt.krylov import KrylovSolver
@@ -13,6 +14,7 @@ from wrom.kkt.monolithic import MonolithicSolver
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.steady import SteadySolver
+from wrom.kkt.triangular_sweep import TriangularSweep
 
 _PATIENCE = 3  # the solves in a row that need a fallback before it goes first
 
@@ -85,13 +87,18 @@ class SolverChain:
 
 
 def _build(operator: KKTOperator, settings: schema.Solver, choice: SolverChoice) -> LinearSolver:
-    blocks = choice.blocks
+    blocks, system, most = choice.blocks, operator.system, choice.factorisations
     if blocks == "direct":
         return MonolithicSolver(operator)
-    system = operator.system
     if blocks not in INEXACT and system.is_local and system.time.steps == 1:
         return SteadySolver(operator, blocks, reuse=settings.warm_start)
-    is_exact = blocks not in INEXACT and len(operator.matrices) <= choice.factorisations
-    if not (is_exact and system.is_local and system.has_constant_mass) or system.nonaffine:
-        return KrylovSolver(operator, choice, settings.max_iterations)
-    return ExactSweepSolver(operator, choice, settings.max_iterations)
+    sweep = (TriangularSweep if choice.triangular else CoupledSweep)(operator, blocks, most)
+    is_exact = blocks not in INEXACT and len(operator.matrices) <= most and not system.nonaffine
+    if (
+        isinstance(sweep, CoupledSweep)
+        and is_exact
+        and system.is_local
+        and system.has_constant_mass
+    ):
+        return ExactSweepSolver(operator, sweep, choice, settings.max_iterations)
+    return KrylovSolver(operator, sweep, choice, settings.max_iterations)

@@ -1,7 +1,4 @@
-"""Actuators and final observations reach beyond a node's neighbours, or beyond the next step.
-
-No sweep sees them. Few actuators make a term of low rank, which costs GMRES few iterations.
-"""
+"""Actuators and final observations reach beyond a node's neighbours, or beyond the next step."""
 
 import numpy as np
 
@@ -52,9 +49,13 @@ class NonlocalTerms:
         """Add the terms to both equations' `rows`, collectively. All are (steps, owned nodes)."""
         system, (of_state, of_adjoint) = self._system, rows
         if system.actuation and not (affine and system.actuation.proximal_map):
-            sensed = total(system.index_map.comm, adjoint @ self.sensors.T)
-            of_state += sensed * self.gains @ self.actuators
+            of_state += self.actuated(adjoint)
         if len(system.terminal):
             weights = system.time.final_weights
             observed = system.index_map.multiply(self.terminal, (weights @ state)[None, :, None])
             of_adjoint += np.outer(weights, observed)
+
+    def actuated(self, adjoint: Floats) -> Floats:
+        """Return the actuators' term in the state's rows. The call is collective."""
+        sensed = total(self._system.index_map.comm, adjoint @ self.sensors.T)
+        return np.asarray(sensed * self.gains @ self.actuators)

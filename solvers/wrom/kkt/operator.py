@@ -8,6 +8,8 @@ where s holds the time rule's running sums: the state's forward, and the adjoint
 Steps with the same length and coefficients share their matrices.
 """
 
+from functools import partial
+
 import numpy as np
 
 from wrom.algebra.expression import Expr
@@ -90,7 +92,9 @@ class KKTOperator:
         if moved:
             self._filled = self.version
             for k, matrix in enumerate(self.matrices):
-                matrix.fill({name: entries[k] for name, entries in self.entries.items()})
+                matrix.fill(
+                    {name: entries[k] for name, entries in self.entries.items()}.__getitem__
+                )
             if self.system.time.steps > 1:
                 self.from_previous.fill(self.entries["previous"])
                 self.from_next.fill(self.entries["next"])
@@ -108,7 +112,7 @@ class KKTOperator:
             for (row, column), entries in tangents.items()
         }
         for step, matrix in enumerate(self._tangents):
-            matrix.fill({name: self.block(name, step) for name in STEP_BLOCKS})
+            matrix.fill(partial(self.block, steps=step))
         self.nonlocal_terms.linearize(self.point, fields[1], self.alpha, ease)
         self._linearized += 1
         self.version, self.settled = str(self._linearized).encode(), settled
@@ -117,6 +121,13 @@ class KKTOperator:
         """Return a block's entries with its tangent, at one step or in a row for each of some."""
         affine = self.entries[name][self.system.distinct_steps[steps]]
         return affine + self._varying[name].T[steps] if name in self._varying else affine
+
+    def first_alike(self, name: str, step: int) -> int:
+        """Return the first step whose `block` of that name is known to be this step's."""
+        distinct = self.system.distinct_steps
+        if name in self._varying:
+            return step
+        return int((distinct == distinct[step]).argmax()) if self.entries[name].strides[0] else 0
 
     def mean_block(self, name: str, steps: Indices | slice = slice(None)) -> Floats:
         """Return the mean of `block` over some steps."""

@@ -14,7 +14,7 @@ from wrom.base.memory import memory_per_rank
 from wrom.base.stack import Comm, PETSc, petsc_options
 from wrom.errors import SolveError
 from wrom.job import schema
-from wrom.kkt.choice import choices
+from wrom.kkt.choice import Layout, choices
 from wrom.kkt.footprint import SolveSize
 from wrom.kkt.initial_guess import InitialGuess
 from wrom.kkt.krylov import UnsuitedError
@@ -82,7 +82,8 @@ class KKTSolver:
         self._system, self._settings, self._team = system, settings, team
         self._operator, self._options = KKTOperator(system), ExitStack()
         memory = memory or memory_per_rank(system.index_map.comm)
-        tried = choices(SolveSize.of(system), settings, memory)
+        layout = Layout(system.acts_from_afar, bool(system.actuation))
+        tried = choices(SolveSize.of(system), settings, memory, layout)
         tried = tried if fallbacks else tried[: 1 + tried[0].on_trial]
         self._methods = SolverChain(self._operator, settings, tried)
         self._announce, self._announced = announce, set[str]()

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wrom.base.arrays import Floats
-from wrom.base.stack import MPI, PETSc
+from wrom.base.arrays import Floats, random_signs
+from wrom.base.stack import MPI
 from wrom.errors import SolveError
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.space_time import ADJOINT, STATE
+from wrom.kkt.step_solver import Solve
 from wrom.kkt.steps import SolversByStep
 from wrom.operators.affine import AffineSum
 from wrom.operators.system import OptimalitySystem
@@ -34,20 +35,19 @@ class UnstableError(SolveError):
         return f"{self.finding}; lower stabilization.delta, or take longer steps"
 
 
-def growth(
-    operator: KKTOperator, solves: Sequence[Callable[[PETSc.Vec, PETSc.Vec], object]]
-) -> float:
+def growth(operator: KKTOperator, forward: Sequence[Solve], backward: Sequence[Solve]) -> float:
     """Return the largest value that noise of size 1 reaches forward or backward, collectively.
 
-    `solves` has one for each step. Inexact ones show unstable modes too, as those lie on few cells.
+    There is a solve for each step. Inexact ones show unstable modes too, as those lie on few cells.
     """
-    if len(solves) == 1:
+    if len(forward) == 1:
         return 1.0
     index_map = operator.system.index_map
-    noise = np.random.default_rng(0).choice([-1.0, 1.0], index_map.size)[index_map.slice]
+    noise = random_signs(np.random.default_rng(0), index_map.size, index_map.owned)
     values, load = operator.steps[0].createVecs()
     largest, carry = 1.0, operator.system.time.rule.carry
-    for field, coupling in ((STATE, operator.from_previous), (ADJOINT, operator.from_next)):
+    passes = ((STATE, operator.from_previous, forward), (ADJOINT, operator.from_next, backward))
+    for field, coupling, solves in passes:
         values.array[field::2] = noise
         for step in range(len(solves))[:: 1 if field == STATE else -1]:
             carried = carry * values.array_r[field::2]
@@ -77,7 +77,9 @@ def growth_at(system: OptimalitySystem, point: Floats, blocks: str) -> float:
     operator.move_to(point)
     solver = SolversByStep(operator, blocks, _FACTORISATIONS)
     solver.refresh()
-    found = growth(operator, [each.solve_closely for each in solver.by_step])
+    solver.tune()
+    solves = [each.solve_closely for each in solver.by_step]
+    found = growth(operator, solves, solves)
     solver.destroy()
     operator.destroy()
     return found

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 from wrom.base.stack import PETSc
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.space_time import SpaceTimeVector
-from wrom.kkt.steps import StepSolver
+from wrom.kkt.step_recipe import StepRecipe
+from wrom.kkt.step_solver import StepSolver
 
 _REFACTOR_AFTER, _GIVE_UP_AFTER = 10, 20  # iterations; a factorisation costs about 40
 
@@ -19,7 +20,8 @@ class SteadySolver:
 
     def __init__(self, operator: KKTOperator, blocks: str, *, reuse: bool) -> None:
         self._operator = operator
-        self._step = StepSolver(operator, blocks, shared=None if operator.system.nonaffine else 0)
+        shared = None if operator.system.nonaffine else 0
+        self._step = StepSolver(operator, StepRecipe(blocks), shared=shared)
         self.blocks, self._reuse = blocks, reuse
         self._fresh = False  # whether the factors are this point's
         self._wait, self._penalty = 1, 1  # direct solves before the next try, and after a failure

@@ -1,6 +1,6 @@
 """PETSc holds each time step's matrix with a 2 x 2 block for each pair of nodes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,11 +10,25 @@ from wrom.operators.system import OptimalitySystem
 
 STEP_BLOCKS = ("state", "control", "observation", "adjoint")  # row by row
 
+type Fields = tuple[int, ...]
+BOTH: Fields = (0, 1)
+
 
 class StepMatrix:
-    """A step matrix couples the two fields within one time step. Calls are collective."""
+    """A step matrix holds one time step's equations for some `fields`. Calls are collective.
 
-    def __init__(self, system: OptimalitySystem, order: Indices | None = None) -> None:
+    Unless it is `blocked`, it has the general format, which is larger and slower.
+    """
+
+    def __init__(
+        self,
+        system: OptimalitySystem,
+        order: Indices | None = None,
+        fields: Fields = BOTH,
+        *,
+        blocked: bool = True,
+    ) -> None:
+        self._names = [STEP_BLOCKS[2 * row + column] for row in fields for column in fields]
         index_map, start = system.index_map, system.index_map.owned.start
         # Entries that link a fixed node are zero. Left in the pattern, they would cause fill.
         kept = np.flatnonzero(system.free_entries | index_map.diagonal)
@@ -26,16 +40,18 @@ class StepMatrix:
             in_order = np.argsort(rows * index_map.size + columns)
             kept, rows, columns = kept[in_order], rows[in_order], columns[in_order]
         offsets = np.searchsorted(rows, np.arange(len(index_map.owned) + 1))
+        width = len(fields)
         whole = np.array_equal(kept, np.arange(len(index_map.rows)))
         self._kept = slice(None) if whole else kept.astype(PETSc.IntType)
         self._pattern = (offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        sizes = (2 * len(index_map.owned), 2 * index_map.size)
-        self.matrix = PETSc.Mat().createBAIJ(
-            (sizes, sizes), 2, csr=self._pattern, comm=index_map.comm
-        )
+        sizes, matrix = (width * len(index_map.owned), width * index_map.size), PETSc.Mat()
+        create = matrix.createBAIJ if width > 1 else matrix.createAIJ
+        self.matrix = create((sizes, sizes), width, csr=self._pattern, comm=index_map.comm)
+        if not blocked:
+            self.matrix.convert("aij")
 
-    def fill(self, entries: Mapping[str, Floats]) -> None:
-        values = np.column_stack([entries[name][self._kept] for name in STEP_BLOCKS])
+    def fill(self, block: Callable[[str], Floats]) -> None:
+        values = np.column_stack([block(name)[self._kept] for name in self._names])
         self.matrix.setValuesBlockedCSR(*self._pattern, values)
         self.matrix.assemble()
 
@@ -68,3 +84,13 @@ class StepCoupling:
     def destroy(self) -> None:
         for matrix in self._matrices:
             matrix.destroy()
+
+
+def control_matrix(system: OptimalitySystem, entries: Floats) -> PETSc.Mat:
+    """Return a control block alone, for vectors of both fields. Its zeros, often most, are cut."""
+    index_map, kept = system.index_map, np.flatnonzero(entries)
+    rows = 2 * (index_map.rows[kept] - index_map.owned.start)
+    sizes = (2 * len(index_map.owned), 2 * index_map.size)
+    pattern = (np.searchsorted(rows, np.arange(sizes[0] + 1)), 2 * index_map.columns[kept] + 1)
+    csr = (*(each.astype(PETSc.IntType) for each in pattern), entries[kept])
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=index_map.comm)

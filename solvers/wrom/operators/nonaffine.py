@@ -9,7 +9,7 @@ import numpy as np
 from wrom.algebra.derivative import partial
 from wrom.algebra.expression import TIME, Expr
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.parallel import total
 from wrom.native import _kernel
 from wrom.operators.index_map import IndexMap
@@ -38,6 +38,10 @@ class NonAffineTerm:
         return replace(self, integrand=integrand, by_step={**self.by_step, **used})
 
     @property
+    def blocks(self) -> set[tuple[int, int]]:
+        return {(field_of(test), field_of(read)) for test, read in self.integrand.slopes}
+
+    @property
     def data_names(self) -> list[str]:
         return [*self.data, *self.by_step]
 
@@ -62,10 +66,22 @@ class NonAffineOperator:
         return not channels_in(list(slopes))
 
     @cached_property
+    def blocks(self) -> frozenset[tuple[int, int]]:
+        """Return the pairs (equation, field) that have tangents."""
+        return frozenset(pair for part in self.parts for pair in part.blocks)
+
+    @property
     def drives(self) -> bool:
         """Tell whether the adjoint enters the state's equation here, as by a limited control."""
-        pairs = (pair for part in self.parts for pair in part.integrand.slopes)
-        return any(field_of(test) < field_of(read) for test, read in pairs)
+        return (0, 1) in self.blocks
+
+    def reach(self, block: tuple[int, int]) -> Mask:
+        """Mark the owned nodes in whose rows a block has tangents, less any `shared` terms."""
+        owned = len(self.index_map.owned)
+        reached = np.zeros(owned, dtype=bool)
+        for each in (k.quadrature for k in self.parts if block in k.blocks):
+            reached[each.nodes[each.nodes < owned]] |= not each.shared
+        return reached
 
     @property
     def keys(self) -> list[str]:

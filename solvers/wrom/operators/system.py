@@ -8,7 +8,7 @@ import numpy as np
 
 from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats, Indices, Mask
-from wrom.base.parallel import total
+from wrom.base.parallel import anywhere, total
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap, flat
 from wrom.operators.nonaffine import NonAffineOperator
@@ -69,6 +69,18 @@ class OptimalitySystem:
     @property
     def has_constant_mass(self) -> bool:
         return not any(a.in_time for a in (*self.state_mass.thetas, *self.adjoint_mass.thetas))
+
+    @cached_property
+    def acts_from_afar(self) -> bool:
+        """Tell, collectively, whether there is a control, and no node of it is observed too."""
+        index_map, reached = self.index_map, []
+        for terms, block in ((self.control, (0, 1)), (self.observation, (1, 0))):
+            rows = self.nonaffine.reach(block)
+            for _, entries in terms:
+                rows[index_map.rows[entries != 0] - index_map.owned.start] = True
+            reached.append(rows)
+        controlled = bool(len(self.control) or self.actuation or self.nonaffine.drives)
+        return controlled and not anywhere(index_map.comm, bool((reached[0] & reached[1]).any()))
 
     @property
     def is_local(self) -> bool:
