@@ -1,28 +1,39 @@
-"""Write fields for ParaView from this rank alone, in the format that the path's suffix names."""
+"""Write fields for ParaView from one rank, in the format that the path's suffix names.
+
+XDMF and VTU files are written a piece at a time, so that the rank never holds a whole array.
+"""
 
 import os
 import shutil
-from collections.abc import Iterable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, runs
 from wrom.base.files import write_atomically
 from wrom.errors import InputError
 from wrom.mesh.dofmap import DofMap, lattice
+from wrom_hpc.vtu import vtu_text
 
-type Steps = Iterable[tuple[float, Mapping[str, Floats]]]  # each time, with its nodal fields
+if TYPE_CHECKING:
+    from wrom.base.stack import Comm
+
+#: These are times with their nodal fields, each of which is whole or comes in pieces.
+type Steps = Iterable[tuple[float, Mapping[str, Floats | Iterable[Floats]]]]
 
 _MARK = "<!-- fields written by wrom -->\n"  # at a file's end; only such files are replaced
 _OTHER_SUFFIXES = (".vtk", ".pvd", ".h5", ".npz", ".npy", ".csv")
-#: This gives a cell's name in meshio and in XDMF, by dimension and degree.
+#: This gives a cell's number in VTK and its name in XDMF, by dimension and degree.
 _CELLS = {
-    (2, 1): ("triangle", "Triangle"),
-    (2, 2): ("triangle6", "Triangle_6"),
-    (3, 1): ("tetra", "Tetrahedron"),
-    (3, 2): ("tetra10", "Tetrahedron_10"),
+    (2, 1): (5, "Triangle"),
+    (2, 2): (22, "Triangle_6"),
+    (3, 1): (10, "Tetrahedron"),
+    (3, 2): (24, "Tetrahedron_10"),
 }
 _VTK_EDGES = ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3))
 #: These linear cells fill a quadratic one, by dimension. Their nodes are in VTK's order.
@@ -67,26 +78,96 @@ def write_for_paraview(
     """
     check_fields_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    if linear and nodes.degree == 2:
-        cells = _in_vtk_order(nodes, nodes.cells)[:, np.array(_LINEAR_PARTS[nodes.dimension])]
-        points = points[nodes.parents].mean(axis=1)
-        nodes = DofMap(cells.reshape(-1, nodes.dimension + 1), 1)
-    cells = _with_positive_volumes(points, nodes.cells)
+    grid = _Grid(points, nodes, linear and nodes.degree == 2)
     if writer := {".xdmf": _write_xdmf, ".vtu": _write_vtu}.get(path.suffix.lower()):
-        places = np.pad(points[nodes.parents].mean(axis=1), ((0, 0), (0, 3 - nodes.dimension)))
-        names = _CELLS[nodes.dimension, nodes.degree]
-        writer(path, places, _in_vtk_order(nodes, cells), names, steps)
+        writer(path, grid, steps)
+        return
+    from wrom.fem.vtx import write_vtx
+
+    if grid.linear:
+        points, cells = points[nodes.parents].mean(axis=1), np.vstack(list(grid.cells()))
+        nodes = DofMap(cells, 1)
     else:
-        from wrom.fem.vtx import write_vtx
+        cells = _with_positive_volumes(points[nodes.cells], nodes.cells)
+    shutil.rmtree(path, ignore_errors=True)
+    whole = ((t, {k: np.hstack(list(_pieces(v))) for k, v in each.items()}) for t, each in steps)
+    write_vtx(path, points, cells, nodes, whole)
 
-        shutil.rmtree(path, ignore_errors=True)
-        write_vtx(path, points, cells, nodes, steps)
+
+def write_from_ranks(
+    comm: "Comm",
+    times: Floats,
+    fields: Mapping[str, Floats],
+    write: Callable[[Steps], None],
+) -> None:
+    """Let rank 0 `write` the `fields` (owned nodes, times) of all ranks, collectively."""
+    from wrom.base.parallel import in_turn, on_root
+
+    steps = [
+        (float(time), {name: in_turn(comm, each[:, k]) for name, each in fields.items()})
+        for k, time in enumerate(times)
+    ]
+
+    def drain() -> None:
+        for pieces in (each for _, named in steps for each in named.values()):
+            deque(pieces, maxlen=0)
+
+    def write_all() -> None:
+        try:
+            write(steps)
+        finally:  # the others go on sending after a failure
+            drain()
+
+    if comm.rank:
+        drain()
+    on_root(comm, write_all)
 
 
-def _with_positive_volumes(points: Floats, cells: Indices) -> Indices:
+@dataclass(frozen=True)
+class _Grid:
+    """A grid gives the nodes' places and the cells, as VTK wants them, a piece at a time."""
+
+    points: Floats
+    nodes: DofMap
+    linear: bool
+
+    @property
+    def kind(self) -> tuple[int, str]:
+        return _CELLS[self.nodes.dimension, 1 if self.linear else self.nodes.degree]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Return the number of cells, and that of each one's nodes."""
+        (count, width), d = self.nodes.of_cells.shape, self.nodes.dimension
+        return (count * 2**d, d + 1) if self.linear else (count, width)
+
+    def places(self) -> Iterator[Floats]:
+        for run in runs(len(self.nodes)):
+            yield np.pad(self._places(run), ((0, 0), (0, 3 - self.nodes.dimension)))
+
+    def cells(self) -> Iterator[Indices]:
+        nodes, d = self.nodes, self.nodes.dimension
+        for cells in (nodes.cells[run] for run in runs(len(nodes.cells))):
+            if self.linear:
+                parts = _in_vtk_order(nodes, cells)[:, np.array(_LINEAR_PARTS[d])].reshape(
+                    -1, d + 1
+                )
+                yield _with_positive_volumes(self._places(parts), parts)
+            else:
+                yield _in_vtk_order(nodes, _with_positive_volumes(self.points[cells], cells))
+
+    def _places(self, nodes: Indices | slice) -> Floats:
+        return np.asarray(self.points[self.nodes.parents[nodes]].mean(axis=-2))
+
+
+def _pieces(field: Floats | Iterable[Floats]) -> Iterable[Floats]:
+    return [field] if isinstance(field, np.ndarray) else field
+
+
+def _with_positive_volumes(corners: Floats, cells: Indices) -> Indices:
     """Order each cell's vertices as VTK wants them."""
     cells = cells.copy()
-    inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     return cells
 
@@ -103,9 +184,7 @@ def _in_vtk_order(nodes: DofMap, cells: Indices) -> Indices:
     return np.asarray(nodes.of(cells)[:, order])
 
 
-def _write_xdmf(
-    path: Path, points: Floats, cells: Indices, names: tuple[str, str], steps: Steps
-) -> None:
+def _write_xdmf(path: Path, mesh: _Grid, steps: Steps) -> None:
     import h5py
 
     root = Element("Xdmf", Version="3.0")
@@ -123,25 +202,28 @@ def _write_xdmf(
             )
             added.text = f"{_arrays(path).name}:/{key}"
 
-        store["points"], store["cells"] = points, cells
+        def keep(key: str, shape: tuple[int, ...], kind: type, pieces: Iterable[Any]) -> None:
+            whole, start = store.create_dataset(key, shape, kind), 0
+            for piece in pieces:
+                whole[start : (start := start + len(piece))] = piece
+
+        keep("points", (len(mesh.nodes), 3), float, mesh.places())
+        keep("cells", mesh.shape, np.int64, mesh.cells())
+        topology = {"TopologyType": mesh.kind[1], "NumberOfElements": str(mesh.shape[0])}
         for k, (time, fields) in enumerate(steps):
             grid = SubElement(series, "Grid", Name="fields", GridType="Uniform")
             SubElement(grid, "Time", Value=repr(time))
-            add(grid, "Topology", "cells", TopologyType=names[1], NumberOfElements=str(len(cells)))
+            add(grid, "Topology", "cells", **topology)
             add(grid, "Geometry", "points", GeometryType="XYZ")
             for name, values in fields.items():
                 key = f"{name}/{k}"
-                store[key] = values
+                keep(key, (len(mesh.nodes),), float, _pieces(values))
                 add(grid, "Attribute", key, Name=name, AttributeType="Scalar", Center="Node")
     _write_marked(path, root)
 
 
-def _write_vtu(
-    path: Path, points: Floats, cells: Indices, names: tuple[str, str], steps: Steps
-) -> None:
+def _write_vtu(path: Path, mesh: _Grid, steps: Steps) -> None:
     """Write the last instant to `path`. If there are several, a .pvd beside it lists all."""
-    import meshio
-
     root, folder = Element("VTKFile", type="Collection", version="0.1"), _series(path)
     listed = SubElement(root, "Collection")
     _write_marked(_index(path), root)
@@ -149,11 +231,16 @@ def _write_vtu(
     folder.mkdir()
     for k, (time, fields) in enumerate(steps):
         last = folder / f"{k:06d}.vtu"
-        meshio.vtu.write(last, meshio.Mesh(points, [(names[0], cells)], dict(fields)))
-        with last.open("a") as file:
+        with last.open("w") as file:
+            nodal = {name: _pieces(each) for name, each in fields.items()}
+            file.writelines(
+                vtu_text(
+                    len(mesh.nodes), mesh.places(), mesh.kind[0], mesh.shape, mesh.cells(), nodal
+                )
+            )
             file.write(_MARK)
         SubElement(listed, "DataSet", timestep=repr(time), file=os.path.relpath(last, path.parent))
-    write_atomically(path, last.read_bytes())
+    Path(shutil.copyfile(last, folder / "last")).replace(path)
     if len(listed) > 1:
         _write_marked(_index(path), root)
     else:

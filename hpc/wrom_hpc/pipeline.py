@@ -76,7 +76,7 @@ def run_job(
         folder = RunFolder(output or default_folder(given.path))
         given = with_kept_fields(given, folder)
         progress = Progress(folder, world, console, watch)
-        mesh, memory = mesh_of(given), memory or memory_per_rank(world)
+        mesh, memory = mesh_of(given, world), memory or memory_per_rank(world)
         if ranks_per_solve is None:
             ranks_per_solve = smallest_group(given, mesh, world.size, memory)
         with (

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wrom.base.arrays import FIELDS, Floats
+from wrom.base.hosts import made_once
 from wrom.base.parallel import total
 from wrom.base.stack import MPI
 from wrom.errors import WromError
@@ -82,8 +83,10 @@ class TypicalSolution:
         self.point = np.array(result.tested)[median]
         # The adjoint all but vanishes at the last step, so the last picture comes a little before.
         self._steps = sorted({int(share * problem.time.steps) for share in (0.1, 0.5, 0.9)})
-        moved = problem.placement(self.point)
-        self.raster = Raster(moved, study.compressing.index_map.dofmap)
+        nodes = study.compressing.index_map.dofmap
+        self.raster = made_once(
+            progress.world, lambda: Raster(problem.placement(self.point), nodes)
+        )
 
         [key] = study.plan.keys(self.point[None])
         state, adjoint = (store.read([key], name, rows)[0] for name in ("state", "adjoint"))

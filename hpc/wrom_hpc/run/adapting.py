@@ -9,11 +9,13 @@ from wrom.accuracy.adaptation import TIGHTEST, Adaptation, Adapter
 from wrom.accuracy.estimator import ErrorEstimator
 from wrom.accuracy.goal import AccuracyGoal
 from wrom.accuracy.level import ErrorLevel
-from wrom.accuracy.probes import LawProbes
+from wrom.accuracy.probes import ROUND, LawProbes
 from wrom.base.files import write_atomically
+from wrom.base.hosts import made_once
 from wrom.base.parallel import on_root
 from wrom.errors import InputError
 from wrom.job.file import Job
+from wrom.kkt.footprint import SolveSize
 from wrom.mesh.files import read_mesh
 from wrom.mesh.formats.gmsh_text import as_stored, gmsh_text
 from wrom.mesh.mesh import Mesh
@@ -23,7 +25,7 @@ from wrom_hpc.console import percent_text
 from wrom_hpc.run.claim import before_deriving
 from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.run.forecast import run_bytes
-from wrom_hpc.run.groups import RankGroups
+from wrom_hpc.run.groups import RankGroups, at_most
 from wrom_hpc.run.measuring import store_level
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.study import Study, prepare
@@ -32,9 +34,15 @@ from wrom_hpc.tables import read_record, write_record
 _TIGHTER = 1e-3
 
 
-def adapter_for(goal: AccuracyGoal, posed: Study, ranks: RankGroups) -> Adapter:
-    """Return the adapter of a run, for the curves of its study as the job has `posed` it."""
-    later = partial(run_bytes, ranks=ranks.world.size)
+def adapter_for(goal: AccuracyGoal, posed: Study, ranks: RankGroups, per_solve: int = 0) -> Adapter:
+    """Return the adapter of a run, for the curves of its study as the job has `posed` it.
+
+    The run's own solves will have `per_solve` ranks, if they have fewer than the probes.
+    """
+
+    def later(mesh: Mesh, size: SolveSize) -> float:
+        return run_bytes(mesh, replace(size, ranks=per_solve or size.ranks), ranks.world.size)
+
     estimator = ErrorEstimator(ranks.world, ranks.group, ranks.memory, later)
     return Adapter(goal, LawProbes.of(posed.problem), estimator, TrueShape(posed.problem.curves))
 
@@ -44,25 +52,30 @@ def adapt_study(
 ) -> tuple[Study, Adaptation]:
     """Adapt a study that has a goal, collectively, from the last level that the folder holds."""
     world, goal = ranks.world, cast(AccuracyGoal, given.goal)
-    state, mesh, time = on_root(world, lambda: _stored(folder, given)) or (
-        Adaptation(), as_stored(given.problem.mesh_with_fields()), {},
-    )  # fmt: skip
+    state, mesh, time = made_once(
+        world,
+        lambda: (
+            _stored(folder, given)
+            or (Adaptation(), as_stored(given.problem.mesh_with_fields()), {})
+        ),
+    )
     job, solving = given.job.with_keys(time), None
     if not state.done:
         before_deriving(progress)
-        start = AssembledJob(job, ranks.group.comm, given.scheme, mesh)
-        levels = adapter_for(goal, posed, ranks).levels(start, state)
-        while not state.done:
-            progress.stop_if_asked()
-            with progress.stage("accuracy"):
-                assembled, state = next(levels)
-                mesh, job = assembled.problem.mesh_with_fields(), assembled.job
-                on_root(world, partial(_store, folder, given, state, mesh, job))
-            progress.advanced = True
-            for level in state.levels[-1:]:
-                progress.console.say(_describe(level, goal))
-        solving = assembled.discretization if state.levels else None
-        del assembled, levels, start
+        with at_most(ROUND, ranks) as probing:  # more groups than probes would stand idle
+            start = AssembledJob(job, probing.group.comm, given.scheme, mesh)
+            levels = adapter_for(goal, posed, probing, ranks.per_solve).levels(start, state)
+            while not state.done:
+                progress.stop_if_asked()
+                with progress.stage("accuracy"):
+                    assembled, state = next(levels)
+                    mesh, job = assembled.problem.mesh_with_fields(), assembled.job
+                    on_root(world, partial(_store, folder, given, state, mesh, job))
+                progress.advanced = True
+                for level in state.levels[-1:]:
+                    progress.console.say(_describe(level, goal))
+            solving = assembled.discretization if state.levels and probing is ranks else None
+            del assembled, levels, start
         if state.levels:
             on_root(world, lambda: store_level(folder, given, state.levels[-1]))
     # Empirical quadrature picks its points discretely, so a loose solver's noise would change them

@@ -68,6 +68,16 @@ def divided(world: Comm, ranks_per_solve: int, memory: float) -> Iterator[RankGr
 
 
 @contextmanager
+def at_most(count: int, ranks: RankGroups) -> Iterator[RankGroups]:
+    """Divide the world anew into `count` groups, collectively, if it has twice as many or more."""
+    if ranks.group.count < 2 * count:
+        yield ranks
+        return
+    with divided(ranks.world, ranks.world.size // count, ranks.memory) as fewer:
+        yield fewer
+
+
+@contextmanager
 def team_of(world: Comm, group: RankGroup) -> Iterator[Comm | None]:
     """Join neighbouring one-rank groups in a team that pools warm starts, collectively."""
     if group.count < world.size or world.size == 1:

@@ -22,7 +22,7 @@ from wrom.shared.optimizer import Optimizer
 from wrom.shared.risk import Risk
 from wrom.shared.search import SearchRound, search
 from wrom_hpc.console import percent_text
-from wrom_hpc.paraview import write_for_paraview
+from wrom_hpc.paraview import Steps, write_for_paraview, write_from_ranks
 from wrom_hpc.run.adapting import adapt_study
 from wrom_hpc.run.claim import before_deriving
 from wrom_hpc.run.fingerprint import SHARED, adapted_entry, without_sampling
@@ -147,17 +147,16 @@ def _publish(study: Study, folder: RunFolder, *, on_mesh: bool) -> None:
     problem, index_map = discretization.problem, discretization.index_map
     median = space.median
     nothing = np.zeros((len(index_map.owned), problem.time.steps))
-    values = index_map.gather(discretization.fields(median, nothing, nothing)["control"])
+    control = {"control": discretization.fields(median, nothing, nothing)["control"]}
 
-    def write() -> None:
+    def write(steps: Steps) -> None:
         changes: dict[str, Any] = {"control.given.file": folder.control.name}
         changes |= {"mesh": {"file": f"{folder.sharing.name}/mesh.msh"}} if on_mesh else {}
         write_atomically(folder.path / "given.toml", study.job.as_toml(changes, folder.path))
-        steps = ((float(t), {"control": values[:, k]}) for k, t in enumerate(problem.time.instants))
         moved = problem.placement(median)
         write_for_paraview(folder.control.with_suffix(".xdmf"), moved, index_map.dofmap, steps)
 
-    on_root(index_map.comm, write)
+    write_from_ranks(index_map.comm, problem.time.instants, control, write)
 
 
 def _path(folder: RunFolder, identity: str, number: int) -> Path:

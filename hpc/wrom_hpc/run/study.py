@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from wrom.accuracy.goal import AccuracyGoal, check_error_keys, goal_of
+from wrom.base.parallel import on_root
 from wrom.errors import located
 from wrom.fem.discretization import Discretization
 from wrom.fem.scheme import Scheme
@@ -74,5 +75,5 @@ def prepare(
         plan = plan.within_memory(most_modes(problem.mesh, size, ranks.world.size, ranks.memory))
     sizes = (ranks.world.size, ranks.per_solve, ranks.memory)
     expected = forecast(problem, solving.system, plan, job.tables.solver, *sizes)
-    entries = fingerprint(job, problem, scheme, goal)
+    entries = on_root(ranks.world, lambda: fingerprint(job, problem, scheme, goal))
     return Study(job, lowered, goal, entries, plan, expected, solving, compressing)

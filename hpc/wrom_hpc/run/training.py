@@ -199,7 +199,6 @@ def _store_bases(discretization: Discretization, folder: Path, identity: str, ba
         "cells": problem.mesh.cells,
         "input_vertices": problem.mesh.input_vertices,
         "map_of_vertex": placement.map_of_vertex,
-        "controlled": problem.controlled(index_map.dofmap).astype(np.int64),
         "times": problem.time.instants,
         "lifting_profiles": discretization.separation.profiles(lifting.thetas),
     }
@@ -212,4 +211,9 @@ def _store_bases(discretization: Discretization, folder: Path, identity: str, ba
         **limits,
     }
     parts = {name: part for entry in entries for name, part in entry.items()}
-    on_root(index_map.comm, lambda: write_index(folder, parts, shared, shapes, notes))
+
+    def write() -> None:
+        controlled = problem.controlled(index_map.dofmap).astype(np.int64)
+        write_index(folder, parts, shared | {"controlled": controlled}, shapes, notes)
+
+    on_root(index_map.comm, write)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from wrom.accuracy.refining import refinements
 from wrom.accuracy.seeding import seeded
 from wrom.base import limits
 from wrom.base.arrays import Floats
+from wrom.base.parallel import on_root
 from wrom.errors import SolveError
 from wrom.kkt.footprint import TYPICAL_TERMS, count_terms
 from wrom.mesh.dofmap import DofMap
@@ -96,9 +98,11 @@ class Adapter:
         return found.level(assembled.discretization, self._beyond(probing))
 
     def _seeded(self, given: AssembledJob, state: Adaptation) -> tuple[AssembledJob, Adaptation]:
-        for each in seeded(given, self.probes.seeds, self.goal.of, self.shape):
+        world = self.estimator.world
+        for each in seeded(given, self.probes.seeds, self.goal.of, self.shape, world):
             problem = each.assembled.problem
-            if not (limit := self._limit(problem.mesh, problem.time, given.scheme.degree)):
+            sizes = (problem.mesh, problem.time, given.scheme.degree)
+            if not (limit := on_root(world, partial(self._limit, *sizes))):
                 return each.assembled, replace(state, seeded=True, missed=tuple(each.missed))
         state = replace(state, done=True, limit=limit, levels=())
         if limit != "the memory":  # the mesh stays as it is, but its error can be told
@@ -120,15 +124,30 @@ class Adapter:
         if found.used(*PARTS).max() > DISCRETIZATION_SHARE:
             limit = "the number of refinements" if len(state.levels) >= _MOST_LEVELS else None
             limit = limit or ("rounding" if found.rounding() > 0.9 * DISCRETIZATION_SHARE else None)
-            for mesh, edges in () if limit else refinements(assembled.problem, found, self.shape):
-                time = assembled.problem.time
-                time = time if time.is_steady else TimeGrid(tuple(edges), 1, time.rule)
-                terms = _SPARE_TERMS + count_terms(assembled.discretization.system)
-                if not (limit := self._limit(mesh, time, assembled.scheme.degree, terms)):
-                    return assembled.on(mesh, edges), state
-            limit = limit or "the rounding of the coordinates"
+            if not limit:
+                finer, limit = self._refined(assembled, found)
+                if finer:
+                    return finer, state
         level = found.level(assembled.discretization, self._beyond(probing))
         return assembled, replace(state, levels=(*state.levels[:-1], level), done=True, limit=limit)
+
+    def _refined(
+        self, assembled: AssembledJob, found: Measurement
+    ) -> tuple[AssembledJob | None, str]:
+        """Return the job on the next level, or else what limits it. The first rank refines."""
+        world, limits_met = self.estimator.world, ["the rounding of the coordinates"]
+        terms = _SPARE_TERMS + count_terms(assembled.discretization.system)
+
+        def first_that_fits() -> AssembledJob | None:
+            for mesh, edges in refinements(assembled.problem, found, self.shape):
+                time = assembled.problem.time
+                time = time if time.is_steady else TimeGrid(tuple(edges), 1, time.rule)
+                if not (limit := self._limit(mesh, time, assembled.scheme.degree, terms)):
+                    return assembled.alone().on(mesh, edges)
+                limits_met.append(limit)
+            return None
+
+        return assembled.derived(world, first_that_fits), world.bcast(limits_met[-1])
 
     def _probing(self, assembled: AssembledJob, state: Adaptation) -> Probing:
         tolerance = state.solver_tolerance(assembled.job.tables.accuracy.fineness)

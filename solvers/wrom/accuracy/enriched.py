@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from wrom.accuracy.duals import dual_loads
-from wrom.accuracy.point_estimate import Indicators, Probe, field_gaps, whole
+from wrom.accuracy.point_estimate import Indicators, Probe, field_gaps
 from wrom.accuracy.steps import step_indicators
 from wrom.accuracy.stretching import bending, directions
 from wrom.accuracy.transfer import interpolation
 from wrom.base.arrays import Floats
-from wrom.base.parallel import anywhere, concatenated
+from wrom.base.parallel import anywhere, concatenated, extremes, total
 from wrom.errors import SolveError
 from wrom.fem.discretization import Discretization
 from wrom.fem.sampled import SampledCoefficients
@@ -19,6 +19,7 @@ from wrom.kkt.solver import KKTSolver
 from wrom.mesh.cell_points import centres
 from wrom.mesh.dofmap import DofMap
 from wrom.operators.nonaffine import StateAdjoint
+from wrom.operators.patch import Patch
 from wrom.solving.single import quantities_of
 
 #: The finer solve has an error too. At a singularity or a half-resolved layer, that is up to this
@@ -43,23 +44,28 @@ class Enriched:
         delta = share * low.scheme.delta
         scheme = replace(low.scheme, degree=nodes.degree + 1, delta=delta, damping=damping)
         self.discretization = Discretization(low.problem, scheme, low.index_map.comm, duals=True)
-        self._nodes = rich = self.discretization.index_map.dofmap
-        self._up, self._down = interpolation(nodes, rich), interpolation(rich, nodes)
-        self._hats = interpolation(DofMap(nodes.cells, 1), rich)
+        index_map = self.discretization.index_map
+        self._comm, self._cells = index_map.comm, index_map.touched
+        self._counted = index_map.owns(index_map.dofmap.of_cells[self._cells, 0])
+        self._coarse, self._fine = Patch(low.index_map, self._cells), Patch(index_map, self._cells)
+        coarse, fine, owned = self._coarse.dofmap, self._fine.dofmap, self._fine.owned
+        self._up, self._down = interpolation(coarse, fine)[owned], interpolation(fine, coarse)
+        self._hats = interpolation(DofMap(fine.cells, 1), fine)[owned]
 
     def measure(self, probe: Probe, solver: KKTSolver, goals: Sequence[str]) -> None:
+        """Add the mesh's errors to a probe. Only the first rank gets the indicators by cell."""
         rich, problem, found = self.discretization, self._low.problem, probe.found
-        point, solution = found.point, whole(self._low, probe.owned)
-        start = rich.unknowns_of(point, (self._raised(solution[0]), self._raised(solution[1])))
-        residuals = whole(rich, solver.residual(point, start))
+        point, (state, adjoint) = found.point, probe.owned
+        start = rich.unknowns_of(point, (self._raised(state), self._raised(adjoint)))
+        residuals = solver.residual(point, start)
         better = solver.improve(point, start)
         if rich.scheme.damping < 1 and not problem.time.is_steady:
             moved = np.abs(better.state - start[0]).max(initial=0)
-            if anywhere(rich.index_map.comm, not moved <= np.ptp(solution[0])):
+            if anywhere(self._comm, not moved <= np.ptp(extremes(self._comm, state))):
                 raise SolveError("with less damping, errors outgrow the state")
         own, values = (better.state, better.adjoint), quantities_of(rich, point, better)
-        primal = whole(rich, (better.state + rich.lifting_at(point), better.adjoint))
-        bends = [bending(self._nodes, each) for each in primal]
+        primal = (better.state + rich.lifting_at(point), better.adjoint)
+        bends = [self._bending(each) for each in primal]
         apart = self._apart(probe, own, goals)
         gaps, traces = found.gaps(values) | field_gaps(rich, point, apart), {}
         masses = self._capacities(point)
@@ -80,17 +86,17 @@ class Enriched:
                 solved = solver.solve_linearized(
                     point, own, rich.at_free_nodes(loads), _DUAL_TOLERANCE
                 )
-                dual = whole(rich, (solved.state, solved.adjoint))
+                dual = solved.state, solved.adjoint
             cells = self._traced(residuals, dual)
-            traces[name] = float(cells.sum())
+            traces[name] = float(total(self._comm, cells.sum()))
             if name not in goals:
                 continue
-            of_dual = bends if is_optimum else [bending(self._nodes, each) for each in dual]
+            of_dual = bends if is_optimum else [self._bending(each) for each in dual]
             bent = directions((bends[0], of_dual[1]), (bends[1], of_dual[0]))
             if name in apart:
                 cells, bent = self._with_own_error(apart[name], gaps[name], cells, bent)
-            steps = step_indicators(problem.time, masses, primal, dual, whole(rich, loads))
-            found.indicators[name] = Indicators(cells, bent, steps)
+            steps = total(self._comm, step_indicators(problem.time, masses, primal, dual, loads))
+            found.indicators[name] = Indicators(self._by_cell(cells), self._by_cell(bent), steps)
         for name, gap in gaps.items():
             share = _OF_COSTS_RESIDUALS if name == "cost" else _OF_RESIDUALS
             found.mesh[name] = gap + max(_UNSEEN * gap, share * traces.get(name, 0))
@@ -99,49 +105,51 @@ class Enriched:
         )
 
     def _capacities(self, point: Floats) -> Floats:
-        """Return each node's share of the integral of the capacity, if there is time."""
-        problem, nodes = self._low.problem, self._nodes.of_cells
+        """Return each owned node's share of the integral of the capacity, if there is time."""
+        problem, nodes, cells = self._low.problem, self._fine.dofmap.of_cells, self._cells
         if problem.time.is_steady:
             return np.empty(0)
-        on = SampledCoefficients(
-            problem, centres(np.arange(len(nodes)), problem.mesh.cells), point[None]
-        )
-        [by_cell] = (
-            on(problem.equation.capacity.expression) * on.volume_ratio * problem.mesh.volumes
-        )
-        return np.asarray(
-            np.bincount(nodes.ravel(), by_cell.repeat(nodes.shape[1])) / nodes.shape[1]
-        )
+        on = SampledCoefficients(problem, centres(cells, problem.mesh.cells[cells]), point[None])
+        [by_cell] = on(problem.equation.capacity.expression) * on.volume_ratio
+        shares = (by_cell * problem.mesh.volumes[cells] / nodes.shape[1]).repeat(nodes.shape[1])
+        return np.asarray(np.bincount(nodes.ravel(), shares)[self._fine.owned])
 
     def _raised(self, field: Floats) -> Floats:
-        return np.asarray((self._up @ field)[self.discretization.index_map.slice])
+        return np.asarray(self._up @ self._coarse(field))
+
+    def _bending(self, field: Floats) -> Floats:
+        return bending(self._fine.dofmap, self._fine(field))[self._counted]
+
+    def _by_cell(self, own: Floats) -> Floats:
+        """Join the values of each rank's counted cells, in the cells' order, on the first rank."""
+        cells = concatenated(self._comm, self._cells[self._counted], root=0)
+        return concatenated(self._comm, own, root=0)[np.argsort(cells)]
 
     def _apart(self, probe: Probe, own: StateAdjoint, goals: Sequence[str]) -> dict[str, Floats]:
         """Return how far the fields among the goals lie from the enriched ones."""
-        names, comm = probe.fields_among(goals), self._low.index_map.comm
+        names = probe.fields_among(goals)
         fields = self.discretization.fields(probe.found.point, *own) if names else {}
-        return {k: fields[k] - self._raised(concatenated(comm, probe.fields[k])) for k in names}
+        return {k: fields[k] - self._raised(probe.fields[k]) for k in names}
 
     def _with_own_error(
         self, apart: Floats, gap: float, cells: Floats, bends: Floats
     ) -> tuple[Floats, Floats]:
         """Add to a field's indicators its error in each cell, which no residual need show."""
-        rich = self.discretization
-        apart = concatenated(rich.index_map.comm, apart)
-        squares = (apart**2 @ rich.problem.time.lengths)[self._nodes.of_cells].mean(axis=1)
-        own = squares * rich.problem.mesh.volumes
-        own *= gap / (own.sum() or 1)
-        share = (own / (own + cells + 1e-300))[:, None, None]
-        bent = bending(self._nodes, apart)
+        problem, nodes = self._low.problem, self._fine.dofmap.of_cells[self._counted]
+        squares = (self._fine(apart) ** 2 @ problem.time.lengths)[nodes].mean(axis=1)
+        own = squares * problem.mesh.volumes[self._cells[self._counted]]
+        own *= gap / (float(total(self._comm, own.sum())) or 1)
+        share, bent = (own / (own + cells + 1e-300))[:, None, None], self._bending(apart)
         return cells + own, share * directions((bent, bent)) + (1 - share) * bends
 
     def _traced(self, residuals: StateAdjoint, dual: StateAdjoint) -> Floats:
-        """Return by cell the residuals, tested with what the low degree lacks of the dual.
+        """Return by counted cell the residuals, tested with what the low degree lacks of the dual.
 
         Each vertex's hat function takes its share first, within which oscillations cancel.
         """
-        state, adjoint = (z - self._up @ (self._down @ z) for z in dual)
+        state, adjoint = (z - self._up @ (self._down @ self._fine(z)) for z in dual)
         by_node = np.vecdot(residuals[0], adjoint) + np.vecdot(residuals[1], state)
-        cells = self._low.problem.mesh.cells
-        by_vertex = np.abs(by_node @ self._hats) / np.bincount(cells.ravel())
-        return np.asarray(by_vertex[cells].sum(axis=1))
+        cells = self._fine.dofmap.cells[self._counted]
+        valences = np.bincount(cells.ravel(), minlength=self._hats.shape[1])
+        sums = self._fine.summed_at_vertices(np.column_stack([by_node @ self._hats, valences]))
+        return np.asarray((np.abs(sums[:, 0]) / sums[:, 1])[cells].sum(axis=1))

@@ -15,6 +15,7 @@ from wrom.accuracy.enriched import Enriched
 from wrom.accuracy.magnitudes import magnitudes
 from wrom.accuracy.point_estimate import PointEstimate, Probe, field_gaps
 from wrom.base.arrays import Floats
+from wrom.base.hosts import made_once
 from wrom.errors import InputError, SolveError
 from wrom.fem.discretization import Discretization
 from wrom.job import schema
@@ -133,13 +134,16 @@ class Probing:
 
     @cached_property
     def _displaced(self) -> tuple[Discretization, float]:
-        mesh = self.assembled.problem.mesh_with_fields()
+        mesh, comm = self.assembled.problem.mesh_with_fields(), self.assembled.comm
+
+        def displaced(sign: int) -> tuple[Discretization, float]:
+            moved, share = made_once(comm, lambda: self.shape.displaced(mesh, sign))
+            return self.assembled.on(moved).discretization, share
+
         try:
-            moved, share = self.shape.displaced(mesh, 1)
-            return self.assembled.on(moved).discretization, share
+            return displaced(1)
         except InputError:  # a point on the wall has left the domain
-            moved, share = self.shape.displaced(mesh, -1)
-            return self.assembled.on(moved).discretization, share
+            return displaced(-1)
 
     def _measure_steps(self, probe: Probe, solver: KKTSolver) -> None:
         finer, found, problem = self._finer, probe.found, probe.low.problem

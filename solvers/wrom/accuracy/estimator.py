@@ -1,7 +1,7 @@
 """Groups of ranks estimate one discretisation's error at several parameter points."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wrom.accuracy.estimate import probe_settings
 from wrom.accuracy.point_estimate import PointEstimate
@@ -41,14 +41,17 @@ class ErrorEstimator:
             each.solver_bytes(main_blocks(each, settings, self.memory)) for each in (rich, finer)
         ]
         more = low.assembly_bytes(terms) * (1 + (time.steps > 1)) + max(solving) - solving[0]
-        more += 12 * rich.vector_bytes * ranks  # whole fields, residuals and duals
+        more += 12 * rich.vector_bytes  # fields, residuals and duals
         needed = rank_bytes(mesh, rich, settings, self.memory, terms) + more / ranks
         return max(needed, self.later(mesh, low)) < self.memory
 
     def estimates(
         self, assembled: AssembledJob, probing: Callable[[Floats], Estimates], points: Floats
     ) -> Estimates:
-        """Share the points among the groups, and return the estimates of all, collectively."""
+        """Share the points among the groups, and return the estimates of all, collectively.
+
+        Only the first rank gets their indicators.
+        """
         degree, group, problem = assembled.scheme.degree, self.group, assembled.problem
         d, interior = problem.mesh.dimension, problem.may_jump_on_faces
         for each in (degree, degree + 1):
@@ -61,8 +64,14 @@ class ErrorEstimator:
                 raise  # the group's other ranks may not have it, so this ends the run
             results = [SolveError(str(error))] * len(own)
         numbered = zip(range(group.index, len(points), group.count), results, strict=True)
-        parts = from_each_rank(self.world, dict(numbered) if group.comm.rank == 0 else {})
-        return [each for _, each in sorted(pair for part in parts for pair in part.items())]
+        parts = from_each_rank(self.world, dict(numbered) if group.comm.rank == 0 else {}, root=0)
+        found = [each for _, each in sorted(pair for part in parts for pair in part.items())]
+        others = self.world.bcast([*map(_without_indicators, found)])
+        return others if self.world.rank else found
+
+
+def _without_indicators(found: PointEstimate | SolveError) -> PointEstimate | SolveError:
+    return replace(found, indicators={}) if isinstance(found, PointEstimate) else found
 
 
 def sound(results: Sequence[PointEstimate | SolveError]) -> list[PointEstimate]:

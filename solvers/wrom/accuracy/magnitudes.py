@@ -9,7 +9,7 @@ from wrom.accuracy.duals import dual_loads, weighed
 from wrom.accuracy.goal import AccuracyGoal
 from wrom.algebra.expression import TIME
 from wrom.base.arrays import Floats
-from wrom.base.parallel import concatenated, total
+from wrom.base.parallel import extremes, on_root, total
 from wrom.fem.discretization import Discretization
 from wrom.online.yardstick import Yardstick
 from wrom.operators.nonaffine import StateAdjoint
@@ -38,8 +38,11 @@ def magnitudes(
     """Return each quantity's magnitude, collectively. The `solution` holds the owned unknowns."""
     problem, comm = low.problem, low.index_map.comm
     state = solution[0] + low.lifting_at(point)
-    whole = concatenated(comm, state)
-    largest, level = np.abs(whole).max(), _lowest_datum(problem, point, whole.min())
+    ends = extremes(comm, state)
+    largest, level = (
+        np.abs(ends).max(),
+        on_root(comm, lambda: _lowest_datum(problem, point, ends[0])),
+    )
 
     def square(name: str, field: Floats) -> float:
         return float(total(comm, float(np.vdot(field, weighed(low, name, point, field)))))
@@ -55,13 +58,13 @@ def magnitudes(
     found["control_l2"] = Magnitude(size, 1e3 * size * exact, vanishes=exact)
     for name, output in problem.outputs.items():
         of_state = output.field == "state"
-        weights = concatenated(comm, dual_loads(low, name, point, solution, values)[of_state])
+        weights = dual_loads(low, name, point, solution, values)[of_state]
+        absolute, unit = total(comm, np.array([np.abs(weights).sum(), weights.sum()]))
         if of_state:
-            gross, unit = np.abs(weights).sum() * largest, weights.sum()
-            rise = _LEAST_RISE * np.ptp(whole) * abs(unit)
+            gross, rise = absolute * largest, _LEAST_RISE * np.ptp(ends) * abs(unit)
             found[name] = Magnitude(gross, _ROUNDING * gross, level * unit, rise)
         else:
-            gross = np.abs(weights).sum() * np.abs(concatenated(comm, solution[1])).max()
+            gross = absolute * np.abs(extremes(comm, solution[1])).max()
             found[name] = Magnitude(gross, (1e3 if exact else _ROUNDING) * gross, vanishes=exact)
     return found
 

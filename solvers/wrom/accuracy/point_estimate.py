@@ -9,7 +9,7 @@ import numpy as np
 from wrom.accuracy.duals import weighed
 from wrom.accuracy.magnitudes import Magnitude
 from wrom.base.arrays import Floats
-from wrom.base.parallel import concatenated, total
+from wrom.base.parallel import total
 from wrom.fem.discretization import Discretization
 from wrom.online.names import norm_of
 from wrom.operators.nonaffine import StateAdjoint
@@ -17,7 +17,10 @@ from wrom.operators.nonaffine import StateAdjoint
 
 @dataclass(frozen=True)
 class Indicators:
-    """Indicators say where an error arises, in shares that need not sum to it."""
+    """Indicators say where an error arises, in shares that need not sum to it.
+
+    Those by cell are empty on all ranks but the first, which refines the mesh.
+    """
 
     cells: Floats
     bends: Floats  # (cells, d, d), as `stretching.directions` gives them
@@ -72,9 +75,3 @@ def field_gaps(on: Discretization, point: Floats, apart: Mapping[str, Floats]) -
     squares = {k: np.vdot(each, weighed(on, f"{k}_l2", point, each)) for k, each in apart.items()}
     comm = on.index_map.comm
     return {k: float(np.sqrt(abs(total(comm, float(each))))) for k, each in squares.items()}
-
-
-def whole(discretization: Discretization, fields: StateAdjoint) -> StateAdjoint:
-    """Gather all ranks' rows on every rank, which takes little memory beside the factors."""
-    state, adjoint = (concatenated(discretization.index_map.comm, each) for each in fields)
-    return state, adjoint

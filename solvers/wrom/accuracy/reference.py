@@ -40,7 +40,7 @@ def estimates_as_given(
     problem, degree = given.problem, given.scheme.degree
     shape = TrueShape(problem.curves)
     try:
-        candidates = list(seeded(given, points, goals, shape))
+        candidates = list(seeded(given, points, goals, shape, estimator.world))
     except InputError as error:  # a datum may be undefined at a new point, as every rank finds
         raise SolveError(f"the error against the PDE cannot be measured: {error}") from None
     for each in candidates:

@@ -11,6 +11,7 @@ from wrom.accuracy.data import cut_to_data, cut_to_places, missing_moving_data, 
 from wrom.accuracy.layers import with_wall_layers
 from wrom.accuracy.steps import seeded_steps
 from wrom.base.arrays import Floats
+from wrom.base.stack import Comm
 from wrom.mesh.mesh import Mesh
 from wrom.mesh.subdivision import Subdivision
 from wrom.mesh.true_shape import TrueShape
@@ -33,12 +34,21 @@ class Seeded:
 
 
 def seeded(
-    given: AssembledJob, points: Floats, goals: Collection[str], shape: TrueShape
+    given: AssembledJob, points: Floats, goals: Collection[str], shape: TrueShape, world: Comm
 ) -> Iterator[Seeded]:
     """Give the job with seeds for these parameter points, and then with fewer. None is assembled.
 
-    The call is not collective: every rank finds the same.
+    The world's first rank finds them. Each step is collective.
     """
+    missed: list[str] = []
+    jobs = _seeded(given.alone(), points, goals, shape, missed)
+    while found := given.derived(world, lambda: next(jobs, None)):
+        yield Seeded(found, world.bcast(missed))
+
+
+def _seeded(
+    given: AssembledJob, points: Floats, goals: Collection[str], shape: TrueShape, missed: list[str]
+) -> Iterator[AssembledJob]:
     fineness = given.job.tables.accuracy.fineness
     current, mesh = given, shape.tagging(with_places_kept(given.problem, of_cells=False))
     if given.problem.fineness and given.job.tables.random_fields:
@@ -61,10 +71,9 @@ def seeded(
         )
     if not current.problem.time.is_steady:
         current = current.on(edges=seeded_steps(current.problem, points))
+    missed += places + data
     for growth in _GROWTHS:
-        yield Seeded(
-            current.on(with_wall_layers(current.problem, points, growth).mesh()), places + data
-        )
+        yield current.on(with_wall_layers(current.problem, points, growth).mesh())
 
 
 def _with_resolved_fields(given: AssembledJob, mesh: Mesh, fineness: float) -> Mesh:

@@ -77,7 +77,7 @@ def step_indicators(
 ) -> Floats:
     """Return by step the curvature of each field in time, times what a quantity feels of it.
 
-    That is the change of its dual over the step, and its own load. All arrays hold all nodes.
+    That is the change of its dual over the step, and its own load. The nodes' parts add up.
     """
     if time.steps < 3:
         return np.zeros(time.steps)

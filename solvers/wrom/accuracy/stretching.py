@@ -36,7 +36,8 @@ def bending(nodes: DofMap, field: Floats) -> Floats:
     """
     d, some = nodes.dimension, field[:, :: -(-field.shape[1] // _MOST_STEPS)]
     local = some[nodes.of_cells]
-    slopes = (_derivatives(d, nodes.degree) @ (local - local[:, :1])).reshape(len(local), d, -1)
+    slopes = _derivatives(d, nodes.degree) @ (local - local[:, :1])
+    slopes = slopes.reshape(len(local), d, d ** (nodes.degree - 1) * some.shape[1])
     return np.asarray(slopes @ slopes.transpose(0, 2, 1))
 
 

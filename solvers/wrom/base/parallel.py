@@ -4,7 +4,7 @@ mpi4py's own `gather`, `allgather` and `bcast` fail past 2 GiB with an MPI whose
 bits, such as Open MPI 5. Whatever grows with the mesh or the steps goes through these instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,12 +81,21 @@ def concatenated[T: np.generic](
     return np.ascontiguousarray(np.moveaxis(whole, 0, axis))
 
 
-def from_each_rank[T](comm: Comm, value: T) -> list[T]:
-    """Give every rank the list of all ranks' values, which may hold arrays of any size."""
+def in_turn(comm: Comm, part: Floats) -> Iterator[Floats]:
+    """Give rank 0 the ranks' parts one after another. The others must run through it too."""
+    if comm.rank:
+        comm.ssend(part, 0)
+        return
+    yield part
+    yield from (comm.recv(source=rank) for rank in range(1, comm.size))
+
+
+def from_each_rank[T](comm: Comm, value: T, *, root: int | None = None) -> list[T]:
+    """List all ranks' values, which may hold arrays of any size, on every rank or on a `root`."""
     pickled = np.frombuffer(MPI.pickle.dumps(value), np.uint8)
     ends = np.cumsum(comm.allgather(len(pickled)))
-    by_rank = np.split(concatenated(comm, pickled), ends[:-1])
-    return [MPI.pickle.loads(each.data) for each in by_rank]
+    by_rank = np.split(concatenated(comm, pickled, root=root), ends[:-1])
+    return [MPI.pickle.loads(each.data) for each in by_rank if len(each)]
 
 
 def total(comm: Comm, local: Floats | float) -> Floats:
@@ -95,6 +104,13 @@ def total(comm: Comm, local: Floats | float) -> Floats:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, summed)
     return summed
+
+
+def extremes(comm: Comm, local: Floats) -> Floats:
+    """Return the least and the largest of all ranks' values."""
+    tops = np.array([-local.min(initial=np.inf), local.max(initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, tops, op=MPI.MAX)
+    return np.array([-tops[0], tops[1]])
 
 
 def anywhere(comm: Comm, condition: bool) -> bool:

@@ -40,11 +40,12 @@ class Assembler:
             point = PointEvaluation(over.barycentric[0], degree)
             yield from self._batches(point, index, ONE, over.holders)
             return
+        touched = self.index_map.touched
         d, on_facet = self.problem.mesh.dimension, isinstance(over, Facets)
         interior = not on_facet and self.problem.may_jump_on_faces
         element = element_assembler(d, degree, on_facet=on_facet, interior=interior)
-        cells = over.cells if isinstance(over, Facets) else np.flatnonzero(over)
-        for index in np.flatnonzero(np.bincount(geometry.map_of_cell[cells])).tolist():
+        cells = over.cells if isinstance(over, Facets) else touched[over[touched]]
+        for index in geometry.maps_of(cells if isinstance(over, Facets) else over):
             moved = geometry.map_of_cell[cells] == index
             volume_ratio = geometry.maps[index].volume_ratio
             if not isinstance(over, Facets):
@@ -97,7 +98,8 @@ class Assembler:
         A rank takes all cells that touch its nodes, so gets its rows whole without communication.
         """
         problem, index_map = self.problem, self.index_map
-        mine = np.flatnonzero(index_map.touched[over.cells if isinstance(over, Facets) else over])
+        cells = over.cells if isinstance(over, Facets) else over
+        mine = np.flatnonzero(index_map.owns(index_map.dofmap.of_cells[cells]).any(axis=1))
         for start in range(0, max(1, len(mine)), element.capacity):
             chunk = over[mine[start : start + element.capacity]]
             integrator = BatchIntegrator(element, index_map, problem.mesh, chunk)

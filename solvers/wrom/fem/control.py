@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats, Indices, Mask
+from wrom.base.hosts import made_once
 from wrom.fem.assembler import Assembler
 from wrom.fem.batch import MappedPoints
 from wrom.online.proximal_map import ProximalMap
@@ -75,12 +76,18 @@ class DiscreteControl:
     @cached_property
     def nodes(self) -> Indices:
         """Return the nodes of all ranks at which the control exists."""
-        return np.flatnonzero(self.problem.controlled(self.index_map.dofmap))
+        comm, nodes = self.index_map.comm, self.index_map.dofmap
+        return made_once(comm, lambda: np.flatnonzero(self.problem.controlled(nodes)))
 
     @cached_property
     def controlled(self) -> Mask:
         """Mark the owned nodes at which the control exists."""
-        return np.isin(self.index_map.owned, self.nodes)
+        return np.isin(self.index_map.owned, self.nodes[self._mine])
+
+    @property
+    def _mine(self) -> slice:
+        owned = self.index_map.owned
+        return slice(*np.searchsorted(self.nodes, [owned.start, owned.stop]))
 
     def fields_at_nodes(self, names: Sequence[str]) -> Floats:
         """Return fields' values (names, owned nodes) where the control acts, and 0 elsewhere."""
@@ -97,6 +104,6 @@ class DiscreteControl:
 
     @cached_property
     def _at_nodes(self) -> MappedPoints:
-        cell_points = at_nodes_of(self.where, self.problem.mesh, self.index_map.dofmap)
-        mine = np.flatnonzero(self.index_map.owns(self.nodes))
-        return MappedPoints(self.problem, cell_points[mine], 0)
+        everywhere = partial(at_nodes_of, self.where, self.problem.mesh, self.index_map.dofmap)
+        mine = np.arange(self._mine.start, self._mine.stop)
+        return MappedPoints(self.problem, made_once(self.index_map.comm, everywhere)[mine], 0)

@@ -6,7 +6,8 @@ import numpy as np
 
 from wrom.algebra.expression import STEP, TIME, ZERO, Expr, substitute, symbol
 from wrom.base.arrays import Floats
-from wrom.base.parallel import total
+from wrom.base.hosts import made_once
+from wrom.base.parallel import on_root, total
 from wrom.base.stack import Comm
 from wrom.fem.assembler import Assembler
 from wrom.fem.blocks import assemble_blocks
@@ -48,10 +49,11 @@ class Discretization:
         d, interior = problem.mesh.dimension, problem.may_jump_on_faces
         compile_kernels(comm, d, scheme.degree, facets=on_facets, interior=interior)
         self.problem, self.scheme = problem, scheme
-        self.index_map = IndexMap(DofMap(problem.mesh.cells, scheme.degree), comm)
+        nodes = made_once(comm, lambda: DofMap(problem.mesh.cells, scheme.degree))
+        self.index_map = IndexMap(nodes, comm)
         self._boundary = boundary = scheme.dirichlet.terms(problem, self.index_map)
         self.free, self.lifting = boundary.free, boundary.lifting
-        self.stabilization = Stabilization(problem, scheme)
+        self.stabilization = Stabilization(problem, scheme, comm)
         operands = {**boundary.operands(), **self.stabilization.operands()}
         self._assembler = Assembler(problem, self.index_map, operands)
         flux_test = boundary.flux_test if control.at_inlet else P
@@ -152,7 +154,7 @@ class Discretization:
             problem.space,
             time,
             free=self.free,
-            downwind=np.lexsort(places.T[axes_by_flow(problem)]),
+            downwind=np.lexsort(places.T[on_root(index_map.comm, lambda: axes_by_flow(problem))]),
             alpha=problem.alpha,
             actuation=actuation or Actuation(problem, index_map),
             nonaffine=NonAffineOperator(index_map, problem.space.names, terms, sums, start),

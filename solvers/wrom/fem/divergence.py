@@ -23,7 +23,7 @@ from wrom.fem.batch import CellBatch, Operands
 from wrom.fem.sampled import SampledCoefficients, at_centres, chunks, fade_in, mean_speed, sample_of
 from wrom.fem.spreading import spreading_is_harmless
 from wrom.mesh.cell_points import CellPoints, centres
-from wrom.mesh.mesh import Facets, Mesh
+from wrom.mesh.mesh import Facets
 from wrom.operators.affine import AffineSum
 from wrom.problem.calculus import PHI, SQUARED_SPACING, P, dot, operand, product, reference_grad
 from wrom.problem.fields import jumps_in_space
@@ -41,12 +41,12 @@ _ROUND_OFF = 1e-7  # of the flux through a facet
 
 
 class DivergenceDamping:
-    """A divergence damping stabilises a flow that spreads. Every rank finds the same term."""
+    """A divergence damping stabilises a flow that spreads."""
 
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
         self._speed, self._rates = ZERO, np.zeros(0)  # by cell, div η ≤ speed · rate
-        if not any(_varies(k.expression, problem.mesh) for k in problem.equation.velocity):
+        if not _may_spread(problem):
             return
         if (speed := mean_speed(problem)) == ZERO:
             return
@@ -83,9 +83,12 @@ class DivergenceDamping:
         return AffineSum([(self._speed, self._rates[batch.cell_points.cells])])
 
 
-def _varies(component: Expr, mesh: Mesh) -> bool:
-    slopes = (derivative(component, axis) for axis in range(mesh.dimension))
-    return any(each != ZERO for each in slopes) or jumps_in_space(component)
+def _may_spread(problem: Problem) -> bool:
+    """Tell whether the velocity jumps, or has a derivative that can enter its divergence."""
+    axes, is_mapped = range(problem.mesh.dimension), len(problem.geometry.maps) > 1
+    velocity = [each.expression for each in problem.equation.velocity]
+    slopes = (derivative(velocity[i], j) for i in axes for j in axes if is_mapped or i == j)
+    return any(each != ZERO for each in slopes) or any(map(jumps_in_space, velocity))
 
 
 def _within_cells(problem: Problem, speed: Expr) -> tuple[Floats, Floats]:

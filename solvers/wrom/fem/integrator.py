@@ -1,6 +1,8 @@
 """An integrator gives this rank's rows of forms over a batch of cells, of facets or of a point."""
 
+from collections import deque
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +13,13 @@ from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats, Indices
 from wrom.fem.accumulator import Contribution
 from wrom.fem.differential_operator import Derivative, DifferentialOperator
-from wrom.fem.element_assembler import ElementAssembler, PointEvaluation
+from wrom.fem.element_assembler import ElementAssembler, Factors, PointEvaluation
 from wrom.mesh.cell_points import in_simplices
 from wrom.mesh.mesh import Facets, Mesh, simplex_measures
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap
+
+_REMEMBERED = 12  # element matrices of a batch
 
 #: A bilinear form is Σ ∫ trial(y) · test(q). Each side is an affine sum of differential operators.
 type BilinearForm = Sequence[tuple[AffineSum, AffineSum]]
@@ -47,6 +51,7 @@ class BatchIntegrator:
         self.scales = measures / volumes  # DOLFINx takes the cell's volume, wherever its points lie
         self.cell_points = in_simplices(cells, simplices, element.barycentric)
         self.weights: Floats = np.outer(measures, element.weights)
+        self._matrices: deque[tuple[Factors, Contribution]] = deque(maxlen=_REMEMBERED)
 
     def matrix(self, form: BilinearForm) -> AffineSum:
         """Assemble a bilinear form, once for each distinct θ."""
@@ -81,7 +86,7 @@ class BatchIntegrator:
         """Return the places (cells, nodes, nodes) of the cells' entries in a matrix's array."""
         if self._on_facets:  # a facet's corners come first, so the nodes' order differs
             return self.index_map.entries_of(self.nodes)
-        touched, entries = self.index_map.entries_of_touched
+        touched, entries = self.index_map.touched, self.index_map.entries_of_touched
         return entries[np.searchsorted(touched, self.cells)].astype(np.int64)
 
     def _matrix(self, pairs: list[tuple[DifferentialOperator, DifferentialOperator]]) -> Any:
@@ -91,7 +96,15 @@ class BatchIntegrator:
                 for column, b in trial.factors.items():
                     entry = (row, column)
                     sums[entry] = sums[entry] + a * b if entry in sums else a * b
-        return self._assembled(sums, len(self.index_map.rows), self.entries)
+        swapped = {entry[::-1]: factor for entry, factor in sums.items()}
+        for known, found in self._matrices:  # the adjoint's terms are mostly the state's transposes
+            if _are_equal(known, sums):
+                return found
+            if _are_equal(known, swapped) and len(found.values):
+                return replace(found, values=found.values.transpose(0, 2, 1))
+        found = self._assembled(sums, len(self.index_map.rows), self.entries)
+        self._matrices.append((sums, found))
+        return found
 
     def _assembled(
         self, factors: Mapping[tuple[Derivative, ...], Any], size: int, places: Indices
@@ -114,3 +127,7 @@ class BatchIntegrator:
         for factor in factors:
             needed |= np.abs(factor) @ self.element.weights != 0
         return np.flatnonzero(needed)
+
+
+def _are_equal(first: Factors, second: Factors) -> bool:
+    return first.keys() == second.keys() and all(np.array_equal(first[k], second[k]) for k in first)

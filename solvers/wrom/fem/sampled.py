@@ -46,10 +46,11 @@ class SampledCoefficients:
 
     @cached_property
     def divergence(self) -> Floats:
-        found = np.zeros(self.velocity.shape[:2])
+        found = np.zeros((len(self.points), len(self.cell_points)))
         for i, component in enumerate(self.problem.equation.velocity):
             for j in range(self.problem.mesh.dimension):
-                found += self._inverse[..., j, i] * self(derivative(component.expression, j))
+                if (slope := derivative(component.expression, j)) != ZERO:
+                    found += self._inverse[..., j, i] * self(slope)
         return found
 
     @cached_property
@@ -138,6 +139,8 @@ class SampledCoefficients:
         problem, d = self.problem, self.problem.mesh.dimension
         entries = [entry for each in problem.geometry.maps for row in each.inverse for entry in row]
         by_map = problem.space.table(entries, self.points)
+        if len(problem.geometry.maps) == 1:
+            return np.broadcast_to(np.eye(d), (len(self.points), len(self.cell_points), d, d))
         map_of_point = problem.geometry.map_of_cell[self.cell_points.cells]
         return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, map_of_point])
 

@@ -1,8 +1,10 @@
 """SUPG tests the strong residual along the flow, and a damping covers what the flow spreads."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 from wrom.algebra.expression import Expr
+from wrom.base.hosts import made_once
+from wrom.base.stack import Comm
 from wrom.fem.batch import CellBatch, Operands
 from wrom.fem.divergence import DivergenceDamping
 from wrom.fem.scheme import Scheme, Tau
@@ -20,16 +22,19 @@ class Stabilization:
     A job with δ = 0 has neither. Any other keeps the damping where SUPG is taken away.
     """
 
-    def __init__(self, problem: Problem, scheme: Scheme) -> None:
-        self._problem, self._scheme = problem, scheme
-        self._damping = DivergenceDamping(problem, scheme.degree) if scheme.delta else None
+    def __init__(self, problem: Problem, scheme: Scheme, comm: Comm) -> None:
+        self._problem, self._scheme, self._comm = problem, scheme, comm
+        damping = partial(DivergenceDamping, problem, scheme.degree)
+        self._damping = made_once(comm, damping) if scheme.delta else None
 
     @property
     def is_damped(self) -> bool:
         return bool(self._scheme.damping and self._damping)
 
     def upwind(self, delta: float) -> Expr:
-        """Return δ τ (η·∇p + ½ (div η) p), which SUPG adds to the state's test function."""
+        """Return δ τ (η·∇p + ½ (div η) p), which SUPG adds to the test function, collectively."""
+        if delta:
+            _ = self._unlimited_tau  # here, since not every rank may come to evaluate it
         return _TAU * affine_part(self._problem.equation.skew_advection(P)) * delta
 
     def integrals(self) -> list[Integral]:
@@ -44,4 +49,4 @@ class Stabilization:
 
     @cached_property
     def _unlimited_tau(self) -> Tau:
-        return self._scheme.tau(self._problem, self._scheme.degree)
+        return made_once(self._comm, partial(self._scheme.tau, self._problem, self._scheme.degree))

@@ -1,6 +1,6 @@
 """This module numbers the nodes of continuous Lagrange elements, which carry the unknowns."""
 
-from functools import cache, cached_property
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -18,19 +18,16 @@ class DofMap:
 
     def __init__(self, cells: Indices, degree: int) -> None:
         self.cells, self.degree, self.dimension = cells, degree, cells.shape[1] - 1
-        self._vertices = int(cells.max()) + 1
+        self._vertices = int(cells.max(initial=0)) + 1
         chunks = np.array_split(cells, 1 + len(cells) // 20_000)
         found = np.concatenate([self._distinct(self._parents_in(each)) for each in chunks])
         self.parents: Indices = self._distinct(found)  # (nodes, degree)
         self._keys = row_keys(self.parents, self._vertices)
+        self.of_vertices: Indices = np.flatnonzero(self.parents[:, 0] == self.parents[:, -1])
         self.of_cells: Indices = cells if degree == 1 else np.concatenate([*map(self.of, chunks)])
 
     def __len__(self) -> int:
         return len(self.parents)
-
-    @cached_property
-    def of_vertices(self) -> Indices:
-        return np.flatnonzero(self.parents[:, 0] == self.parents[:, -1])
 
     def of(self, simplices: Indices) -> Indices:
         """Return the nodes of cells or facets, given by their vertices, in `lattice`'s order."""

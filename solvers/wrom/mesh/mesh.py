@@ -1,6 +1,7 @@
 """This module defines a mesh of triangles or tetrahedra, with its tags and fields."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import sha256
@@ -114,9 +115,21 @@ class Mesh:
         known = self._keys(self.facets[0].vertices)
         return np.flatnonzero(np.isin(known, self._keys(np.sort(vertices, axis=1))))
 
+    def measured(self) -> "Mesh":
+        """Return this mesh with all that it caches, so that its copies need not work that out."""
+        _ = self.volumes, self.diameters, self.exterior
+        return self
+
+    def with_fields(self, fields: Mapping[str, Floats]) -> "Mesh":
+        other = copy(self)  # with the caches
+        vars(other)["fields"] = fields
+        return other
+
     def digest(self) -> str:
         """Return a hash of the vertices and cells."""
-        return sha256(self.points.tobytes() + self.cells.tobytes()).hexdigest()
+        hashed = sha256(np.ascontiguousarray(self.points).data)
+        hashed.update(np.ascontiguousarray(self.cells).data)
+        return hashed.hexdigest()
 
     def opposite(self, cells: Indices, facet_vertices: Indices) -> Indices:
         """Return for each cell the vertex that its given facet lacks."""

@@ -1,13 +1,14 @@
 """The index map spreads the nodes over the ranks, and holds all matrices' sparsity pattern."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dgemm, dgemv
 from scipy.sparse import csr_array
 
-from wrom.base.arrays import Floats, Indices, Mask, distinct
-from wrom.base.parallel import concatenated, total
+from wrom.base.arrays import Floats, Indices, Mask, distinct, runs
+from wrom.base.parallel import total
 from wrom.base.stack import MPI, Comm
 from wrom.mesh.dofmap import DofMap
 from wrom.native import _kernel
@@ -15,6 +16,47 @@ from wrom.operators.affine import AffineSum
 
 _STREAMS = 4
 _PAIRS = 500_000  # pairs of nodes held at a time
+
+
+def own_range(size: int, comm: Comm) -> range:
+    """Return this rank's share of so many nodes."""
+    return range(*(size * (comm.rank + k) // comm.size for k in (0, 1)))
+
+
+class NodeFetch:
+    """A fetch brings the values at some sorted `nodes` from their owners, collectively."""
+
+    def __init__(self, comm: Comm, owned: range, nodes: Indices) -> None:
+        wanted = np.split(nodes, np.searchsorted(nodes, comm.allgather(owned.start)[1:]))
+        asked = comm.alltoall(wanted)
+        self._comm, self._owned, self._sent = comm, len(owned), np.concatenate(asked) - owned.start
+        self._receive_counts = np.array([len(each) for each in wanted])
+        self._send_counts = np.array([len(each) for each in asked])
+
+    def __call__(self, vectors: Floats) -> Floats:
+        """Take (vectors, owned nodes, steps), and return (nodes, vectors, steps)."""
+        sent = vectors[:, self._sent].transpose(1, 0, 2)
+        return self._exchanged(sent, self._send_counts, self._receive_counts)
+
+    def returned(self, values: Floats) -> Floats:
+        """Send `values` (nodes, columns) back, and return their sums at the owned nodes."""
+        sums = np.zeros((self._owned, values.shape[1]))
+        np.add.at(
+            sums, self._sent, self._exchanged(values, self._receive_counts, self._send_counts)
+        )
+        return sums
+
+    def _exchanged(self, rows: Floats, outgoing: Indices, incoming: Indices) -> Floats:
+        rows, width = np.ascontiguousarray(rows), math.prod(rows.shape[1:])
+        if self._comm.size == 1:
+            return rows
+        received = np.empty((incoming.sum(), *rows.shape[1:]))
+        if width:
+            # Counting in nodes keeps the counts far from MPI's 32-bit limit.
+            node = MPI.DOUBLE.Create_contiguous(width).Commit()
+            self._comm.Alltoallv([rows, outgoing, node], [received, incoming, node])
+            node.Free()
+        return received
 
 
 class IndexMap:
@@ -26,9 +68,14 @@ class IndexMap:
 
     def __init__(self, nodes: DofMap, comm: Comm) -> None:
         self.comm, self.dofmap, self.size, self.dimension = comm, nodes, len(nodes), nodes.dimension
-        self.owned = range(*(self.size * (comm.rank + k) // comm.size for k in (0, 1)))
+        self.owned = own_range(self.size, comm)
         self.slice = slice(self.owned.start, self.owned.stop)
-        self.touched: Mask = self.owns(nodes.of_cells).any(axis=1)  # by cell
+        self.touched: Indices = np.concatenate(  # the cells with an owned node
+            [
+                k.start + np.flatnonzero(self.owns(nodes.of_cells[k]).any(1))
+                for k in runs(len(nodes.cells))
+            ]
+        )
         self._keys = self._linked(nodes.of_cells[self.touched])
         self.rows, self.columns = np.divmod(self._keys, self.size)  # global numbers
         self.offsets = np.searchsorted(self.rows, np.arange(self.owned.start, self.owned.stop + 1))
@@ -42,12 +89,8 @@ class IndexMap:
         self._inner_offsets = np.searchsorted(np.flatnonzero(inner), self.offsets).astype(np.int32)
         outer_rows = self.rows[~inner] - self.owned.start
         self._border, self._border_rows = np.unique(outer_rows, return_inverse=True)
-        starts = comm.allgather(self.owned.start)
-        wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:]))
-        asked = comm.alltoall(wanted)
-        self._receive_counts = np.array([len(each) for each in wanted])
-        self._send_counts = np.array([len(each) for each in asked])
-        self._sent = np.concatenate(asked) - self.owned.start
+        #: This fetches the values (ghosts, vectors, steps) at the neighbours' nodes, collectively.
+        self.ghosts = NodeFetch(comm, self.owned, ghosts)
 
     def owns(self, nodes: Indices) -> Mask:
         return (nodes >= self.owned.start) & (nodes < self.owned.stop)
@@ -67,14 +110,14 @@ class IndexMap:
         return np.asarray(self.rows == self.columns)
 
     @cached_property
-    def entries_of_touched(self) -> tuple[Indices, Indices]:
-        """Return the cells with an owned node and their `entries_of`, which each assembly needs."""
-        cells, of_cells = np.flatnonzero(self.touched), self.dofmap.of_cells
+    def entries_of_touched(self) -> Indices:
+        """Return the `entries_of` the `touched` cells, which each assembly needs."""
+        cells, of_cells = self.touched, self.dofmap.of_cells
         width, kind = of_cells.shape[1], np.min_scalar_type(len(self.rows))
         entries = np.empty((len(cells), width, width), dtype=kind)
         for start in range(0, len(cells), step := _PAIRS // width**2):
             entries[start : start + step] = self.entries_of(of_cells[cells[start : start + step]])
-        return cells, entries
+        return entries
 
     def _linked(self, cells: Indices) -> Indices:
         """Return row · size + column for each pair of nodes in a cell whose first is owned."""
@@ -84,19 +127,6 @@ class IndexMap:
             keys = (chunk[:, :, None] * self.size + chunk[:, None, :])[self.owns(chunk)]
             parts.append(distinct(keys))
         return distinct(np.concatenate(parts))
-
-    def ghosts(self, vectors: Floats) -> Floats:
-        """Fetch the values (ghosts, vectors, steps) at neighbouring ranks' nodes, collectively."""
-        count, _, steps = vectors.shape
-        received = np.empty((self._receive_counts.sum(), count, steps))
-        if self.comm.size > 1 and count:
-            sent = np.ascontiguousarray(vectors[:, self._sent].transpose(1, 0, 2))
-            # Counting in nodes keeps the counts far from MPI's 32-bit limit.
-            node = MPI.DOUBLE.Create_contiguous(count * steps).Commit()
-            into = [received, self._receive_counts, node]
-            self.comm.Alltoallv([sent, self._send_counts, node], into)
-            node.Free()
-        return received
 
     def with_ghosts(self, vectors: Floats) -> Floats:
         """Return the vectors at the owned nodes and then at the ghosts. The call is collective."""
@@ -152,10 +182,6 @@ class IndexMap:
     def dots(self, left: Floats, right: Floats) -> Floats:
         """Return the Euclidean products (left, right) of two sets of vectors, collectively."""
         return total(self.comm, flat(left) @ flat(right).T)
-
-    def gather(self, values: Floats) -> Floats:
-        """Join `values` (owned nodes, ...) on rank 0, collectively. Others get an empty array."""
-        return concatenated(self.comm, values, root=0)
 
 
 def flat(vectors: Floats) -> Floats:

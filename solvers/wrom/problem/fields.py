@@ -49,6 +49,7 @@ class FieldTable:
 
     mesh: Mesh
     nodal: dict[str, Floats] = field(default_factory=dict)
+    incomplete: set[str] = field(default_factory=set)  # nodal ones that are not all finite
     cellwise: dict[str, Floats] = field(default_factory=dict)
     derived: dict[str, Expr] = field(default_factory=dict)
     bases: dict[str, tuple[InterpolationBasis, int]] = field(default_factory=dict)
@@ -56,6 +57,8 @@ class FieldTable:
 
     def add_nodal(self, name: str, values: Floats) -> Expr:
         self.nodal[FIELD_MARK + name] = values
+        if not np.isfinite(values).all():
+            self.incomplete.add(FIELD_MARK + name)
         return symbol(FIELD_MARK + name)
 
     def add_cellwise(self, name: str, values: Floats) -> Expr:
@@ -129,7 +132,7 @@ class FieldEvaluator:
                 self._known[id(table)][:, inside] = table.at(self.points[inside])
             return np.asarray(self._known[id(table)][step])
         nodal = fields.nodal[name]
-        if not np.isfinite(nodal).all():
+        if name in fields.incomplete:
             raise InputError(f"the mesh's field {name[1:]!r} lacks a finite value at some vertex")
         if axis is None:
             return points.interpolate(nodal)

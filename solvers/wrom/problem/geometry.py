@@ -9,7 +9,7 @@ import numpy as np
 from wrom.algebra.derivative import derivative
 from wrom.algebra.expression import COORDINATES, ONE, Expr, add, apply, symbol
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import Floats, Indices, distinct
+from wrom.base.arrays import Floats, Indices, Mask, distinct, runs
 from wrom.errors import InputError, located
 from wrom.mesh.mesh import Mesh, format_point
 from wrom.sampling.space import ParameterSpace
@@ -56,6 +56,14 @@ class Geometry:
 
     maps: Sequence[AffineMap]  # the first is the identity
     map_of_cell: Indices
+
+    def maps_of(self, cells: Indices | Mask) -> list[int]:
+        """List the maps of some cells, a run of cells at a time."""
+        found: set[int] = set()
+        for run in runs(len(cells)):
+            maps = self.map_of_cell[run] if cells.dtype == bool else self.map_of_cell
+            found.update(np.flatnonzero(np.bincount(maps[cells[run]])).tolist())
+        return sorted(found)
 
     def placement(self, mesh: Mesh, names: Sequence[str]) -> "Placement":
         map_of_vertex = np.empty(len(mesh.points), dtype=np.int64)

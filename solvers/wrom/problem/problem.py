@@ -1,7 +1,7 @@
 """This module holds a control problem as frozen data, which `reading.build` makes from a job."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,6 @@ from wrom.problem.values import (
     Support,
     positions_of,
     probes_of,
-    simplices_of,
 )
 from wrom.sampling.space import ParameterSpace
 
@@ -78,9 +77,14 @@ class Problem:
     def everywhere(self) -> Mask:
         return np.ones(len(self.mesh.cells), dtype=bool)
 
-    @property
+    @cached_property
     def placement(self) -> Placement:
         return self.geometry.placement(self.mesh, self.space.names)
+
+    def measured(self) -> "Problem":
+        """Return this problem with what it caches by cell, as `Mesh.measured` does."""
+        _ = self.mesh.measured(), self.everywhere, self.placement, self.may_jump_on_faces
+        return self
 
     def alphas(self, points: Floats) -> Floats:
         return self.space.table([self.alpha], points)[:, 0]
@@ -140,7 +144,7 @@ class Problem:
 
     def mesh_with_fields(self) -> Mesh:
         """Return the mesh with `mesh_fields`. On it, refined or not, the job is this problem."""
-        return replace(self.mesh, fields=self.mesh_fields)
+        return self.mesh.with_fields(self.mesh_fields)
 
     def on_dirichlet(self) -> Mask:
         """Mark the vertices of the Dirichlet facets."""
@@ -164,5 +168,6 @@ class Problem:
 
     def controlled(self, nodes: DofMap) -> Mask:
         """Mark the nodes at which the control exists."""
-        _, simplices = simplices_of(self.control.where, self.mesh)
-        return np.isin(np.arange(len(nodes)), nodes.of(simplices))
+        where, marked = self.control.where, np.zeros(len(nodes), dtype=bool)
+        marked[nodes.of(where.vertices) if isinstance(where, Facets) else nodes.of_cells[where]] = 1
+        return marked

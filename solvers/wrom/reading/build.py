@@ -1,4 +1,4 @@
-"""This module builds a job's problem. Every rank does so for itself, and finds the same."""
+"""This module builds a job's problem. One rank does so for all."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,6 +8,8 @@ from typing import cast
 import numpy as np
 
 from wrom.algebra.expression import COORDINATES, ZERO, Expr
+from wrom.base.hosts import made_once
+from wrom.base.stack import Comm
 from wrom.errors import InputError, located
 from wrom.fem.scheme import DirichletMethod
 from wrom.job import schema
@@ -128,9 +130,10 @@ def _build(job: Job, mesh: Mesh, conditions: list[Condition]) -> Problem:
     return replace(problem, outputs=read_outputs(tables, values, problem))
 
 
-def mesh_of(job: Job) -> Mesh:
+def mesh_of(job: Job, comm: Comm) -> Mesh:
+    """Read the job's mesh, collectively."""
     with located(job.path):
-        return _mesh(job)
+        return made_once(comm, lambda: _mesh(job).measured())
 
 
 def _mesh(job: Job) -> Mesh:

@@ -9,7 +9,7 @@ import numpy as np
 
 from wrom.algebra.expression import ONE
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import FIELDS, Floats
+from wrom.base.arrays import FIELDS, Floats, random_signs
 from wrom.base.parallel import total
 from wrom.online.system import SKETCH_ROWS, ReducedSystem
 from wrom.operators.affine import AffineSum
@@ -216,7 +216,9 @@ def _sketches(system: OptimalitySystem, functionals: Functionals) -> dict[str, F
         weights = functionals.products[field].entries[index_map.diagonal]
         scale = np.sqrt(weights) if field == "control" else weights**-0.5
         scale = scale * system.free[index_map.slice] / np.sqrt(SKETCH_ROWS)
-        in_space = random.choice([-1.0, 1.0], (SKETCH_ROWS, index_map.size))[:, index_map.slice]
+        in_space = np.array(
+            [random_signs(random, index_map.size, index_map.owned) for _ in range(SKETCH_ROWS)]
+        )
         weight = system.time.scales ** (0.5 if field == "control" else -0.5)
         in_time = random.choice([-1.0, 1.0], (SKETCH_ROWS, system.time.steps)) * weight
         sketches[field] = (in_space * scale)[:, :, None] * in_time[:, None, :]

@@ -54,18 +54,19 @@ class _Table:
 
 
 class BoundedTau:
-    """The bounded τ is SUPG's affine parameter. All ranks find the same models, each alone."""
+    """The bounded τ is SUPG's affine parameter."""
 
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
         self._box_sample = problem.space.box_sample(_BOX_POINTS)
-        self._models_of_map: dict[int, list[Expr]] = {}
+        maps = problem.geometry.map_of_cell
+        self._models_of_map = {
+            index: self._models(np.flatnonzero(maps == index), index)
+            for index in np.flatnonzero(np.bincount(maps)).tolist()
+        }
 
     def __call__(self, batch: CellBatch) -> AffineSum:
         index = batch.map_index
-        if index not in self._models_of_map:
-            moved = np.flatnonzero(self._problem.geometry.map_of_cell == index)
-            self._models_of_map[index] = self._models(moved, index)
         models = self._models_of_map[index]
         logarithms = np.log(self._evaluated(models))
         cells, position = np.unique(batch.cell_points.cells, return_inverse=True)

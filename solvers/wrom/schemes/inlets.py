@@ -16,12 +16,10 @@ u/(16 H). For what is lacking of that, both forms gain a diffusion along the inl
 order where the state varies along the inlet.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from wrom.algebra.expression import ZERO, Expr
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, Mask
 from wrom.fem.batch import CellBatch, MappedPoints, Operands
 from wrom.fem.sampled import SampledCoefficients, fade_in, mean_speed
 from wrom.mesh.cell_points import CellPoints, probing
@@ -42,9 +40,11 @@ class InletTerms:
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
         facets = problem.flux_facets()
-        self._probes = SampledCoefficients(problem, probing(facets.cells, facets.vertices))
-        self._needed = self._weights(self._probes).any(axis=0)
-        self.facets = facets[self._needed.reshape(len(facets), problem.mesh.dimension + 1).any(1)]
+        probes = SampledCoefficients(problem, probing(facets.cells, facets.vertices))
+        needed = self._weights(probes).any(axis=0)
+        self.facets = facets[needed.reshape(len(facets), problem.mesh.dimension + 1).any(1)]
+        self._speed = mean_speed(problem) if len(self.facets) else ZERO
+        self._models = self._models_among(probes, needed)
 
     @property
     def test(self) -> Expr:
@@ -102,17 +102,12 @@ class InletTerms:
         inflow, gamma = np.vecdot(sampled.velocity, normals), sampled.diffusion_along(normals)
         return inflow, spacing, gamma, fade_in((inflow * spacing / gamma).max(axis=0))
 
-    @cached_property
-    def _speed(self) -> Expr:
-        return mean_speed(self._problem)
-
-    @cached_property
-    def _models(self) -> dict[bool, Expr]:
+    def _models_among(self, probes: SampledCoefficients, needed: Mask) -> dict[bool, Expr]:
         """Return how ω depends on μ at one point with a Robin term (True), and at one without."""
-        is_robin = self._probes.transfer.any(axis=0)
-        kinds = {kind: np.flatnonzero(self._needed & (is_robin == kind)) for kind in (False, True)}
+        is_robin = probes.transfer.any(axis=0)
+        kinds = {kind: np.flatnonzero(needed & (is_robin == kind)) for kind in (False, True)}
         return {
-            kind: self._speed / self._stiffness(self._probes.cell_points[each[[len(each) // 2]]])
+            kind: self._speed / self._stiffness(probes.cell_points[each[[len(each) // 2]]])
             for kind, each in kinds.items()
             if len(each)
         }

@@ -1,16 +1,19 @@
 """Strong Dirichlet data fix their nodes, and the state is a lifting plus the unknowns."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
-from wrom.algebra.expression import ZERO
-from wrom.base.arrays import Indices
+from wrom.algebra.expression import ZERO, Expr
+from wrom.base.arrays import Floats, Indices, Mask
+from wrom.base.hosts import made_once
 from wrom.errors import InputError
 from wrom.fem.assembler import Assembler
 from wrom.fem.batch import Operands, finite_values
 from wrom.fem.scheme import DirichletMethod
 from wrom.mesh.cell_points import CellPoints, at_vertices
+from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Facets, Mesh
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap
@@ -32,17 +35,14 @@ class Lifting:
 
     def __init__(self, problem: Problem, index_map: IndexMap, parts: Sequence[Facets]) -> None:
         self._time, self._index_map, terms = problem.time, index_map, []
-        nodes = (index_map.dofmap.of(each.vertices) for each in parts)
-        part_of_node = _part_of_node(index_map.size, nodes)
-        self.free = part_of_node < 0
-        for index, part in enumerate(problem.dirichlet):
-            if not len(fixed := np.flatnonzero(part_of_node == index)):
-                continue
-            evaluator = problem.fields.at(_at_nodes(problem.mesh, index_map.dofmap.parents[fixed]))
-            for theta, shape in part.value.terms.items():
-                nodal = np.zeros(index_map.size)
-                nodal[fixed] = finite_values(part.value.key, evaluator, shape)
-                terms.append((theta, nodal[index_map.slice].copy()))
+        self.free, by_part = made_once(
+            index_map.comm, partial(_fixed_values, problem, index_map.dofmap, parts)
+        )
+        for fixed, values in by_part:
+            mine = slice(*np.searchsorted(fixed, [index_map.owned.start, index_map.owned.stop]))
+            for theta, each in values.items():
+                terms.append((theta, nodal := np.zeros(len(index_map.owned))))
+                nodal[fixed[mine] - index_map.owned.start] = each[mine]
         self.lifting = AffineSum(terms)
 
     def integrals(self) -> Iterator[Integral]:
@@ -69,6 +69,19 @@ class Lifting:
             "adjoint_load": adjoint.map(lambda load: load * free),
             "terminal": blocks["terminal"] * AffineSum.fixed(self.free[index_map.rows]),
         }
+
+
+def _fixed_values(
+    problem: Problem, nodes: DofMap, parts: Sequence[Facets]
+) -> tuple[Mask, list[tuple[Indices, dict[Expr, Floats]]]]:
+    """Mark the free nodes, and give each part's nodes with the terms of its values there."""
+    part_of_node, found = _part_of_node(len(nodes), (nodes.of(k.vertices) for k in parts)), []
+    for index, value in enumerate(each.value for each in problem.dirichlet):
+        if len(fixed := np.flatnonzero(part_of_node == index)):
+            at = problem.fields.at(_at_nodes(problem.mesh, nodes.parents[fixed]))
+            values = {a: finite_values(value.key, at, shape) for a, shape in value.terms.items()}
+            found.append((fixed, values))
+    return part_of_node < 0, found
 
 
 def _strong(problem: Problem, index_map: IndexMap) -> Lifting:

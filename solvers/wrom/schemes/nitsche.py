@@ -13,6 +13,7 @@ import numpy as np
 
 from wrom.algebra.decomposition import joined
 from wrom.algebra.expression import ADJOINT, STATE, substitute
+from wrom.base.hosts import made_once
 from wrom.fem.assembler import Assembler
 from wrom.fem.batch import CellBatch, Operands
 from wrom.fem.quadrature_symbols import QuadratureSymbols
@@ -42,14 +43,11 @@ class Nitsche(Lifting):
     """Nitsche's terms make Dirichlet data weak, except on inner facets that the flow crosses."""
 
     def __init__(self, problem: Problem, index_map: IndexMap) -> None:
-        mesh, fixed = problem.mesh, crossed_inner_facets(problem)
-        super().__init__(problem, index_map, fixed)
         self._problem, self._degree = problem, index_map.dofmap.degree
-        self._sides = [mesh.both_sides(_without(mesh, fixed, k.facets)) for k in problem.dirichlet]
-        self._inflow = InflowCoefficient(problem, Facets.joined([mesh.no_facets, *self._sides]))
-        self._inlets = InletTerms(problem, self._degree)
-        bare = _without(mesh, [problem.flux_facets()], problem.open_facets())
-        self._open = OpenInflowDamping(problem, self._degree, bare)
+        fixed, self._sides, self._inflow, self._inlets, self._open = made_once(
+            index_map.comm, lambda: _boundary_parts(problem, self._degree)
+        )
+        super().__init__(problem, index_map, fixed)
         self._diffusive_penalty = _PENALTY * problem.equation.diffusion.along(NORMAL)
         self.data_test = (self._diffusive_penalty + _INFLOW) * P - problem.equation.normal_flux(P)
         self.flux_test = P + self._inlets.test
@@ -89,6 +87,23 @@ class Nitsche(Lifting):
         """Give σ_F for a diffusion of 1. |F|/(d |K|) is one over the cell's height above F."""
         factor = 3 * self._degree * (self._degree + 1)
         return AffineSum([(batch.thetas[FACET_SCALE] ** -1, factor / batch.heights)])
+
+
+def _boundary_parts(
+    problem: Problem, degree: int
+) -> tuple[Sequence[Facets], list[Facets], InflowCoefficient, InletTerms, OpenInflowDamping]:
+    """Return each Dirichlet part's strong facets and its weak sides, and the terms of inflow."""
+    mesh, fixed = problem.mesh, crossed_inner_facets(problem)
+    sides = [mesh.both_sides(_without(mesh, fixed, k.facets)) for k in problem.dirichlet]
+    inflow = InflowCoefficient(problem, Facets.joined([mesh.no_facets, *sides]))
+    bare = _without(mesh, [problem.flux_facets()], problem.open_facets())
+    return (
+        fixed,
+        sides,
+        inflow,
+        InletTerms(problem, degree),
+        OpenInflowDamping(problem, degree, bare),
+    )
 
 
 def _cell_points(_mesh: Mesh, parts: Sequence[Facets]) -> list[CellPoints]:

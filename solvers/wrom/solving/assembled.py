@@ -1,6 +1,8 @@
 """This module leads from a job to its affine terms, and to the solution at one parameter point."""
 
 import warnings
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from wrom.base.arrays import Floats
-from wrom.base.stack import Comm
+from wrom.base.hosts import made_once
+from wrom.base.parallel import on_root
+from wrom.base.stack import MPI, Comm
 from wrom.errors import InputError, SolveError, located
 from wrom.fem.discretization import Discretization
 from wrom.fem.scheme import Scheme
@@ -18,6 +22,7 @@ from wrom.online.amplitudes import Schedule
 from wrom.online.model import OutOfRangeWarning
 from wrom.online.names import AMPLITUDES, DELTA, NEWTON_STEPS
 from wrom.problem.checks import check_point
+from wrom.problem.problem import Problem
 from wrom.reading.build import build_problem
 from wrom.schemes.choice import scheme_of
 from wrom.solving.advice import warnings_for
@@ -37,7 +42,7 @@ class Answer:
 
 
 class AssembledJob:
-    """This holds a job and its problem, assembled on first use. All but creation is collective."""
+    """This holds a job and its problem, assembled on first use. All calls are collective."""
 
     def __init__(
         self,
@@ -49,9 +54,11 @@ class AssembledJob:
         reaching: Floats | None = None,
     ) -> None:
         """`scheme` and `mesh` replace the job's own. The ranges widen to hold `reaching`."""
-        self.problem, self._reaching = build_problem(job, mesh), reaching
+        self.problem = made_once(comm, lambda: build_problem(job, mesh).measured())
+        self._reaching = reaching
         if reaching is not None:
             self.problem = replace(self.problem, space=self.problem.space.reaching(reaching))
+            self.problem = made_once(comm, self.problem.measured)
         self.job = job
         self.scheme = scheme or scheme_of(job.tables, self.problem.mesh)
         self.comm = comm
@@ -71,6 +78,29 @@ class AssembledJob:
         assembled.comm = discretization.index_map.comm
         return assembled
 
+    def alone(self) -> "AssembledJob":
+        """Return this job for this rank alone, not yet assembled."""
+        return self._with(self.job, self.problem, MPI.COMM_SELF)
+
+    def derived(
+        self, world: Comm, derive: Callable[[], "AssembledJob | None"]
+    ) -> "AssembledJob | None":
+        """Let the world's first rank `derive` a job with another mesh or steps, for all groups."""
+
+        def outline() -> tuple[Any, Problem] | None:
+            other = derive()
+            return (other.job.document.get("time"), other.problem.measured()) if other else None
+
+        if not (found := made_once(world, outline)):
+            return None
+        return self._with(self.job.with_keys({"time": found[0]}), found[1], self.comm)
+
+    def _with(self, job: Job, problem: Problem, comm: Comm) -> "AssembledJob":
+        other = copy(self)
+        vars(other).pop("discretization", None)
+        other.job, other.problem, other.comm = job, problem, comm
+        return other
+
     def with_steps(self, steps: int, mesh: Mesh | None = None) -> "AssembledJob":
         job, mesh = self.job.with_steps(steps), mesh or self.problem.mesh_with_fields()
         return AssembledJob(job, self.comm, self.scheme, mesh, reaching=self._reaching)
@@ -89,7 +119,8 @@ class AssembledJob:
     def warn(self, point: Floats | None = None) -> None:
         """Warn of what is approximated or probably not meant, at `point` or else anywhere."""
         problem = self.problem
-        for remark in (*problem.approximations, *warnings_for(problem, self.scheme, point)):
+        advice = on_root(self.comm, lambda: warnings_for(problem, self.scheme, point))
+        for remark in (*problem.approximations, *advice):
             warnings.warn(str(remark), stacklevel=3)
 
     def check_reducible(self) -> None:
@@ -106,7 +137,7 @@ class AssembledJob:
         if not (remark := problem.space.outside(point)):
             return self, point
         with located(self.job.path):
-            check_point(problem, point)
+            on_root(self.comm, lambda: check_point(problem, point))
         warnings.warn(remark, OutOfRangeWarning, stacklevel=4)
         if self.scheme.holds_beyond_ranges:
             return self, point
@@ -136,4 +167,5 @@ class AssembledJob:
         fields = discretization.fields(point, state, adjoint)
         if breach := breach_of_maximum_principle(discretization, point, state, adjoint):
             warnings.warn(breach, stacklevel=4)
-        return Answer(values, fields, problem.placement(point), schedule, discretization)
+        moved = made_once(self.comm, lambda: problem.placement(point))
+        return Answer(values, fields, moved, schedule, discretization)

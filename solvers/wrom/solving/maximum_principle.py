@@ -11,6 +11,7 @@ import numpy as np
 
 from wrom.algebra.expression import STATE, TIME
 from wrom.base.arrays import Floats
+from wrom.base.parallel import on_root
 from wrom.base.stack import MPI
 from wrom.fem.discretization import Discretization
 from wrom.mesh.cell_points import in_simplices
@@ -37,9 +38,8 @@ def breach_of_maximum_principle(
     # For the state and the control, at each stage: the largest value, and the least one negated.
     tops = np.array([[(s * k).max(axis=0, initial=-np.inf) for s in (1, -1)] for k in fields])
     comm.Allreduce(MPI.IN_PLACE, tops, op=MPI.MAX)
-    data = _Data(problem, point)
     reached = tops[0].max(axis=1)
-    bounds = np.array([data.bound(sign, top) for sign, top in zip((1, -1), tops[1], strict=True)])
+    bounds = on_root(comm, lambda: np.array([*map(_Data(problem, point).bound, (1, -1), tops[1])]))
     width = np.where(np.isfinite(bounds), bounds, reached).sum()
     excess = reached - bounds
     if not excess.max() > _GROSS * abs(width) + _ROUND_OFF * np.abs(reached).max():

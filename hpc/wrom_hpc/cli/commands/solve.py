@@ -1,6 +1,7 @@
 """This module implements `wrom solve`, which does one full-order solve over all ranks."""
 
 from argparse import Namespace
+from functools import partial
 
 from wrom_hpc.cli import values
 from wrom_hpc.cli.failure import connect
@@ -19,7 +20,7 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom.online.accuracy import ADVICE
     from wrom.solving.assembled import AssembledJob
     from wrom_hpc.cli.answers import answers_text, check_schedule_path, write_schedule
-    from wrom_hpc.paraview import check_fields_path, write_for_paraview
+    from wrom_hpc.paraview import check_fields_path, write_for_paraview, write_from_ranks
 
     if arguments.fields:
         on_root(world, lambda: check_fields_path(arguments.fields))
@@ -48,20 +49,10 @@ def execute(arguments: Namespace) -> Outcome:
     if arguments.schedule and (schedule := solution.schedule):
         on_root(world, lambda: write_schedule(arguments.schedule, schedule))
     if arguments.fields:
-        steps = (  # gathered one at a time, so that no rank holds a whole space-time field
-            (
-                float(instant),
-                {name: index_map.gather(each[:, step]) for name, each in solution.fields.items()},
-            )
-            for step, instant in enumerate(time.instants)
-        )
         limited = bool(solution.discretization.control.proximal_map)
-        if world.rank:
-            for _ in steps:
-                pass
-        else:
-            nodes = index_map.dofmap
-            write_for_paraview(arguments.fields, solution.moved, nodes, steps, linear=limited)
+        mesh = (solution.moved, index_map.dofmap)
+        write = partial(write_for_paraview, arguments.fields, *mesh, linear=limited)
+        write_from_ranks(world, time.instants, solution.fields, write)
     peak = max(world.allgather(peak_memory()))
     data = solution.values | {"peak_memory_bytes": peak}
     text = answers_text(solution.values, solution.schedule)
