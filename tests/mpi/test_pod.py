@@ -74,6 +74,60 @@ def test_signed_weights_give_the_eigenvalues_of_w_d(case):
     )
 
 
+#: The matrix is formed, applied through snapshots in memory, and projected from blocks.
+MANY = pytest.mark.parametrize(("count", "block"), [(600, 250), (2100, 2100), (2100, 800)])
+
+
+@MANY
+def test_many_snapshots_keep_their_small_modes(case, count, block):
+    sigmas, weights = 10.0 ** -np.arange(0, 11.6, 0.5), np.geomspace(1, 1e-6, count)
+    values, modes, right, _ = case.pod(sigmas, weights, block, Truncation(30))
+    assert values == pytest.approx(sigmas, rel=1e-3, abs=0)
+    assert modes @ modes.T == pytest.approx(np.eye(len(sigmas)), abs=1e-12)
+    assert np.abs(np.sum(modes * right, axis=1)) == pytest.approx(1, abs=1e-5)
+
+
+@MANY
+@pytest.mark.parametrize("repeats", [1, 2, 5])
+def test_many_snapshots_whose_spectrum_decays_slowly_or_repeats(case, count, block, repeats):
+    sigmas = np.repeat(np.arange(1, 111 // repeats + 1) ** -0.5, repeats)
+    values, modes, right, _ = case.pod(sigmas, np.ones(count), block, Truncation(10))
+    assert values[:10] == pytest.approx(sigmas[:10], rel=1e-12) and len(values) == 30
+    assert modes.T @ modes == pytest.approx(right[:10].T @ right[:10], abs=1e-10)
+
+
+@MANY
+@pytest.mark.parametrize("tolerance", [0.3, 1e-8, 1e-15])
+def test_a_tolerance_counts_the_energy_that_was_not_sought(case, count, block, tolerance):
+    sigmas = 0.83 ** np.arange(110)
+    left = np.cumsum(sigmas[::-1] ** 2)
+    modes = case.pod(sigmas, np.ones(count), block, Truncation(1000, tolerance))[1]
+    assert len(modes) == np.count_nonzero(left > tolerance * left[-1])
+
+
+@MANY
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("sigmas", [[1, 1, 1e-3], [2], [0]])
+def test_many_snapshots_of_low_rank(case, count, block, sigmas, sign):
+    weights = np.append(np.ones(count - 1), sign)
+    modes = case.pod(np.array(sigmas), weights, block, Truncation(5))[1]
+    assert len(modes) == np.count_nonzero(sigmas)
+
+
+@pytest.mark.parametrize("block", [900, 250])
+@pytest.mark.parametrize("truncation", [Truncation(8), Truncation(1000, 1e-6)])
+def test_many_signed_weights(case, block, truncation):
+    weights = np.random.default_rng(2).uniform(-1, 1.05, 900)
+    values, modes, _, plain = case.pod(0.85 ** np.arange(110), weights, block, truncation)
+    operator = (plain.T * weights) @ plain
+    expected = np.linalg.eigvalsh(operator)[::-1].clip(min=0)
+    left = np.cumsum(expected[::-1])
+    count = np.count_nonzero(left > 1e-6 * left[-1]) if truncation.tolerance else 8
+    assert len(modes) == count
+    assert values[:count] ** 2 == pytest.approx(expected[:count], rel=1e-8, abs=0)
+    assert modes @ operator == pytest.approx(expected[:count, None] * modes, abs=1e-13)
+
+
 def test_orthonormalising_drops_only_dependent_vectors(case):
     rows = np.random.default_rng(1).standard_normal((6, 56 * STEPS))
     rows[2], rows[3], rows[4] = rows[0] - rows[1], 0, rows[1] + 1e-9 * rows[4]

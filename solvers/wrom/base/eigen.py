@@ -1,4 +1,9 @@
-"""This module solves dense symmetric eigenproblems with SLEPc."""
+"""This module solves symmetric eigenproblems with SLEPc, for dense matrices and for operators."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -7,6 +12,9 @@ from wrom.base.network import network_may_hang
 from wrom.base.parallel import broadcast, concatenated
 from wrom.base.stack import Comm, PETSc, SLEPc
 from wrom.errors import WromError
+
+#: This residual, beside the matrix's norm, is about what a dense solver leaves.
+_ROUNDING = 1e-15
 
 
 def own_rows(size: int, comm: Comm) -> range:
@@ -34,20 +42,63 @@ def eigenpairs(
     return broadcast(comm, found)
 
 
+def leading_eigenpairs(
+    comm: Comm, size: int, multiply: Callable[[Floats], Floats], count: int, *, prefix: str
+) -> tuple[Floats, Floats]:
+    """Return the `count` largest eigenvalues of a symmetric operator, and their vectors as rows.
+
+    The operator has a norm of at most 1, and is never formed: `multiply` applies it to a whole
+    vector, collectively. Every rank gets the whole result.
+    """
+    own = range(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+    sizes = ((len(own), size),) * 2
+    with ExitStack() as held:
+        matrix = PETSc.Mat().createPython(sizes, _Operator(comm, own, multiply), comm=comm)
+        held.callback(matrix.destroy)
+        matrix.setUp()
+        solver, start = _solver_for(matrix, prefix, held), matrix.createVecRight()
+        held.callback(start.destroy)
+        # SLEPc's own random start would depend on the rank count.
+        start.array[:] = np.random.default_rng(0).standard_normal(size)[own.start : own.stop]
+        solver.setInitialSpace(start)
+        solver.setType("krylovschur")
+        solver.setDimensions(count, min(size, krylov_size(count)))
+        # No product is accurate beside an eigenvalue that is itself only rounding.
+        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        solver.setTolerances(_ROUNDING)
+        values, vectors = _solved(solver, comm, start, count)
+        return values[:count], vectors
+
+
+def krylov_size(count: int) -> int:
+    """Return how many Lanczos vectors `leading_eigenpairs` holds to find `count` eigenvalues."""
+    return count + max(20, count // 2)
+
+
+@dataclass(frozen=True)
+class _Operator:
+    """PETSc calls this for the `own` rows of a product with a matrix that is not stored."""
+
+    comm: Comm
+    own: range
+    multiply: Callable[[Floats], Floats]
+
+    def mult(self, _: Any, vector: Any, result: Any) -> None:
+        whole = self.multiply(concatenated(self.comm, vector.array_r))
+        result.array[:] = whole[self.own.start : self.own.stop]
+
+
 def _solve(
     comm: Comm, rows: Floats, vectors: int, prefix: str, leading_only: bool
 ) -> tuple[Floats, Floats]:
     local, size = rows.shape
-    matrix = PETSc.Mat().createDense(((local, size), (local, size)), comm=comm)
-    solver = SLEPc.EPS().create(comm)
-    vector = matrix.createVecRight()
-    try:
+    with ExitStack() as held:
+        matrix = PETSc.Mat().createDense(((local, size), (local, size)), comm=comm)
+        held.callback(matrix.destroy)
         matrix.getDenseArray()[:] = rows
         matrix.assemble()
-        solver.setOptionsPrefix(prefix)
-        solver.setOperators(matrix)
-        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver, vector = _solver_for(matrix, prefix, held), matrix.createVecRight()
+        held.callback(vector.destroy)
         solver.setTolerances(1e-13)
         if leading_only and size > 4 * vectors + 100:
             solver.setType("krylovschur")
@@ -57,18 +108,30 @@ def _solve(
             spread = may_spread and PETSc.Sys.hasExternalPackage("scalapack")
             solver.setType("scalapack" if spread else "lapack")
             solver.setDimensions(size)
-        solver.setFromOptions()
-        solver.solve()
-        found = solver.getConverged()
-        if found == 0:
-            raise WromError("SLEPc found no eigenvalue; look at the options in solver.petsc")
-        values = np.array([solver.getEigenvalue(k).real for k in range(found)])
-        order = np.argsort(-values, kind="stable")
-        mine = np.empty((min(vectors, found), local))
-        for row, k in zip(mine, order, strict=False):
-            solver.getEigenvector(int(k), vector)
-            row[:] = vector.array_r
-        return values[order], concatenated(comm, mine, axis=1)
-    finally:
-        for each in (vector, solver, matrix):
-            each.destroy()
+        return _solved(solver, comm, vector, vectors)
+
+
+def _solver_for(matrix: Any, prefix: str, held: ExitStack) -> Any:
+    solver = SLEPc.EPS().create(matrix.comm)
+    held.callback(solver.destroy)
+    solver.setOptionsPrefix(prefix)
+    solver.setOperators(matrix)
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    return solver
+
+
+def _solved(solver: Any, comm: Comm, work: Any, vectors: int) -> tuple[Floats, Floats]:
+    """Solve, and return the eigenvalues in descending order with the first `vectors` vectors."""
+    solver.setFromOptions()
+    solver.solve()
+    found = solver.getConverged()
+    if found == 0:
+        raise WromError("SLEPc found no eigenvalue; look at the options in solver.petsc")
+    values = np.array([solver.getEigenvalue(k).real for k in range(found)])
+    order = np.argsort(-values, kind="stable")
+    mine = np.empty((min(vectors, found), work.getLocalSize()))
+    for row, k in zip(mine, order, strict=False):
+        solver.getEigenvector(int(k), work)
+        row[:] = work.array_r
+    return values[order], concatenated(comm, mine, axis=1)

@@ -6,15 +6,20 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.eigen import eigenpairs, own_rows
-from wrom.operators.index_map import combine, subtract_combinations
+from wrom.operators.index_map import combine
 from wrom.operators.system import InnerProduct
-from wrom.pod.orthonormal import orthonormalize
+from wrom.pod.block_lanczos import RESIDUAL, dominant_modes
+from wrom.pod.remainder import Remainder
 from wrom.pod.snapshots import Snapshots
+from wrom.pod.spectrum import BEYOND, is_solved_whole, spectrum_of
 
 # A correlation matrix squares the singular values, so it shows none below 1e-8 of its first.
 # Each pass accepts the modes down to this ratio; the next works on what they leave.
 _ACCEPTED = 1e-5
 _REPORTED = 1e-6
+_FIRST_SOUGHT = 40  # under a tolerance; each further pass doubles the modes
+_GRAM_FLOOR = 1e-16
+_NEGLIGIBLE = 0.01  # the share of a tolerance's energy that may go uncounted, with signed weights
 
 
 @dataclass(frozen=True)
@@ -31,18 +36,48 @@ class Modes:
     """`Modes` are the basis vectors that a POD finds, with their singular values."""
 
     vectors: Floats  # (modes, owned nodes, steps), orthonormal
-    singular_values: Floats  # those of the modes, and as many more as are known accurately
+    singular_values: Floats  # those of the modes, and as many more as were found accurately
 
 
 def weighted_pod(
     snapshots: Snapshots, weights: Floats, product: InnerProduct, truncation: Truncation
 ) -> Modes:
     """Compute the leading eigenvectors of Σ w_i s_i (s_i, ·), collectively."""
-    remainder = _Remainder(snapshots, np.sqrt(np.abs(weights)), product)
+    remainder = Remainder(snapshots, np.sqrt(np.abs(weights)), product)
     if (weights >= 0).all():
         return _deflating_pod(remainder, truncation)
-    # W D is not symmetric and W^½ not real. But in an orthonormal basis of the snapshots,
-    # the same operator is a small symmetric matrix.
+    leading = _leading_signed(remainder, weights, truncation)
+    return leading or _signed(remainder, weights, truncation)
+
+
+def _deflating_pod(remainder: Remainder, truncation: Truncation) -> Modes:
+    found: list[float] = []
+    energy = floor = 0.0
+    while True:
+        room, left = truncation.modes - len(found), remainder.snapshots.count - len(found)
+        values, vectors, rest = spectrum_of(remainder, _sought(truncation, len(found)), room)
+        values = values[:left].clip(min=0)
+        sigmas = np.sqrt(values)
+        if not found:
+            energy, floor = values.sum() + rest, truncation.noise * sigmas[0]
+        needed = min(room, left, _enough(values, rest, energy, truncation.tolerance))
+        accepted = int(np.count_nonzero(sigmas > max(floor, _ACCEPTED * sigmas[0])))
+        count = min(needed, accepted, len(vectors))
+        remainder.extract(vectors[:count] / sigmas[:count, None])
+        only_noise_left = count == accepted < len(sigmas) and _ACCEPTED * sigmas[0] <= floor
+        if count in (0, needed) or only_noise_left:
+            known = sigmas[sigmas > max(floor, _REPORTED * sigmas[0])]
+            return Modes(remainder.modes, np.concatenate([found, known]))
+        found += sigmas[:count].tolist()
+
+
+def _signed(remainder: Remainder, weights: Floats, truncation: Truncation) -> Modes:
+    """Find the modes of signed weights from the whole spectrum.
+
+    W D is not symmetric and W^½ not real. But in an orthonormal basis of the snapshots, the same
+    operator is a small symmetric matrix.
+    """
+    snapshots, product = remainder.snapshots, remainder.product
     basis = _deflating_pod(remainder, Truncation(snapshots.count, None, truncation.noise)).vectors
     if not len(basis):
         return Modes(basis, np.empty(0))
@@ -50,89 +85,44 @@ def weighted_pod(
     comm = product.index_map.comm
     rows = (coordinates.T * weights)[own_rows(len(basis), comm)] @ coordinates
     values, vectors = eigenpairs(comm, rows, truncation.modes, prefix="pod_")
-    values = values[values > 1e-16 * np.abs(values).max()]
-    count = min(_enough(values, values.sum(), truncation.tolerance), len(vectors))
+    values = values[values > _GRAM_FLOOR * np.abs(values).max()]
+    count = min(_enough(values, 0, values.sum(), truncation.tolerance), len(vectors), len(values))
     return Modes(combine(vectors[:count], basis), np.sqrt(values))
 
 
-def _deflating_pod(remainder: "_Remainder", truncation: Truncation) -> Modes:
-    comm = remainder.product.index_map.comm
-    found: list[float] = []
-    energy = floor = 0.0
-    while True:
-        room = truncation.modes - len(found)
-        values, vectors = eigenpairs(comm, remainder.correlation(), room, prefix="pod_")
-        values = values[: remainder.snapshots.count - len(found)].clip(min=0)
-        sigmas = np.sqrt(values)
-        if not found:
-            energy, floor = values.sum(), truncation.noise * sigmas[0]
-        needed = min(room, _enough(values, energy, truncation.tolerance))
-        count = min(needed, int(np.count_nonzero(sigmas > max(floor, _ACCEPTED * sigmas[0]))))
-        remainder.extract(vectors[:count] / sigmas[:count, None])
-        if count in (needed, len(values)) or _ACCEPTED * sigmas[0] <= floor:
-            known = sigmas[sigmas > max(floor, _REPORTED * sigmas[0])]
-            return Modes(remainder.modes, np.concatenate([found, known]))
-        found += sigmas[:count].tolist()
+def _leading_signed(remainder: Remainder, weights: Floats, truncation: Truncation) -> Modes | None:
+    """Find the modes of signed weights among the eigenvalues of the largest magnitudes.
+
+    Return None if that takes so many that the whole spectrum is cheaper.
+    """
+    tolerance, sought = truncation.tolerance, 2 * _sought(truncation, 0) + BEYOND
+    while not is_solved_whole(remainder.snapshots.count, sought):
+        found, vectors = dominant_modes(remainder, np.sign(weights), sought)
+        sizes = np.abs(found)
+        floor = max(RESIDUAL, truncation.noise**2) * sizes.max(initial=0)
+        positive = np.flatnonzero(found > floor)
+        values = found[positive]
+        count = min(_enough(values, 0, values.sum(), tolerance), len(values))
+        # No trace gives the sum of the positive eigenvalues alone, so they must have died away.
+        allowed = _NEGLIGIBLE * (tolerance or 0) * values.sum()
+        is_whole = len(found) < sought or sizes[-1] <= floor
+        if count >= truncation.modes or is_whole or sizes[-sought // 4 :].sum() <= allowed:
+            return Modes(vectors[positive[: min(count, truncation.modes)]], np.sqrt(values))
+        sought *= 2
+    return None
 
 
-def _enough(values: Floats, energy: float, tolerance: float | None) -> int:
-    """Count the eigenvalues to keep so that the others sum to at most tolerance · energy."""
+def _sought(truncation: Truncation, found: int) -> int:
+    """Return how many more modes to look for. A tolerance may need far fewer than it allows."""
+    room = truncation.modes - found
+    return room if truncation.tolerance is None else min(room, max(_FIRST_SOUGHT, found))
+
+
+def _enough(values: Floats, rest: float, energy: float, tolerance: float | None) -> int:
+    """Count the eigenvalues to keep so that the others sum to at most tolerance · energy.
+
+    Those beyond `values` sum to `rest`. If `values` do not suffice, the count is one more.
+    """
     if tolerance is None:
-        return len(values)
-    return int(np.count_nonzero(np.cumsum(values[::-1]) > tolerance * energy))
-
-
-class _Remainder:
-    """A `_Remainder` is the weighted snapshots, less their parts along the modes found so far."""
-
-    def __init__(self, snapshots: Snapshots, scales: Floats, product: InnerProduct) -> None:
-        self.snapshots, self.product, self._scales = snapshots, product, scales
-        self._runs = snapshots.runs()
-        self.modes = snapshots.read(range(0))
-        self._held: Floats | None = None  # the one block, if all fit in memory
-        self._held_without = 0  # the modes already taken out of it
-        self._weighted_modes = self.modes
-
-    def correlation(self) -> Floats:
-        """Compute this rank's rows of the correlation matrix W^½ D W^½, block by block."""
-        index_map, count = self.product.index_map, self.snapshots.count
-        mine = own_rows(count, index_map.comm)
-        rows = np.empty((len(mine), count))
-
-        def keep(block: Floats, row_run: range, column_run: range) -> None:
-            both = np.intersect1d(mine, row_run).astype(int)
-            columns = slice(column_run.start, column_run.stop)
-            rows[both - mine.start, columns] = block[both - row_run.start]
-
-        for index, run in enumerate(self._runs):
-            vectors = self._block(run)
-            weighted = self.product.apply(vectors)
-            diagonal = index_map.dots(vectors, weighted)
-            keep((diagonal + diagonal.T) / 2, run, run)
-            del vectors
-            for earlier in self._runs[:index]:
-                block = index_map.dots(self._block(earlier), weighted)
-                keep(block, earlier, run)
-                keep(block.T, run, earlier)
-        return rows
-
-    def extract(self, coefficients: Floats) -> None:
-        """Add a mode for each row of coefficients."""
-        fresh = np.zeros((len(coefficients), *self.modes.shape[1:]))
-        for run in self._runs:
-            fresh += combine(coefficients[:, run.start : run.stop], self._block(run))
-        self.modes, _ = orthonormalize(fresh, self.product, self.modes)
-
-    def _block(self, run: range) -> Floats:
-        vectors, removed = self._held, self._held_without
-        if vectors is None:
-            vectors, removed = self.snapshots.read(run), 0
-            vectors *= self._scales[run.start : run.stop, None, None]
-        if removed < len(self.modes):
-            if len(self._weighted_modes) < len(self.modes):
-                self._weighted_modes = self.product.apply(self.modes)
-            along = self.product.index_map.dots(vectors, self._weighted_modes[removed:])
-            subtract_combinations(vectors, along, self.modes[removed:])
-        if len(self._runs) == 1:
-            self._held, self._held_without = vectors, len(self.modes)
-        return vectors
+        return len(values) + 1
+    return int(np.count_nonzero(np.cumsum([rest, *values[::-1]]) > tolerance * energy))
