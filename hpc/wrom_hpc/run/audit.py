@@ -23,7 +23,10 @@ def check_still_solutions(study: Study, store: SnapshotStore) -> None:
     """Raise `OutdatedSolvesError` if stored solves fail the equations, as after a scheme's fix."""
     if not list(store):
         return
-    with KKTSolver(study.compressing.system, study.job.tables.solver) as solver:
+    with (
+        KKTSolver(study.compressing.system, study.job.tables.solver) as solver,
+        store.keeping_open(),
+    ):
         outdated = any(
             not solver.relative_residual(point, fields)
             <= _MARGIN * store.record(key).residual + _ROUND_OFF
@@ -39,7 +42,8 @@ def first_breach(study: Study, store: SnapshotStore) -> str | None:
         breach_of_maximum_principle(study.compressing, point, *fields)
         for _, point, fields in _some_solves(study, store)
     )
-    return next(filter(None, found), None)
+    with store.keeping_open():
+        return next(filter(None, found), None)
 
 
 def _some_solves(study: Study, store: SnapshotStore) -> Iterator[tuple[str, Floats, StateAdjoint]]:

@@ -37,10 +37,10 @@ def reduction_of(
     kinds: Sequence[str],
     progress: Progress,
 ) -> Reduction:
-    with progress.stage("pod", training.rule):
+    with progress.stage("pod", training.rule), solved.store.keeping_open():
         block = study.forecast.pod_block
         modes, bases = _compress(solved, training.pod_weights, truncations, block)
-    with progress.stage("projection", training.rule):
+    with progress.stage("projection", training.rule), solved.store.keeping_open():
         return Reduction(modes, bases, *_projected(study, solved, bases, methods, kinds))
 
 

@@ -11,6 +11,7 @@ from wrom.kkt.choice import USABLE, main_blocks
 from wrom.kkt.footprint import SolveSize, count_terms, replicated_bytes
 from wrom.mesh.mesh import Mesh
 from wrom.operators.system import OptimalitySystem
+from wrom.pod.spectrum import eigenproblem_bytes, streaming_fields
 from wrom.problem.problem import Problem
 from wrom_hpc.run.groups import TEAM_SIZE
 from wrom_hpc.run.plan import Plan
@@ -20,6 +21,9 @@ _MOST_REMEMBERED = 80
 _PER_MODE, _BESIDE_MODES = 13, 60  # fields that the projection holds
 _FEW_MODES = 30  # as many as a tolerance typically needs
 _STREAMING_BYTES = 24e6  # the size of a block that is read only once
+#: Every rank holds a journal entry for each part of each solve, and each solve's point and keys.
+_PER_ENTRY, _PER_SOLVE, _PER_VALUE = 2500, 1500, 100
+_STORED_PER_ENTRY = 4000  # on disk: the journal's line, and ADIOS2's metadata
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,7 @@ def forecast(
     own_share = 1 / ranks_per_solve + (ranks > ranks_per_solve) / ranks
     assembly = size.assembly_bytes(count_terms(system)) * own_share
     base = _MATPLOTLIB + replicated_bytes(mesh, size.degree) + assembly
+    base += solves * (_PER_ENTRY * ranks_per_solve + _PER_SOLVE + _PER_VALUE * len(plan.space))
     room = max(0.0, USABLE * allowed - base)
     solving = size.solver_bytes(main_blocks(size, solver, allowed)) / ranks_per_solve
     solution = 2 * field / ranks_per_solve
@@ -81,14 +86,20 @@ def forecast(
 
     part = field / ranks
     copies = 2  # a block, and its image under the norm's matrix
-    pod_block = int(min(most, max(1, (room - 6 * modes * part) / (copies * part))))
-    compressing = part * max(
-        copies * min(pod_block, snapshots) + 6 * modes, _PER_MODE * modes + _BESIDE_MODES
+    beside = 6 * modes * part + eigenproblem_bytes(snapshots, modes, ranks)
+    signed = any((each.pod_weights < 0).any() for each in plan.training)
+    if signed or beside + copies * snapshots * part > room:
+        beside += streaming_fields(snapshots, modes, signed=signed) * part
+    pod_block = int(min(most, max(1, (room - beside) / (copies * part))))
+    compressing = max(
+        copies * min(pod_block, snapshots) * part + beside,
+        (_PER_MODE * modes + _BESIDE_MODES) * part,
     )
     test_block = int(max(1, min(_STREAMING_BYTES, room / 8) / part))
 
     reduced = 8.0 * matrices / 2 * (4 * modes) ** 2 * len(plan.methods) * len(plan.spaces) / 2
     per_rule = 5 * modes * field + reduced + 60 * len(mesh.cells)
-    disk = solves * (2 * field + 2000) + len(plan.training) * per_rule + 2.5e6
+    per_solve = 2 * field + _STORED_PER_ENTRY * ranks_per_solve
+    disk = solves * per_solve + len(plan.training) * per_rule + 2.5e6
     memory = base + max(solving, compressing)
     return ResourceForecast(memory, disk, remembered, pod_block, test_block)

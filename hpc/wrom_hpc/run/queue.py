@@ -12,6 +12,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 _STOP = "stop"
+#: A listing costs as much as there are tasks, so a long queue is listed no more often than this.
+_MOST_LISTINGS = 100
+_LISTED_A_SECOND = 5000  # the most claims, on average, that are listed to show the progress
 
 
 class Queue:
@@ -20,6 +23,7 @@ class Queue:
     def __init__(self, folder: Path, shares: Sequence[Sequence[str]], group: int) -> None:
         self._folder, self._shares, self._group = folder, shares, group
         self._count, self._counted = 0, -math.inf
+        self._tasks = sum(map(len, shares))
         folder.mkdir(parents=True, exist_ok=True)
 
     def __iter__(self) -> Iterator[str]:
@@ -31,16 +35,18 @@ class Queue:
         while not self._stopped():
             claimed.update(self._listed())
             left = [[task for task in share if task not in claimed] for share in self._shares]
-            longest = max(left[self._group :] + left[: self._group], key=len)
-            if not longest:
-                return
-            claimed.add(longest[-1])  # a network file system's listing may lag
-            if self._claim(longest[-1]):
-                yield longest[-1]
+            left = left[self._group :] + left[: self._group]
+            for _ in range(1 + self._tasks // _MOST_LISTINGS):
+                longest = max(left, key=len)
+                if not longest or self._stopped():
+                    return
+                claimed.add(task := longest.pop())  # a network file system's listing may lag
+                if self._claim(task):
+                    yield task
 
     def claimed(self) -> int:
-        """Count the claimed tasks, up to a second late: listing a shared folder is slow."""
-        if time.monotonic() - self._counted > 1:
+        """Count the claimed tasks, a little late: listing a shared folder is slow."""
+        if time.monotonic() - self._counted > max(1, self._count / _LISTED_A_SECOND):
             self._count, self._counted = len(self._listed()), time.monotonic()
         return self._count
 

@@ -56,7 +56,7 @@ class ToleranceRounds:
         """Return the growth as done, with points to check, or as it is, and if it suffices."""
         study, progress, [system] = self.record.study, self.progress, reduction.systems
         goal, levels = cast(AccuracyGoal, study.goal), len(system.sizes)
-        with progress.stage("test", self.rule):
+        with progress.stage("test", self.rule), self.store.keeping_open():
             enough = self._criterion(growth, reduction)
             modes, error = on_root(progress.world, lambda: enough.least_modes(system))
         met, count = error <= enough.allowed, int(np.count_nonzero(growth.training.weights))

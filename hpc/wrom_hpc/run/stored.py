@@ -7,14 +7,18 @@ from functools import partial
 import numpy as np
 
 from wrom.base.arrays import Floats
+from wrom.base.parallel import total
 from wrom.fem.discretization import Discretization
 from wrom.online.names import BASES, norm_of
 from wrom.online.yardstick import Yardstick
+from wrom.operators.index_map import flat
 from wrom.pod.snapshots import Snapshots
 from wrom.reduction.quantity_errors import FieldProducts, Truths
 from wrom.solving.single import quantity_table
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
+
+_PIECES = 16  # Making controls takes three more copies, so a block is converted piece by piece.
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,10 @@ class StoredSolves:
             part = slice(chosen.start, chosen.stop)
             values = self.store.read(self.keys[part], stored, discretization.index_map.owned)
             if field == "control":
-                return discretization.control.nodal(self.points[part], values)
+                points, length = self.points[part], 1 + len(values) // _PIECES
+                for start in range(0, len(values), length):
+                    piece = slice(start, start + length)
+                    values[piece] = discretization.control.nodal(points[piece], values[piece])
             return values
 
         return Snapshots(len(self.keys), block, read)
@@ -99,9 +106,8 @@ class StoredSolves:
             for run in snapshots.runs():
                 truths = snapshots.read(run)
                 mixed[run] += factors[run, None] * index_map.dots(truths, weighted)
-                squares[run] += (
-                    factors[run] * index_map.dots(truths, matrix(truths) * lengths).diagonal()
-                )
+                own = np.vecdot(flat(truths), flat(matrix(truths) * lengths))
+                squares[run] += factors[run] * total(index_map.comm, own)
         return FieldProducts(thetas, np.array(grams), mixed, squares)
 
     def mean_seconds(self) -> float:

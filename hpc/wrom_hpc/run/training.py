@@ -101,7 +101,7 @@ def _build(
                 f"{rule}: no points were found for reduction.quadrature = {plan.quadrature:g}; "
                 f"the best have an error of {misfit:.1e}"
             )
-    with progress.stage("test", rule):
+    with progress.stage("test", rule), solved.store.keeping_open():
         model, tolerance = replace(blank, systems=systems), study.job.tables.solver.tolerance
         points = np.vstack([plan.tests["job"], plan.checks_of(rule), plan.far_of(rule)])
         checks = StoredSolves.among(study, solved.store, points)

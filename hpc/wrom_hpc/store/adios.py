@@ -3,11 +3,11 @@
 import errno
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +23,7 @@ if not hasattr(adios2.FileReader, "read_in_buffer"):  # Fail now, not after all 
     )
 
 _METADATA_ROOM = 200_000
+_MOST_OPEN = 64  # streams, each with a few file descriptors
 
 
 def open_writer(path: Path) -> Any:
@@ -52,11 +53,33 @@ def reading(path: Path) -> Iterator[Any]:
     io = adios2.Adios().declare_io("wrom")
     io.set_engine("BP5")
     io.set_parameters({"Threads": "1", "MetadataThreads": "1"})
-    try:
-        with adios2.FileReader(io, str(path)) as reader:
-            yield reader
-    except (RuntimeError, ValueError) as error:
-        raise WromError(f"{path}: ADIOS2 cannot read it: {_plain(error)}") from None
+    with _named_failure(path), adios2.FileReader(io, str(path)) as reader:
+        yield reader
+
+
+class OpenReaders:
+    """`OpenReaders` keeps the latest streams open, as opening one parses all its steps."""
+
+    def __init__(self) -> None:
+        self._open: dict[Path, tuple[Any, ExitStack]] = {}
+
+    def read(
+        self, path: Path, name: str, into: np.ndarray, start: Sequence[int], step: int
+    ) -> None:
+        if path not in self._open:
+            if len(self._open) == _MOST_OPEN:
+                self._open.pop(next(iter(self._open)))[1].close()
+            held = ExitStack()
+            self._open[path] = held.enter_context(reading(path)), held
+        with _named_failure(path):
+            read_block(self._open[path][0], name, into, start, step)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        while self._open:
+            self._open.popitem()[1][1].close()
 
 
 def write_block(
@@ -74,6 +97,14 @@ def read_block(
     reader.read_in_buffer(name, buffer, list(start), list(into.shape), step_selection=[step, 1])
     if buffer is not into:
         into[:] = buffer
+
+
+@contextmanager
+def _named_failure(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        raise WromError(f"{path}: ADIOS2 cannot read it: {_plain(error)}") from None
 
 
 def _plain(error: Exception) -> str:

@@ -4,7 +4,6 @@ import contextlib
 import time
 import zlib
 from collections.abc import Iterator, Sequence
-from functools import cache
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from wrom.errors import WromError
 from wrom.kkt.solver import Solution
 from wrom.operators.index_map import IndexMap
 from wrom_hpc.store import journal
-from wrom_hpc.store.adios import open_writer, read_block, reading, write_block, writing
+from wrom_hpc.store.adios import OpenReaders, open_writer, read_block, reading, write_block, writing
 from wrom_hpc.store.journal import JournalEntry
 
 _STORED = ("state", "adjoint")
@@ -37,6 +36,7 @@ class SnapshotStore:
         self._stream: Any = None
         self._state = journal.StreamChecksums(folder / self._name)
         self._written, self._synced = 0, time.monotonic()
+        self._readers: OpenReaders | None = None
         self._records: list[JournalEntry] = []
         self._solves: dict[str, list[JournalEntry]] = {}
         journals = [path for path in found if path.suffix == journal.JOURNAL_SUFFIX]
@@ -102,6 +102,18 @@ class SnapshotStore:
         accurate = (record for record in self._records if record.tolerance <= self._tolerance)
         self._solves = journal.whole_solves(accurate)
 
+    @contextlib.contextmanager
+    def keeping_open(self) -> Iterator[OpenReaders]:
+        """Let the reads in a block share their readers. Nothing may be written meanwhile."""
+        if self._readers:
+            yield self._readers
+            return
+        with OpenReaders() as self._readers:
+            try:
+                yield self._readers
+            finally:
+                self._readers = None
+
     def read(self, keys: Sequence[str], name: str, rows: range) -> Floats:
         """Return field `name` of these solves as (keys, rows, steps), for this rank's `rows`.
 
@@ -115,8 +127,7 @@ class SnapshotStore:
             for r in range(comm.size)
         ]
         starts = np.array(comm.allgather(rows.start))
-        with contextlib.ExitStack() as held:
-            reader = cache(lambda stream: held.enter_context(reading(self._folder / stream)))
+        with self.keeping_open() as readers:
             for turn in zip_longest(*shares):
                 requests, values = [], np.empty((0, self._steps))
                 for source, (k, part) in ((r, each) for r, each in enumerate(turn) if each):
@@ -125,7 +136,10 @@ class SnapshotStore:
                     if source == comm.rank:
                         whole = len(into) == part.stop - part.start
                         values = into if whole else np.empty((part.stop - part.start, self._steps))
-                        read_block(reader(part.stream), name, values, (part.start, 0), part.step)
+                        path = self._folder / part.stream
+                        readers.read(path, name, values, (part.start, 0), part.step)
+                        if whole:
+                            continue
                         cuts = starts[1:].clip(part.start, part.stop) - part.start
                         pieces = np.split(values, cuts)
                         into[:] = pieces[comm.rank]

@@ -13,7 +13,7 @@ from wrom.operators.index_map import combine, subtract_combinations
 from wrom.pod.orthonormal import orthonormalize
 from wrom.pod.remainder import Remainder
 
-FIELDS_PER_MODE = 14  # the basis, its images, the residuals, and copies while they change
+FIELDS_PER_MODE = 10  # the basis, its images, the residuals, and copies while they change
 _KEPT_BLOCKS = 2  # at a restart; the residuals add one more
 RESIDUAL = 1e-14  # beside the largest eigenvalue
 #: Only a nearly flat spectrum takes so many, and then any Ritz vectors hold as much energy.

@@ -23,6 +23,7 @@ BEYOND = 20  # eigenvalues past the modes, to show how the spectrum goes on
 _MOST_WHOLE = 500
 #: Forming costs samples² · nodes, but in matrix products, which beat Lanczos' passes up to here.
 _MOST_FORMED = 2000
+_FORMING_COPIES = 3  # of the whole matrix, while it is summed over the ranks
 _WHOLE_COPIES = 8  # of the matrix: its rows, PETSc's, and the dense solver's vectors and work
 
 
@@ -61,8 +62,8 @@ def spectrum_of(remainder: Remainder, sought: int, most: int) -> Spectrum:
 def eigenproblem_bytes(snapshots: int, modes: int, ranks: int) -> float:
     """Return the most that a rank holds of the correlation matrix and its eigenvectors."""
     if is_solved_whole(snapshots, modes):
-        return 8.0 * snapshots**2 * (1 + (_WHOLE_COPIES - 1) / ranks)
-    formed = snapshots * (1 + 1 / ranks) if snapshots <= _MOST_FORMED else 0
+        return 8.0 * snapshots**2 * max(_FORMING_COPIES + 1 / ranks, _WHOLE_COPIES / ranks)
+    formed = snapshots * (_FORMING_COPIES + 1 / ranks) if snapshots <= _MOST_FORMED else 0
     count = modes + BEYOND
     return 8.0 * snapshots * (formed + (krylov_size(count) + count) / ranks + 2 * count)
 

@@ -42,9 +42,14 @@ def worst(
     floor = _LEFT_OF_A_NEIGHBOUR * np.linalg.norm(left, axis=1)
     known = {row.tobytes() for row in taken}
     free = np.array([row.tobytes() not in known for row in candidates])
-    chosen = []
-    for _ in range(min(count, free.sum())):
+    chosen: list[int] = []
+    count = min(count, free.sum())
+    while len(chosen) < count:
         lengths = np.linalg.norm(left, axis=1)
+        if (np.hypot(lengths, floor) == floor)[free].all():
+            # Every direction is taken out, so no further choice changes the order of the rest.
+            order = np.argsort(-floor, kind="stable")
+            return [*chosen, *order[free[order]][: count - len(chosen)].tolist()]
         best = int(np.argmax(np.where(free, np.hypot(lengths, floor), -1)))
         direction = left[best] / (lengths[best] or 1)
         left -= np.outer(left @ direction, direction)
