@@ -1,14 +1,22 @@
 """Measure how the cost grows on the shipped box meshes, and what limits a sweep's speed."""
 
+import json
 import math
+import os
+import shutil
+import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-from harness import JOBS, Bench, cold_solve, show
+from harness import JOBS, Bench, Figures, cold_solve, overrides, show
+
+from wrom_hpc.launch import WROM, environment_for_children
 
 _UNSTEADY = JOBS / "square-unsteady.toml"
+_MOST_SECONDS = 300  # of one run in `samples`
 
 
 def growth(bench: Bench) -> None:
@@ -65,6 +73,55 @@ def training(bench: Bench) -> None:
             for size, run in zip(sizes, runs, strict=True)
         ),
     )
+
+
+def samples(bench: Bench) -> None:
+    """Compare whole runs of 1,000 and 10,000 samples. Linear cost keeps their ratio under 10."""
+    programs = {"this": WROM} | ({"release": [bench.release]} if bench.release else {})
+    rows = []
+    for case in ("tiny", "random-diffusivity"):
+        for name, program in programs.items():
+            few, many = (
+                _whole_run(program, JOBS / f"{case}.toml", count, bench.scratch / "run")
+                for count in (1000, 10_000)
+            )
+            for count, run in ((1000, few), (10_000, many)):
+                if run is None:
+                    rows.append((case, name, count, f"over {_MOST_SECONDS}", *[""] * 4))
+                else:
+                    ratio = run["cpu"] / few["cpu"] if few and run is many else ""
+                    figures = (run[key] for key in ("wall", "cpu", "pod", "megabytes"))
+                    rows.append((case, name, count, *figures, ratio))
+    header = ("Case", "", "Samples", "Wall, s", "CPU, s", "POD, s", "Peak, MB", "Ratio of CPU")
+    show("One whole run each, with its report", header, rows)
+
+
+def _whole_run(program: Sequence[str], job: Path, count: int, folder: Path) -> Figures | None:
+    """Time a fresh run on one rank, or return None if it passes the time limit."""
+    settings = overrides([f"training.samples={count}", "accuracy.check=false"])
+    before = os.times()
+    try:
+        done = subprocess.run(
+            [*program, "run", job, "-o", folder, "--json", *settings],
+            capture_output=True,
+            text=True,
+            env=environment_for_children(),
+            timeout=_MOST_SECONDS,
+        )
+        spent = os.times_result(np.subtract(os.times(), before).tolist())
+    except subprocess.TimeoutExpired:
+        return None
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    summary = json.loads(done.stdout)
+    return {
+        "wall": spent.elapsed,
+        "cpu": spent.children_user + spent.children_system,
+        "pod": summary["seconds"]["pod"],
+        "megabytes": summary["peak_memory_bytes"] / 1e6,
+    }
 
 
 def bandwidth(bench: Bench) -> None:
