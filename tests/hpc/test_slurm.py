@@ -194,6 +194,14 @@ def test_plain_srun_is_caught(tmp_path, cluster):
 
 
 @pytest.mark.slurm
+def test_the_points_of_one_solve_as_jobs(tmp_path, cluster):
+    flags = ("--ranks", "1,2", "--mode", "weak-mesh", "--cells-per-rank", 400, "--slurm")
+    finish(wrom_json("scale", write_job(tmp_path, CHANNEL), *flags, cwd=tmp_path)["job_ids"][-1])
+    rows = read_csv(tmp_path / "job-scaling/weak-mesh.csv")
+    assert [int(row["cells"]) for row in rows] == pytest.approx([400, 800], rel=0.02)
+
+
+@pytest.mark.slurm
 def test_scaling_points_as_jobs_and_the_shipped_scripts(tmp_path, cluster):
     job = write_job(tmp_path, CHANNEL)
     flags = ("--ranks", "1,2", "--mode", "strong", "--slurm")

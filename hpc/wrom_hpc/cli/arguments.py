@@ -86,11 +86,28 @@ def build_parser() -> ArgumentParser:
     scale.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: JOB-scaling")
     scale.add_argument("--ranks", type=values.positives, required=True, metavar="1,2,4")
     scale.add_argument("--ranks-per-solve", type=values.positives, default=[1], metavar="1,2")
-    scale.add_argument("--mode", choices=("strong", "weak", "both"), default="both")
+    scale.add_argument(
+        "--mode", choices=("strong", "weak", "both", "weak-mesh"), default="both",
+        help="weak grows a run's samples with the ranks, and weak-mesh one solve's mesh; "
+        "default: both, which is strong and weak",
+    )  # fmt: skip
+    scale.add_argument(
+        "--cells-per-rank", type=values.positive, metavar="N",
+        help="for weak-mesh; default: the job's mesh on the fewest ranks",
+    )  # fmt: skip
+    _add_point(scale, "for weak-mesh, a parameter's value; default: its median")
     where = scale.add_mutually_exclusive_group()
     where.add_argument("--slurm", action="store_true", help="submit each point as a job")
     where.add_argument("--collect", action="store_true", help="only analyse the finished points")
     _add_slurm(scale)
+
+    point = _with_job(commands.add_parser("scale-point"))  # unlisted, as only `scale` launches it
+    point.set_defaults(json=False)
+    point.add_argument("-o", "--output", type=Path, required=True, metavar="FILE")
+    size = point.add_mutually_exclusive_group(required=True)
+    size.add_argument("--cells", type=values.positive)
+    size.add_argument("--growth", type=float)
+    _add_point(point)
 
     doctor = command("doctor", "the stack in use, and whether its parts work together")
     doctor.add_argument(
@@ -122,10 +139,10 @@ def _with_fields(parser: ArgumentParser) -> ArgumentParser:
     return parser
 
 
-def _add_point(parser: ArgumentParser) -> None:
+def _add_point(parser: ArgumentParser, text: str = "a parameter's value (one for each)") -> None:
     parser.add_argument(
         "--at", type=values.assignment, action="append", default=[], metavar="NAME=VALUE",
-        help="a parameter's value (one for each)",
+        help=text,
     )  # fmt: skip
 
 

@@ -24,7 +24,7 @@ def site_of(arguments: Namespace) -> slurm.SlurmSettings:
     )  # fmt: skip
 
 
-def check_before_queueing(words: list[str]) -> dict[str, Any]:
+def check_before_queueing(words: list[str], *, reducing: bool = True) -> dict[str, Any]:
     """Run `wrom check` in a child, to start no MPI here. Without MPI, check only the text."""
     command = [*WROM, "check", "--json", *words]
     done = subprocess.run(command, capture_output=True, text=True, env=environment_for_children())
@@ -40,7 +40,7 @@ def check_before_queueing(words: list[str]) -> dict[str, Any]:
         kind = InputError if done.returncode == BAD_INPUT else WromError
         raise kind(done.stderr.strip().removeprefix("wrom: error: "))
     found: dict[str, Any] = json.loads(done.stdout)
-    if "solves" not in found:
+    if reducing and "solves" not in found:
         raise InputError(f"{words[0]}: parameters: a reduced model needs at least one parameter")
     for remark in found["warnings"]:
         warnings.warn(remark, stacklevel=1)

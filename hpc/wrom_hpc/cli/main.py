@@ -21,7 +21,7 @@ from wrom_hpc.launch import BAD_INPUT, DONE, STOP_SIGNALS, launched_as
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 #: Every rank takes part in these commands. Under a launcher, the others run on rank 0 alone.
-_COLLECTIVE = ("check", "solve", "run", "uq", "doctor")
+_COLLECTIVE = ("check", "solve", "run", "uq", "doctor", "scale-point")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -64,7 +64,7 @@ def _execute(arguments: Namespace) -> int:
         print(f"wrom: warning: {message}", file=sys.stderr) if speaks() else None
     )
     try:
-        command = import_module(f"wrom_hpc.cli.commands.{arguments.command}")
+        command = import_module(f"wrom_hpc.cli.commands.{arguments.command.replace('-', '_')}")
         outcome: Outcome = command.execute(arguments)
         if speaks():
             from wrom_hpc.tables import to_json

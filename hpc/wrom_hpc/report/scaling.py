@@ -1,8 +1,9 @@
-"""Draw the chart of one series of a scaling study."""
+"""Draw the charts of scaling studies."""
 
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
@@ -14,7 +15,6 @@ type Rows = Sequence[dict[str, Any]]
 @styled
 def scaling_chart(measured: Rows, projected: Rows) -> Figure:
     figure, (times, efficiency, memory, future) = panels(4, 2, legend_rows=2)
-    crowded = [row for row in measured if row["oversubscribed"]]
     for k, stage in enumerate(dict.fromkeys(row["stage"] for row in measured)):
         colour = INK if stage == "total" else f"C{k}"
         style: Any = {"color": colour, "label": stage.replace("_", " ")}
@@ -37,14 +37,48 @@ def scaling_chart(measured: Rows, projected: Rows) -> Figure:
     for ax in (times, future):
         ax.set(ylabel="seconds", yscale="log")
         decades(ax.yaxis)
-    for ax in (times, efficiency, memory, future):
-        ticks = sorted({row["ranks"] for row in projected})[::-2] if ax is future else counts
-        ax.set(xscale="log", xlabel="ranks")
-        ax.set_xticks(ticks, map(str, ticks))
-        ax.xaxis.set_minor_locator(NullLocator())
-        ax.grid(visible=True)
-        for count in {row["ranks"] for row in crowded} if ax is not future else ():
-            ax.axvspan(count / 1.06, count * 1.06, color="#ffe0b2", label="oversubscribed")
+    for ax in (times, efficiency, memory):
+        _rank_axis(ax, counts, measured)
+    _rank_axis(future, sorted({row["ranks"] for row in projected})[::-2], [])
     handles = dict(zip(*reversed(times.get_legend_handles_labels()), strict=True))
     figure.legend(handles.values(), handles, loc="lower center", ncols=5)
     return figure
+
+
+@styled
+def mesh_scaling_chart(rows: Rows) -> Figure:
+    """Draw the weak scaling of one solve, whose mesh grows with the ranks."""
+    figure, (times, efficiency, iterations, memory) = panels(4, 2, legend_rows=1)
+    counts = [row["ranks"] for row in rows]
+    for label, colour, seconds, share in (
+        ("solve", INK, "solve_seconds", "efficiency"),
+        ("an iteration", "C0", "seconds_per_iteration", "iteration_efficiency"),
+        ("set-up", "C1", "setup_seconds", "setup_efficiency"),
+    ):
+        times.plot(counts, [row[seconds] for row in rows], "o-", color=colour, label=label)
+        efficiency.plot(counts, [row[share] for row in rows], "o-", color=colour)
+    iterations.plot(counts, [row["iterations"] for row in rows], "o-", color=INK)
+    memory.plot(counts, [row["peak_memory_bytes"] / 1e6 for row in rows], "o-", color=INK)
+    title = f"One solve, {rows[0]['cells_per_rank']:,.0f} cells a rank"
+    times.set(title=title, ylabel="seconds", yscale="log")
+    decades(times.yaxis)
+    efficiency.set(title="Efficiency")
+    iterations.set(title="Iterations")
+    memory.set(title="Peak memory of a rank", ylabel="MB")
+    for ax in (efficiency, iterations, memory):
+        ax.set(ylim=(0, 1.1 * ax.get_ylim()[1]))
+    for ax in (times, efficiency, iterations, memory):
+        _rank_axis(ax, counts, rows)
+    handles = dict(zip(*reversed(times.get_legend_handles_labels()), strict=True))
+    figure.legend(handles.values(), handles, loc="lower center", ncols=4)
+    return figure
+
+
+def _rank_axis(ax: Axes, ticks: Sequence[int], measured: Rows) -> None:
+    """Put the ranks on the horizontal axis, and shade the counts that were oversubscribed."""
+    ax.set(xscale="log", xlabel="ranks")
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.grid(visible=True)
+    for count in {row["ranks"] for row in measured if row["oversubscribed"]}:
+        ax.axvspan(count / 1.06, count * 1.06, color="#ffe0b2", label="oversubscribed")
