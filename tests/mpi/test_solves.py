@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from endurance import SOLVERS, free_communicators
+from limited_problems import FLOATING, MEAN_CONTROL, POINT
 from linear_problems import problem
 from real_flows import REAL_FLOWS, real_flow
 from support import CHANNEL, UNSTEADY, write_job
-from wrom import FullOrderModel
+from wrom import FullOrderModel, SolveError
 from wrom.base.parallel import on_root
 from wrom.base.stack import MPI
 from wrom.kkt import footprint
@@ -152,3 +153,14 @@ def test_bounds_and_nonlinear_terms_on_any_ranks(world, shared_folder, names):
     assert found["newton_steps"] > 1
     for name in ("cost", "control_l2"):
         assert found[name] == pytest.approx(alone[name], rel=1e-9)
+
+
+def test_a_limited_control_balances_the_source_on_any_ranks(world, shared_folder):
+    job = on_root(world, lambda: write_job(shared_folder, FLOATING))
+    terms = ["control.upper=-0.05", "objective.sparsity=0.01"]
+    found = FullOrderModel(job, terms, world).solve(POINT).values
+    alone = FullOrderModel(job, terms, MPI.COMM_SELF).solve(POINT).values
+    assert found["mean"] == pytest.approx(MEAN_CONTROL, rel=1e-8)
+    assert found["cost"] == pytest.approx(alone["cost"], rel=1e-8)
+    with pytest.raises(SolveError, match="no control within its bounds"):
+        FullOrderModel(job, ["control.lower=0"], world).solve(POINT)

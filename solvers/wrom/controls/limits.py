@@ -11,8 +11,8 @@ from wrom.algebra.expression import TIME, Expr, apply, is_spatial, number, symbo
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.online.names import SQUARES
-from wrom.online.proximal_map import ProximalMap
-from wrom.operators.integrands import EASE, EASIEST
+from wrom.online.proximal_map import EASIEST, ProximalMap
+from wrom.operators.integrands import EASE
 from wrom.problem.control import Limits
 from wrom.problem.problem import Output, Problem
 

@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from wrom.base.arrays import Floats
 from wrom.base.parallel import total
 from wrom.errors import SolveError
+from wrom.kkt.newton_damping import Damping, InfeasibleError, check_feasible
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector
 from wrom.kkt.stability import UnstableError
@@ -14,12 +16,14 @@ from wrom.operators.nonaffine import StateAdjoint
 _MOST_STEPS, _STEPS_OF_A_STAGE, _MOST_STAGES = 40, 20, 40
 _STAGE_TOLERANCE = 1e-8
 _MOST_CHORDS, _FLAT = 8, 0.2  # of a search along the dual function
+_DAMPED_CHORDS = 60  # a damped step may be too long by many orders of magnitude
 _SHORTEST_STEP, _SHORTEST_STAGE = 1e-3, 1e-3
 #: A step may raise the residual, as a new active set does, but not above all of the last few.
 _MEMORY, _FIRST_RISE = 4, 10.0
 _LOOSEST, _DEEPEST = 1e-2, 1e-10  # of a linear solve
 _SETTLED = 3e-2  # a step this small, relative to the solution, leaves the old factors good
 _ROUND_OFF_STEP, _WORST_ROUND_OFF = 1e-11, 1e-6
+_DAMPED_ROUND_OFF = 30  # a nearly singular matrix leaves this multiple of the usual rounding
 
 #: This solves with the operator's load to a relative tolerance, and gives result and iterations.
 type LinearSolve = Callable[[float], tuple[SpaceTimeVector, int]]
@@ -33,7 +37,7 @@ class Newton:
         self._operator, self._linear, self._nonaffine = operator, linear, system.nonaffine
         self.solution, self._trial, self.residual = (SpaceTimeVector(system) for _ in range(3))
         self.steps = self.iterations = 0
-        self._overflowed = False
+        self._overflowed, self._damping = False, Damping(operator)
 
     def cold_start(self) -> None:
         self.solution.array[:] = 0
@@ -65,15 +69,15 @@ class Newton:
         self.steps, self.iterations, self._overflowed = 0, 0, False
         start = self.solution.array.copy()
         self._load = self.size_of_load()
-        self.solution.array[:] = start
         try:
-            return self._iterate(0.0, tolerance, _STEPS_OF_A_STAGE)
-        except UnstableError:
+            return self._from(start, tolerance, always_damped=False)
+        except (UnstableError, InfeasibleError):
             raise
-        except SolveError as error:
-            if self._nonaffine.is_linear:
+        except SolveError:
+            if self._damping.share or not self._nonaffine.drives:
                 raise
-            return self._continued(tolerance, str(error))
+        # The state's operator may be singular in another way, as on a piece that no wall holds.
+        return self._from(start, tolerance, always_damped=True)
 
     def fields(self) -> StateAdjoint:
         return self._operator.unpack(self.solution)
@@ -81,6 +85,20 @@ class Newton:
     def destroy(self) -> None:
         for each in (self.solution, self._trial, self.residual):
             each.destroy()
+
+    def _from(self, start: Floats, tolerance: float, *, always_damped: bool) -> float:
+        """Try the true problem from `start`, and then continuation."""
+        self.solution.array[:] = start
+        self._damping = Damping(self._operator, always=always_damped)
+        try:
+            return self._iterate(0.0, tolerance, _STEPS_OF_A_STAGE)
+        except (UnstableError, InfeasibleError):
+            raise
+        except SolveError as error:
+            if self._nonaffine.is_linear:
+                raise
+            self._damping = Damping(self._operator, always=always_damped)
+            return self._continued(tolerance, str(error))
 
     def _continued(self, tolerance: float, cause: str) -> float:
         """Continue from the easy problem to the true one, in stages that shorten if they fail."""
@@ -92,7 +110,7 @@ class Newton:
                 if ease == 0:
                     return self._iterate(0.0, tolerance, _MOST_STEPS)
                 self._iterate(ease, _STAGE_TOLERANCE, _STEPS_OF_A_STAGE)
-            except UnstableError:
+            except (UnstableError, InfeasibleError):
                 raise
             except SolveError:
                 if reached is None or (stride := (reached - ease) / 3) < _SHORTEST_STAGE:
@@ -112,20 +130,28 @@ class Newton:
     def _iterate(self, ease: float, tolerance: float, most: int) -> float:
         operator, load, solution = self._operator, self._load, self.solution
         size, change = self.measure(solution, ease), np.inf
-        history = [_FIRST_RISE * size]
-        for _ in range(most):
-            goal = tolerance * load / operator.amplification()
+        history, damping = [_FIRST_RISE * size], self._damping
+        damping.start_stage()
+        while len(history) <= (2 * most if damping.share else most):
+            goal = tolerance * (load if ease else damping.load(load)) / operator.amplification()
             if size <= goal or self._is_round_off(size, change):
                 return size / load if load else 0.0
             if size == np.inf:
                 break
-            operator.linearize(self.fields(), ease, settled=change < _SETTLED)
+            damping.linearize(self.fields(), ease, settled=change < _SETTLED)
             # The forcing term: as small as the residual, for convergence of order 2.
-            wanted = 0 if self._nonaffine.is_linear else min(_LOOSEST, size / load)
+            wanted = 0 if self._nonaffine.is_linear else damping.forcing(size / load)
             step = self._step(float(np.clip(max(wanted, 0.3 * goal / size), _DEEPEST, _LOOSEST)))
-            found = self._dual_search(step, ease)
-            size, length = found or self._search(step, ease, max(history[-_MEMORY:]))
-            change = step.norm() / (solution.norm() or 1) if length == 1 else np.inf
+            before, bound = size, max(history[-_MEMORY:])
+            if damping.share:
+                size, length = self._damped_search(step, ease, bound)
+                damping.adapt(length, before, size)
+                if damping.stalled:
+                    check_feasible(operator, solution, step, size)
+            else:
+                size, length = self._dual_search(step, ease) or self._search(step, ease, bound)
+            is_whole = length == 1 and not damping.holds_back
+            change = step.norm() / (solution.norm() or 1) if is_whole else np.inf
             history.append(size)
         raise SolveError(f"relative residual {size / (load or 1):.1e} after {self.steps} steps")
 
@@ -151,28 +177,61 @@ class Newton:
             length /= 3
         raise SolveError(f"no step lowers the residual after {self.steps} steps")
 
-    def _dual_search(self, step: SpaceTimeVector, ease: float) -> tuple[float, float] | None:
-        """Search as `_search` does, if the control is limited and the adjoint's equation holds.
+    def _damped_search(
+        self, step: SpaceTimeVector, ease: float, bound: float
+    ) -> tuple[float, float]:
+        """Search along a damped step. A length of 0 asks for more damping."""
+        if not self._nonaffine.is_linear_in_state and ease < 1:
+            try:
+                return self._dual_search(step, ease) or self._search(step, ease, bound)
+            except SolveError:
+                if self._damping.share == 1:
+                    raise
+                return self.measure(self.solution, ease), 0.0
+        # The adjoint's equation is linear, so it holds from the first whole step on.
+        if self._damping.steps and (found := self._least_dual_cost(step, ease)):
+            return found
+        self.solution.array += step.array
+        return self.measure(self.solution, ease), 1.0
 
-        The state's residual is then the gradient of a convex function of the adjoint, the dual
-        cost. Its least value along the step is progress, however the active set jumps.
-        """
+    def _dual_search(self, step: SpaceTimeVector, ease: float) -> tuple[float, float] | None:
+        """Search as `_search` does, if the control is limited and the adjoint's equation holds."""
         comm, rows = self._operator.system.index_map.comm, self.residual.array
         squares = total(comm, np.einsum("snf,snf->f", rows, rows))
         if not self._nonaffine.drives or squares[ADJOINT] > 0.1 * squares[STATE]:
             return None
+        return self._least_dual_cost(step, ease)
+
+    def _least_dual_cost(self, step: SpaceTimeVector, ease: float) -> tuple[float, float] | None:
+        """Move the solution to where the state's residual is orthogonal to the adjoint's step.
+
+        Where the adjoint's equation holds, that residual is the gradient of a convex function of
+        the adjoint, the dual cost. Its least value is progress, however the active set jumps.
+        """
+        comm, rows = self._operator.system.index_map.comm, self.residual.array
 
         def slope() -> float:
             return float(total(comm, float(np.vdot(rows[..., STATE], step.array[..., ADJOINT]))))
 
         first, length = slope(), 1.0
+        chords = _DAMPED_CHORDS if self._damping.share else _MOST_CHORDS
         ends = [(0.0, 1.0), (1.0, -1.0)]  # lengths on either side of the least, and their slopes
-        for chord in range(_MOST_CHORDS if first else 0):
+
+        def tried(length: float) -> tuple[float, float]:
             self._trial.array[:] = self.solution.array + length * step.array
-            if (size := self.measure(self._trial, ease)) == np.inf:
+            size = self.measure(self._trial, ease)
+            return size, slope() / first
+
+        for chord in range(chords if first else 0):
+            size, share = tried(length)
+            if size == np.inf:
                 break
-            share = slope() / first
-            if abs(share) < _FLAT or (share > 0 and length == 1) or chord + 1 == _MOST_CHORDS:
+            is_flat = abs(share) < _FLAT
+            if is_flat and share < 0 and self._damping.share:
+                # Far past the least value the slope may be small too, and the cost far higher.
+                is_flat = tried(length / 2)[1] > -share
+                tried(length)
+            if is_flat or (share > 0 and length == 1) or chord + 1 == chords:
                 self.solution.array[:] = self._trial.array
                 return size, length
             ends[int(share < 0)] = (length, share)
@@ -183,4 +242,5 @@ class Newton:
     def _is_round_off(self, size: float, change: float) -> bool:
         if not size < _WORST_ROUND_OFF * self._load:  # too large to put down to rounding
             return False
-        return change < _ROUND_OFF_STEP or size <= self._operator.round_off(self.solution)
+        margin = _DAMPED_ROUND_OFF if self._damping.share else 1
+        return change < _ROUND_OFF_STEP or size <= margin * self._operator.round_off(self.solution)

@@ -99,11 +99,13 @@ class KKTOperator:
                 self.from_previous.fill(self.entries["previous"])
                 self.from_next.fill(self.entries["next"])
 
-    def linearize(self, fields: StateAdjoint, ease: float, *, settled: bool) -> None:
+    def linearize(
+        self, fields: StateAdjoint, ease: float, *, settled: bool, damp: float = 0
+    ) -> None:
         """Take in the tangents of the non-affine terms, until the next call or point."""
         system, index_map, scales = self.system, self.system.index_map, (1, self.alpha**0.5)
         with np.errstate(all="ignore"):
-            tangents = system.nonaffine.tangents(self.point, fields, ease)
+            tangents = system.nonaffine.tangents(self.point, fields, ease, damp)
         if anywhere(index_map.comm, not all(np.isfinite(k).all() for k in tangents.values())):
             raise SolveError("a derivative is not finite")
         free = system.free_entries[:, None]

@@ -1,11 +1,17 @@
 """This module applies a control's bounds and sparsity, at nodes or to amplitudes."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
+from wrom.algebra.expression import Expr, add, apply
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
+
+EASIEST = (
+    1e8  # times α, where continuation starts a limited control; `kernel/newton.hpp` has it too
+)
 
 
 @dataclass(frozen=True)
@@ -37,3 +43,17 @@ class ProximalMap:
             [unlimited, np.asarray(times), np.float64(ease), *parameters, *self.data[:, :, None]]
         )
         return [np.broadcast_to(each, unlimited.shape) for each in found]
+
+
+def without_limits(formula: Expr, adjoint: Collection[str]) -> Expr:
+    """Return a formula as it reads where no limit holds the control.
+
+    `adjoint` has the symbols of the adjoint's channels. Only limits put those in a `min` or `max`.
+    """
+    if not formula.args or formula.symbols.isdisjoint(adjoint):
+        return formula
+    if formula.op in ("min", "max"):
+        # Sparsity has two such branches, which are shifted by opposite amounts.
+        free = [each for each in formula.args if not each.symbols.isdisjoint(adjoint)]
+        return add(without_limits(each, adjoint) for each in free) / len(free)
+    return apply(formula.op, *(without_limits(each, adjoint) for each in formula.args))

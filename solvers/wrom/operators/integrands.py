@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from wrom.algebra.derivative import AXIS_MARK, partial
-from wrom.algebra.expression import ADJOINT, STATE, ZERO, Expr
+from wrom.algebra.expression import ADJOINT, STATE, ZERO, Expr, symbol
+from wrom.online.proximal_map import without_limits
 
 #: At 0 the problem is the job's, and at 1 an easy one. Continuation leads from one to the other.
 EASE = "#ease"
-EASIEST = 1e8  # times α, for a limited control: it then hardly moves
+#: In a damped Newton step, a control that a limit holds has this share of a free one's slope.
+DAMPING = "#damping"
 UNKNOWNS = (STATE, ADJOINT)
 
 
@@ -56,3 +58,12 @@ class Integrand:
         pairs = ((test, read) for test in self.tests for read in self.reads)
         slopes = {(test, read): partial(self.tests[test], read) for test, read in pairs}
         return {pair: slope for pair, slope in slopes.items() if slope != ZERO}
+
+    @cached_property
+    def damped_slopes(self) -> dict[tuple[str, str], Expr]:
+        """Return the `slopes`, moved by the share `DAMPING` towards those of a free control."""
+        adjoint, damped = [name for name in self.reads if field_of(name)], {}
+        for (test, read), slope in self.slopes.items():
+            free = partial(without_limits(self.tests[test], adjoint), read)
+            damped[test, read] = slope + (free - slope) * symbol(DAMPING) * (free != slope)
+        return damped

@@ -13,7 +13,7 @@ from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.parallel import total
 from wrom.native import _kernel
 from wrom.operators.index_map import IndexMap
-from wrom.operators.integrands import EASE, Integrand, channels_in, field_of
+from wrom.operators.integrands import DAMPING, EASE, Integrand, channels_in, field_of
 from wrom.operators.quadrature_points import QuadraturePoints
 from wrom.problem.time import TimeGrid
 
@@ -70,6 +70,12 @@ class NonAffineOperator:
         """Return the pairs (equation, field) that have tangents."""
         return frozenset(pair for part in self.parts for pair in part.blocks)
 
+    @cached_property
+    def is_linear_in_state(self) -> bool:
+        """Tell whether only a control's limits are nonlinear, so that the problem is convex."""
+        slopes = (each for part in self.parts for each in part.integrand.slopes.values())
+        return all(map(field_of, channels_in(list(slopes))))
+
     @property
     def drives(self) -> bool:
         """Tell whether the adjoint enters the state's equation here, as by a limited control."""
@@ -100,19 +106,20 @@ class NonAffineOperator:
         return self._loads(point, fields, 0.0, slopes)
 
     def tangents(
-        self, point: Floats, fields: StateAdjoint, ease: float
+        self, point: Floats, fields: StateAdjoint, ease: float, damping: float = 0.0
     ) -> dict[tuple[int, int], Floats]:
         """Return the Jacobians (entries, steps) by equation and field, less any `shared` terms."""
         local, size = self.with_ghosts(fields), len(self.index_map.rows)
         found: dict[tuple[int, int], Floats] = {}
         for part in self.parts:
-            slopes, quadrature = part.integrand.slopes, part.quadrature
+            slopes = part.integrand.damped_slopes if damping else part.integrand.slopes
+            quadrature = part.quadrature
             if quadrature.entries is None or not slopes:
                 continue
             blocks = {pair: (field_of(pair[0]), field_of(pair[1])) for pair in slopes}
             for block in set(blocks.values()) - set(found):
                 found[block] = np.zeros((size + 1, local[0].shape[1]))
-            for chunk, values in self.values(part, [*slopes.values()], point, local, ease):
+            for chunk, values in self.values(part, [*slopes.values()], point, local, ease, damping):
                 by_pair = dict(zip(slopes, values, strict=True))
                 for block in set(blocks.values()):
                     own: dict[tuple[str, ...], Floats] = {
@@ -147,6 +154,7 @@ class NonAffineOperator:
         point: Floats,
         local: StateAdjoint,
         ease: float = 0.0,
+        damping: float = 0.0,
     ) -> Iterator[tuple[slice, list[Floats]]]:
         """Give values (simplices, points, steps) chunk by chunk, for `local` fields with ghosts."""
         if not formulas:
@@ -156,7 +164,7 @@ class NonAffineOperator:
             self._tapes[key] = Tape.record(formulas, used)
         tape, quadrature, steps = self._tapes[key], part.quadrature, local[0].shape[1]
         fixed = {**dict(zip(self.parameters, point, strict=True)), **part.by_step}
-        fixed[EASE] = np.float64(ease)
+        fixed[EASE], fixed[DAMPING] = np.float64(ease), np.float64(damping)
         for chunk in quadrature.chunks(steps):
             inputs = [
                 fixed[name]
