@@ -109,8 +109,10 @@ PyObject* solve_nonlinear(Arguments given) {
   const Array<> matrices = given.reals(3), thetas = given.reals(2), loads = given.reals(2);
   const Array<> result = given.result(2), points = given.reals(2), scales = given.reals(1);
   const Array<> checks = given.result(2), sums = given.result(3);
+  const double strategy = given.number();
+  require(0 <= strategy && strategy < int(Strategy::count));
   NonlinearBatch batch{batch_of(matrices, thetas, loads, result), {}, points[1], sums[2],
-                       points.data(), scales.data(), checks.data(), sums.data()};
+                       points.data(), scales.data(), checks.data(), sums.data(), Strategy(strategy)};
   const Index count = batch.affine.points, n = batch.affine.n;
   require(points[0] == count && scales[0] == n && checks[0] == count && checks[1] == n &&
           sums[0] == count && sums[1] == 2);

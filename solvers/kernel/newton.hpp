@@ -1,4 +1,4 @@
-// This file solves a reduced model with non-affine terms by damped Newton, or else by continuation.
+// This file solves a reduced model with non-affine terms by damped Newton, directly or in stages.
 //
 // Progress is judged by the next correction under the old factors (Deuflhard's natural
 // monotonicity), which no scaling of the equations changes.
@@ -11,6 +11,14 @@
 
 namespace wrom {
 
+// This mirrors `wrom.online.newton.Strategy`.
+enum class Strategy {
+  direct,        // from the initial guess, on the true problem
+  continuation,  // from the easy problem, with each stage starting where the last one ended
+  path,          // the same for a limited control, with each stage starting from a prediction
+  count
+};
+
 struct NonlinearBatch {
   Batch affine;  // in its result, the rows past the first n lack the non-affine terms
   std::vector<const ReducedTerm*> parts;
@@ -19,6 +27,7 @@ struct NonlinearBatch {
   const double* scales;  // (n,): the weights of the unknowns in the norm
   double* checks;        // (points, n): initial guesses in, the coarser rule's solutions out
   double* sums;          // (points, 2, columns), zero on entry: by each quadrature rule
+  Strategy strategy;
 };
 
 template <class Vector>
@@ -28,7 +37,7 @@ class Newton {
       : batch_(batch), n_(batch.affine.n), stride_((n_ + 2 * tile - 1) / tile * tile),
         affine_(batch.affine.rows * n_), lu_((n_ + tile) * stride_), pivots_(n_) {
     for (const ReducedTerm* part : batch.parts) parts_.emplace_back(*part);
-    for (auto* each : {&x_, &trial_, &step_, &next_, &kept_}) each->resize(stride_);
+    for (auto* each : {&x_, &trial_, &step_, &next_, &kept_, &heading_}) each->resize(stride_);
   }
 
   void solve(Index point) {
@@ -38,7 +47,7 @@ class Newton {
       sum_row(a.matrices + i * a.terms * n_, a.thetas + point * a.terms, a.terms, n_, &affine_[i * n_]);
     double *result = a.result + point * a.rows, *check = batch_.checks + point * n_;
     std::copy_n(check, n_, kept_.begin());
-    if (!continued()) {
+    if (!found()) {
       std::fill_n(result, a.rows, std::numeric_limits<double>::quiet_NaN());
       std::copy_n(result, n_, check);
       return;
@@ -55,41 +64,70 @@ class Newton {
   using Numbers = std::vector<double>;
   static constexpr double tolerance = 1e-10, stage_tolerance = 1e-4, round_off = 1e-7;
   static constexpr double good_contraction = 0.03;  // below it, the old LU factors are reused
-  static constexpr Index most_steps = 40, steps_of_a_stage = 15, most_stages = 40;
+  static constexpr Index most_steps = 40, steps_of_a_stage = 15, most_stages = 39;
+  static constexpr Index corrector_steps = 8, stages_of_a_path = 400;
+  static constexpr double shortest = 1e-3, shortest_on_path = 1e-5;  // stages, in `ease`
+  static constexpr double corrector_tolerance = 1e-8, probe = 1e-7;
+  static constexpr double log_easiest = 18.420680743952367;  // of `proximal_map.EASIEST`
 
   NonlinearBatch& batch_;
   Index n_, stride_;
-  Numbers affine_, lu_, x_, trial_, step_, next_, kept_;
+  Numbers affine_, lu_, x_, trial_, step_, next_, kept_, heading_;
   std::vector<Index> pivots_;
   std::vector<QuadratureSums<Vector>> parts_;
   const double *point_ = nullptr, *load_ = nullptr;
 
-  // Try the true problem, and else continue from the easy one, shortening the stages that fail.
-  bool continued() {
-    double ease = 0, reached = -1, stride = 0.25;
-    for (Index stage = 0; stage < most_stages && stride > 1e-3; ++stage) {
-      x_ = kept_;
-      if (iterate(ease)) {
+  // Solve in stages, and shorten those that fail. All share one call, as every call is inlined.
+  bool found() {
+    const bool on_path = batch_.strategy == Strategy::path;
+    double ease = batch_.strategy == Strategy::direct ? 0 : 1, reached = ease, stride = 0.25, leap = 0;
+    x_ = kept_;
+    for (Index stage = 0; stage < (on_path ? stages_of_a_path : most_stages); ++stage) {
+      if (const Index steps = iterate(ease, on_path && stage > 0 && !leap)) {
         if (ease == 0) return true;
-        reached = ease, stride *= 1.5, kept_ = x_;
-      } else if (reached >= 0) {
-        stride = (reached - ease) / 3;
-      } else if (stage > 0) {
+        if (on_path) take_heading(ease);
+        stride = leap ? leap : stride * (!on_path ? 1.5 : stage == 0 ? 1 : steps <= 3 ? 2 : 1.2);
+        reached = ease, kept_ = x_, leap = 0;
+      } else if (stage == 0 || (leap && ease == 0)) {
         return false;
+      } else if (leap || (stride = (reached - ease) / 3) < (on_path ? shortest_on_path : shortest)) {
+        if (!on_path) return false;
+        leap = leap ? 3 * leap : shortest;  // the path turns back here, so look for it further on
       }
-      ease = reached < 0 ? 1 : std::max(0.0, reached - stride);
+      ease = std::max(0.0, reached - (leap ? leap : stride));
+      // While the active set stays the same, the solution is nearly linear in α.
+      const double share = std::expm1((ease - reached) * log_easiest) / log_easiest;
+      for (Index i = 0; i < n_; ++i) x_[i] = kept_[i] + share * heading_[i];
     }
     return false;
   }
 
-  bool iterate(double ease) {
+  // Differentiate the solution by `ease`, with the factors and the correction that `iterate` left.
+  void take_heading(double ease) {
+    move_to(ease + probe);
+    correction(x_, 0, heading_);
+    for (Index i = 0; i < n_; ++i) heading_[i] = (heading_[i] - step_[i]) / probe;
+  }
+
+  void move_to(double ease) {
     for (auto& part : parts_) part.move_to(point_, batch_.parameters, ease), part.read(x_.data());
+  }
+
+  // Return the number of iterations, or 0 if they fail. From a `predicted` start the steps are
+  // whole, and go on until the active set is exact: a shorter stage is cheaper than a search.
+  Index iterate(double ease, bool predicted) {
+    move_to(ease);
+    const bool is_rough = ease && batch_.strategy != Strategy::path;
+    const double wanted = is_rough ? stage_tolerance : tolerance;
+    const Index most = predicted ? corrector_steps : is_rough ? steps_of_a_stage : most_steps;
+    double before = std::numeric_limits<double>::infinity();
     bool fresh = true;
-    for (Index k = 0; k < (ease ? steps_of_a_stage : most_steps); ++k) {
+    for (Index k = 1; k <= most; ++k) {
       if (fresh) factor(), correction(x_, 0, step_);
       const double size = norm(step_), whole = norm(x_);
-      if (!std::isfinite(size)) return false;
-      if (size <= (ease ? stage_tolerance : tolerance) * whole) return true;
+      if (!std::isfinite(size)) return 0;
+      if (size <= wanted * whole) return k;
+      if (predicted && size > 2 * before && size > round_off * whole) return 0;
       double length = 1, after;
       for (;; length /= 2) {
         for (Index i = 0; i < n_; ++i) trial_[i] = x_[i] + length * step_[i];
@@ -97,15 +135,16 @@ class Newton {
         correction(trial_, 0, next_);
         after = norm(next_);
         // At a kink no step need pass the test: a short one then changes the active set.
-        const bool anyway = !fresh || length < 0.1 || size < round_off * whole;
+        const bool anyway = predicted || !fresh || length < 0.1 || size < round_off * whole;
         if (after < (1 - length / 4) * size || (anyway && std::isfinite(after))) break;
-        if (length < 1e-4) return false;
+        if (length < 1e-4) return 0;
       }
-      x_.swap(trial_), step_.swap(next_);
-      if (fresh && size < round_off * whole && after > size / 2) return true;
-      fresh = length < 1 || after > good_contraction * size;
+      x_.swap(trial_), step_.swap(next_), before = size;
+      if (fresh && size < round_off * whole && after > size / 2) return k;
+      if (predicted && ease && after <= corrector_tolerance * whole) return k;
+      fresh = length < 1 || after > (predicted ? corrector_tolerance * whole : good_contraction * size);
     }
-    return false;
+    return 0;
   }
 
   double norm(const Numbers& x) const {

@@ -21,6 +21,7 @@ def solve_nonlinear(
     scales: Floats,
     checks: Floats,
     sums: Floats,
+    strategy: int,
     /,
     *parts: object,
 ) -> None: ...

@@ -1,17 +1,27 @@
 """This module solves a reduced system with non-affine terms by the kernel's Newton method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
+from wrom.algebra.expression import number, symbol
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.native import _kernel
 from wrom.online.dense import encoded
+from wrom.online.proximal_map import EASIEST, without_limits
 from wrom.online.quadrature import EmpiricalQuadrature, FieldSlices, ReducedTerm
 
 _CHUNK, _TILE = 32, 8  # the kernel pads quadrature points and modes to multiples of these
+
+
+class Strategy(IntEnum):
+    """A strategy is one of the kernel's ways to a solution, which `kernel/newton.hpp` explains."""
+
+    DIRECT, CONTINUATION, PATH = range(3)
 
 
 @dataclass(frozen=True)
@@ -43,13 +53,17 @@ class ReducedNewton:
         """Solve from the nearest stored solutions. The affine arguments are `solve_affine`'s."""
         scaled = self._space.scaled(points)
         distances = np.vecdot(self._known, self._known) - 2 * scaled @ self._known.T
-        coarse = np.ascontiguousarray(self._starts[distances.argmin(axis=1)])
-        solved, sums = np.empty(loads.shape), np.zeros((len(points), 2, self._columns))
-        thetas, points = np.ascontiguousarray(thetas), np.ascontiguousarray(points)
-        _kernel.solve_nonlinear(
-            matrices, thetas, loads, solved, points, self._scales, coarse, sums, *self._native
-        )
-        return NewtonResult(solved, sums[:, 0], coarse, sums[:, 1])
+        nearest, each_point = distances.argmin(axis=1), (thetas, loads, points)
+        found = self._attempt(Strategy.DIRECT, matrices, *each_point, self._starts[nearest])
+        for strategy in (Strategy.PATH, Strategy.CONTINUATION):
+            if not (failed := np.isnan(found.solved[:, 0])).any():
+                break
+            if strategy != Strategy.PATH or self._native_softened:
+                left = (each[failed] for each in (*each_point, self._starts[nearest]))
+                again = self._attempt(strategy, matrices, *left)
+                for name, rows in vars(again).items():
+                    getattr(found, name)[failed] = rows
+        return found
 
     def tangents(self, point: Floats, unknowns: Floats) -> tuple[Floats, Floats]:
         """Differentiate the non-affine terms by the unknowns, in the equations and the sums."""
@@ -58,9 +72,60 @@ class ReducedNewton:
             part.add_tangents(point, unknowns, self.places, matrix, of_sums)
         return matrix, of_sums
 
+    def _attempt(
+        self,
+        strategy: Strategy,
+        matrices: Floats,
+        thetas: Floats,
+        loads: Floats,
+        points: Floats,
+        starts: Floats,
+    ) -> NewtonResult:
+        solved, sums = np.empty(loads.shape), np.zeros((len(points), 2, self._columns))
+        thetas, points, coarse = map(np.ascontiguousarray, (thetas, points, starts))
+        parts = self._native_softened if strategy == Strategy.PATH else self._native
+        _kernel.solve_nonlinear(
+            matrices, thetas, loads, solved, points, self._scales, coarse, sums, strategy, *parts
+        )
+        return NewtonResult(solved, sums[:, 0], coarse, sums[:, 1])
+
+    @cached_property
+    def _native_softened(self) -> list[object]:
+        """Return the terms with softened limits, or nothing if the control has no limits."""
+        parts = [*map(_softened, self.parts)]
+        if all(new is old for new, old in zip(parts, self.parts, strict=True)):
+            return []
+        return [_for_the_kernel(part, self.places) for part in parts]
+
     @cached_property
     def _native(self) -> list[object]:
         return [_for_the_kernel(part, self.places) for part in self.parts]
+
+
+def newton_advice(spaces: str) -> str:
+    """Say what may help a model with these `spaces` where its Newton method fails."""
+    first = 'reduction.spaces = "aggregated", ' * (spaces != "aggregated")
+    return (
+        f"try {first}more training.samples and reduction.modes, a smaller reduction.quadrature, "
+        "or a larger objective.alpha"
+    )
+
+
+def _softened(part: ReducedTerm) -> ReducedTerm:
+    """Let a term's limits give way as continuation enlarges α, until the easy problem has none.
+
+    Newton's matrix then stays regular even where the state's operator alone is singular.
+    """
+    inputs, formulas = part.tape.inputs, part.tape.expressions
+    first_read, count = len(inputs) - len(part.reads), len(part.tests)
+    adjoint = list(compress(inputs[first_read:], part.fields[part.reads]))
+    tests, free = formulas[:count], [without_limits(each, adjoint) for each in formulas[:count]]
+    if free == tests:
+        return part
+    ease = symbol(inputs[first_read - len(part.data) - 1])
+    share = ((number(EASIEST) ** ease - 1) / (EASIEST - 1)) ** 2
+    mixed = [held + (each - held) * share for held, each in zip(tests, free, strict=True)]
+    return replace(part, tape=Tape.record([*mixed, *formulas[count:]], inputs))
 
 
 def _for_the_kernel(part: ReducedTerm, places: FieldSlices) -> object:
