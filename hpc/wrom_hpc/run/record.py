@@ -11,6 +11,7 @@ from wrom.accuracy.level import ErrorLevel
 from wrom.base.arrays import Floats, Mask
 from wrom.online.accuracy import Accuracy
 from wrom.online.yardstick import Yardstick
+from wrom.reduction.truncation import FEW_FAILURES
 from wrom.sampling.region import Region
 from wrom.sampling.rules import GREEDY, fresh_draws
 from wrom_hpc.run.plan import Plan
@@ -159,6 +160,11 @@ class RunRecord:
         """Say what the model reached and what limits it, if it misses the tolerance."""
         if not (goal := self.study.goal):
             return None
+        if (failed := result.unsolved_count) > FEW_FAILURES * len(result.tested):
+            return (
+                f"the tolerance is not met: the reduced Newton method fails at {failed} of "
+                f"{len(result.tested)} test points"
+            )
         totals: dict[str, Any] = {
             name: each["total"] for name, each in self.errors_of(result).items()
         }

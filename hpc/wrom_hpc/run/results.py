@@ -39,10 +39,19 @@ class RuleResult:
     #: These are those largest errors as shares of the ones allowed, and `Accuracy.typical`.
     used: dict[str, float] = dataclasses.field(default_factory=dict)
     typical: dict[str, Sequence[float]] = dataclasses.field(default_factory=dict)
+    #: These are the test points at which a reduced Newton method fails, and which errors leave out.
+    unsolved: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     @property
     def levels(self) -> int:
         return max(self.modes.values())
+
+    @property
+    def unsolved_count(self) -> int:
+        """Return at how many of the job's test points the default model has no answer."""
+        first = self.speedups[0]
+        wanted = {"method": first["method"], "spaces": first["spaces"], "test_set": "job"}
+        return sum(wanted.items() <= each.items() for each in self.unsolved)
 
     def curve(
         self, field: str, statistic: str, method: str, spaces: str, test_set: str = "job"

@@ -65,6 +65,7 @@ def write_summary(
         DELTA: study.scheme.delta,
         "failed_solves": list(run.failures.values()),
         "failed_weight": run.failed_weight() if run.failures else 0.0,
+        "failed_reduced_solves": {k.rule: k.unsolved for k in run.results if k.unsolved},
         "iterations": sum(record.iterations for record in records),
         "largest_residual": max((record.residual for record in records), default=0.0),
         "peak_memory_bytes": world.allreduce(peak_memory(), op=MPI.MAX),

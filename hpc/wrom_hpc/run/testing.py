@@ -2,13 +2,13 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from wrom.base.arrays import FIELDS, Floats
+from wrom.base.arrays import FIELDS, Floats, Mask
 from wrom.base.parallel import total
 from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
@@ -57,7 +57,9 @@ class ModelTest:
             for system, tables in zip(model.systems, found, strict=True)
             for level in range(bases.levels)
             for name, table in tables.items()
-            for pair in zip(system.bases, table[level, :, _ERRORS].T, strict=True)
+            for pair in zip(
+                system.bases, table[level, _counted(system, table), _ERRORS].T, strict=True
+            )
         ] + self._projection_errors()
         accuracy, truths = model.accuracy, None
         self._near = len(checks.keys) - len(accuracy.far)
@@ -74,15 +76,28 @@ class ModelTest:
         solver, drawn = self.calibrated.truncated(), slice(len(tests["job"].keys))
         answers = solver.solve(checks.points)
         self.test_estimates: list[float] = answers.estimate[drawn].tolist()
+        failed, self.unsolved = _failed(systems[0], answers.indicator), self._unsolved(found)
         self.quantity_errors, self.used = dict[str, float](), dict[str, float]()
         self.typical = truths.typical(answers, drawn) if truths else {}
         if truths:
             errors = truths.errors(solver, answers)
-            held = slice(self._near) if model.rule == GREEDY else drawn
+            held = np.arange(self._near if model.rule == GREEDY else drawn.stop)
+            held = held if failed[held].all() else held[~failed[held]]
             self.quantity_errors = {
                 k: float(v[held].max()) for k, v in truths.relative(errors).items()
             }
             self.used = {k: float(v[held].max()) for k, v in truths.used(errors).items()}
+
+    def _unsolved(self, found: Sequence[Mapping[str, Floats]]) -> list[dict[str, Any]]:
+        """List the test points at which a system's Newton method fails at its largest N."""
+        model = self._model
+        return [
+            {"method": system.method, "spaces": system.spaces, "test_set": name}
+            | {"parameters": dict(zip(model.parameters, point.tolist(), strict=True))}
+            for system, tables in zip(model.systems, found, strict=True)
+            for name, table in tables.items()
+            for point in self._tests[name].points[_failed(system, table[-1, :, _INDICATOR])]
+        ]
 
     def _measure(self, field: str, block: int) -> None:
         """Set up a field's errors, spread by node, in a frame that spans all its bases."""
@@ -197,3 +212,14 @@ class ModelTest:
     ) -> dict[str, Any]:
         labels = {"test_set": test_set, "modes": modes, "field": field}
         return {"rule": self._model.rule, **variant, **labels, **error_statistics(errors)}
+
+
+def _failed(system: ReducedSystem, indicators: Floats) -> Mask:
+    """Mark the points at which the reduced Newton method has failed."""
+    return np.asarray(np.isnan(indicators) & bool(system.quadrature))
+
+
+def _counted(system: ReducedSystem, table: Floats) -> Mask:
+    """Mark the test points that the errors cover: those that the largest N solves, if any."""
+    failed = _failed(system, table[-1, :, _INDICATOR])
+    return failed if failed.all() else ~failed

@@ -1,6 +1,8 @@
 """Turn one sampling rule's snapshots into its stored and tested reduced model."""
 
 import json
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from hashlib import sha256
 from pathlib import Path
@@ -15,6 +17,7 @@ from wrom.fem.discretization import Discretization
 from wrom.online.accuracy import Accuracy
 from wrom.online.file import read_model, write_model
 from wrom.online.model import TrainedModel
+from wrom.online.newton import newton_advice
 from wrom.reduction.spaces import Bases
 from wrom.sampling.rules import TrainingSet
 from wrom_hpc.control_limits import stored_limits
@@ -66,6 +69,8 @@ def train(
         blank = TrainedModel(rule, plan.space, outputs, [], identity, accuracy, schedule)
         result = _build(record, training, reduction, solved, tests, blank, progress)
     if remark := _shortfall(study, result):
+        progress.console.warn(remark)
+    for remark in _on_unsolved(result, tests):
         progress.console.warn(remark)
     return result
 
@@ -123,6 +128,7 @@ def _build(
             quadrature=quadrature,
             used=exam.used,
             typical=exam.typical,
+            unsolved=exam.unsolved,
         )
         tested = replace(exam.calibrated, accuracy=replace(record.accuracy_of(result), far=far))
         on_root(world, lambda: write_model(tested, folder.model(rule)))
@@ -144,6 +150,17 @@ def _shortfall(study: Study, result: RuleResult) -> str | None:
         f"{result.rule}: the {result.snapshots} snapshots hold only {_counted(result.modes)} modes"
         f"{kind}, fewer than the {_counted(wanted)} asked for; going on with those"
     )
+
+
+def _on_unsolved(result: RuleResult, tests: dict[str, StoredSolves]) -> Iterator[str]:
+    counts = Counter((k["method"], k["spaces"], k["test_set"]) for k in result.unsolved)
+    for (method, spaces, name), count in counts.items():
+        tried = len(tests[name].keys)
+        yield (
+            f"{result.rule}: the reduced Newton method ({method}, {spaces}) fails at {count} of "
+            f"{tried} test points{', which its errors leave out' * (count < tried)}; the model "
+            f"answers NaN at such points. {newton_advice(spaces).capitalize()}"
+        )
 
 
 def _counted(counts: dict[str, int]) -> str:

@@ -1,6 +1,6 @@
 """This module takes Monte Carlo statistics of a reduced model under the parameters' density."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ from wrom.errors import InputError, WromError, unknown
 from wrom.online.bias import biases
 from wrom.online.model import TrainedModel
 from wrom.online.names import DOUBTFUL, ESTIMATE
+from wrom.online.newton import newton_advice
 from wrom.online.running_sums import RunningCovariance, RunningStatistics, SobolSums
 from wrom.online.system import TruncatedSystem
 from wrom.sampling.rules import STATISTICS_STREAM
@@ -82,9 +83,13 @@ def monte_carlo(
         values = np.column_stack([answers.values, *model.errors(solver, points, answers)])
         values = values[:, : len(keys)]
         if not np.isfinite(values).all():
-            point = points[np.isfinite(values).all(axis=1).argmin()]
-            fault = "has no solution that Newton's method finds" if solver.newton else "is singular"
-            raise WromError(f"the reduced system {fault} at {model.space.describe(point)}")
+            where = model.space.describe(points[np.isfinite(values).all(axis=1).argmin()])
+            if not solver.newton:
+                raise WromError(f"the reduced system is singular at {where}")
+            raise WromError(
+                f"the reduced system has no solution that Newton's method finds at {where}; "
+                + newton_advice(solver.system.spaces)
+            )
         return values, solver.coefficients(answers) if request.fields else {}
 
     first_points = draw(0, 0, min(_CHUNK, request.samples))
@@ -96,12 +101,15 @@ def monte_carlo(
     ]
     fields = FIELDS if request.fields else ()
     vectors = {name: RunningCovariance(pilot_coefficients[name]) for name in fields}
-    for chunk, count in _my_chunks(request.samples, ranks):
+
+    def add_samples(chunk: int, count: int) -> None:
         values, coefficients = solve(draw(0, chunk, count)) if chunk else first
         for sums, column in zip(running, values.T, strict=True):
             sums.add(column)
         for name, covariance in vectors.items():
             covariance.add(coefficients[name])
+
+    _for_my_chunks(add_samples, request.samples, ranks)
     levels = sorted(set(request.cvar))
     summaries = [sums.summary(ranks.allreduce, ranks.allgather, levels) for sums in running]
 
@@ -110,11 +118,14 @@ def monte_carlo(
     if pairs is None:
         pairs = max(min(request.samples, _CHUNK), request.samples // (d + 2))
     sobol = SobolSums(pilot, d)
-    for chunk, count in _my_chunks(pairs, ranks, reverse=True):
+
+    def add_pairs(chunk: int, count: int) -> None:
         a, b = draw(1, chunk, count), draw(2, chunk, count)
         at_a, at_b = solve(a)[0], solve(b)[0]
         for k in range(d):
             sobol.add(k, at_a, at_b, solve(np.where(np.arange(d) == k, b, a))[0])
+
+    _for_my_chunks(add_pairs, pairs, ranks, reverse=True)
     if pairs:
         indices, errors = sobol.summary(ranks.allreduce)
         kinds = ("first", "first_error", "total", "total_error")
@@ -139,12 +150,19 @@ def _keys(model: TrainedModel) -> tuple[str, ...]:
     return model.keys[: -len(model.accuracy.estimated)] if unknown_error else model.keys
 
 
-def _my_chunks(
-    samples: int, ranks: Communicator, *, reverse: bool = False
-) -> Iterator[tuple[int, int]]:
-    first = ranks.size - 1 - ranks.rank if reverse else ranks.rank
+def _for_my_chunks(
+    add: Callable[[int, int], None], samples: int, ranks: Communicator, *, reverse: bool = False
+) -> None:
+    """Add this rank's chunks, by number and size. All ranks raise the first chunk's failure."""
+    first, failure = ranks.size - 1 - ranks.rank if reverse else ranks.rank, None
     for chunk in range(first, -(-samples // _CHUNK), ranks.size):
-        yield chunk, min(_CHUNK, samples - chunk * _CHUNK)
+        try:
+            add(chunk, min(_CHUNK, samples - chunk * _CHUNK))
+        except WromError as error:
+            failure = (chunk, str(error))
+            break
+    if failures := [each for each in ranks.allgather(failure) if each]:
+        raise WromError(min(failures)[1])
 
 
 def _check(model: TrainedModel, request: StatisticsRequest) -> None:
