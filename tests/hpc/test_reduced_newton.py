@@ -48,6 +48,14 @@ def test_a_model_with_insulated_walls_balances_the_source(tmp_path, limits):
     assert model.evaluate(POINTS)["mean"] == pytest.approx(-0.2 * POINTS[:, 1], rel=1e-3)
 
 
+def test_a_model_has_no_answer_where_the_bounds_allow_no_balance(tmp_path):
+    summary, model = run(tmp_path, FLOATING, "control.lower=-0.29", "training.samples=10")
+    assert all(each["parameters"]["L"] > 1.45 for each in summary["failed_solves"])
+    with pytest.warns(UserWarning, match="Newton method fails at pe = 17, L = 1.5"):
+        found = model.evaluate([[17, 1.4], [17, 1.5]])["mean"]
+    assert found[0] == pytest.approx(-0.28, rel=1e-4) and np.isnan(found[1])
+
+
 def fail_above(monkeypatch, peclet):
     solve = ReducedNewton.solve
 

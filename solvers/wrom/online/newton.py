@@ -9,13 +9,14 @@ import numpy as np
 
 from wrom.algebra.expression import number, symbol
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.native import _kernel
 from wrom.online.dense import encoded
 from wrom.online.proximal_map import EASIEST, without_limits
 from wrom.online.quadrature import EmpiricalQuadrature, FieldSlices, ReducedTerm
 
 _CHUNK, _TILE = 32, 8  # the kernel pads quadrature points and modes to multiples of these
+_HUGE_ADJOINT, _LARGE_STATE = 1e5, 10.0
 
 
 class Strategy(IntEnum):
@@ -63,6 +64,9 @@ class ReducedNewton:
                 again = self._attempt(strategy, matrices, *left)
                 for name, rows in vars(again).items():
                     getattr(found, name)[failed] = rows
+        if (lost := self._run_away(found.solved)).any() and self._native_softened:
+            for rows in vars(found).values():
+                rows[lost] = np.nan
         return found
 
     def tangents(self, point: Floats, unknowns: Floats) -> tuple[Floats, Floats]:
@@ -71,6 +75,17 @@ class ReducedNewton:
         for part in self.parts:
             part.add_tangents(point, unknowns, self.places, matrix, of_sums)
         return matrix, of_sums
+
+    def _run_away(self, solved: Floats) -> Mask:
+        """Mark solutions whose state and adjoint are far larger than all stored ones together.
+
+        Where no control within its bounds balances the sources, a projection still has a solution.
+        """
+        state, adjoint = self.places
+        if not (lost := np.abs(solved[:, adjoint]) * self._scales[adjoint] > _HUGE_ADJOINT).any():
+            return np.zeros(len(solved), dtype=bool)
+        is_large = np.abs(solved[:, state]) * self._scales[state] > _LARGE_STATE
+        return np.asarray(lost.any(axis=1) & is_large.any(axis=1))
 
     def _attempt(
         self,
