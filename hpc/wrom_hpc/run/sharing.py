@@ -35,6 +35,7 @@ from wrom_hpc.run.trials import trying
 _TOLERANCE_SHARE = 0.1  # of the job's tolerance, or of 1%
 _FRESH_SAMPLES = 20_000
 _OVERFITTED = 0.02
+_SMALL_GAP = 1e-5  # a smaller share left to gain is not worth a mention
 _MODEL_SAMPLES, _SAMPLES_A_MODE = 100, 4  # the model under the control needs no more
 
 
@@ -57,6 +58,7 @@ class SharedOptimum:
             "risk": self.name,
             "objective": last.objective,
             "confirmed": last.confirmed,
+            "gap": last.gap if np.isfinite(last.gap) else None,
             "samples": len(self.risk.weights),
             "rounds": len(self.rounds) - 1,
             "full_order_solves": sum(len(each.picked) for each in self.rounds[:-1]),
@@ -126,7 +128,9 @@ def share(
 def _describe(last: SearchRound) -> str:
     error = last.error
     check = f", which the round before had to {percent_text(error)}" if np.isfinite(error) else ""
-    return f"control: with {last.vectors} vectors the objective is {last.objective:.6g}{check}"
+    left = f"; at most {percent_text(last.gap)} is left to gain on them" * (last.gap > _SMALL_GAP)
+    objective = f"the objective is {last.objective:.6g}"
+    return f"control: with {last.vectors} vectors {objective}{check}{left}"
 
 
 def _under_control(own: Study, folder: RunFolder) -> Job:

@@ -34,6 +34,9 @@ class AdmissibleControls:
         crossed = lower > upper  # as the coefficients of curved bounds may, where those touch
         lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
         self.lower, self.upper = lower, upper
+        # This is the least eigenvalue of a simplex's mass matrix, relative to the lumped one.
+        corners = forward.basis.simplices.shape[1]
+        self.convexity = 2 / (corners + 2) / (corners + 3) if len(forward.basis.simplices) else 1.0
 
     def metric(self, weights: Floats) -> Floats:
         """Return the lumped mass matrix times Δt_j and the mean α, as (coefficients, steps)."""
@@ -53,6 +56,23 @@ class AdmissibleControls:
         by_coefficients = sum(a * (each @ coefficients) for a, each in factors)
         by_sizes = (weights @ self._of_sizes @ self._integrals)[:, None]
         return by_coefficients * self._lengths, by_sizes * self._lengths
+
+    def most_gain(
+        self, coefficients: Floats, sizes: Floats, slopes: tuple[Floats, Floats], weights: Floats
+    ) -> float:
+        """Bound what any admissible control can gain on a weighted sum of costs with these slopes.
+
+        The misfits are convex, so the sum lies above its tangent plus a diagonal part of the
+        control cost. That function's minimum has a closed form.
+        """
+        (slope, of_sizes), curvature = slopes, self.convexity * self.metric(weights)
+        free = coefficients - slope / curvature
+        shrunk = np.sign(free) * np.maximum(np.abs(free) - of_sizes / curvature, 0)
+        best = np.clip(shrunk, self.lower, self.upper)
+        step = best - coefficients
+        return -float(
+            np.sum((slope + curvature * step / 2) * step + of_sizes * (abs(best) - sizes))
+        )
 
     def from_values(self, values: Floats) -> Floats:
         return np.reshape(spsolve(self.to_values, values), self.shape)

@@ -1,23 +1,28 @@
-"""SciPy's L-BFGS-B minimises the risk of the costs over the admissible controls."""
+"""The optimiser minimises the risk of the costs over the admissible controls, to a proven gap."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from wrom.base.arrays import Floats
-from wrom.base.parallel import broadcast, on_root
 from wrom.base.stack import Comm
 from wrom.shared.admissible import AdmissibleControls
+from wrom.shared.interior import interior_point
+from wrom.shared.objective import Iterate, Misfits, Objective
 from wrom.shared.risk import Risk
 
-#: This takes a control's values to each parameter point's misfit, and to a function that gives the
-#: gradient of any weighted sum of those. Both calls are collective.
-type Misfits = Callable[[Floats], tuple[Floats, Callable[[Floats], Floats]]]
+_WIDEST, _TYPICAL_WIDTH = 3e-2, 3e-4  # of the CVaR's smoothing, relative to the risk
+_MOST_ITERATIONS = 200  # of L-BFGS-B
 
-_WIDTHS = (3e-2, 3e-3, 3e-4)  # of the CVaR's smoothing in turn, relative to the objective
-_MOST_ITERATIONS = 1000
+
+@dataclass(frozen=True)
+class Minimum:
+    """A minimum holds the best coefficients found, and how far from optimal they can be."""
+
+    coefficients: Floats
+    gap: float  # no admissible control lowers the exact risk by more than this share
+    evaluations: int
 
 
 @dataclass(frozen=True)
@@ -32,64 +37,58 @@ class Optimizer:
         return misfits + self.controls.control_costs(coefficients, np.abs(coefficients))
 
     def smoothed(self, costs: Floats) -> tuple[float, Floats]:
-        """Return the risk and its derivatives by the costs, as the last stage smooths them."""
-        return self.risk.smoothed(costs, _WIDTHS[-1] * self.risk.exact(costs)[0] or 1)
+        """Return the risk and its derivatives by the costs, under a slight smoothing."""
+        return self.risk.smoothed(costs, _TYPICAL_WIDTH * self.risk.exact(costs)[0] or 1)
 
-    def minimize(self, misfits: Misfits, start: Floats, accuracy: float) -> tuple[Floats, int]:
-        """Return the best coefficients, to a relative `accuracy` in risk, and the evaluations."""
-        best, count = start, 0
-        for width in _WIDTHS if self.risk.level else _WIDTHS[:1]:
-            costs = self.costs(misfits(self.controls.to_values @ best)[0], best)
-            if size := self.comm.bcast(self.risk.exact(costs)[0]):
-                best, more = self._stage(misfits, best, size, width * size, accuracy)
-                count += more
-        return best, count
+    def minimize(self, misfits: Misfits, start: Floats, accuracy: float) -> Minimum:
+        """Minimise until the gap is within the relative `accuracy`, or no method gets further."""
+        costs = self.costs(misfits(self.controls.to_values @ start)[0], start)
+        if not (size := self.comm.bcast(self.risk.exact(costs)[0])):
+            return Minimum(start, 0.0, 0)
+        objective = Objective(self.controls, self.risk, misfits, self.comm, size)
+        method = partial(_minimize, objective, _WIDEST * bool(self.risk.level), accuracy)
+        return Minimum(*objective.minimized(method, start), objective.evaluations)
 
-    def _stage(
-        self, misfits: Misfits, start: Floats, size: float, width: float, accuracy: float
-    ) -> tuple[Floats, int]:
-        """Minimise at one `width` of the smoothing. Rank 0 runs L-BFGS-B, and the others serve it.
 
-        With sparsity, a control is the difference of two parts that are not negative. The variables
-        are scaled by the control's own inner product, so no mesh changes the Hessian's spectrum.
-        """
-        controls, comm = self.controls, self.comm
-        signs = np.array([1, -1] if controls.is_sparse else [1])[:, None, None]
-        scale = np.sqrt(controls.metric(self.risk.weights) / size)
+def _minimize(objective: Objective, width: float, accuracy: float, start: Floats) -> Iterate:
+    """Try L-BFGS-B under ever sharper smoothing, and go on by Newton's method where it fails."""
+    first = at = objective(start, width)
+    while at.gap > accuracy:
+        enough = max(accuracy / 2, width / 30)
+        at = _quasi_newton(objective, objective(at.x, width * at.risk), enough)
+        # SciPy's status calls a stall a success, so only the proven excess counts.
+        if at.gap > accuracy and (not at.excess <= enough * at.value or width < accuracy / 100):
+            at = interior_point(objective, at, accuracy)
+            break
+        width /= 10
+    return replace(first, floor=at.floor) if first.risk < at.risk else at
 
-        def variables(coefficients: Floats) -> Floats:
-            parts = signs * coefficients * scale
-            return np.asarray(np.maximum(parts, 0) if controls.is_sparse else parts)
 
-        def objective(flat: Floats) -> tuple[float, Floats]:
-            parts = flat.reshape(len(signs), *controls.shape) / scale
-            coefficients = (signs * parts).sum(axis=0)
-            found, gradient = misfits(controls.to_values @ coefficients)
-            costs = found + controls.control_costs(coefficients, parts.sum(axis=0))
-            value, weights = self.risk.smoothed(costs, width)
-            slope, of_sizes = controls.control_cost_slopes(coefficients, weights)
-            slope = slope + controls.to_values.T @ gradient(weights)
-            return value / size, ((signs * slope + of_sizes) / scale / size).ravel()
+def _quasi_newton(objective: Objective, start: Iterate, enough: float) -> Iterate:
+    """Run SciPy's L-BFGS-B until the relative excess is small `enough`, or it stops by itself."""
+    from scipy.optimize import Bounds, OptimizeResult, minimize
 
-        result: Any = None
-        flat: Any
-        if comm.rank:
-            while (flat := broadcast(comm, None)) is not None:
-                objective(flat)
-        else:
-            from scipy.optimize import Bounds, minimize
+    last = start
 
-            ends = np.sort([variables(controls.lower), variables(controls.upper)], axis=0)
-            stops = {"ftol": 1e-3 * accuracy, "gtol": 0, "maxiter": _MOST_ITERATIONS}
-            result = minimize(
-                lambda flat: objective(broadcast(comm, flat)),
-                variables(start).ravel(),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=Bounds(*ends.reshape(2, -1)) if np.isfinite(ends).any() else None,
-                options={**stops, "maxcor": 20},
-            )
-            broadcast(comm, None)
-        flat, count = on_root(comm, lambda: (result.x, result.nfev))
-        found = (signs * flat.reshape(len(signs), *controls.shape)).sum(axis=0) / scale
-        return np.clip(found, controls.lower, controls.upper), count
+    def evaluate(x: Floats) -> tuple[float, Floats]:
+        nonlocal last
+        if not np.array_equal(x, last.x):
+            last = objective(x.copy(), start.width)
+        return last.value, last.gradient
+
+    def stop_when_proven(intermediate_result: OptimizeResult) -> None:
+        if last.excess <= enough * last.value:
+            raise StopIteration
+
+    ends = (objective.lower, objective.upper)
+    result = minimize(
+        evaluate,
+        start.x,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(*ends) if np.isfinite(ends).any() else None,
+        callback=stop_when_proven,
+        options={"ftol": 0, "gtol": 0, "maxiter": _MOST_ITERATIONS, "maxcor": 20},
+    )
+    evaluate(result.x)
+    return last

@@ -39,3 +39,9 @@ class Risk:
         t = brentq(lambda t: tail @ expit((costs - t) / width) - 1, *ends, xtol=1e-12 * width)
         excess = (costs - t) / width
         return t + width * tail @ np.logaddexp(0, excess), tail * expit(excess)
+
+    def weight_changes(self, slopes: Floats, changes: Floats, width: float) -> Floats:
+        """Return the smoothed CVaR's Hessian times `changes`, where its gradient is `slopes`."""
+        tail = self.weights / (1 - self.level)
+        rates = slopes * (1 - slopes / np.where(tail > 0, tail, 1)) / width
+        return np.asarray(rates * (changes - rates @ changes / (rates.sum() or 1)))

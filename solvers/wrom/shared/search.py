@@ -1,7 +1,7 @@
 """The search optimises on a reduced model, which grows until full solves confirm the optimum."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -22,6 +22,8 @@ _BATCH = 16  # full-order solves a round
 _MOST_ROUNDS, _MOST_VECTORS = 150, 600
 _FIRST_NOVELTY, _SHARPENING = 3e-3, 0.8  # what a direction must hold of a solve, round by round
 _GAIN = 0.03  # of the tolerance: the control's own error goes as the root of it
+_LEAST_GAIN, _MOST_GAIN = 1e-8, 3e-5  # of the risk
+_ROUGHEST = 1e-3  # the optimiser's accuracy on a reduced model that is still far off
 
 
 @dataclass(frozen=True)
@@ -31,16 +33,19 @@ class SearchRound:
     coefficients: Floats
     picked: Indices
     chances: Floats  # the probability with which each was picked
-    quiet: int = 0  # the rounds in a row before it that changed nothing
+    quiet: int = 0  # the rounds in a row before it that together changed nothing
     objective: float = np.nan
     error: float = np.nan  # of the reduced risk, in the round before
     vectors: int = 0
     evaluations: int = 0  # so far
     last: bool = False
+    gap: float = np.nan  # the share of the reduced risk that may be left to gain
+    gain: float = np.nan  # the share by which its control improved on the one before
+    needed: int = 2  # the quiet rounds that confirm it
 
     @property
     def confirmed(self) -> bool:
-        return self.quiet >= 2
+        return self.quiet >= self.needed
 
 
 def search(
@@ -61,6 +66,7 @@ def search(
         rounds.append(SearchRound(start, *_picked(optimizer.risk.weights, 0)))
         yield rounds[0]
     basis, reduced_misfit = np.empty((0, len(forward.index_map.owned), controls.shape[1])), None
+    negligible = float(np.clip(_GAIN * tolerance, _LEAST_GAIN, _MOST_GAIN))
     for k in count():
         if rounds[-1].last:
             return
@@ -72,7 +78,7 @@ def search(
         if k + 1 < len(rounds):
             continue
         if not len(basis):  # all data are zero
-            yield SearchRound(start, tried.picked, tried.chances, 2, 0.0, 0.0, last=True)
+            yield SearchRound(start, tried.picked, tried.chances, 2, 0.0, 0.0, last=True, gap=0.0)
             return
         if reduced_misfit is None and len(before):
             reduced_misfit = ReducedMisfit(forward, before, points)
@@ -83,18 +89,37 @@ def search(
         if len(basis) > len(before) or reduced_misfit is None:
             reduced_misfit = None  # it is large
             reduced_misfit = ReducedMisfit(forward, basis, points)
-        best, evaluations = optimizer.minimize(reduced_misfit, start, _GAIN * tolerance)
+        error = comm.bcast(error)
+        accuracy = negligible / 5 if error <= tolerance else min(error / 100, _ROUGHEST)
+        found = optimizer.minimize(reduced_misfit, start, accuracy)
+        best, evaluations = found.coefficients, tried.evaluations + found.evaluations
         old = optimizer.costs(reduced_misfit(values)[0], start)
         new = optimizer.costs(reduced_misfit(controls.to_values @ best)[0], best)
-        (value, weights), objective = optimizer.smoothed(new), optimizer.risk.exact(new)[0]
-        negligible = _GAIN * tolerance * value
-        settled = bool(error <= tolerance and optimizer.smoothed(old)[0] - value <= negligible)
-        quiet = settled * (tried.quiet + 1)
-        last = quiet >= 2 or k + 1 >= _MOST_ROUNDS or len(basis) >= _MOST_VECTORS
+        weights, objective = optimizer.smoothed(new)[1], optimizer.risk.exact(new)[0]
+        gain = 1 - objective / (optimizer.risk.exact(old)[0] or 1) if objective else 0.0
         picked, chances = _picked((weights + optimizer.risk.weights) / 2, k + 1)
-        figures = (quiet, objective, error, len(basis), tried.evaluations + evaluations, last)
-        rounds.append(broadcast(comm, SearchRound(best, picked, chances, *figures)))
+        figures = (objective, error, len(basis), evaluations, False, found.gap, gain)
+        latest = SearchRound(best, picked, chances, 0, *figures)
+        rounds.append(broadcast(comm, _judged([*rounds, latest], tolerance, negligible)))
         yield rounds[-1]
+
+
+def _judged(rounds: list[SearchRound], tolerance: float, negligible: float) -> SearchRound:
+    """Return the latest round, with the verdict on whether it is confirmed and the last.
+
+    At a small α each round gains only a little of what is left. So the gains of the last third of
+    the rounds are added up, as in the delayed error estimate of conjugate gradients.
+    """
+    latest, gained, settled = rounds[-1], 0.0, []
+    for each in reversed(rounds):
+        gained += each.gain
+        if not (each.error <= tolerance and gained <= negligible):
+            break
+        settled.append(each.gap <= negligible / 2)
+    quiet, needed = [*settled, False].index(False), max(2, (len(rounds) - 1) // 3)
+    stalled = len(settled) >= needed and not any(settled[:needed])
+    exhausted = len(rounds) > _MOST_ROUNDS or latest.vectors >= _MOST_VECTORS
+    return replace(latest, quiet=quiet, needed=needed, last=quiet >= needed or stalled or exhausted)
 
 
 def _picked(weights: Floats, seed: int) -> tuple[Indices, Floats]:
