@@ -57,7 +57,7 @@ class ReducedFields:
         if point.ndim != 1:
             raise InputError("a Function is made for one parameter point at a time")
         solved = source.solve(self._solver, point[None])
-        self._model.warn_of_failures(self._solver, point[None], solved["state"].sum(axis=1))
+        self._model.warn_of_failures(self._solver, point[None], np.isnan(solved["state"]).any(1))
         [values] = source.field(field, solved, step)
         return self._functions(field, values, source.points(point), source.nodes, self._positions)
 
@@ -73,7 +73,7 @@ class ReducedFields:
         if not len(table):
             raise InputError("there are no parameter points")
         solved, rows = source.solve(self._solver, table), source.nodes.of_vertices
-        self._model.warn_of_failures(self._solver, table, solved["state"].sum(axis=1))
+        self._model.warn_of_failures(self._solver, table, np.isnan(solved["state"]).any(1))
         steps, taken = range(len(source.times)), 0 if points.ndim == 1 else slice(None)
         values = {
             name: np.stack([source.field(name, solved, k)[taken, rows] for k in steps], axis=-2)

@@ -1,7 +1,6 @@
 """Read and write CSV and JSON in wrom's conventions."""
 
 import csv
-import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +8,7 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any, TextIO
 
-from wrom.base.files import write_atomically
+from wrom.base.files import replacing, write_atomically
 
 
 def write_rows(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -20,9 +19,8 @@ def write_rows(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[An
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    text = io.StringIO()
-    write_rows(text, header, rows)
-    write_atomically(path, text.getvalue())
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        write_rows(file, header, rows)
 
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:

@@ -1,6 +1,7 @@
 """Format the answers at one parameter point as text, and actuators' amplitudes as tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ def answers_text(answers: Mapping[str, Any], schedule: Schedule | None) -> str:
     text = table([], [(name, f"{value:.12g}") for name, value in numbers.items()])
     if not schedule or not schedule.times[-1]:
         return text
-    header, rows = _schedule_table(schedule)
+    header, rows = _schedule_header(schedule), _schedule_rows(schedule.times, schedule.values)
     return f"{text}\n\n{table(header, [[f'{value:.9g}' for value in row] for row in rows])}"
 
 
@@ -36,8 +37,16 @@ def check_schedule_path(path: Path) -> None:
 
 
 def write_schedule(path: Path, schedule: Schedule) -> None:
-    """Write a row for each time step. Several parameter points are numbered from 1."""
-    write_csv(path, *_schedule_table(schedule))
+    """Write a row for each time step."""
+    write_csv(path, _schedule_header(schedule), _schedule_rows(schedule.times, schedule.values))
+
+
+def write_schedules(path: Path, batches: Iterator[Schedule]) -> None:
+    """Write the schedules of batches of parameter points, which are numbered from 1."""
+    first = next(batches)
+    points = enumerate(chain.from_iterable(each.values for each in chain([first], batches)), 1)
+    rows = ([k, *row] for k, each in points for row in _schedule_rows(first.times, each))
+    write_csv(path, ["point", *_schedule_header(first)], rows)
 
 
 def amplitude_table(amplitudes: Floats, instants: Floats) -> dict[str, Floats]:
@@ -53,13 +62,9 @@ def _holds_a_schedule(path: Path) -> bool:
     return not start or start.startswith(_HEADERS)
 
 
-def _schedule_table(schedule: Schedule) -> tuple[list[str], list[list[float]]]:
-    times, values = schedule.times, schedule.values
-    header = ["start", "end", *amplitude_names(values.shape[-2])]
+def _schedule_header(schedule: Schedule) -> list[str]:
+    return ["start", "end", *amplitude_names(schedule.values.shape[-2])]
 
-    def rows(amplitudes: Floats) -> list[list[float]]:
-        return list(np.column_stack([times[:-1], times[1:], amplitudes.T]).tolist())
 
-    if values.ndim == 2:
-        return header, rows(values)
-    return ["point", *header], [[k, *row] for k, each in enumerate(values, 1) for row in rows(each)]
+def _schedule_rows(times: Floats, amplitudes: Floats) -> list[list[float]]:
+    return list(np.column_stack([times[:-1], times[1:], amplitudes.T]).tolist())

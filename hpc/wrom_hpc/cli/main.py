@@ -70,7 +70,10 @@ def _execute(arguments: Namespace) -> int:
             from wrom_hpc.tables import to_json
 
             text = outcome.text + "\n" * bool(outcome.text)
-            output.write(to_json(outcome.data) if arguments.json else text)
+            if outcome.printer:
+                outcome.printer(output)
+            else:
+                output.write(to_json(outcome.data) if arguments.json else text)
             output.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())

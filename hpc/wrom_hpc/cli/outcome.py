@@ -1,7 +1,8 @@
 """Define the result that every command returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TextIO
 
 from wrom_hpc.launch import DONE
 
@@ -13,3 +14,4 @@ class Outcome:
     data: dict[str, Any]  # printed with --json
     text: str  # printed otherwise
     status: int = DONE
+    printer: Callable[[TextIO], None] | None = None  # for what is too long to hold

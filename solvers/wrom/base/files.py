@@ -6,6 +6,8 @@ import gzip
 import io
 import os
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from wrom.errors import InputError
@@ -84,6 +86,24 @@ def decode(data: bytes) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def read_lines(path: Path, limit: int, longest: int) -> Iterator[str]:
+    """Give the lines of the text that `decode` makes of a file, holding only one at a time."""
+    check_size(path, limit)
+    try:
+        with path.open("rb") as file:
+            encoding = marked_encoding(file.peek(4)[:4]) or "utf-8"
+            text, number = io.TextIOWrapper(file, encoding, errors="replace"), 1
+            line = text.readline(longest + 1).lstrip("\ufeff")
+            while line.endswith("\n"):
+                yield line[:-1]
+                line, number = text.readline(longest + 1), number + 1
+            if len(line) > longest or text.read(1):
+                raise InputError(f"line {number} has more than {longest:,} characters")
+            yield line.rstrip("\x1a")
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+
+
 def sync(path: Path) -> None:
     """Flush a file, or a folder's list of names, to the disk if the file system can."""
     descriptor = os.open(path, os.O_RDONLY)
@@ -96,14 +116,24 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def write_atomically(path: Path, content: bytes | str, *, lasting: bool = True) -> None:
-    """Replace `path` in one step, safe from kills, full disks and, if `lasting`, node crashes."""
+@contextmanager
+def replacing(path: Path, *, lasting: bool = True) -> Iterator[Path]:
+    """Give a path to write to, whose file replaces `path` in one step if no error comes.
+
+    That is safe from kills, full disks and, if `lasting`, node crashes.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
-        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        yield partial
         if lasting:
             sync(partial)
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes | str, *, lasting: bool = True) -> None:
+    """Replace `path` by this content, as `replacing` does."""
+    with replacing(path, lasting=lasting) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)

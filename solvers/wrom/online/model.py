@@ -1,7 +1,7 @@
 """This module holds the trained model, which users reach through `wrom.reduced`."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, Mask
 from wrom.errors import InputError, unknown
 from wrom.online.accuracy import Accuracy
 from wrom.online.amplitudes import Schedule
@@ -80,17 +80,24 @@ class TrainedModel:
         points, solver = self.checked(parameters, stacklevel=4), variant.solver
         if points.ndim == 1:
             answers = solver.solve(points[None])
-            self.warn_of_failures(solver, points[None], answers.values[:, 0])
+            self.warn_of_failures(solver, points[None], np.isnan(answers.values[:, 0]))
             errors = self.errors(solver, points[None], answers)
             values = [*answers.values[0].tolist(), *(each.item() for each in errors)]
             return dict(zip(self.keys, values, strict=True))
         columns = np.empty((len(self.keys), len(points)))
+        for run, batch in self.batches(points, solver):
+            columns[:, run] = batch
+        self.warn_of_failures(solver, points, np.isnan(columns[0]))
+        return dict(zip(self.keys, columns, strict=True))
+
+    def batches(
+        self, points: Floats, solver: TruncatedSystem
+    ) -> Iterator[tuple[slice, list[Floats]]]:
+        """Give runs of the `checked` points, each with a column of answers for each of `keys`."""
         for start in range(0, len(points), solver.batch):
             run = slice(start, start + solver.batch)
             answers = solver.solve(points[run])
-            columns[:, run] = [*answers.values.T, *self.errors(solver, points[run], answers)]
-        self.warn_of_failures(solver, points, columns[0])
-        return dict(zip(self.keys, columns, strict=True))
+            yield run, [*answers.values.T, *self.errors(solver, points[run], answers)]
 
     def gradient(
         self,
@@ -105,12 +112,12 @@ class TrainedModel:
         if not len(table := np.atleast_2d(points)):
             return {name: np.empty(table.shape) for name in self.quantities}
         found = variant.gradient(table)
-        self.warn_of_failures(variant.solver, table, found[:, 0].sum(axis=1))
+        self.warn_of_failures(variant.solver, table, np.isnan(found[:, 0].sum(axis=1)))
         columns = found[0] if points.ndim == 1 else found.transpose(1, 0, 2)
         return dict(zip(self.quantities, columns, strict=True))
 
-    def warn_of_failures(self, solver: TruncatedSystem, points: Floats, costs: Floats) -> None:
-        if solver.newton and (failed := np.isnan(costs)).any():
+    def warn_of_failures(self, solver: TruncatedSystem, points: Floats, failed: Mask) -> None:
+        if solver.newton and failed.any():
             more = f" and {failed.sum() - 1:,} more point(s)" * int(failed.sum() > 1)
             warnings.warn(
                 f"the reduced Newton method fails at {self.space.describe(points[failed.argmax()])}"

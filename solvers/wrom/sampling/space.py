@@ -158,7 +158,7 @@ class ParameterSpace:
         if not np.isfinite(points).all():
             row, k = np.argwhere(~np.isfinite(points))[0]
             raise InputError(f"{self.names[k]} = {points[row, k]} is not a finite number")
-        row, k = np.argwhere(~inside)[0]
+        row, k = np.unravel_index(inside.argmin(), inside.shape)
         count = np.count_nonzero(~inside.all(axis=1))
         return (
             f"{self.names[k]} = {points[row, k]:g} lies outside its range "

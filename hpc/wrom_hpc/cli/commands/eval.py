@@ -1,21 +1,31 @@
 """This module implements `wrom eval`, which solves a reduced model at parameter points."""
 
-import sys
-import warnings
 from argparse import Namespace
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 
 import numpy as np
 
+from wrom.base.arrays import Floats
 from wrom.errors import InputError, located
 from wrom.online.file import find_model, read_model
 from wrom.online.model import TrainedModel
-from wrom.online.names import AMPLITUDES, DOUBTFUL, ESTIMATE, FIELD_GOALS, error_key
+from wrom.online.names import AMPLITUDES
+from wrom.online.system import TruncatedSystem
 from wrom.sampling.tables import read_points
 from wrom_hpc.cli import values
-from wrom_hpc.cli.answers import amplitude_table, answers_text, check_schedule_path, write_schedule
+from wrom_hpc.cli.answers import (
+    amplitude_table,
+    answers_text,
+    check_schedule_path,
+    write_schedule,
+    write_schedules,
+)
+from wrom_hpc.cli.column_file import ColumnFile
+from wrom_hpc.cli.doubts import Doubts
 from wrom_hpc.cli.outcome import Outcome
-from wrom_hpc.tables import write_rows
+
+_AMPLITUDES_AT_ONCE = 1_000_000
 
 
 def execute(arguments: Namespace) -> Outcome:
@@ -30,7 +40,9 @@ def execute(arguments: Namespace) -> Outcome:
         answers = model.evaluate(point, **choice)
         if not np.isfinite(answers["cost"]):
             raise InputError(f"the model has no finite answer at {model.space.describe(point)}")
-        _warn(model, answers, fields=bool(arguments.fields))
+        doubts = Doubts(model, fields=bool(arguments.fields))
+        doubts.add(answers)
+        doubts.warn()
         wanted = arguments.schedule or solver.amplitudes or model.given_schedule
         with located("--schedule"):
             schedule = model.schedule(point, solver) if wanted else None
@@ -43,43 +55,47 @@ def execute(arguments: Namespace) -> Outcome:
         return Outcome(answers, answers_text(answers, schedule))
     if arguments.at or arguments.fields:
         raise InputError("--points goes with neither --at nor --fields")
-    points = read_points(arguments.points, model.parameters)
-    columns = dict(zip(model.parameters, points.T, strict=True)) | model.evaluate(points, **choice)
-    _warn(model, columns, fields=False)
-    if arguments.schedule:
-        with located("--schedule"):
-            write_schedule(arguments.schedule, model.schedule(points, solver))
-    if solver.amplitudes:
-        columns |= amplitude_table(model.amplitudes(points, solver), solver.amplitudes.instants)
-    if arguments.json:
-        return Outcome({name: column.tolist() for name, column in columns.items()}, "")
-    rows = np.column_stack(list(columns.values()))
-    write_rows(sys.stdout, list(columns), map(np.ndarray.tolist, rows))
-    return Outcome({}, "")
+    points = model.checked(read_points(arguments.points, model.parameters), stacklevel=1)
+    with ExitStack() as held:  # all is worked out first, so an error leaves no half of a table
+        table = held.enter_context(closing(ColumnFile(len(points))))
+        _answer(model, solver, points, table)
+        if solver.amplitudes:
+            for start, some in _for_amplitudes(model, solver, points):
+                amplitudes = model.amplitudes(some, solver)
+                table.put(start, amplitude_table(amplitudes, solver.amplitudes.instants))
+        if arguments.schedule:
+            batches = _for_amplitudes(model, solver, points)
+            with located("--schedule"):
+                schedules = (model.schedule(some, solver) for _, some in batches)
+                write_schedules(arguments.schedule, schedules)
+        held.pop_all()
+    return Outcome({}, "", printer=table.print_json if arguments.json else table.print_csv)
 
 
-def _warn(model: TrainedModel, answers: dict[str, Any], *, fields: bool) -> None:
-    """Warn of large errors. Under a tolerance, field errors count only if `fields` are wanted."""
-    if remark := model.accuracy.remark():
-        warnings.warn(remark, stacklevel=1)
-    limits = model.accuracy.limits(answers, model.outputs)
-    for name, limit in limits.items():
-        whose = "its cost's error" if name == "cost" else f"the error of {name}"
-        _warn_above(limit, answers[error_key(name)], f"{whose} against the PDE", "")
-    if (fields and not limits.keys() >= set(FIELD_GOALS)) or not limits:
-        advice = ", or train with more modes or samples" * (not limits)
-        _warn_above(DOUBTFUL, answers[ESTIMATE], "its fields' relative error", advice)
+def _answer(
+    model: TrainedModel, solver: TruncatedSystem, points: Floats, table: ColumnFile
+) -> None:
+    """Put the points and their answers into the table, and warn once for all of them."""
+    failed, doubts = np.empty(len(points), dtype=bool), Doubts(model, fields=False)
+    for run, found in model.batches(points, solver):
+        answers = dict(zip(model.keys, found, strict=True))
+        table.put(run.start, dict(zip(model.parameters, points[run].T, strict=True)) | answers)
+        failed[run] = np.isnan(answers["cost"])
+        doubts.add(answers)
+    model.warn_of_failures(solver, points, failed)
+    doubts.warn()
 
 
-def _warn_above(bound: Any, found: Any, what: str, advice: str) -> None:
-    errors = np.atleast_1d(found)
-    if count := np.count_nonzero(~(errors <= bound)):
-        where = f"at {count:,} of {len(errors):,} points" if len(errors) > 1 else "here"
-        warnings.warn(
-            f"the model is poor {where}: {what} may reach {errors.max():.2g}. "
-            f"Use `wrom solve`{advice}",
-            stacklevel=1,
-        )
+def _for_amplitudes(
+    model: TrainedModel, solver: TruncatedSystem, points: Floats
+) -> Iterator[tuple[int, Floats]]:
+    """Give batches of points whose amplitudes take little memory, each with its first row."""
+    width = solver.amplitudes.rows[:, :, 0].size if solver.amplitudes else 1
+    width = model.given_schedule.values.size if model.given_schedule else width
+    start, size = 0, max(2, min(solver.batch, _AMPLITUDES_AT_ONCE // width))
+    for some in np.array_split(points, 1 + len(points) // size):
+        yield start, some
+        start += len(some)
 
 
 def _write_fields(arguments: Namespace, model: TrainedModel, point: np.ndarray) -> None:
