@@ -12,6 +12,7 @@ import large_solves
 import offline
 import online
 import pointwise
+import reports
 import tolerance
 from harness import JOBS, Bench, machine
 
@@ -21,6 +22,7 @@ SECTIONS = {
     "solves": offline.solves_and_runs,
     "peer": online.against_rbnics,
     "pointwise": pointwise.against_full_order,
+    "reports": reports.share_of_a_run,
     "ranks": offline.two_ranks,
     "growth": growth.growth,
     "training": growth.training,

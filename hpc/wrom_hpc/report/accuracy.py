@@ -1,8 +1,9 @@
 """Draw the adapted mesh and steps, and the error against the PDE: by level, and by parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import combinations
-from pathlib import Path
+from math import isqrt
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,15 +13,18 @@ from matplotlib.figure import Figure
 from wrom.accuracy.goal import AccuracyGoal
 from wrom.accuracy.level import ErrorLevel
 from wrom.algebra.expression import COORDINATES
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, Mask
+from wrom.base.stack import Comm
 from wrom.mesh.mesh import Mesh
-from wrom.online.file import read_model
 from wrom.online.model import TrainedModel
 from wrom.online.names import error_key
 from wrom.problem.problem import Problem
+from wrom.sampling.space import ParameterSpace
+from wrom_hpc.report.budget import Budget
+from wrom_hpc.report.spread import SpreadSystem
 from wrom_hpc.report.style import ACCENT, INK, WARNING, decades, panels, shortened, styled
 
-_GRID = 24
+_GRID, _COARSEST_GRID, _PROBES = 24, 4, 4
 _STEPS_COLOUR = "#e69f00"
 
 
@@ -45,14 +49,36 @@ def mesh_and_steps(problem: Problem) -> Figure:
     return figure
 
 
-@styled
-def errors_against_the_pde(model: Path, levels: Sequence[ErrorLevel], goal: AccuracyGoal) -> Figure:
-    figure, (left, right) = panels(2, 2, 3.4)
+@dataclass(frozen=True)
+class _Shares:
+    """These are a goal's shares of its tolerance, on a grid over one or two parameters."""
+
+    shown: list[int]  # the parameters
+    places: Floats  # (shown, grid points)
+    values: Floats
+
+
+def errors_against_the_pde(
+    model: TrainedModel,
+    levels: Sequence[ErrorLevel],
+    goal: AccuracyGoal,
+    budget: Budget,
+    comm: Comm,
+) -> Callable[[], Figure]:
+    """Solve collectively for the chart of the goal that is worst off, and return its drawing."""
     used = levels[-1].used(goal)
     name = max(used, key=used.__getitem__)
-    _draw_levels(left, levels, name, levels[-1].error[name] / used[name] if used[name] else None)
-    _draw_over_parameters(right, read_model(model), name)
-    return figure
+    allowed = levels[-1].error[name] / used[name] if used[name] else None
+    shares = _over_parameters(model, name, budget.for_the_map, comm)
+
+    @styled
+    def draw() -> Figure:
+        figure, (left, right) = panels(2, 2, 3.4)
+        _draw_levels(left, levels, name, allowed)
+        _draw_over_parameters(right, model, shares)
+        return figure
+
+    return draw
 
 
 def _draw_edges(axes: Axes, segments: Floats, width: float) -> None:
@@ -98,36 +124,54 @@ def _draw_levels(
     decades(axes.yaxis)
 
 
-def _draw_over_parameters(axes: Axes, model: TrainedModel, name: str) -> None:
-    """Draw a goal's share of its tolerance along the one or two parameters that change it most."""
-    space, line = model.space, np.linspace(0, 1, _GRID)
-    middle, solver = space.scaled(space.median), model.truncated()
-    by_decade = space.wide & (space.median < 0.8 * space.low + 0.2 * space.high)
+def _by_decade(space: ParameterSpace) -> Mask:
+    return np.asarray(space.wide & (space.median < 0.8 * space.low + 0.2 * space.high))
 
-    def used(varied: Sequence[int], places: Floats) -> tuple[Floats, Floats]:
+
+def _over_parameters(model: TrainedModel, name: str, seconds: float, comm: Comm) -> _Shares:
+    """Sample a goal's share of its tolerance along the two parameters that change it most."""
+    space, solver = model.space, SpreadSystem(model.truncated(), comm)
+    middle, by_decade = space.scaled(space.median), _by_decade(space)
+    solver.probe(space.box_sample(_PROBES))
+    affordable = int(seconds / solver.seconds_each)
+
+    def placed(varied: Sequence[int], places: Floats) -> Floats:
         unit, points = np.tile(middle, (len(places), 1)), np.tile(space.median, (len(places), 1))
         unit[:, varied] = places
         spread = np.where(by_decade, space.unscaled(unit), space.uniform().quantile(unit))
         points[:, varied] = spread[:, varied]
+        return points
+
+    def used(points: Floats) -> Floats:
         answers = solver.solve(points)
         found = [*answers.values.T, *model.errors(solver, points, answers)]
         columns = dict(zip(model.keys, found, strict=True))
         shares = columns[error_key(name)] / model.accuracy.limits(columns, model.outputs)[name]
-        return points[:, varied].T, np.nan_to_num(shares, nan=10).clip(1e-3, 1e3)
+        return np.asarray(np.nan_to_num(shares, nan=10).clip(1e-3, 1e3))
 
-    ends = np.array([[0], [0.5], [1]])
-    spreads = [np.ptp(np.log(used([k], ends)[1])) for k in range(len(space))]
-    shown = sorted(np.argsort(spreads)[-2:].tolist())
+    shown = list(range(min(len(space), max(2, affordable // 6))))
+    if len(shown) > 2:
+        ends = np.vstack([placed([k], np.array([[0], [0.5], [1]])) for k in shown])
+        spreads = np.ptp(np.log(used(ends)).reshape(-1, 3), axis=1)
+        shown = sorted(np.argsort(spreads)[-2:].tolist())
+    side = int(np.clip(np.sqrt(affordable), _COARSEST_GRID, _GRID))
+    line = np.linspace(0, 1, side if len(shown) == 2 else side**2)
+    points = placed(shown, np.stack(np.meshgrid(*[line] * len(shown)), -1).reshape(side**2, -1))
+    return _Shares(shown, points[:, shown].T, used(points))
+
+
+def _draw_over_parameters(axes: Axes, model: TrainedModel, found: _Shares) -> None:
+    space, shown, shares = model.space, found.shown, found.values
     probes = np.reshape(model.accuracy.probes, (-1, len(space)))[:, shown].T
     if len(shown) == 1:
-        [values], shares = used(shown, np.linspace(0, 1, _GRID**2)[:, None])
+        [values] = found.places
         axes.plot(values, shares, color=ACCENT)
         axes.plot(probes[0], np.interp(probes[0], values, shares), "x", color=INK)
         axes.axhline(1, color=WARNING, linestyle=":")
         axes.set_ylim(bottom=0)
     else:
-        places, shares = used(shown, np.stack(np.meshgrid(line, line), axis=2).reshape(-1, 2))
-        grid = (*places.reshape(2, _GRID, _GRID), shares.reshape(_GRID, _GRID))
+        side = isqrt(len(shares))
+        grid = (*found.places.reshape(2, side, side), shares.reshape(side, side))
         image = axes.pcolormesh(*grid, norm=LogNorm(0.1, 10), cmap="RdBu_r", shading="gouraud")
         axes.figure.colorbar(image, ticks=[0.1, 1, 10], format="%g").minorticks_off()
         axes.plot(*probes, "x", color=INK, clip_on=False)
@@ -135,7 +179,7 @@ def _draw_over_parameters(axes: Axes, model: TrainedModel, name: str) -> None:
         (axes.xaxis, axes.yaxis), (axes.set_xscale, axes.set_yscale), shown, strict=False
     ):
         axis.set_label_text(shortened(space.names[k]))
-        if by_decade[k]:
+        if _by_decade(space)[k]:
             set_scale("log")
             decades(axis)
     axes.set_title("Its share of the tolerance; × marks the probes")

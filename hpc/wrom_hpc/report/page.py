@@ -16,10 +16,12 @@ from wrom.base.arrays import FIELDS, Floats
 from wrom.base.files import write_atomically
 from wrom.base.parallel import on_root
 from wrom.errors import SolveError
+from wrom.online.file import read_model
 from wrom.shared.risk import Risk
 from wrom_hpc.console import percent_text, time_text
 from wrom_hpc.report import charts
 from wrom_hpc.report.accuracy import errors_against_the_pde, mesh_and_steps
+from wrom_hpc.report.budget import Budget
 from wrom_hpc.report.pictures import picture_grid
 from wrom_hpc.report.policies import distributions, policy_costs
 from wrom_hpc.report.style import power_of_ten, styled
@@ -43,20 +45,20 @@ def write_report(
     study, results, folder = run_record.study, run_record.results, progress.folder
     default = (study.plan.methods[0], study.plan.spaces[0])
     ranked = rule_scores(results, *default)
-    typical = TypicalSolution(study, ranked[0].result, store, progress)
+    model, budget = read_model(folder.model(ranked[0].result.rule)), Budget.of(run_record)
+    typical = TypicalSolution(study, model, ranked[0].result, store, budget, progress)
     drawings = _charts(run_record, ranked[0].result, typical, dict(progress.seconds))
     if study.goal and (levels := run_record.adaptation.levels):
-        model = folder.model(ranked[0].result.rule)
-        estimate = partial(errors_against_the_pde, model, levels, study.goal)
+        estimate = errors_against_the_pde(model, levels, study.goal, budget, ranks.world)
         drawings = {
             "mesh": partial(mesh_and_steps, study.problem),
             "estimate": estimate,
             **drawings,
         }
     policies = {}
-    if sharing := run_record.sharing:
+    if (sharing := run_record.sharing) and budget.policy_points:
         try:
-            costs = policy_costs(sharing, ranks, progress)
+            costs = policy_costs(sharing, budget.policy_points, ranks, progress)
         except SolveError as error:
             progress.console.warn(f"the report compares no policies: {error}")
         else:
@@ -94,6 +96,7 @@ def write_report(
             typical=typical,
             shared=run_record.shared_control,
             policies=policies,
+            budget=budget,
             quantities=typical.quantities,
             against_pde=run_record.errors_of(ranked[0].result),
             level=run_record.level,

@@ -16,15 +16,16 @@ from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.sharing import SharedOptimum
 from wrom_hpc.run.trials import by_groups, trying
 
-_POINTS, _BLOCK = 40, 10
+_BLOCK = 10
 
 
 def policy_costs(
-    sharing: SharedOptimum, ranks: RankGroups, progress: Progress
+    sharing: SharedOptimum, count: int, ranks: RankGroups, progress: Progress
 ) -> dict[str, Floats]:
     """Return each policy's full-order costs on a fresh Latin hypercube. The call is collective."""
     study, space = sharing.own, sharing.own.problem.space
-    strata = np.tile((np.arange(_POINTS)[:, None] + 0.5) / _POINTS, len(space))
+    progress.console.say(f"report: comparing policies at {count} points, at full order")
+    strata = np.tile((np.arange(count)[:, None] + 0.5) / count, len(space))
     random = np.random.default_rng([0, STATISTICS_STREAM, 4])
     points = space.quantile(random.permuted(strata, axis=0))
     median, own = space.median, study.solving
@@ -35,7 +36,7 @@ def policy_costs(
         [typical] = by_groups(lambda _: optimum(median, solver.solve(median).adjoint), [0], ranks)
         best = by_groups(
             lambda k: quantities_of(own, points[k], solver.solve(points[k]))["cost"],
-            range(_POINTS),
+            range(count),
             ranks,
         )
     with trying(study, ranks, progress.folder.sharing / "solves", sharing.identity) as trials:
@@ -48,7 +49,7 @@ def policy_costs(
             values = controls.to_values @ coefficients
             misfits = [
                 quantity_table(trials.forward.idle, some, *trials.solve(some, values))["cost"]
-                for some in np.split(points, _POINTS // _BLOCK)
+                for some in np.array_split(points, -(-count // _BLOCK))
             ]
             control_costs = controls.control_costs(coefficients, np.abs(coefficients))
             found[name] = np.concatenate(misfits) + control_costs

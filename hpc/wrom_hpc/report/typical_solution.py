@@ -15,21 +15,19 @@ from wrom.errors import WromError
 from wrom.fem.discretization import Discretization
 from wrom.kkt.solver import KKTSolver
 from wrom.mesh.mesh import Facets
-from wrom.online.file import read_model
 from wrom.online.model import TrainedModel
-from wrom.online.statistics import StatisticsRequest, monte_carlo
 from wrom.problem.control import Control
 from wrom_hpc.fields import Reconstruction
+from wrom_hpc.report.budget import Budget
 from wrom_hpc.report.curves import BoundaryTrace, control_curves, schedule_chart
 from wrom_hpc.report.pictures import Panel, Raster, picture_grid
+from wrom_hpc.report.sample import sampled_statistics
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.results import RuleResult
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.bases import StoredBases
 from wrom_hpc.store.snapshots import SnapshotStore
 
-_REQUEST = StatisticsRequest(samples=2048, sobol_samples=512, fields=True)
-_FEWER, _MANY_MODES = StatisticsRequest(samples=512, sobol_samples=128, fields=True), 40
 _PICTURE_TOLERANCE, _AT_A_BOUND = 1e-4, 1e-6
 
 type Images = dict[tuple[str, int], Floats]  # by field and step
@@ -75,10 +73,15 @@ class TypicalSolution:
     """The typical solution is that at the test point of median error. Creation is collective."""
 
     def __init__(
-        self, study: Study, result: RuleResult, store: SnapshotStore, progress: Progress
+        self,
+        study: Study,
+        model: TrainedModel,
+        result: RuleResult,
+        store: SnapshotStore,
+        budget: Budget,
+        progress: Progress,
     ) -> None:
         self._study, problem, rows = study, study.problem, study.compressing.index_map.owned
-        model = read_model(progress.folder.model(result.rule))
         median = np.argsort(result.test_errors)[len(result.tested) // 2]
         self.point = np.array(result.tested)[median]
         # The adjoint all but vanishes at the last step, so the last picture comes a little before.
@@ -107,21 +110,21 @@ class TypicalSolution:
             self.control["held"] = partial(picture_grid, [row], self.raster)
         self._reduced = {}
         for method in study.plan.methods:
-            solver = model.truncated(None, default.spaces, method)
+            choice = () if method == default.method else (None, default.spaces, method)
+            solver = model.truncated(*choice)  # the default one is kept, and is slow to make
             series = (fields for _, fields in source.series(solver, self.point, self._steps))
             self._reduced[method] = self._images(dict(zip(self._steps, series, strict=True)))
 
         self.quantities: dict[str, dict[str, Any]] = {}
         self._moments: Images = {}
         try:
-            request = _FEWER if model.modes > _MANY_MODES else _REQUEST
-            sampled = monte_carlo(model, model.truncated(), request, progress.world)
+            self.sample, sampled = sampled_statistics(model, result, budget, progress)
         except WromError as error:
             progress.console.warn(f"the report has no statistics: {error}")
             return
         self.quantities = {name: sampled.quantities[name] for name in model.quantities}
         self._middle = self._steps[len(self._steps) // 2]
-        [(_, moments)] = source.moments(model.truncated(), sampled, [self._middle])
+        [(_, moments)] = source.moments(self.sample.solver, sampled, [self._middle])
         self._moments = self._images({self._middle: moments})
 
     @property
