@@ -14,9 +14,10 @@ _FLOP, _STREAMED, _TAPE_STEP, _TAPE_CALL = 4e-11, 7e-10, 3e-9, 2e-6  # seconds f
 _CACHED_NUMBERS = 500_000
 _NEWTON_STEPS = 6
 _FULL_ORDER = 3e-6  # the least seconds of a full-order solve, for each node and step
+_UNSTABILIZED = 5  # the solves that one without SUPG is worth, with its assembly and no warm start
 _SHARE = 0.05  # of the run's full-order solves, for each part of the report
 #: The upper limit also keeps the report short where a run finds all its solves stored.
-_LEAST_SECONDS, _MOST_SECONDS = 0.7, 3.0
+_LEAST_SECONDS, _MOST_SECONDS = 1.6, 3.0
 _FEWEST_POLICY_POINTS, _MOST_POLICY_POINTS = 4, 40
 
 
@@ -25,6 +26,7 @@ class Budget:
     """A budget says how much solving each part of a report may do."""
 
     for_statistics: float  # seconds
+    without_supg: bool  # whether to picture one more full-order solve
     policy_points: int = 0  # at which a shared control is compared with other policies
 
     @property
@@ -38,14 +40,16 @@ class Budget:
         solve = _FULL_ORDER * study.compressing.index_map.size * study.problem.time.steps
         run = solve * study.plan.count
         seconds = float(np.clip(_SHARE * run, _LEAST_SECONDS, _MOST_SECONDS))
+        without_supg = _UNSTABILIZED * solve <= max(2 * _SHARE * run, _LEAST_SECONDS)
         if not sharing:
-            return cls(seconds)
+            return cls(seconds, without_supg)
         run += solve * sharing.record()["full_order_solves"]
         # A point takes three forward solves, and an optimal control, which may need iterations.
         own = sharing.own.problem
         optimum = (2 if own.time.is_steady else 6) * (5 if own.control.limits else 1)
         points = int(max(2 * _SHARE * run, _LEAST_SECONDS) / (solve * (3 + optimum)))
-        return cls(seconds, min(points, _MOST_POLICY_POINTS) * (points >= _FEWEST_POLICY_POINTS))
+        points = min(points, _MOST_POLICY_POINTS) * (points >= _FEWEST_POLICY_POINTS)
+        return cls(seconds, without_supg, points)
 
 
 def seconds_a_point(solver: TruncatedSystem) -> float:

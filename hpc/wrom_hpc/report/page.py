@@ -69,7 +69,7 @@ def write_report(
     owner_of = _owners(drawings, typical, world.size, world.bcast(ranks.group.comm.size))
     mine = {name: draw for name, draw in drawings.items() if owner_of[name] == world.rank}
     if ranks.group.index == 0:
-        unstabilized = typical.without_supg()
+        unstabilized = typical.without_supg() if budget.without_supg else {}
         for field in typical.fields if world.rank == 0 else ():
             rows = typical.rows(field, unstabilized)
             mine[field] = partial(picture_grid, rows, typical.raster)

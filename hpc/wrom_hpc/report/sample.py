@@ -44,6 +44,11 @@ class Sample:
         return cls(solver, size, pairs, shift)
 
     @property
+    def is_ample(self) -> bool:
+        """Tell whether a larger sample is not worth leaving out any modes."""
+        return self.size >= _MOST_SAMPLES / 2 and self.pairs >= _MOST_PAIRS / 4
+
+    @property
     def error(self) -> float:
         """Return the squared errors of a mean and of an index, in units of the variance."""
         return 2 * self.shift**2 + 1 / self.size + 0.25 / max(self.pairs, _FEWEST_PAIRS / 2)
@@ -70,7 +75,7 @@ def _samples(
     best = whole = Sample.within(seconds, solver, d)
     errors = result.worst_field("rms", system.method, system.spaces)
     modes = model.modes
-    while best.size < _MOST_SAMPLES and (modes := modes // 2) >= _FEWEST_MODES:
+    while not best.is_ample and (modes := modes // 2) >= _FEWEST_MODES:
         if errors[modes - 1] > max(_FIELD_ERROR, 2 * errors[-1]):
             break
         solver = SpreadSystem(model.truncated(modes), comm)
