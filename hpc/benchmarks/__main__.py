@@ -13,6 +13,7 @@ import offline
 import online
 import pointwise
 import reports
+import robustness
 import tolerance
 from harness import JOBS, Bench, machine
 
@@ -20,10 +21,12 @@ SECTIONS = {
     "tolerance": tolerance.to_one_per_cent,
     "tighter": tolerance.to_a_tenth_of_a_per_cent,
     "solves": offline.solves_and_runs,
+    "paper": offline.against_release,
     "peer": online.against_rbnics,
     "pointwise": pointwise.against_full_order,
     "reports": reports.share_of_a_run,
     "ranks": offline.two_ranks,
+    "adapting": offline.two_ranks_to_a_tolerance,
     "growth": growth.growth,
     "training": growth.training,
     "samples": growth.samples,
@@ -31,8 +34,10 @@ SECTIONS = {
     "group": large_solves.one_solve_on_two_ranks,
     "million": large_solves.to_a_million_cells,
     "accurate": large_solves.accurate_run,
-    "groups": large_solves.groups,
-    "robustness": large_solves.robustness,
+    "memory": large_solves.divided_memory,
+    "actuators": robustness.actuators,
+    "groups": robustness.groups,
+    "robustness": robustness.robustness,
     "bandwidth": growth.bandwidth,
 }
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import statistics
 import subprocess
@@ -23,6 +24,7 @@ POINTS: dict[str, Sequence[str]] = {
     "square": ("mu1=20000", "mu2=1.2"),
 }
 POINTS["duct"] = ("speed=1.5", "peclet=65", "inflow=1")
+POINTS |= {"outfall": ("disp=15", "decay=1e-5"), "pipe": ("speed=0.03",)}
 
 type Figures = dict[str, float]
 
@@ -39,6 +41,11 @@ class Bench:
 
     def job(self, case: str) -> Path:
         return self.jobs / f"{case}.toml"
+
+    @property
+    def programs(self) -> dict[str, Sequence[str]]:
+        """Return the commands to compare, by their labels."""
+        return {"wrom": WROM} | ({"release": shlex.split(self.release)} if self.release else {})
 
     def medians(self, **measures: Callable[[], Figures]) -> dict[str, Figures]:
         """Return median figures. The measures take turns, so that a slow spell hits all."""

@@ -1,10 +1,10 @@
-"""Measure large solves against another release, on two ranks, by size, and on larger groups."""
+"""Measure large solves against another release, on two ranks, and by their size."""
 
-import math
 import shlex
 from functools import partial
 
-from harness import JOBS, Bench, Figures, cold_solve, show
+from harness import JOBS, Bench, cold_solve, show
+from summed_memory import with_summed_memory
 
 from wrom.problem.time import TimeGrid
 
@@ -44,75 +44,50 @@ def one_solve_on_two_ranks(bench: Bench) -> None:
     show("One solve", ("", "", "One rank", "Two ranks", "Ratio"), rows)
 
 
-def to_a_million_cells(_bench: Bench) -> None:
+def to_a_million_cells(bench: Bench) -> None:
     from wrom.job.schema import Solver
     from wrom.kkt.choice import rank_bytes
     from wrom.kkt.footprint import SolveSize
     from wrom.mesh.box import box_mesh
 
-    rows: list[tuple[object, ...]] = []
-    first: Figures = {}
-    for n in (18, 27, 39):
-        setting, cells = f"mesh.cells=[{3 * n}, {n}, {n}]", 18 * n**3
-        found = cold_solve(_DUCT, setting, ranks=2) | {"cells": cells}
-        first = first or found
-        powers = [
-            math.log(found[key] / first[key], cells / first["cells"]) if rows else ""
-            for key in ("wall", "memory")
-        ]
+    rows = []
+    for n in (18, 39):
         mesh = box_mesh([[0, 0, 0], [3, 1, 1]], [3 * n, n, n])
-        forecast = rank_bytes(
-            mesh, SolveSize.on(mesh, 1, TimeGrid((0, 1), 15), 2), Solver(), terms=13
-        )
-        memory = (2 * found["memory"] / 1e6, 2 * forecast / 1e6)
-        rows.append((cells, found["iterations"], found["wall"], *memory, *powers))
-    header = ("Cells", "Sweeps", "Launch to exit, s", "Peak in all, MB", "Forecast")
-    show("The duct on two ranks", (*header, "Power, time", "Power, memory"), rows)
+        size, cells = SolveSize.on(mesh, 1, TimeGrid((0, 1), 15), 2), len(mesh.cells)
+        forecast = rank_bytes(mesh, size, Solver(), terms=13)
+        del mesh
+        for name, program in bench.programs.items():
+            found = cold_solve(_DUCT, _duct(n), ranks=2, program=program)
+            figures = (found["iterations"], found["seconds"], found["wall"], found["memory"] / 1e6)
+            rows.append((cells, name, *figures, forecast / 1e6 if name == "wrom" else ""))
+    header = ("Cells", "", "Sweeps", "Solve, s", "Launch to exit, s", "Peak a rank, MB", "Forecast")
+    show("The duct on two ranks", header, rows)
+
+
+def divided_memory(bench: Bench) -> None:
+    """Sum the ranks' memory for a million cells. Nothing is timed, so ranks may outnumber cores."""
+    rows = []
+    for name, program in bench.programs.items():
+        sizes = []
+        for ranks in (2, 8):
+            solve = partial(cold_solve, _DUCT, ranks=ranks, program=program)
+            libraries, whole = (with_summed_memory(partial(solve, _duct(n))) for n in (3, 39))
+            sizes.append((whole["summed"] - libraries["summed"]) / 1e6)
+        rows.append((name, *sizes, sizes[1] / sizes[0], whole["iterations"]))
+    header = ("", "2 ranks, MB", "8 ranks, MB", "Ratio", "Sweeps on 8")
+    show("A million cells: the ranks' memory in sum, less a tiny solve's", header, rows)
 
 
 def accurate_run(bench: Bench) -> None:
-    settings = ("mesh.cells=[48, 16, 16]", "discretization.scheme=accurate", "reduction.modes=6")
+    settings = (_duct(16), "discretization.scheme=accurate", "reduction.modes=6")
     settings += ("training.samples=8", "test.samples=2", "solver.tolerance=1e-8")
-    run = bench.run(_DUCT, *settings, ranks=2)
-    row = (run["nodes"], run["solves"], run["iterations"], run["wall"], run["memory"] / 1e6)
-    header = ("Nodes", "Solves", "Sweeps a solve", "Whole run, s", "Peak a rank, MB")
-    show("The duct under the accurate scheme, on two ranks", header, [row])
+    rows = []
+    for name, program in bench.programs.items():
+        run = bench.run(_DUCT, *settings, ranks=2, program=program)
+        rows.append((name, run["nodes"], run["iterations"], run["wall"], run["memory"] / 1e6))
+    header = ("", "Nodes", "Sweeps a solve", "Whole run, s", "Peak a rank, MB")
+    show("Ten solves of the duct under the accurate scheme, on two ranks", header, rows)
 
 
-def groups(_bench: Bench) -> None:
-    """Count the sweeps by group size. Nothing is timed, so ranks may outnumber the cores."""
-    cases = {
-        "duct, `iterative`": (_DUCT, "mesh.cells=[36, 12, 12]", "solver.blocks=iterative"),
-        "square, `iterative`": (_SQUARE, "mesh.cells=[80, 80]", "solver.blocks=iterative"),
-        "square, `schwarz`": (_SQUARE, "mesh.cells=[80, 80]", "solver.blocks=schwarz"),
-    }
-    sizes, rows = (1, 2, 4, 8, 16), []
-    for name, case in cases.items():
-        found = [cold_solve(*case, ranks=ranks) for ranks in sizes]
-        gap = max(abs(each["cost"] / found[0]["cost"] - 1) for each in found)
-        rows.append((name, *(each["iterations"] for each in found), gap))
-    show("Sweeps by the group's ranks", ("", *map(str, sizes), "Costs differ by"), rows)
-
-
-def robustness(_bench: Bench) -> None:
-    inside = ("control={}", "objective.region=all", "solver.blocks=iterative")
-    accurate = "discretization.scheme=accurate"
-    cases = {
-        "square": (_SQUARE, "mesh.cells=[90, 90]"),
-        "duct heated within, accurate": (_DUCT, "mesh.cells=[15, 5, 5]", accurate, *inside),
-        "duct": (
-            _DUCT,
-            "mesh.cells=[12, 4, 4]",
-            "solver.blocks=iterative",
-            "stabilization.delta=0",
-        ),
-    }
-    rows, alphas = [], (1, 1e-3, 1e-6)
-    for name, case in cases.items():
-        for diffusion in (1, 1e-2, 1e-6):
-            solve = partial(cold_solve, *case, f"equation.diffusion={diffusion}", ranks=2)
-            found = [solve(f"objective.alpha={alpha}") for alpha in alphas]
-            sweeps = (f"{each['iterations']}{'*' * bool(each['fell_back'])}" for each in found)
-            rows.append((name, diffusion, *sweeps))
-    header = ("", "γ", *(f"α = {alpha:g}" for alpha in alphas))
-    show("Sweeps on two ranks; * marks a fallback's", header, rows)
+def _duct(across: int) -> str:
+    return f"mesh.cells=[{3 * across}, {across}, {across}]"

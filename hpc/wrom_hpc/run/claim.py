@@ -154,12 +154,14 @@ def write_plan(folder: RunFolder, plan: Plan, tolerance: float) -> None:
 
 
 def introduce(study: Study, console: Console) -> None:
-    """Print the scheme, the approximations and any warnings. The call is not collective."""
+    """Print the scheme, the approximations and any warnings. The call is collective."""
     goal = f", to a tolerance of {study.goal}" if study.goal else ""
     console.say(f"solving with {study.scheme.summary}{goal}")
     for approximation in study.problem.approximations:
         console.say(str(approximation))
-    for remark in (*warnings_for(study.problem, study.scheme), *study.plan.remarks):
+    world = study.compressing.index_map.comm
+    advice = on_root(world, lambda: warnings_for(study.problem, study.scheme))
+    for remark in (*advice, *study.plan.remarks):
         console.warn(remark)
 
 

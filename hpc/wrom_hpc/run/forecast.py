@@ -40,7 +40,7 @@ class ResourceForecast:
 def run_bytes(mesh: Mesh, size: SolveSize, ranks: int, modes: int = _FEW_MODES) -> float:
     """Return what each rank needs to make so many modes of solves of this size, and test them."""
     assembly = size.assembly_bytes() * (1 / size.ranks + (ranks > size.ranks) / ranks)
-    held = replicated_bytes(mesh, size.degree) + _MATPLOTLIB + assembly
+    held = replicated_bytes(mesh, size.degree, size.ranks) + _MATPLOTLIB + assembly
     solving = size.solver_bytes(main_blocks(size, schema.Solver(), inf)) / size.ranks
     return held + solving + size.vector_bytes / 2 / ranks * (_PER_MODE * modes + _BESIDE_MODES)
 
@@ -74,7 +74,7 @@ def forecast(
     size = replace(SolveSize.of(system), ranks=ranks_per_solve)
     own_share = 1 / ranks_per_solve + (ranks > ranks_per_solve) / ranks
     assembly = size.assembly_bytes(count_terms(system)) * own_share
-    base = _MATPLOTLIB + replicated_bytes(mesh, size.degree) + assembly
+    base = _MATPLOTLIB + replicated_bytes(mesh, size.degree, size.ranks) + assembly
     base += solves * (_PER_ENTRY * ranks_per_solve + _PER_SOLVE + _PER_VALUE * len(plan.space))
     room = max(0.0, USABLE * allowed - base)
     solving = size.solver_bytes(main_blocks(size, solver, allowed)) / ranks_per_solve

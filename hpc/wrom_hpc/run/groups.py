@@ -4,19 +4,23 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
 from wrom.base.parallel import RankGroup
 from wrom.base.stack import MPI, Comm
 from wrom.errors import InputError, located
 from wrom.job.file import Job
-from wrom.kkt.choice import USABLE, rank_bytes
+from wrom.kkt.choice import USABLE, main_blocks, rank_bytes
 from wrom.kkt.footprint import SolveSize
 from wrom.mesh.mesh import Mesh
 from wrom.reading.time import read_time
 from wrom.schemes.choice import scheme_of
 
 TEAM_SIZE = 8
+#: Past these bytes a rank, a group solves with incomplete factors as fast as its ranks would alone,
+#: and it assembles only once.
+_WORTH_SHARING = 2e9
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,11 @@ def smallest_group(job: Job, mesh: Mesh, ranks: int, memory: float) -> int:
         k: rank_bytes(mesh, SolveSize.on(mesh, degree, time, k), tables.solver)
         for k in range(1, ranks + 1)
     }
+    allowed = USABLE * memory
+    if main_blocks(SolveSize.on(mesh, degree, time, ranks), tables.solver, inf) == "iterative":
+        allowed = min(allowed, _WORTH_SHARING)
     # If nothing fits, larger groups are only worth what they save.
-    allowed = max(USABLE * memory, 1.1 * min(needs.values()))
+    allowed = max(allowed, 1.1 * min(needs.values()))
     return min(k for k, needed in needs.items() if needed <= allowed)
 
 

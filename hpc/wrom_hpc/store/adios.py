@@ -85,7 +85,9 @@ class OpenReaders:
 def write_block(
     stream: Any, name: str, array: np.ndarray, shape: Sequence[int], start: Sequence[int]
 ) -> None:
-    stream.write(name, np.ascontiguousarray(array), list(shape), list(start), list(array.shape))
+    # ADIOS2 refuses an array that cannot be changed, as those that a host's ranks share are.
+    array = np.require(array, array.dtype.type, "CW")
+    stream.write(name, array, list(shape), list(start), list(array.shape))
 
 
 def read_block(

@@ -94,7 +94,8 @@ def rank_bytes(
 ) -> float:
     """Return the memory that each rank needs for one solve by the first choice not on trial."""
     solver = size.solver_bytes(main_blocks(size, settings, memory))
-    return replicated_bytes(mesh, size.degree) + (size.assembly_bytes(terms) + solver) / size.ranks
+    shared = replicated_bytes(mesh, size.degree, size.ranks)
+    return shared + (size.assembly_bytes(terms) + solver) / size.ranks
 
 
 def _is_large(size: SolveSize) -> bool:

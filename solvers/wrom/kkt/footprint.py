@@ -15,6 +15,7 @@ TYPICAL_TERMS = 30  # as `count_terms` finds them
 _SMALL_FACTORS, _COARSE_FACTORS = 100e6, 600e6
 #: A matrix row has about this many entries, by dimension and degree.
 _LINKS = {2: (7, 11.5, 17), 3: (14.5, 27.5, 46)}
+_RANKS_A_HOST = 8
 _BLOCK = 36.0  # four numbers and an index
 
 
@@ -115,9 +116,13 @@ class SolveSize:
         return operator + factors + self.vector_bytes * vectors
 
 
-def replicated_bytes(mesh: Mesh, degree: int) -> float:
-    """Return what every rank holds, whatever its group: the libraries, the mesh and its nodes."""
-    return 200e6 + len(mesh.cells) * (250 + 25 * math.comb(mesh.dimension + degree, degree))
+def replicated_bytes(mesh: Mesh, degree: int, ranks: int = 1) -> float:
+    """Return the libraries' size, and a rank's share of the mesh and the nodes of a group.
+
+    Each host holds one copy of those, so the share is larger where a host has fewer of the ranks.
+    """
+    whole = len(mesh.cells) * (250 + 25 * math.comb(mesh.dimension + degree, degree))
+    return 200e6 + whole / min(ranks, _RANKS_A_HOST)
 
 
 def count_terms(system: OptimalitySystem) -> int:
