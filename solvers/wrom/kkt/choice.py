@@ -57,11 +57,11 @@ def choices(
         blocks = _fastest(size)
         if size.solver_bytes(blocks) > max(room, size.solver_bytes("iterative")):
             blocks = "iterative"
-    restart = int(min(150, room / 4 / size.vector_bytes))
 
     # A user's options for the steps are written for both fields.
     own_steps = any(key.lstrip("-").startswith("step_") for key in settings.petsc)
     apart = layout.from_afar and not (steady or own_steps)
+    restart = int(min(500 if apart else 150, room / 6 / size.vector_bytes))
 
     def stepping(name: str, kind: str, *, on_trial: bool = False) -> SolverChoice:
         spare = room - size.solver_bytes(kind)

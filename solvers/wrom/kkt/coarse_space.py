@@ -22,7 +22,7 @@ from wrom.kkt.step_matrix import STEP_BLOCKS
 
 _NEW = 1e-3  # of a field's largest new shape: smaller ones wait for a later vector
 _KNOWN = 1e-10  # of a field: what it has beyond the basis is rounding
-_MOST_AT_ONCE = 12  # shapes from one field
+_AT_ONCE = 12  # shapes from one field, or more once there are many
 _BLOCKS = (*STEP_BLOCKS, "previous", "next")
 _CHUNK = 64  # shapes that are multiplied at a time
 
@@ -86,7 +86,7 @@ class CoarseSpace:
         vectors = vectors - dots(vectors, known) @ known
         # All ranks must keep the same number, whatever their LAPACK's rounding.
         squares, weights = self._index_map.comm.bcast(np.linalg.eigh(dots(vectors, vectors)))
-        room = min(_MOST_AT_ONCE, len(self._shapes) - self._learnt)
+        room = min(max(_AT_ONCE, self.size // 8), len(self._shapes) - self._learnt)
         kept = np.flatnonzero(squares > max(least, _NEW**2 * squares.max(initial=0)))[::-1][:room]
         return np.asarray((weights[:, kept] / np.sqrt(squares[kept])).T @ vectors)
 

@@ -12,7 +12,7 @@ from wrom.problem.time import TimeGrid
 #: These `solver.blocks` approximate a step: by incomplete factors, or by Schwarz with whole ones.
 INEXACT = ("iterative", "schwarz")
 TYPICAL_TERMS = 30  # as `count_terms` finds them
-_SMALL_FACTORS, _COARSE_FACTORS = 100e6, 600e6
+_SMALL_FACTORS, _COARSE_FACTORS = 100e6, 1e9
 #: A matrix row has about this many entries, by dimension and degree.
 _LINKS = {2: (7, 11.5, 17), 3: (14.5, 27.5, 46)}
 _RANKS_A_HOST = 8

@@ -11,7 +11,13 @@ from wrom.kkt.choice import SolverChoice
 from wrom.kkt.coarse_space import CoarseSpace
 from wrom.kkt.footprint import SolveSize
 from wrom.kkt.operator import KKTOperator
-from wrom.kkt.pace import WITH_ACTUATORS_ALONE, WITH_SHIFT, WITH_SWEEPS_ALONE, Pace
+from wrom.kkt.pace import (
+    WITH_ACTUATORS_ALONE,
+    WITH_INEXACT_STEPS,
+    WITH_SHIFT,
+    WITH_SWEEPS_ALONE,
+    Pace,
+)
 from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.sweep import DEEPEST, Sweep
 
@@ -29,8 +35,8 @@ class UnsuitedError(SolveError):
 class KrylovSolver:
     """This solver runs GMRES (prefix `kkt_`), and takes over its `sweep`. Calls are collective.
 
-    Where GMRES is slow, it drops the Riccati shift, and then learns a coarse space. Where it fails,
-    it solves the steps more closely. Each of these lasts for later solves.
+    Where GMRES is slow, it drops the Riccati shift, and then learns a coarse space. Where it has
+    none, or fails, it solves the steps more closely. Each of these lasts for later solves.
     """
 
     def __init__(
@@ -40,6 +46,8 @@ class KrylovSolver:
         self.blocks, self._choice, self._prepared = choice.blocks, choice, False
         self._result, self._restart = SpaceTimeVector(system), SolveSize.of(system).first_restart
         self._longest = max(self._restart, choice.restart)
+        if choice.triangular:  # a restart would lose the large eigenvalues that it has found
+            self._restart = self._longest
         self._coarse: CoarseSpace | None = None
         self._is_learning, self._may_learn = False, choice.shapes > 0
         self._is_careful = choice.triangular
@@ -92,7 +100,7 @@ class KrylovSolver:
         if can := self._may_learn:
             self._coarse = CoarseSpace(self._operator, self._choice.shapes)
             self._is_learning, self._may_learn = True, False
-        return can
+        return can or (self._sweep.may_tighten and self._sweep.strengthen())
 
     def destroy(self) -> None:
         for each in (self._ksp, self._sweep, self._result, self._shell):
@@ -108,6 +116,8 @@ class KrylovSolver:
     def _pace(self) -> Pace | None:
         if self._sweep.is_shifted:
             return WITH_SHIFT
+        if self._choice.triangular and not self._choice.shapes and self._sweep.may_tighten:
+            return WITH_INEXACT_STEPS
         actuated = bool(self._operator.system.actuation)
         return (
             (WITH_ACTUATORS_ALONE if actuated else WITH_SWEEPS_ALONE) if self._may_learn else None

@@ -23,3 +23,4 @@ class Pace:
 WITH_SHIFT = Pace(((8, 400), (20, 60)))
 WITH_SWEEPS_ALONE = Pace(((25, 80),))
 WITH_ACTUATORS_ALONE = Pace(((12, 30),))  # their responses have few shapes, which are soon learnt
+WITH_INEXACT_STEPS = Pace(((25, 150),))  # strong feedback amplifies the steps' errors

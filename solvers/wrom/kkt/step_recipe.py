@@ -6,7 +6,7 @@ from wrom.base.stack import PETSc
 from wrom.kkt.footprint import SolveSize
 
 _ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
-_INNER_TOLERANCE, _MOST_INNER = 1e-2, 20
+_MOST_INNER = 30
 
 type Options = dict[str, object]
 
@@ -19,7 +19,7 @@ class StepRecipe:
     boost: float = 0.0  # the share by which the diagonal is raised before ILU
     modified: bool = False  # whether ILU keeps the rows' sums (Gustafsson, 1978)
     multigrid: bool = False  # whether coarse levels come before the factors
-    iterated: bool = False  # whether GMRES runs within the step
+    inner: float = 0.0  # the tolerance of GMRES within the step, if any runs
 
     def options(self, size: SolveSize) -> Options:
         """Return PETSc's options, without a prefix. MUMPS has none here."""
@@ -30,8 +30,8 @@ class StepRecipe:
         found = self._factors(size)
         if self.multigrid:
             found = _multigrid(found)
-        if self.iterated:
-            found |= {"ksp_type": "fgmres", "ksp_rtol": _INNER_TOLERANCE, "ksp_max_it": _MOST_INNER}
+        if self.inner:
+            found |= {"ksp_type": "fgmres", "ksp_rtol": self.inner, "ksp_max_it": _MOST_INNER}
         return found
 
     def _factors(self, size: SolveSize) -> Options:

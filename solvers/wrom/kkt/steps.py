@@ -17,6 +17,7 @@ from wrom.kkt.step_solver import StepSolver
 #: These are values of `StepSolver.contraction`. A step's error is carried through all later ones.
 _FINE, _FAIR, _POOR, _USELESS = 0.05, 0.15, 0.3, 0.999
 _NO_CHANGE = 0.01
+_LOOSELY, _CLOSELY = 1e-2, 1e-6  # tolerances within a step
 _MULTIGRID_GAIN = 1.7  # an iteration's digits must grow this much, to pay for the coarse levels
 _FEWEST_FOR_MULTIGRID = 3000  # nodes
 
@@ -62,13 +63,22 @@ class SolversByStep:
         for number in range(len(self._solvers)) if self._may_tune else ():
             self._tune(number)
 
+    @property
+    def may_tighten(self) -> bool:
+        loose = any(each.recipe.inner != _CLOSELY for each in self._solvers)
+        return self._may_tune and self._size.steps > 1 and loose
+
+    def tighten(self) -> bool:
+        """Iterate within the steps until they are nearly exact. Tell whether that is a change."""
+        numbers = range(len(self._solvers)) if self.may_tighten else ()
+        return bool(sum(self._change(k, inner=_CLOSELY) for k in numbers))
+
     def strengthen(self) -> bool:
-        """Iterate within the steps, or else raise their diagonals. Tell whether that could be."""
+        """Tighten the steps, or else raise their diagonals. Tell whether that is a change."""
         numbers = range(len(self._solvers))
-        iterated = self._may_tune and self._size.steps > 1
-        if iterated and sum(self._change(k, iterated=True) for k in numbers):
-            return True
-        return bool(sum(self._change(k, boost=self._next_boost(k)) for k in numbers))
+        return self.tighten() or bool(
+            sum(self._change(k, boost=self._next_boost(k)) for k in numbers)
+        )
 
     def destroy(self) -> None:
         for solver in self._solvers:
@@ -94,7 +104,7 @@ class SolversByStep:
             else:
                 self._change(k, multigrid=False, modified=was_modified)
         if self._size.steps > 1 and rate > (_FAIR if is_schwarzs else _POOR):
-            self._change(k, iterated=True)
+            self._change(k, inner=_LOOSELY)
 
     def _solver(self, number: int, recipe: StepRecipe) -> StepSolver:
         shared = number if self._exact else None

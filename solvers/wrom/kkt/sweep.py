@@ -51,6 +51,10 @@ class Sweep(ABC):
         """Remove any Riccati shift for good, and tell whether there was one."""
         return False
 
+    @property
+    def may_tighten(self) -> bool:
+        return any(each.may_tighten for each in self.solvers)
+
     def strengthen(self) -> bool:
         """Solve the steps more closely from now on, and tell whether that can be done."""
         return bool(sum(each.strengthen() for each in self.solvers))
