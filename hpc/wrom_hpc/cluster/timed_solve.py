@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from wrom.accuracy.data import with_places_kept
+from wrom.base.hosts import made_once
 from wrom.base.memory import peak_memory
 from wrom.base.stack import MPI, Comm
 from wrom.errors import located
@@ -32,7 +33,7 @@ def timed_solve(job: Job, world: Comm, cells: int, at: Mapping[str, float]) -> d
         seconds[f"{stage}_seconds"] = world.allreduce(time.perf_counter() - start, op=MPI.MAX)
 
     with timed("mesh"):
-        job, mesh = _grown(job, cells)
+        job, mesh = _grown(job, cells, world)
     with timed("setup"):
         assembled = AssembledJob(job, world, mesh=mesh)
         space = assembled.problem.space
@@ -54,10 +55,14 @@ def timed_solve(job: Job, world: Comm, cells: int, at: Mapping[str, float]) -> d
     }
 
 
-def _grown(job: Job, cells: int) -> tuple[Job, Mesh]:
+def _grown(job: Job, cells: int, world: Comm) -> tuple[Job, Mesh]:
     check_cell_count(cells)
     if counts := job.tables.mesh.cells:
         job = job.with_keys({"mesh.cells": box_counts(counts, cells)})
-    problem = build_problem(job)
-    shape = TrueShape(problem.curves)
-    return job, refined_to(shape.tagging(with_places_kept(problem, of_cells=False)), cells, shape)
+
+    def refined() -> Mesh:
+        problem = build_problem(job)
+        shape = TrueShape(problem.curves)
+        return refined_to(shape.tagging(with_places_kept(problem, of_cells=False)), cells, shape)
+
+    return job, made_once(world, refined)

@@ -18,7 +18,7 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom_hpc.tables import to_json
 
     job = load_job(arguments.job, arguments.overrides)
-    cells = arguments.cells or round(arguments.growth * len(mesh_of(job).cells))
+    cells = arguments.cells or round(arguments.growth * len(mesh_of(job, world).cells))
     found = timed_solve(job, world, cells, values.point(arguments.at))
     on_root(world, lambda: write_atomically(arguments.output, to_json(found)))
     return Outcome(found, table([], list(found.items())))
