@@ -86,7 +86,7 @@ def write_block(
     stream: Any, name: str, array: np.ndarray, shape: Sequence[int], start: Sequence[int]
 ) -> None:
     # ADIOS2 refuses an array that cannot be changed, as those that a host's ranks share are.
-    array = np.require(array, array.dtype.type, "CW")
+    array = np.require(array, array.dtype.type, ["C", "W"])
     stream.write(name, array, list(shape), list(start), list(array.shape))
 
 
