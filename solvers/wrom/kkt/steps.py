@@ -15,8 +15,9 @@ from wrom.kkt.step_recipe import StepRecipe
 from wrom.kkt.step_solver import StepSolver
 
 #: These are values of `StepSolver.contraction`. A step's error is carried through all later ones.
-_FINE, _FAIR, _POOR, _USELESS = 0.05, 0.08, 0.3, 0.999
+_FINE, _FAIR, _POOR, _USELESS = 0.07, 0.08, 0.3, 0.999
 _NO_CHANGE = 0.01
+_MODIFIED_MARGIN = 1.2  # the errors of modified factors are rough, so later steps damp them
 _LOOSELY, _CLOSELY = 1e-2, 1e-6  # tolerances within a step
 _MULTIGRID_GAIN = 1.7  # an iteration's digits must grow this much, to pay for the coarse levels
 _FEWEST_FOR_MULTIGRID = 3000  # nodes
@@ -93,7 +94,7 @@ class SolversByStep:
             solver.modify(modified=True)
             other = solver.contraction()
             is_schwarzs = abs(other - rate) < _NO_CHANGE * rate
-            if is_schwarzs or other > rate:
+            if is_schwarzs or other > _MODIFIED_MARGIN * rate:
                 solver.modify(modified=False)
             rate = min(rate, other)
         if rate > _POOR and self._size.nodes >= _FEWEST_FOR_MULTIGRID:
