@@ -1,5 +1,6 @@
 """Run the full-order solves: each group takes points from a queue and stores its solutions."""
 
+import gc
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -95,6 +96,7 @@ class Worker:
     @cached_property
     def _solver(self) -> KKTSolver:
         study, ranks, system = self._study, self._ranks, self._study.solving.system
+        self._held.callback(self._forget_solver)
         solver = KKTSolver(
             system,
             study.job.tables.solver,
@@ -105,6 +107,11 @@ class Worker:
             unstabilized=study.solving.unstabilized,
         )
         return self._held.enter_context(solver)
+
+    def _forget_solver(self) -> None:
+        """Free the solver's arrays for the later stages. Its parts refer to each other."""
+        vars(self).pop("_solver", None)
+        gc.collect()
 
     def _calls_for_restart(self, error: SolveError) -> bool:
         return isinstance(error, UnstableError) and self._study.scheme.with_half_delta() is not None

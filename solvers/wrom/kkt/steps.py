@@ -15,7 +15,7 @@ from wrom.kkt.step_recipe import StepRecipe
 from wrom.kkt.step_solver import StepSolver
 
 #: These are values of `StepSolver.contraction`. A step's error is carried through all later ones.
-_FINE, _FAIR, _POOR, _USELESS = 0.07, 0.08, 0.3, 0.999
+_FINE, _FAIR, _POOR, _USELESS = 0.04, 0.08, 0.3, 0.999
 _NO_CHANGE = 0.01
 _MODIFIED_MARGIN = 1.2  # the errors of modified factors are rough, so later steps damp them
 _LOOSELY, _CLOSELY = 1e-2, 1e-6  # tolerances within a step
