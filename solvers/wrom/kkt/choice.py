@@ -66,7 +66,7 @@ def choices(
     def stepping(name: str, kind: str, *, on_trial: bool = False) -> SolverChoice:
         spare = room - size.solver_bytes(kind)
         factorisations = int(min(max(1, spare / 2 / size.step_bytes(kind)), _MOST_FACTORISATIONS))
-        shapes = 0 if steady else size.shapes_within(max(0, spare) / 4)
+        shapes = 0 if steady else size.shapes_within(max(0, spare) / 4, kind)
         # Unless it spans all nodes, a coarse space overrates what a distant free control can do.
         shapes *= not apart or layout.actuated or shapes >= size.nodes
         return SolverChoice(name, kind, on_trial, apart, shapes, restart, factorisations)

@@ -13,6 +13,7 @@ from wrom.problem.time import TimeGrid
 INEXACT = ("iterative", "schwarz")
 TYPICAL_TERMS = 30  # as `count_terms` finds them
 _SMALL_FACTORS, _COARSE_FACTORS = 100e6, 1e9
+_FEW_SHAPES, _QUICK_FLOPS = 150, 3e10
 #: A matrix row has about this many entries, by dimension and degree.
 _LINKS = {2: (7, 11.5, 17), 3: (14.5, 27.5, 46)}
 _RANKS_A_HOST = 8
@@ -88,10 +89,16 @@ class SolveSize:
         faces = min(2 * self.dimension, math.log2(max(2, self.ranks)))
         return max(2 if self.dimension == 2 or self.degree == 1 else 1, round(width / faces / 6))
 
-    def shapes_within(self, allowed: float) -> int:
-        """Return how many shapes a coarse space may have, whose factors one rank holds."""
+    def shapes_within(self, allowed: float, blocks: str) -> int:
+        """Return how many shapes a coarse space may have, whose factors one rank holds.
+
+        Solving on them may take about as long as a sweep, unless all nodes are soon factored.
+        """
         in_factors = math.sqrt(min(allowed / self.ranks, _COARSE_FACTORS) / (64 * self.steps))
-        return int(min(in_factors, min(allowed, 1e12) / (8 * self.nodes), self.nodes))
+        worth = max(_FEW_SHAPES, math.sqrt(self.step_bytes(blocks) / self.ranks / 48))
+        if 17 * self.nodes**3 * self.steps < _QUICK_FLOPS:
+            worth = self.nodes
+        return int(min(in_factors, worth, min(allowed, 1e12) / (8 * self.nodes), self.nodes))
 
     def assembly_bytes(self, terms: int = TYPICAL_TERMS) -> float:
         """Return the size of the pattern, the affine matrices, and the functionals' matrices."""
