@@ -45,6 +45,8 @@ def solved(case, *settings):
         ("duct", (*SMALL_DUCT, "equation.diffusion=0.01", "objective.alpha=1e-6"), 100),
         ("duct", (*SMALL_DUCT, "objective.alpha=1e-6", "solver.blocks=lu"), 100),
         ("duct", ("mesh.cells=[6, 2, 2]", *UPSTREAM, UNEQUAL, "objective.alpha=1e-6"), 100),
+        ("duct", ("mesh.cells=[20, 4, 4]", *UPSTREAM, "objective.alpha=1e-4"), 100),
+        ("square-unsteady", ("mesh.cells=[24, 24]", "control.region=y < 0.3"), 60),
     ],
 )
 def test_a_distant_control_needs_few_sweeps_and_no_fallback(case, settings, most):

@@ -19,7 +19,7 @@ from wrom.kkt.pace import (
     Pace,
 )
 from wrom.kkt.space_time import SpaceTimeVector
-from wrom.kkt.sweep import DEEPEST, Sweep
+from wrom.kkt.sweep import DEEPEST, TWO_PASSES, Sweep
 
 _GOOD_CYCLE = 0.03  # of the residual
 _HOPELESS = 2  # times the iterations allowed
@@ -198,9 +198,7 @@ class KrylovSolver:
         preconditioner.setType("python")
         preconditioner.setPythonContext(SimpleNamespace(apply=self._precondition))
         preconditioner.destroy()  # only this handle
-        # With eigenvalues over many decades, one pass of Gram-Schmidt leaves GMRES stalled.
-        twice = {"kkt_ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
-        with petsc_options(twice if self._is_careful else {}, override=False):
+        with petsc_options(TWO_PASSES if self._is_careful else {}, override=False):
             ksp.setFromOptions()
         ksp.addConvergenceTest(lambda *given: self._judge(*given), prepend=True)
         return ksp

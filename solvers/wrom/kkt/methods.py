@@ -10,6 +10,7 @@ from wrom.kkt.coupled_sweep import CoupledSweep
 from wrom.kkt.exact_sweep import ExactSweepSolver
 from wrom.kkt.footprint import INEXACT, SolveSize
 from wrom.kkt.krylov import KrylovSolver
+from wrom.kkt.misfit import MisfitSolver
 from wrom.kkt.monolithic import MonolithicSolver
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.space_time import SpaceTimeVector
@@ -94,11 +95,9 @@ def _build(operator: KKTOperator, settings: schema.Solver, choice: SolverChoice)
         return SteadySolver(operator, blocks, reuse=settings.warm_start)
     sweep = (TriangularSweep if choice.triangular else CoupledSweep)(operator, blocks, most)
     is_exact = blocks not in INEXACT and len(operator.matrices) <= most and not system.nonaffine
-    if (
-        isinstance(sweep, CoupledSweep)
-        and is_exact
-        and system.is_local
-        and system.has_constant_mass
-    ):
-        return ExactSweepSolver(operator, sweep, choice, settings.max_iterations)
+    if is_exact and system.is_local:
+        if isinstance(sweep, CoupledSweep) and system.has_constant_mass:
+            return ExactSweepSolver(operator, sweep, choice, settings.max_iterations)
+        if choice.triangular and len(system.observation) and not choice.shapes:
+            return MisfitSolver(operator, sweep, choice, settings.max_iterations)
     return KrylovSolver(operator, sweep, choice, settings.max_iterations)

@@ -73,14 +73,20 @@ class OptimalitySystem:
     @cached_property
     def acts_from_afar(self) -> bool:
         """Tell, collectively, whether there is a control, and no node of it is observed too."""
-        index_map, reached = self.index_map, []
-        for terms, block in ((self.control, (0, 1)), (self.observation, (1, 0))):
-            rows = self.nonaffine.reach(block)
-            for _, entries in terms:
-                rows[index_map.rows[entries != 0] - index_map.owned.start] = True
-            reached.append(rows)
+        both = bool((self._reach(self.control, (0, 1)) & self.observed).any())
         controlled = bool(len(self.control) or self.actuation or self.nonaffine.drives)
-        return controlled and not anywhere(index_map.comm, bool((reached[0] & reached[1]).any()))
+        return controlled and not anywhere(self.index_map.comm, both)
+
+    @property
+    def observed(self) -> Mask:
+        """Mark the owned nodes in whose adjoint equation the state appears."""
+        return self._reach(self.observation, (1, 0))
+
+    def _reach(self, terms: AffineSum, block: tuple[int, int]) -> Mask:
+        index_map, rows = self.index_map, self.nonaffine.reach(block)
+        for _, entries in terms:
+            rows[index_map.rows[entries != 0] - index_map.owned.start] = True
+        return rows
 
     @property
     def is_local(self) -> bool:
