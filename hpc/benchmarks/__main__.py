@@ -30,7 +30,6 @@ SECTIONS = {
     "growth": growth.growth,
     "training": growth.training,
     "samples": growth.samples,
-    "release": large_solves.against_release,
     "group": large_solves.one_solve_on_two_ranks,
     "million": large_solves.to_a_million_cells,
     "accurate": large_solves.accurate_run,

@@ -1,6 +1,5 @@
 """Measure large solves against another release, on two ranks, and by their size."""
 
-import shlex
 from functools import partial
 
 from harness import JOBS, Bench, cold_solve, show
@@ -10,22 +9,6 @@ from wrom.problem.time import TimeGrid
 
 _DUCT, _SQUARE = JOBS / "duct.toml", JOBS / "square-unsteady.toml"
 _MODEST = "mesh.cells=[72, 24, 24]"
-
-
-def against_release(bench: Bench) -> None:
-    """Compare one solve with another release's, run once on each of its two best settings."""
-    if not bench.release:
-        print("release: skipped, as it needs --release\n")
-        return
-    other = partial(cold_solve, _DUCT, _MODEST, program=shlex.split(bench.release))
-    found = {
-        "Release, two ranks": other(ranks=2),
-        "Release, `iterative`, one rank": other("solver.blocks=iterative"),
-        "One rank": cold_solve(_DUCT, _MODEST),
-        "Two ranks": cold_solve(_DUCT, _MODEST, ranks=2),
-    }
-    rows = ((k, v["wall"], v["memory"] / 1e6, f"{v['cost']:.12g}") for k, v in found.items())
-    show("The duct, 249,000 cells", ("", "Launch to exit, s", "Peak a rank, MB", "Cost"), rows)
 
 
 def one_solve_on_two_ranks(bench: Bench) -> None:
