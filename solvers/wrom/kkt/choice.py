@@ -33,7 +33,7 @@ class SolverChoice:
     on_trial: bool = False  # it gives way to the next wherever its steps are poor
     triangular: bool = False  # whether its sweep solves the fields apart
     shapes: int = 0  # the most that a coarse space may have
-    restart: int = 0  # the most vectors that GMRES keeps on inexact steps
+    restart: int = 0  # the most vectors of both fields that GMRES may keep
     factorisations: int = 1  # the most that it keeps, where the steps differ
 
     @property

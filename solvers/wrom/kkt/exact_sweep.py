@@ -4,7 +4,6 @@ After such a sweep only the adjoint rows keep a residual, so GMRES works on half
 """
 
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from wrom.kkt.coupled_sweep import CoupledSweep
 from wrom.kkt.krylov import KrylovSolver
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.pace import WITH_SHIFT, WITH_SWEEPS_ALONE
+from wrom.kkt.shell import plain_gmres, shell_matrix
 from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector
 from wrom.kkt.sweep import DEEPEST
 from wrom.operators.index_map import add_combination
@@ -44,20 +44,10 @@ class ExactSweepSolver:
         self._swept = [SpaceTimeVector(system, each) for each in self._outputs]
         self._products, self._first_residual = 0, 0.0
 
-        sizes = (steps * len(index_map.owned), steps * index_map.size)
-        context = SimpleNamespace(mult=self._multiply)
-        self._shell = PETSc.Mat().createPython((sizes, sizes), context, comm=index_map.comm)
-        self._shell.setUp()
+        self._shell = shell_matrix(index_map.comm, steps * len(index_map.owned), self._multiply)
         self._unknown, self._remainder = self._shell.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(index_map.comm)
-        ksp.setOptionsPrefix("kkt_")
-        ksp.setOperators(self._shell)
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(_RESTART)
-        ksp.getPC().setType("none")
-        ksp.setTolerances(max_it=max_iterations)
-        ksp.setFromOptions()
-        ksp.addConvergenceTest(self._judge, prepend=True)
+        self._ksp = plain_gmres(index_map.comm, self._shell, _RESTART, max_iterations)
+        self._ksp.addConvergenceTest(self._judge, prepend=True)
 
     def prepare(self) -> None:
         self._sweep.refresh()

@@ -18,8 +18,9 @@ from wrom.kkt.pace import (
     WITH_SWEEPS_ALONE,
     Pace,
 )
+from wrom.kkt.shell import TWO_PASSES, shell_matrix
 from wrom.kkt.space_time import SpaceTimeVector
-from wrom.kkt.sweep import DEEPEST, TWO_PASSES, Sweep
+from wrom.kkt.sweep import DEEPEST, Sweep
 
 _GOOD_CYCLE = 0.03  # of the residual
 _HOPELESS = 2  # times the iterations allowed
@@ -51,10 +52,7 @@ class KrylovSolver:
         self._coarse: CoarseSpace | None = None
         self._is_learning, self._may_learn = False, choice.shapes > 0
         self._is_careful = choice.triangular
-        sizes = (self._result.array.size, 2 * system.time.steps * system.index_map.size)
-        context = SimpleNamespace(mult=self._multiply)
-        self._shell = PETSc.Mat().createPython((sizes, sizes), context, comm=system.index_map.comm)
-        self._shell.setUp()
+        self._shell = shell_matrix(system.index_map.comm, self._result.array.size, self._multiply)
         # Each cycle sets these two anew, so a user's options for them are read here.
         options = PETSc.Options("kkt_")
         self._max_iterations = options.getInt("ksp_max_it", max_iterations)

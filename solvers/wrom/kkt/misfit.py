@@ -4,15 +4,14 @@ Such a sweep leaves a residual only in the adjoint's rows at the observed nodes.
 vectors, hundreds of iterations without a restart cost little more than their sweeps.
 """
 
-from types import SimpleNamespace
-
 import numpy as np
 
-from wrom.base.stack import PETSc, petsc_options
+from wrom.base.stack import PETSc
 from wrom.kkt.choice import SolverChoice
 from wrom.kkt.operator import KKTOperator
+from wrom.kkt.shell import plain_gmres, shell_matrix
 from wrom.kkt.space_time import ADJOINT, SpaceTimeVector
-from wrom.kkt.sweep import DEEPEST, TWO_PASSES, Sweep
+from wrom.kkt.sweep import DEEPEST, Sweep
 
 
 class MisfitSolver:
@@ -24,20 +23,10 @@ class MisfitSolver:
         self._operator, self._sweep, self.blocks = operator, sweep, choice.blocks
         system, comm = operator.system, operator.system.index_map.comm
         self._nodes, self._swept = np.flatnonzero(system.observed), SpaceTimeVector(system)
-        sizes = (system.time.steps * len(self._nodes), PETSc.DECIDE)
-        context = SimpleNamespace(mult=self._multiply)
-        self._shell = PETSc.Mat().createPython((sizes, sizes), context, comm=comm)
-        self._shell.setUp()
+        self._shell = shell_matrix(comm, system.time.steps * len(self._nodes), self._multiply)
         self._unknown, self._remainder = self._shell.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(comm)
-        ksp.setOptionsPrefix("kkt_")
-        ksp.setOperators(self._shell)
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(max(30, 2 * choice.restart))
-        ksp.getPC().setType("none")
-        ksp.setTolerances(max_it=max_iterations)
-        with petsc_options(TWO_PASSES, override=False):
-            ksp.setFromOptions()
+        restart = max(30, 2 * choice.restart)  # these vectors hold one field at most
+        self._ksp = plain_gmres(comm, self._shell, restart, max_iterations, two_passes=True)
 
     def prepare(self) -> None:
         self._sweep.refresh()

@@ -10,8 +10,6 @@ from wrom.kkt.stability import growth
 from wrom.kkt.steps import SolversByStep
 
 DEEPEST = 1e-13  # the most that one Krylov solve reduces the residual by
-#: With eigenvalues over many decades, one pass of Gram-Schmidt leaves GMRES stalled.
-TWO_PASSES = {"kkt_ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
 
 
 class Sweep(ABC):
