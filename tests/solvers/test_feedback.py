@@ -56,6 +56,43 @@ def test_a_distant_control_needs_few_sweeps_and_no_fallback(case, settings, most
         assert np.linalg.norm(mine - true) < 1e-6 * np.linalg.norm(true)
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ("mesh.cells=[20, 4, 4]",),
+        ("mesh.cells=[12, 4, 4]", "solver.blocks=iterative"),
+        # This scheme's τ holds 1/√α, which for a flux depends on the unit of length.
+        ("mesh.cells=[6, 2, 2]", "discretization.scheme=accurate", "stabilization.delta=0"),
+    ],
+    ids=["exact", "inexact", "accurate"],
+)
+@pytest.mark.parametrize("controlled", [(0.2, 0.8), (0.5, 2.6)], ids=["apart", "overlapping"])
+def test_kilometres_days_and_300_kelvins_leave_the_answer_as_it_is(settings, controlled):
+    def state(length, time, zero):
+        across, first, last = f"(y/{length})*(1 - y/{length})", *controlled
+        profile = f"{across}*{across.replace('y', 'z')}"
+        found = solved(
+            "duct",
+            *settings,
+            f"mesh.box=[[0, 0, 0], [{3 * length}, {length}, {length}]]",
+            f"equation.diffusion={length**2 / time}/peclet",
+            f"equation.velocity=['{16 * length / time}*speed*{profile}', 0, 0]",
+            f"dirichlet=[{{on='x == 0', value='{zero} + inflow*(1 - exp(-4*t/{time}))'}}]",
+            f"control.on={first * length} < x < {last * length}",
+            f"objective.region=x > {2.4 * length}",
+            f"objective.target={zero + 0.3}",
+            f"objective.alpha={1e-4 * time**2 / length}",
+            f"time.end={3 * time}",
+            f"time.initial={zero}",
+            "outputs={}",
+        )
+        return found.state - zero * (found.state != 0), found.iterations  # lifted nodes hold 0
+
+    (plain, few), (real, many) = state(1, 1, 0), state(1000, 86400, 300)
+    assert real == pytest.approx(plain, abs=1e-6)
+    assert many <= 1.5 * few
+
+
 def test_ten_times_the_steps_take_at_most_half_as_many_sweeps_again():
     few, many = (
         solved("square-unsteady", f"time.steps={n}", "mesh.cells=[24, 24]") for n in (30, 300)
