@@ -1,6 +1,6 @@
 """Write fields for ParaView from one rank, in the format that the path's suffix names.
 
-XDMF and VTU files are written a piece at a time, so that the rank never holds a whole array.
+Each is written a piece at a time, so that the rank never holds a whole array.
 """
 
 import os
@@ -79,19 +79,8 @@ def write_for_paraview(
     check_fields_path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     grid = _Grid(points, nodes, linear and nodes.degree == 2)
-    if writer := {".xdmf": _write_xdmf, ".vtu": _write_vtu}.get(path.suffix.lower()):
-        writer(path, grid, steps)
-        return
-    from wrom.fem.vtx import write_vtx
-
-    if grid.linear:
-        points, cells = points[nodes.parents].mean(axis=1), np.vstack(list(grid.cells()))
-        nodes = DofMap(cells, 1)
-    else:
-        cells = _with_positive_volumes(points[nodes.cells], nodes.cells)
-    shutil.rmtree(path, ignore_errors=True)
-    whole = ((t, {k: np.hstack(list(_pieces(v))) for k, v in each.items()}) for t, each in steps)
-    write_vtx(path, points, cells, nodes, whole)
+    writers = {".xdmf": _write_xdmf, ".vtu": _write_vtu}
+    writers.get(path.suffix.lower(), _write_vtx)(path, grid, steps)
 
 
 def write_from_ranks(
@@ -182,6 +171,14 @@ def _in_vtk_order(nodes: DofMap, cells: Indices) -> Indices:
     ]
     order = (np.array(wanted)[:, None] == lattice(corners, nodes.degree)).all(axis=2).argmax(axis=1)
     return np.asarray(nodes.of(cells)[:, order])
+
+
+def _write_vtx(path: Path, mesh: _Grid, steps: Steps) -> None:
+    from wrom_hpc.vtx import write_vtx
+
+    shutil.rmtree(path, ignore_errors=True)
+    in_pieces = ((t, {name: _pieces(v) for name, v in each.items()}) for t, each in steps)
+    write_vtx(path, mesh.nodes.dimension, mesh.places(), mesh.cells(), in_pieces)
 
 
 def _write_xdmf(path: Path, mesh: _Grid, steps: Steps) -> None:

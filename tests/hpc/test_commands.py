@@ -20,7 +20,7 @@ AT = ("--at", "peclet=120", "--at", "length=1.3")
 
 
 def read_vtx(path, name):
-    """Through ADIOS2's own reader, whereas DOLFINx wrote it. Vertices come sorted by position."""
+    """Through ADIOS2's own reader. Vertices come sorted by position."""
     with adios2.FileReader(str(path)) as reader:
         assert name in str(reader.read_attribute("vtk.xml"))
         steps = range(reader.num_steps())

@@ -1,13 +1,21 @@
 """Fields as VTK's own readers see them."""
 
 import json
+import tracemalloc
+from xml.etree.ElementTree import canonicalize
 
 import meshio
 import numpy as np
 import pytest
 
 from support import CHANNEL, faulty, run_with_peer, write_job, wrom_command
+from wrom import InputError
+from wrom.base import arrays
+from wrom.mesh.box import box_mesh
+from wrom.mesh.dofmap import DofMap
 from wrom.mesh.files import read_mesh
+from wrom_hpc.paraview import write_for_paraview
+from wrom_hpc.store.adios import adios2
 
 AT = ("--at", "peclet=120", "--at", "length=1.3")
 
@@ -47,11 +55,6 @@ def test_a_known_field_on_the_moved_mesh_at_every_instant(tmp_path, d, degree):
     [("f.vtu", "f.vtu"), ("f.vtu", "f.pvd"), ("f.xdmf", "f.xdmf"), ("f.xdmf", "f.h5")],
 )
 def test_only_earlier_fields_are_replaced(tmp_path, name, theirs):
-    from wrom import InputError
-    from wrom.mesh.box import box_mesh
-    from wrom.mesh.dofmap import DofMap
-    from wrom_hpc.paraview import write_for_paraview
-
     mesh = box_mesh([[0, 0], [1, 1]], [1, 1])
 
     def write(steps):
@@ -70,12 +73,65 @@ def test_only_earlier_fields_are_replaced(tmp_path, name, theirs):
 
 
 def vtx_mesh(path):
-    """The points, the cells and the last control of a .bp, as ADIOS2 reads them."""
-    import adios2
-
+    """The points, the cells and the first control of a .bp, as ADIOS2 reads them."""
     with adios2.FileReader(str(path)) as file:
         geometry, cells, control = map(file.read, ("geometry", "connectivity", "control"))
     return geometry, cells[:, 1:], control.ravel()
+
+
+@pytest.mark.parametrize(("d", "degree"), [(2, 1), (2, 2), (3, 1), (3, 2)])
+def test_a_bp_is_laid_out_as_dolfinx_lays_it_out(tmp_path, d, degree):
+    from dolfinx import fem, io
+
+    from wrom.base.stack import MPI
+    from wrom.fem.kernels import serial_mesh
+
+    mesh = box_mesh([[0] * d, [3e3, 2e3, 1e3][:d]], [3, 2, 2][:d])
+    nodes, ours, theirs = DofMap(mesh.cells, degree), tmp_path / "a.bp", tmp_path / "b.bp"
+    x = mesh.points[nodes.parents].mean(axis=1)[:, 0]
+    write_for_paraview(ours, mesh.points, nodes, [(t, {"control": 300 + t * x}) for t in (1, 2)])
+    space = fem.functionspace(serial_mesh(mesh.points, mesh.cells), ("Lagrange", degree))
+    control = fem.Function(space, name="control")
+    with io.VTXWriter(MPI.COMM_SELF, theirs, [control], "BP5") as writer:
+        for t in (1, 2):
+            control.x.array[:] = 300 + t * space.tabulate_dof_coordinates()[:, 0]
+            writer.write(t)
+
+    def described(path):
+        with adios2.FileReader(str(path)) as file:
+            schema = canonicalize(file.read_attribute("vtk.xml"), strip_text=True)
+            layout, numbers = {}, []
+            for name, facts in sorted(file.available_variables().items()):
+                blocks = [[each["Count"] for each in step] for step in file.all_blocks_info(name)]
+                layout[name] = [facts["Type"], facts["Shape"], facts["SingleValue"], blocks]
+                numbers += [float(facts["Min"]), float(facts["Max"])]
+        points, cells, values = vtx_mesh(path)
+        assert values == pytest.approx(300 + points[:, 0])
+        # The nodes' barycentric coordinates give their order within a cell.
+        places = np.dstack([points[cells, :d], np.ones(cells.shape)])
+        order = places @ np.linalg.inv(places[:, : d + 1])
+        return (schema, layout), np.concatenate([numbers, order.ravel()])
+
+    (layout, numbers), (expected_layout, expected) = described(ours), described(theirs)
+    assert layout == expected_layout
+    assert numbers == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".vtu", ".bp"])
+def test_writing_takes_no_more_memory_on_a_larger_mesh(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr(arrays, "_RUN", 500)
+    peaks = {}
+    for n in (8, 40, 160):  # The first loads the modules.
+        mesh = box_mesh([[0, 0], [1, 1]], [n, n])
+        nodes = DofMap(mesh.cells, 1)
+        steps = [(0.0, {"state": [mesh.points[run, 0] for run in arrays.runs(len(nodes))]})]
+        assert len(nodes.parents) == len(nodes)  # It is kept with the mesh, once on a host.
+        tracemalloc.start()
+        write_for_paraview(tmp_path / f"f{suffix}", mesh.points, nodes, steps)
+        peaks[len(nodes)] = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    _, (fewer, low), (more, high) = peaks.items()
+    assert (high - low) / (more - fewer) < 2  # bytes a node, where one field takes 8
 
 
 @pytest.mark.parametrize(("d", "degree"), [(3, 2), (3, 1), (2, 2)])

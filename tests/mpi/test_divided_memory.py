@@ -20,6 +20,7 @@ from wrom.mesh.true_shape import TrueShape
 from wrom.operators import index_map
 from wrom.solving.assembled import AssembledJob
 from wrom_hpc.paraview import write_for_paraview, write_from_ranks
+from wrom_hpc.store.adios import adios2
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -105,7 +106,17 @@ def test_the_estimate_and_its_indicators_do_not_depend_on_the_ranks(world, share
         assert found.bends == pytest.approx(true.bends[: len(expected)], abs=1e-4)
 
 
-@pytest.mark.parametrize("suffix", [".xdmf", ".vtu"])
+def read_written(path):
+    """The number of cells, the nodes' abscissas and the last state."""
+    if path.suffix != ".bp":
+        mesh = read_mesh(path)
+        return len(mesh.cells), mesh.points[:, :1], mesh.fields["state"]
+    with adios2.FileReader(str(path)) as file:
+        state = file.read("state", step_selection=[1, 1])
+        return len(file.read("connectivity")), file.read("geometry")[:, :1], state
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".vtu", ".bp"])
 def test_fields_are_written_a_rank_at_a_time(world, shared_folder, suffix):
     job = on_root(world, lambda: write_job(shared_folder, UNSTEADY))
     assembled = AssembledJob(load_job(job, ["mesh.cells=[120, 90]"]), world)
@@ -116,7 +127,7 @@ def test_fields_are_written_a_rank_at_a_time(world, shared_folder, suffix):
         write_for_paraview(path, points, nodes.dofmap, steps)
 
     write_from_ranks(world, np.array([0.5, 1]), fields, write)
-    mesh = on_root(world, lambda: read_mesh(path))
-    assert len(mesh.cells) == 21_600 and (mesh.fields["state"] == 2 * mesh.points[:, :1]).all()
+    cells, x, state = on_root(world, lambda: read_written(path))
+    assert cells == 21_600 and (state == 2 * x).all()
     with pytest.raises(ZeroDivisionError):
         write_from_ranks(world, np.array([0.5, 1]), fields, lambda _: 1 / 0)

@@ -15,7 +15,7 @@ from wrom.errors import WromError
 
 # The wheels of DOLFINx and ADIOS2 ship libraries of one name. DOLFINx's must load first.
 if find_spec("dolfinx"):
-    import_module("wrom.fem.vtx")
+    import_module("wrom.fem")
 adios2 = import_module("adios2")
 if not hasattr(adios2.FileReader, "read_in_buffer"):  # Fail now, not after all the solves.
     raise WromError(
@@ -26,12 +26,16 @@ _METADATA_ROOM = 200_000
 _MOST_OPEN = 64  # streams, each with a few file descriptors
 
 
-def open_writer(path: Path) -> Any:
-    """Open a serial stream. One stream for each writer works with any build of ADIOS2."""
+def open_writer(path: Path, *, extremes: bool = False) -> Any:
+    """Open a serial stream. One stream for each writer works with any build of ADIOS2.
+
+    With `extremes`, it notes each block's least and greatest values, which `bpls` lists.
+    """
     io = adios2.Adios().declare_io("wrom")
     io.set_engine("BP5")
+    io.set_parameters({"StatsLevel": str(int(extremes)), "Profile": "Off"})
     # Each step allocates a chunk anew. The default size would come as fresh pages every time.
-    io.set_parameters({"StatsLevel": "0", "Profile": "Off", "BufferChunkSize": "16MB"})
+    io.set_parameter("BufferChunkSize", "16MB")
     with writing(path, 0):
         return adios2.Stream(io, str(path), "w")
 
