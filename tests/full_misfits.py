@@ -23,7 +23,7 @@ def full_misfits(path, points_of):
         ForwardProblem(job.problem, job.scheme, MPI.COMM_SELF),
         points_of(job.problem.space),
     )
-    with KKTSolver(forward.system_with(job.scheme.delta), job.job.tables.solver) as solver:
+    with KKTSolver(forward.with_adjoint.system, job.job.tables.solver) as solver:
 
         def misfits(control):
             solved = [solver.solve(each, forcing=forward.load(each, control)) for each in points]

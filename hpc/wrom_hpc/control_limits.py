@@ -25,10 +25,10 @@ def stored_limits(discretization: "Discretization") -> tuple[dict[str, Any], dic
         return {"limiter": described_tape(proximal_map.tape)}, {
             "limits": proximal_map.data[:, :, None]
         }
-    actuation = discretization.system.actuation
-    if not actuation.proximal_map:
+    if not discretization.functionals.amplitude_map:
         return {}, {}
-    terms = [(k, *term) for k, shape in enumerate(actuation.shapes) for term in shape]
+    shapes = discretization.problem.control.shapes_at_nodes(discretization.control)
+    terms = [(k, *term) for k, shape in enumerate(shapes) for term in shape]
     thetas = Tape.record(
         [theta for _, theta, _ in terms], [*discretization.problem.space.names, TIME]
     )

@@ -174,7 +174,7 @@ def _stages(
         yield (record := replace(record, fresh=fresh))
         if overfitted:
             progress.console.warn(overfitted)
-    for remark in record.shortfalls():
+    for remark in (*record.missed_chances(), *record.shortfalls()):
         progress.console.warn(remark)
 
     if report:

@@ -17,6 +17,7 @@ struct Variant {
   void (*solve_nonlinear)(NonlinearBatch&);
   void (*answer)(PointEvaluation&);
   void (*multiply)(const Product&);
+  bool (*project)(ActiveSet&, double*, const double*);
 };
 
 // Each kernel is compiled once for each instruction set.
@@ -34,8 +35,12 @@ struct Variant {
     __attribute__((__VA_ARGS__)) static void multiply(const Product& task) {             \
       wrom::multiply<Vector>(task);                                                      \
     }                                                                                    \
+    __attribute__((__VA_ARGS__)) static bool project(ActiveSet& active, double* x,       \
+                                                     const double* bounds) {             \
+      return active.project(x, bounds, [](double*) {});                                  \
+    }                                                                                    \
     static Variant variant(bool supported) {                                             \
-      return {#name, supported, solve, solve_nonlinear, answer, multiply};               \
+      return {#name, supported, solve, solve_nonlinear, answer, multiply, project};      \
     }                                                                                    \
   };
 
@@ -105,17 +110,50 @@ PyObject* part(Arguments given) {
   return wrapped(std::move(part), "wrom.part");
 }
 
+PyObject* inequalities(Arguments given) {
+  const Array<> rows = given.reals(2);
+  const Integers spans = given.integers(2);
+  const Array<> compliance = given.reals(1), slack = given.reals(1), most = given.reals(1);
+  const Index count = rows[0];
+  require(spans[0] == count && spans[1] == 3 && compliance[0] == count && slack[0] == count &&
+          most[0] == count);
+  return wrapped(std::make_unique<Inequalities>(Inequalities{count, rows[1], rows.copy(), spans.copy(),
+                                                             compliance.copy(), slack.copy(), most.copy()}),
+                 "wrom.inequalities");
+}
+
+// Return the next argument, once it is known to fit n unknowns and these bounds.
+const Inequalities& inequalities_for(Arguments& given, Index n, Index bounds) {
+  const auto& all = unwrapped<Inequalities>(given.next(), "wrom.inequalities");
+  require(all.count == bounds);
+  for (const std::int32_t* span = all.spans.data(); span < all.spans.data() + 3 * all.count; span += 3)
+    require(*std::min_element(span, span + 3) >= 0 && span[2] <= all.width &&
+            std::max(span[0], span[1]) <= n - span[2]);
+  return all;
+}
+
+PyObject* project(Arguments given) {
+  const Array<> x = given.result(1), multipliers = given.result(1), bounds = given.reals(1);
+  require(multipliers[0] == bounds[0]);
+  ActiveSet active(inequalities_for(given, x[0], bounds[0]), x[0]);
+  const bool met = (Unlocked(), chosen->project(active, x.data(), bounds.data()));
+  active.multipliers(multipliers.data());
+  return PyBool_FromLong(met);
+}
+
 PyObject* solve_nonlinear(Arguments given) {
   const Array<> matrices = given.reals(3), thetas = given.reals(2), loads = given.reals(2);
   const Array<> result = given.result(2), points = given.reals(2), scales = given.reals(1);
   const Array<> checks = given.result(2), sums = given.result(3);
   const double strategy = given.number();
   require(0 <= strategy && strategy < int(Strategy::count));
+  const Array<> bounds = given.reals(2);
   NonlinearBatch batch{batch_of(matrices, thetas, loads, result), {}, points[1], sums[2],
-                       points.data(), scales.data(), checks.data(), sums.data(), Strategy(strategy)};
+                       points.data(), scales.data(), checks.data(), sums.data(), Strategy(strategy),
+                       &inequalities_for(given, matrices[2], bounds[1]), bounds.data()};
   const Index count = batch.affine.points, n = batch.affine.n;
   require(points[0] == count && scales[0] == n && checks[0] == count && checks[1] == n &&
-          sums[0] == count && sums[1] == 2);
+          sums[0] == count && sums[1] == 2 && bounds[0] == count);
   while (given.any()) {
     const ReducedTerm& part = unwrapped<ReducedTerm>(given.next(), "wrom.part");
     require(part.first_read() == points[1] + 1 + Index(part.data.size()) / part.sites);
@@ -239,7 +277,7 @@ PyObject* use(Arguments given) {
 PyMethodDef methods[] = {
     METHOD(solve),      METHOD(part),       METHOD(solve_nonlinear),  METHOD(multiply),
     METHOD(add_rows),   METHOD(operations), METHOD(instruction_sets), METHOD(use),
-    METHOD(answer),     METHOD(linear_model),
+    METHOD(answer),     METHOD(linear_model), METHOD(inequalities),   METHOD(project),
     {nullptr, nullptr, 0, nullptr},
 };
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, -1,     methods,

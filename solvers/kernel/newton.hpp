@@ -1,12 +1,14 @@
 // This file solves a reduced model with non-affine terms by damped Newton, directly or in stages.
 //
 // Progress is judged by the next correction under the old factors (Deuflhard's natural
-// monotonicity), which no scaling of the equations changes.
+// monotonicity), which no scaling of the equations changes. Each correction keeps to the model's
+// inequalities, as in sequential quadratic programming.
 #pragma once
 
 #include <limits>
 
 #include "affine_solve.hpp"
+#include "inequalities.hpp"
 #include "quadrature_sums.hpp"
 
 namespace wrom {
@@ -28,6 +30,8 @@ struct NonlinearBatch {
   double* checks;        // (points, n): initial guesses in, the coarser rule's solutions out
   double* sums;          // (points, 2, columns), zero on entry: by each quadrature rule
   Strategy strategy;
+  const Inequalities* inequalities;
+  const double* bounds;  // (points, inequalities)
 };
 
 template <class Vector>
@@ -35,7 +39,8 @@ class Newton {
  public:
   explicit Newton(NonlinearBatch& batch)
       : batch_(batch), n_(batch.affine.n), stride_((n_ + 2 * tile - 1) / tile * tile),
-        affine_(batch.affine.rows * n_), lu_((n_ + tile) * stride_), pivots_(n_) {
+        affine_(batch.affine.rows * n_), lu_((n_ + tile) * stride_), pivots_(n_),
+        active_(*batch.inequalities, n_) {
     for (const ReducedTerm* part : batch.parts) parts_.emplace_back(*part);
     for (auto* each : {&x_, &trial_, &step_, &next_, &kept_, &heading_}) each->resize(stride_);
   }
@@ -43,6 +48,7 @@ class Newton {
   void solve(Index point) {
     const Batch& a = batch_.affine;
     point_ = batch_.points + point * batch_.parameters, load_ = a.loads + point * a.rows;
+    bounds_ = batch_.bounds + point * batch_.inequalities->count;
     for (Index i = 0; i < a.rows; ++i)
       sum_row(a.matrices + i * a.terms * n_, a.thetas + point * a.terms, a.terms, n_, &affine_[i * n_]);
     double *result = a.result + point * a.rows, *check = batch_.checks + point * n_;
@@ -52,7 +58,8 @@ class Newton {
       std::copy_n(result, n_, check);
       return;
     }
-    correction(x_, 1, next_);
+    if (parts_.empty()) std::fill(next_.begin(), next_.end(), 0.0);
+    else correction(x_, 1, next_);
     for (Index i = 0; i < n_; ++i) result[i] = x_[i], check[i] = x_[i] + next_[i];
     for (Index i = n_; i < a.rows; ++i) result[i] = left_of_row(i, x_);
     for (auto& part : parts_)
@@ -75,7 +82,8 @@ class Newton {
   Numbers affine_, lu_, x_, trial_, step_, next_, kept_, heading_;
   std::vector<Index> pivots_;
   std::vector<QuadratureSums<Vector>> parts_;
-  const double *point_ = nullptr, *load_ = nullptr;
+  ActiveSet active_;
+  const double *point_ = nullptr, *load_ = nullptr, *bounds_ = nullptr;
 
   // Solve in stages, and shorten those that fail. All share one call, as every call is inlined.
   bool found() {
@@ -126,7 +134,8 @@ class Newton {
       if (fresh) factor(), correction(x_, 0, step_);
       const double size = norm(step_), whole = norm(x_);
       if (!std::isfinite(size)) return 0;
-      if (size <= wanted * whole) return k;
+      for (Index i = 0; i < n_ && parts_.empty(); ++i) x_[i] += step_[i];
+      if (parts_.empty() || size <= wanted * whole) return k;
       if (predicted && size > 2 * before && size > round_off * whole) return 0;
       double length = 1, after;
       for (;; length /= 2) {
@@ -160,6 +169,7 @@ class Newton {
   }
 
   void factor() {
+    active_.clear();
     std::fill(lu_.begin(), lu_.end(), 0.0);
     for (Index i = 0; i < n_; ++i) std::copy_n(&affine_[i * n_], n_, &lu_[i * stride_]);
     for (auto& part : parts_) part.add_tangent(lu_.data(), stride_);
@@ -184,6 +194,15 @@ class Newton {
   void correction(const Numbers& x, Index rule, Numbers& result) {
     for (Index i = 0; i < n_; ++i) result[i] = left_of_row(i, x);
     for (auto& part : parts_) part.subtract_loads(rule, result.data());
+    back_substitute(result.data());
+    if (!batch_.inequalities->count) return;
+    for (Index i = 0; i < n_; ++i) result[i] += x[i];
+    const bool met = active_.project(result.data(), bounds_, [&](double* v) { back_substitute(v); });
+    for (Index i = 0; i < n_; ++i)
+      result[i] = met ? result[i] - x[i] : std::numeric_limits<double>::quiet_NaN();
+  }
+
+  void back_substitute(double* result) const {
     for (Index i = 0; i < n_; ++i) {
       std::swap(result[i], result[pivots_[i]]);
       double sum = 0;

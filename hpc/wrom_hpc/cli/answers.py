@@ -1,6 +1,6 @@
 """Format the answers at one parameter point as text, and actuators' amplitudes as tables."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -9,18 +9,18 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.errors import InputError
-from wrom.online.amplitudes import Schedule, amplitude_names
+from wrom.online.amplitudes import Schedule
 from wrom_hpc.console import table
 from wrom_hpc.tables import write_csv
 
-_SUFFIX, _HEADERS = ".csv", (b"start,end,amplitude_1", b"point,start,end,amplitude_1")
+_SUFFIX = ".csv"
 
 
 def answers_text(answers: Mapping[str, Any], schedule: Schedule | None) -> str:
     """Give a line for each number. Amplitudes that change with time follow, as a table."""
     numbers = {name: value for name, value in answers.items() if not isinstance(value, list)}
     if schedule and _is_steady(schedule):
-        numbers |= zip(amplitude_names(len(schedule.values)), schedule.values[:, 0], strict=True)
+        numbers |= zip(schedule.names, schedule.values[:, 0], strict=True)
     text = table([], [(name, f"{value:.12g}") for name, value in numbers.items()])
     if not schedule or _is_steady(schedule):
         return text
@@ -28,11 +28,11 @@ def answers_text(answers: Mapping[str, Any], schedule: Schedule | None) -> str:
     return f"{text}\n\n{table(header, [[f'{value:.9g}' for value in row] for row in rows])}"
 
 
-def check_schedule_path(path: Path) -> None:
+def check_schedule_path(path: Path, names: Sequence[str]) -> None:
     """Refuse a path whose content would be lost. Only an earlier schedule may be replaced."""
     if path.suffix.lower() != _SUFFIX:
         raise InputError(f"--schedule {path}: name a {_SUFFIX} file")
-    if path.exists() and not (path.is_file() and _holds_a_schedule(path)):
+    if path.exists() and not (path.is_file() and _holds_a_schedule(path, names)):
         raise InputError(f"--schedule {path}: this exists and is no schedule; choose another path")
 
 
@@ -49,25 +49,28 @@ def write_schedules(path: Path, batches: Iterator[Schedule]) -> None:
     write_csv(path, ["point", *_schedule_header(first)], rows)
 
 
-def amplitude_table(amplitudes: Floats, instants: Floats) -> dict[str, Floats]:
-    """Return columns over parameter points: `amplitude_K`, or `amplitude_K@TIME` by instant."""
+def amplitude_table(
+    amplitudes: Floats, instants: Floats, names: Sequence[str]
+) -> dict[str, Floats]:
+    """Return columns over parameter points: each actuator's NAME, or `NAME@TIME` by instant."""
     when = [f"@{t:.9g}" for t in instants] if amplitudes.ndim == 3 else [""]
-    names = [name + t for name in amplitude_names(amplitudes.shape[1]) for t in when]
-    return dict(zip(names, amplitudes.reshape(len(amplitudes), -1).T, strict=True))
+    columns = [name + t for name in names for t in when]
+    return dict(zip(columns, amplitudes.reshape(len(amplitudes), -1).T, strict=True))
 
 
 def _is_steady(schedule: Schedule) -> bool:
     return bool(schedule.times[0] == schedule.times[-1])
 
 
-def _holds_a_schedule(path: Path) -> bool:
+def _holds_a_schedule(path: Path, names: Sequence[str]) -> bool:
     with path.open("rb") as file:
-        start = file.read(64)
-    return not start or start.startswith(_HEADERS)
+        start = file.readline(100_000).removeprefix(b"point,")
+    own = start.rstrip().decode(errors="replace") == ",".join(["start", "end", *names])
+    return not start or own or start.startswith(b"start,end,amplitude_1")
 
 
 def _schedule_header(schedule: Schedule) -> list[str]:
-    return ["start", "end", *amplitude_names(schedule.values.shape[-2])]
+    return ["start", "end", *schedule.names]
 
 
 def _schedule_rows(times: Floats, amplitudes: Floats) -> list[list[float]]:

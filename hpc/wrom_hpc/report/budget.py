@@ -41,12 +41,14 @@ class Budget:
         run = solve * study.plan.count
         seconds = float(np.clip(_SHARE * run, _LEAST_SECONDS, _MOST_SECONDS))
         without_supg = _UNSTABILIZED * solve <= max(2 * _SHARE * run, _LEAST_SECONDS)
-        if not sharing:
+        if not sharing or sharing.own.problem.hard_limits:  # other policies would break those
             return cls(seconds, without_supg)
         run += solve * sharing.record()["full_order_solves"]
         # A point takes three forward solves, and an optimal control, which may need iterations.
         own = sharing.own.problem
-        optimum = (2 if own.time.is_steady else 6) * (5 if own.control.limits else 1)
+        optimum = (2 if own.time.is_steady else 6) * (
+            5 if own.control.is_held or not own.has_quadratic_misfit else 1
+        )
         points = int(max(2 * _SHARE * run, _LEAST_SECONDS) / (solve * (3 + optimum)))
         points = min(points, _MOST_POLICY_POINTS) * (points >= _FEWEST_POLICY_POINTS)
         return cls(seconds, without_supg, points)

@@ -148,11 +148,15 @@ def schedule_chart(full: Schedule, reduced: Schedule | None = None) -> Figure:
     if reduced:
         shown["reduced − full order"] = reduced.values - full.values
     numbers, steady = 1 + np.arange(len(full.values)), full.times[0] == full.times[-1]
+    names = [each.replace("amplitude_", "actuator ") for each in full.names]
     for ax, (label, values) in zip(axes, shown.items(), strict=True):
         if steady:
-            ax.bar(numbers, values[:, 0])
-        for k, row in zip(numbers, values, strict=True) if not steady else ():
-            ax.stairs(row, full.times, baseline=None, label=f"actuator {k}", linewidth=1.5)
+            labels = [each.removeprefix("actuator ") for each in names]
+            ax.bar(
+                numbers, values[:, 0], tick_label=labels if len(names) <= _MOST_IN_LEGEND else None
+            )
+        for name, row in zip(names, values, strict=True) if not steady else ():
+            ax.stairs(row, full.times, baseline=None, label=name, linewidth=1.5)
         ax.axhline(0, color=INK, linewidth=0.4)
         ax.set(ylabel=label)
     axes[-1].set(xlabel="actuator" if steady else "t")

@@ -21,6 +21,7 @@ from wrom.shared.risk import Risk
 from wrom_hpc.console import percent_text, time_text
 from wrom_hpc.report import charts
 from wrom_hpc.report.accuracy import errors_against_the_pde
+from wrom_hpc.report.breaches import breach_chart
 from wrom_hpc.report.budget import Budget
 from wrom_hpc.report.families import (
     Quantities,
@@ -62,6 +63,8 @@ def write_report(
             "estimate": estimate,
             **drawings,
         }
+    if run_record.limits:
+        drawings = {"breaches": partial(breach_chart, run_record.limits), **drawings}
     policies = {}
     if (sharing := run_record.sharing) and budget.policy_points:
         try:
@@ -101,6 +104,7 @@ def write_report(
             speedups=_speedups(results, *default),
             typical=typical,
             shared=run_record.shared_control,
+            limits=run_record.limits,
             policies=policies,
             budget=budget,
             quantities=_by_kind(typical.quantities)["histograms"],

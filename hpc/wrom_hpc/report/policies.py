@@ -29,7 +29,7 @@ def policy_costs(
     random = np.random.default_rng([0, STATISTICS_STREAM, 4])
     points = space.quantile(random.permuted(strata, axis=0))
     median, own = space.median, study.solving
-    optimum = own.problem.control.basis(own.control, own.control.response).values_of
+    optimum = own.control.values
     settings = study.job.tables.solver
     remembered = study.forecast.remembered
     with KKTSolver(own.system, settings, memory=ranks.memory, remembered=remembered) as solver:
@@ -48,7 +48,9 @@ def policy_costs(
         }.items():
             values = controls.to_values @ coefficients
             misfits = [
-                quantity_table(trials.forward.idle, some, *trials.solve(some, values))["cost"]
+                quantity_table(
+                    trials.forward.idle, some, *vars(trials.solve(some, values)).values()
+                )["cost"]
                 for some in np.array_split(points, -(-count // _BLOCK))
             ]
             control_costs = controls.control_costs(coefficients, np.abs(coefficients))

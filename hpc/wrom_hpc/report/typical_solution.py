@@ -54,6 +54,13 @@ def held_control(
     time = discretization.problem.time
     system = discretization.system
     shares = time.scales / time.steps
+    control = discretization.problem.control
+    if not any(part.limits for part in control.pricing.parts):
+        return None, None
+    if control.amplitude_count and (space := system.control_space):
+        space.at(point)(adjoint)
+        is_free = abs(space.signed) @ space.at(point).box.free.reshape(space.shape) > 0
+        return float(np.mean(~is_free, axis=0) @ shares), None
     if proximal_map := system.actuation.proximal_map:
         unlimited = system.actuation.unlimited(point, adjoint)
         by_step = np.mean(proximal_map.slopes(unlimited, time.times, point) == 0, axis=0)
@@ -164,12 +171,9 @@ class TypicalSolution:
         """Return drawings of the amplitudes, and of the control on its boundary, if any."""
         discretization, solver, drawings = self._study.compressing, model.truncated(), {}
         problem, unfolded = discretization.problem, discretization.unfolded
-        if actuation := discretization.system.actuation:
-            full = actuation.schedule(self.point, adjoint)
-            reduced = model.schedule(self.point, solver)
-            drawings["amplitudes"] = partial(schedule_chart, full, reduced)
-        elif given := problem.given_schedule:
-            drawings["amplitudes"] = partial(schedule_chart, given)
+        if full := discretization.control.schedule(self.point, adjoint):
+            reduced = [model.schedule(self.point, solver)] if solver.amplitudes else []
+            drawings["amplitudes"] = partial(schedule_chart, full, *reduced)
         if isinstance(problem.control.where, Facets):
             facets = problem.control.where.vertices
             trace = self.view.trace(source.points(self.point), unfolded.nodes, facets)

@@ -82,7 +82,8 @@ def adapt_study(
             on_root(world, lambda: store_level(folder, given, state.levels[-1]))
     # Empirical quadrature picks its points discretely, so a loose solver's noise would change them
     # from one run to the next. Newton's last digits are cheap.
-    if not job.tables.solver.states("tolerance") and not given.solving.system.nonaffine:
+    system = given.solving.system
+    if not (job.tables.solver.states("tolerance") or system.nonaffine or system.is_transposed):
         job = job.with_keys(
             {"solver.tolerance": state.solver_tolerance(job.tables.accuracy.fineness)}
         )

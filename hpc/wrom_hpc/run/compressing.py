@@ -10,6 +10,8 @@ from wrom.errors import WromError
 from wrom.fem.discretization import Discretization
 from wrom.online.system import ReducedSystem
 from wrom.pod.modes import Modes, Truncation, weighted_pod
+from wrom.reduction.coefficients import coefficient_modes, coordinates_in
+from wrom.reduction.inequalities import RowSelection
 from wrom.reduction.peaks import with_peaks
 from wrom.reduction.projection import UNKNOWNS, project
 from wrom.reduction.quadrature import with_quadrature
@@ -61,7 +63,13 @@ def _compress(
     if not len(modes["state"].vectors) + len(modes["adjoint"].vectors):
         raise WromError("every snapshot is zero, so there is nothing to reduce; are all data zero?")
     vectors = {field: each.vectors for field, each in modes.items()}
-    return modes, build_bases(vectors, products["state"])
+    coefficients = None
+    if space := solved.discretization.control.space:
+        adjoints = solved.snapshots("adjoint", block)
+        coefficients = coefficient_modes(
+            space, solved.points, adjoints, kept, truncations["control"]
+        )
+    return modes, build_bases(vectors, products["state"], coefficients)
 
 
 def _projected(
@@ -86,12 +94,16 @@ def _projected(
     for each in reduced:
         modes = (bases.vectors[each.bases["state"]], bases.vectors[each.bases["adjoint"]])
         system, misfit, own = each, 0.0, systems[each.method]
-        if truth.nonaffine:
+        if truth.is_nonlinear:
             snapshots = (solved.points, _unknowns(solved, bases, each, study.forecast.test_block))
-            space, tolerance = study.plan.space, study.plan.quadrature
-            system, misfit = with_quadrature(
-                each, own.nonaffine, modes, space, snapshots, tolerance
-            )
+            selection = RowSelection(each, own, (modes[0], bases.coefficients), snapshots)
+            system = selection.added_to(each)
+            if truth.nonaffine:
+                space, tolerance = study.plan.space, study.plan.quadrature
+                system, misfit = with_quadrature(
+                    system, own.nonaffine, modes, space, snapshots, tolerance
+                )
+            system = selection.completed(system)
         found.append(with_peaks(system, own, functionals, modes, separation))
         misfits.append(misfit)
     return found, misfits[0]
@@ -100,11 +112,14 @@ def _projected(
 def _unknowns(solved: StoredSolves, bases: Bases, system: ReducedSystem, block: int) -> Floats:
     """Return the reduced unknowns of each snapshot's projection, with the control's times α."""
     discretization, blocks = solved.discretization, []
-    for field, count in zip(UNKNOWNS, system.sizes[-1], strict=True):
+    for field, count in zip(UNKNOWNS, system.sizes[-1, :3], strict=True):
         product = discretization.functionals.products[field]
         snapshots = solved.snapshots(field, block)
         weighted = product.apply(bases.vectors[system.bases[field]][:count])
         runs = (product.index_map.dots(snapshots.read(run), weighted) for run in snapshots.runs())
         blocks.append(np.vstack(list(runs)))
     blocks[0] *= discretization.problem.alphas(solved.points)[:, None]
+    if (space := discretization.control.space) and bases.coefficients is not None:
+        adjoints = solved.snapshots("adjoint", block)
+        blocks.append(coordinates_in(bases.coefficients, space, solved.points, adjoints))
     return np.hstack(blocks)

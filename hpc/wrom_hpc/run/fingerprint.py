@@ -28,6 +28,7 @@ _TABLES += (
     "control",
     "objective",
     "observation",
+    "limit",
     "definitions",
     "flow",
 )
@@ -62,6 +63,8 @@ def fingerprint(
     if isinstance(given := tables.control.given, schema.FromFile):
         digest = sha256(job.file(given.file).read_bytes()).hexdigest()
         described["control"]["given"] = f"a file of hash {digest[:16]}"
+    for table in described.get("observation", ()):
+        table.pop("file", None)  # its digest stands for it
     if problem.approximations:
         described["interpolation"] = {"tolerance": tables.interpolation.tolerance}
     if tables.time and isinstance(tables.time.initial, schema.FromFile):

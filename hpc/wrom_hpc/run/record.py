@@ -10,6 +10,7 @@ from wrom.accuracy.adaptation import Adaptation
 from wrom.accuracy.level import ErrorLevel
 from wrom.base.arrays import Floats, Mask
 from wrom.online.accuracy import Accuracy
+from wrom.online.names import EXCESS
 from wrom.online.yardstick import Yardstick
 from wrom.reduction.truncation import FEW_FAILURES
 from wrom.sampling.region import Region
@@ -138,6 +139,23 @@ class RunRecord:
             typical=result.typical,
             shortfall=self._shortfall(result),
         )
+
+    @property
+    def limits(self) -> list[dict[str, Any]]:
+        """Return how often each limit is broken, by the model whose excess is the most accurate."""
+        best = min(self.results, key=lambda k: k.quantity_errors.get(EXCESS, 0), default=None)
+        return best.breaches if best else []
+
+    def missed_chances(self) -> list[str]:
+        """Warn of each limit that a shared control breaks clearly more often than it may."""
+        return [
+            f"{each['limit']} is broken on {each['chance_of_breach']:.1%} of fresh samples, and may "
+            f"be on {allowed:.1%}; raise training.samples, or state a smaller accuracy.tolerance"
+            for each in (self.limits if self.sharing else ())
+            if each["probability"]
+            if each["chance_of_breach"] - 3 * each["standard_error"]
+            > 1.4 * (allowed := 1 - each["probability"]) + 0.002
+        ]
 
     def shortfalls(self) -> list[str]:
         remarks = {each.rule: self._shortfall(each) for each in self.results}

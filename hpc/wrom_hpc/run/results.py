@@ -41,6 +41,8 @@ class RuleResult:
     typical: dict[str, Sequence[float]] = dataclasses.field(default_factory=dict)
     #: These are the test points at which a reduced Newton method fails, and which errors leave out.
     unsolved: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    #: These say how often each limit is broken, unless every point's own control keeps them all.
+    breaches: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     @property
     def levels(self) -> int:

@@ -14,6 +14,7 @@ from wrom.accuracy.goal import AccuracyGoal
 from wrom.base.arrays import Floats
 from wrom.base.parallel import on_root
 from wrom.errors import WromError
+from wrom.online.names import EXCESS
 from wrom.online.system import TruncatedSystem
 from wrom.reduction.truncation import TruncationCriterion
 from wrom.sampling import greedy
@@ -23,6 +24,7 @@ from wrom_hpc.run.compressing import Reduction
 from wrom_hpc.run.plan import TrainingGrowth
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.record import RunRecord
+from wrom_hpc.run.replays import replayed_errors
 from wrom_hpc.run.stored import StoredSolves
 from wrom_hpc.store.snapshots import SnapshotStore
 
@@ -59,6 +61,8 @@ class ToleranceRounds:
         with progress.stage("test", self.rule), self.store.keeping_open():
             enough = self._criterion(growth, reduction)
             modes, error = on_root(progress.world, lambda: enough.least_modes(system))
+            if error <= enough.allowed and study.problem.hard_limits and EXCESS in goal.of:
+                modes, error = self._keeping_limits(growth, reduction, modes, error, enough.allowed)
         met, count = error <= enough.allowed, int(np.count_nonzero(growth.training.weights))
         checks = self._worst(growth, reduction, _CHECKS) if met and not growth.checks else ()
         if len(checks):
@@ -101,15 +105,35 @@ class ToleranceRounds:
         plan = self.record.study.plan.including(growth)
         return points[~self.record.are_failing(points, plan)]
 
-    def _criterion(self, growth: TrainingGrowth, reduction: Reduction) -> TruncationCriterion:
-        record, study = self.record, self.record.study
-        plan, goal = study.plan.including(growth), cast(AccuracyGoal, study.goal)
-        points, fresh = np.vstack([plan.tests["job"], plan.checks_of(self.rule)]), self._cover
-        if self.rule != GREEDY:
-            points, fresh = plan.tests["job"], fresh_draws(plan.space)
+    def _keeping_limits(
+        self, growth: TrainingGrowth, reduction: Reduction, modes: int, error: float, allowed: float
+    ) -> tuple[int, float]:
+        """Return these modes, or else all, with an error that covers the limits at full order."""
+        [system], settings = reduction.systems, self.record.study.job.tables.solver
+        yardstick, tests = self.record.yardsticks()[EXCESS], self._tests(growth)
+        for count in dict.fromkeys([modes, len(system.sizes)]):
+            errors = replayed_errors(
+                TruncatedSystem(system, count), reduction.bases, tests, settings
+            )
+            if (
+                used := float(np.nanmax(yardstick.used(errors, 0 * errors), initial=0))
+            ) <= allowed / 2:
+                break
+        return count, max(error, used)
+
+    def _tests(self, growth: TrainingGrowth) -> StoredSolves:
+        study = self.record.study
+        plan = study.plan.including(growth)
+        points = np.vstack([plan.tests["job"], *[plan.checks_of(GREEDY)] * (self.rule == GREEDY)])
         if not (tests := StoredSolves.among(study, self.store, points)).keys:
             raise WromError("no model can be tested, as all test solves failed")
-        truths = tests.truths(
+        return tests
+
+    def _criterion(self, growth: TrainingGrowth, reduction: Reduction) -> TruncationCriterion:
+        record, study = self.record, self.record.study
+        goal = cast(AccuracyGoal, study.goal)
+        fresh = self._cover if self.rule == GREEDY else fresh_draws(study.plan.space)
+        truths = self._tests(growth).truths(
             study.forecast.test_block, record.yardsticks(), goal.of, reduction.bases.vectors
         )
         allowed = cast(float, record.modes_share()) / goal.unit

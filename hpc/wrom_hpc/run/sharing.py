@@ -20,7 +20,7 @@ from wrom.sampling.rules import STATISTICS_STREAM, law_quadrature
 from wrom.shared.admissible import AdmissibleControls
 from wrom.shared.optimizer import Optimizer
 from wrom.shared.risk import Risk
-from wrom.shared.search import SearchRound, search
+from wrom.shared.search import Search, SearchRound
 from wrom_hpc.console import percent_text
 from wrom_hpc.paraview import Steps, write_for_paraview, write_from_ranks
 from wrom_hpc.run.adapting import adapt_study
@@ -34,6 +34,7 @@ from wrom_hpc.run.trials import trying
 
 _TOLERANCE_SHARE = 0.1  # of the job's tolerance, or of 1%
 _FRESH_SAMPLES = 20_000
+_NONLINEAR_SAMPLES = 128  # by default, as each round solves them all
 _OVERFITTED = 0.02
 _SMALL_GAP = 1e-5  # a smaller share left to gain is not worth a mention
 _MODEL_SAMPLES, _SAMPLES_A_MODE = 100, 4  # the model under the control needs no more
@@ -93,7 +94,10 @@ def share(
         unsampled = replace(given, fingerprint=without_sampling(given.fingerprint))
         own, _ = adapt_study(unsampled, given, RunFolder(folder.sharing), ranks, progress)
     plan, seed = given.plan, given.job.tables.training.seed
-    points, weights = law_quadrature(plan.training[0].rule, plan.space, plan.most_samples, seed)
+    samples = plan.most_samples
+    if not (own.problem.has_quadratic_misfit or given.job.tables.training.states("samples")):
+        samples = min(samples, _NONLINEAR_SAMPLES * (2 if own.problem.hard_limits else 1))
+    points, weights = law_quadrature(plan.training[0].rule, plan.space, samples, seed)
     risk = Risk(weights, level)
     identity = sha256(repr(given.fingerprint | adapted_entry(own.problem)).encode()).hexdigest()
     tolerance = _TOLERANCE_SHARE * given.job.tables.accuracy.fineness
@@ -103,7 +107,9 @@ def share(
     with trying(own, ranks, folder.sharing / "solves", identity) as trials:
         controls = AdmissibleControls(trials.forward, points)
         optimizer = Optimizer(controls, risk, world)
-        found = search(trials.forward, optimizer, points, tolerance, trials.solve, rounds)
+        found = Search(trials.forward, optimizer, points, tolerance, trials.solve, seed).rounds(
+            rounds
+        )
         while not (rounds and rounds[-1].last):
             progress.stop_if_asked()
             with progress.stage("control"):

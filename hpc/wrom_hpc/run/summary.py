@@ -85,6 +85,9 @@ def write_summary(
         "modes": {result.rule: result.modes for result in run.results},
         "quadrature": {each.rule: each.quadrature for each in run.results if each.quadrature},
         "shared_control": run.shared_control,
+        "limits": [
+            {k: v for k, v in each.items() if not k.startswith("by_")} for each in run.limits
+        ],
         "results": headlines(run.results),
         "warnings": list(progress.console.warnings),
     }

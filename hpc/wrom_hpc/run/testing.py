@@ -10,15 +10,17 @@ import numpy as np
 
 from wrom.base.arrays import FIELDS, Floats, Mask
 from wrom.base.parallel import total
+from wrom.job import schema
 from wrom.online.model import TrainedModel
-from wrom.online.names import BASES
-from wrom.online.system import ReducedSystem, calibrate
+from wrom.online.names import BASES, EXCESS
+from wrom.online.system import ReducedSystem, TruncatedSystem, calibrate
 from wrom.pod.orthonormal import orthonormalize
 from wrom.reduction.errors import ReductionErrors
 from wrom.reduction.nested import SOLVED_APART, for_every_n
 from wrom.reduction.quantity_errors import Truths, error_factor
 from wrom.reduction.spaces import Bases
 from wrom.sampling.rules import GREEDY
+from wrom_hpc.run.replays import replayed_errors
 from wrom_hpc.run.results import NO_SPACES, error_statistics
 from wrom_hpc.run.stored import StoredSolves
 
@@ -37,14 +39,18 @@ class ModelTest:
         tests: Mapping[str, StoredSolves],
         checks: StoredSolves,
         block: int,
-        tolerance: float,
+        settings: schema.Solver,
     ) -> None:
-        """Run the test on `block` solutions at a time. `tolerance` is that of their solver.
+        """Run the test on `block` solutions at a time. The `settings` are those of their solver.
 
         The `checks` calibrate the errors: the job's test solves, any more in the law's region, and
         then the model's far points.
         """
-        self._model, self._bases, self._tests, self._tolerance = model, bases, tests, tolerance
+        self._model, self._bases, self._tests = model, bases, tests
+        self._tolerance, self._replayed = settings.tolerance, list[Floats]()
+        if checks.discretization.problem.hard_limits:
+            solvers = (TruncatedSystem(each, bases.levels) for each in model.systems)
+            self._replayed = [replayed_errors(each, bases, checks, settings) for each in solvers]
         self._error_of: dict[tuple[str, str], ReductionErrors] = {}
         self._coordinates: dict[tuple[str, str], Floats] = {}  # by field and basis, in the frame
         for field in FIELDS:
@@ -67,8 +73,13 @@ class ModelTest:
             known = {name: accuracy.yardstick(name) for name in accuracy.measures}
             truths = checks.truths(block, known, accuracy.goals, bases.vectors)
         systems = [
-            replace(system, calibration=self._calibration(system, tables["job"], truths))
-            for system, tables in zip(model.systems, found, strict=True)
+            replace(
+                system,
+                calibration=self._calibration(
+                    system, tables["job"], truths, self._replayed[k : k + 1]
+                ),
+            )
+            for k, (system, tables) in enumerate(zip(model.systems, found, strict=True))
         ]
         self.calibrated = replace(model, systems=systems)
         self.speedups = [row for each in systems for row in self._speedups(each)]
@@ -80,7 +91,7 @@ class ModelTest:
         self.quantity_errors, self.used = dict[str, float](), dict[str, float]()
         self.typical = truths.typical(answers, drawn) if truths else {}
         if truths:
-            errors = truths.errors(solver, answers)
+            errors = _with_replays(truths, truths.errors(solver, answers), self._replayed[:1])
             held = np.arange(self._near if model.rule == GREEDY else drawn.stop)
             held = held if failed[held].all() else held[~failed[held]]
             self.quantity_errors = {
@@ -129,7 +140,9 @@ class ModelTest:
             table[each.modes - 1, tests] = np.column_stack(kept)
         return total(self._world, table)
 
-    def _calibration(self, system: ReducedSystem, tables: Floats, truths: Truths | None) -> Floats:
+    def _calibration(
+        self, system: ReducedSystem, tables: Floats, truths: Truths | None, replayed: list[Floats]
+    ) -> Floats:
         """Return `ReducedSystem.calibration`, from the test set's `tables` and the `truths`."""
         fitted = [
             calibrate(k[:, _INDICATOR], k[:, _ERRORS].max(axis=1), self._tolerance) for k in tables
@@ -142,9 +155,11 @@ class ModelTest:
         for each in for_every_n(system, truths.points[mine]):
             errors = truths.errors(each.solver, each.answers, tests := mine[each.points])
             found[each.modes - 1, tests] = np.column_stack([each.answers.indicator, errors])
-        rows = []
-        for own, table in zip(fitted, total(world, found), strict=True):
-            used, near = truths.used(table[:, 1:]), slice(self._near)
+        rows, found = [], total(world, found)
+        for own, table in zip(fitted, found, strict=True):
+            # Only the largest N is replayed. With fewer modes its errors grow as the indicator does.
+            grown = [each * table[:, 0] / (found[-1, :, 0] + 1e-300) for each in replayed]
+            used, near = truths.used(_with_replays(truths, table[:, 1:], grown)), slice(self._near)
             factors = [
                 error_factor(table[near, 0], used[k][near], covering=k in accuracy.goals)
                 for k in accuracy.estimated
@@ -214,9 +229,18 @@ class ModelTest:
         return {"rule": self._model.rule, **variant, **labels, **error_statistics(errors)}
 
 
+def _with_replays(truths: Truths, errors: Floats, replayed: Sequence[Floats]) -> Floats:
+    """Raise the errors (points, names) of the excess to those that any replay has found."""
+    errors = errors.copy()
+    for each in replayed:
+        column = errors[:, truths.names.index(EXCESS)]
+        np.fmax(column, each, out=column)
+    return errors
+
+
 def _failed(system: ReducedSystem, indicators: Floats) -> Mask:
     """Mark the points at which the reduced Newton method has failed."""
-    return np.asarray(np.isnan(indicators) & bool(system.quadrature))
+    return np.asarray(np.isnan(indicators) & system.is_nonlinear)
 
 
 def _counted(system: ReducedSystem, table: Floats) -> Mask:

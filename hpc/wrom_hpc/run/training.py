@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, replace
 from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from wrom.online.accuracy import Accuracy
 from wrom.online.file import read_model, write_model
 from wrom.online.model import TrainedModel
 from wrom.online.newton import newton_advice
+from wrom.reduction.breaches import breaches
 from wrom.reduction.spaces import Bases
 from wrom.sampling.rules import TrainingSet
 from wrom_hpc.control_limits import stored_limits
@@ -108,12 +110,12 @@ def _build(
                 f"the best have an error of {misfit:.1e}"
             )
     with progress.stage("test", rule), solved.store.keeping_open():
-        model, tolerance = replace(blank, systems=systems), study.job.tables.solver.tolerance
+        model, settings = replace(blank, systems=systems), study.job.tables.solver
         points = np.vstack([plan.tests["job"], plan.checks_of(rule), plan.far_of(rule)])
         checks = StoredSolves.among(study, solved.store, points)
         far = checks.points[checks.kept >= len(points) - len(plan.far_of(rule))].tolist()
         model = replace(model, accuracy=replace(model.accuracy, far=far))
-        exam = ModelTest(model, bases, tests, checks, study.forecast.test_block, tolerance)
+        exam = ModelTest(model, bases, tests, checks, study.forecast.test_block, settings)
         result = RuleResult(
             rule=rule,
             identity=identity,
@@ -130,6 +132,7 @@ def _build(
             used=exam.used,
             typical=exam.typical,
             unsolved=exam.unsolved,
+            breaches=_breaches(reducible(record, solved.store, progress), exam.calibrated, bases),
         )
         tested = replace(exam.calibrated, accuracy=replace(record.accuracy_of(result), far=far))
         on_root(world, lambda: write_model(tested, folder.model(rule)))
@@ -137,6 +140,13 @@ def _build(
     progress.advanced = True
     console.say(f"{rule}: model projected and tested on {len(tests['job'].keys)} points")
     return result
+
+
+def _breaches(on: Discretization, model: TrainedModel, bases: Bases) -> list[dict[str, Any]]:
+    limits, solver = on.functionals.excess, model.truncated()
+    if not limits or len(on.problem.hard_limits) == len(on.problem.limits):
+        return []
+    return breaches(solver, limits, bases.vectors[solver.system.bases["state"]])
 
 
 def _shortfall(study: Study, result: RuleResult) -> str | None:

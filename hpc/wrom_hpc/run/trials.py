@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from functools import partial
 from hashlib import sha256
 from pathlib import Path
 
@@ -10,8 +9,9 @@ from wrom.base.arrays import Floats
 from wrom.base.parallel import from_each_rank
 from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
-from wrom.operators.nonaffine import StateAdjoint
+from wrom.quantities.excess import Excess
 from wrom.shared.forward import ForwardProblem
+from wrom.shared.search import Trials
 from wrom_hpc.run.groups import RankGroups
 from wrom_hpc.run.stopping import Stopped
 from wrom_hpc.run.study import Study
@@ -33,26 +33,38 @@ class ControlTrials:
         self._store = SnapshotStore(folder, ranks.world, problem.time.steps, _TOLERANCE)
         held.enter_context(closing(self._store))
         settings = study.job.tables.solver.model_copy(update={"tolerance": _TOLERANCE})
-        system = self._own.system_with(scheme.delta)
-        unstabilized = partial(self._own.system_with, 0)
-        solver = KKTSolver(system, settings, memory=ranks.memory, unstabilized=unstabilized)
+        own = self._own.with_adjoint
+        solver = KKTSolver(own.system, settings, memory=ranks.memory, unstabilized=own.unstabilized)
         self._solver = held.enter_context(solver)
 
-    def solve(self, points: Floats, control: Floats) -> StateAdjoint:
+    def solve(self, points: Floats, control: Floats) -> Trials:
         """Return states and adjoints on the world's index map. A failure reaches all ranks."""
         group, world, store = self._ranks.group, self._ranks.world, self._store
         name = self._identity.encode() + control.tobytes()
         keys = world.bcast([sha256(name + each.tobytes()).hexdigest()[:24] for each in points])
-        missing = [k for k, key in enumerate(keys) if key not in store]
+        excess = self._own.idle.functionals.excess if self._own.problem.hard_limits else None
+        of_limits = [f"{key[:-1]}l" for key in keys if excess]
+        missing = [
+            k for k, key in enumerate(of_limits or keys) if key not in store or keys[k] not in store
+        ]
 
         def solve(k: int) -> None:
             solution = self._solver.solve(points[k], forcing=self._own.load(points[k], control))
             store.write(keys[k], points[k], solution, self._own.index_map, group.index)
+            if excess:
+                about = solution.state, 0 * solution.state
+                loads = self._own.idle.at_free_nodes(
+                    (about[1], Excess(excess).at(points[k], about).node_weights)
+                )
+                dual = self._solver.solve_linearized(points[k], about, loads, _TOLERANCE)
+                store.write(of_limits[k], points[k], dual, self._own.index_map, group.index)
 
         by_groups(solve, missing, self._ranks)
         store.share()
         rows = self.forward.index_map.owned
-        return store.read(keys, "state", rows), store.read(keys, "adjoint", rows)
+        return Trials(
+            store.read(keys, "state", rows), store.read(keys + of_limits, "adjoint", rows)
+        )
 
 
 @contextmanager

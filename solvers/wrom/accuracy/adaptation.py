@@ -151,7 +151,8 @@ class Adapter:
 
     def _probing(self, assembled: AssembledJob, state: Adaptation) -> Probing:
         tolerance = state.solver_tolerance(assembled.job.tables.accuracy.fineness)
-        if assembled.problem.is_nonlinear or assembled.problem.control.limits:
+        control = assembled.problem.control
+        if assembled.problem.is_nonlinear or control.limits or control.has_discrete_adjoint:
             tolerance = min(tolerance, _NONLINEAR)
         return Probing(assembled, self.goal.of, tolerance, self.shape)
 

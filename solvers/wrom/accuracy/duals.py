@@ -12,8 +12,9 @@ import numpy as np
 from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats
 from wrom.fem.discretization import Discretization
-from wrom.online.names import SQUARES
+from wrom.online.names import COEFFICIENTS, SQUARES
 from wrom.operators.affine import AffineSum, LoadEvaluator
+from wrom.operators.control_space import ControlProgram
 
 
 def dual_loads(
@@ -29,15 +30,15 @@ def dual_loads(
     """
     problem, functionals = discretization.problem, discretization.functionals
     owned = len(solution[0])
-    time = problem.time
+    time, space = problem.time, discretization.control.space
 
     at_point = partial(_at_point, discretization, point)
     loads, nonaffine = np.zeros((2, owned, time.steps)), discretization.system.nonaffine
-    if nonaffine and name != "cost":
+    if nonaffine and (name != "cost" or problem.limits):
         if name in functionals.outputs:
             column = len(SQUARES) + [*functionals.outputs].index(name)
         else:
-            column = SQUARES.index(name)
+            column = SQUARES.index("misfit" if name == "cost" else name)
         loads[::-1] = nonaffine.sum_slopes(point, solution, column)
         loads /= 1 if name in functionals.outputs else 2  # a square's slope is twice its root's
     if output := functionals.outputs.get(name):
@@ -51,7 +52,11 @@ def dual_loads(
             loads *= peak.step_weights if stated.extreme else 1
             in_time = peak.step_weights
         for field, weights in output.weights.items():
-            loads[int(field == "state")] += at_point(weights, owned) * in_time
+            if field == COEFFICIENTS and space:
+                slopes = at_point(weights, space.shape[0]) * in_time @ space.spread.T
+                loads[0] += _through_control(space.at(point), solution[1], slopes)
+            else:
+                loads[int(field == "state")] += at_point(weights, owned) * in_time
         return loads[0], loads[1]
     for part in functionals.squares["misfit" if name == "cost" else name]:
         is_state = part.field == "state"
@@ -62,6 +67,13 @@ def dual_loads(
         slope = part.matrix(own[None])[0] + at_point(data, owned)
         theta = at_point(AffineSum([(part.theta, 1.0)]), 1)
         loads[int(is_state)] += slope * theta * (time.final_weights if part.final else time.lengths)
+    if name == "cost" and (readings := functionals.readings):
+        loads[1] += readings.transposed(readings.at(point)[1] * readings.gaps(point, solution[0]))
+    if name == "control_l2" and space:
+        program = space.at(point)
+        control = program(solution[1])
+        slopes = AffineSum((k.theta * problem.alpha**2, k.apply(control)) for k in space.norm)
+        loads[0] += _through_control(program, solution[1], space.summed(slopes, point, space.shape))
     if name != "cost":
         scale = problem.alphas(point[None]) ** 2 if name == "control_l2" else 1
         loads /= (values[name] or 1) * scale
@@ -89,7 +101,15 @@ def weighed(discretization: Discretization, name: str, point: Floats, field: Flo
         weights = np.arange(time.steps) == time.steps - 1 if final else time.lengths
         factors = _at_point(discretization, point, AffineSum([(theta, 1.0)]), 1)
         found += matrix(np.ascontiguousarray(field)[None])[0] * factors * weights
+    if name == "misfit" and (readings := functionals.readings):
+        found += readings.transposed(readings.at(point)[1] * readings(field[None])[0])
     return found
+
+
+def _through_control(program: ControlProgram, adjoint: Floats, slopes: Floats) -> Floats:
+    """Take a derivative by an explicit control's coefficients to that by the adjoint."""
+    program(adjoint)
+    return program.load(program.slope(slopes)) * program.space.problem.time.mean_step
 
 
 def _at_point(discretization: Discretization, point: Floats, terms: AffineSum, size: int) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from wrom.accuracy.duals import dual_loads
 from wrom.accuracy.flow_error import FlowError
+from wrom.accuracy.hard_limits import Replayed
 from wrom.accuracy.point_estimate import Indicators, Probe, field_gaps
 from wrom.accuracy.steps import state_errors, step_indicators
 from wrom.accuracy.stretching import bending, directions
@@ -21,8 +22,10 @@ from wrom.fem.sampled import SampledCoefficients
 from wrom.kkt.solver import KKTSolver
 from wrom.mesh.cell_points import centres
 from wrom.mesh.dofmap import DofMap
+from wrom.online.names import EXCESS
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.operators.patch import Patch
+from wrom.solving.replay import Replay
 from wrom.solving.single import quantities_of
 
 #: The finer solve has an error too. At a singularity or a half-resolved layer, that is up to this
@@ -60,7 +63,9 @@ class Enriched:
         self._up, self._down = interpolation(coarse, fine)[owned], interpolation(fine, coarse)
         self._hats = interpolation(DofMap(fine.cells, 1), fine)[owned]
 
-    def measure(self, probe: Probe, solver: KKTSolver, goals: Sequence[str]) -> None:
+    def measure(
+        self, probe: Probe, solver: KKTSolver, goals: Sequence[str], replay: Replay | None
+    ) -> None:
         """Add the mesh's errors to a probe. Only the first rank gets the indicators by cell."""
         rich, problem, found = self.discretization, self._low.problem, probe.found
         point, (state, adjoint) = found.point, probe.owned
@@ -72,6 +77,11 @@ class Enriched:
             if anywhere(self._comm, not moved <= np.ptp(extremes(self._comm, state))):
                 raise SolveError("with less damping, errors outgrow the state")
         own, values = (better.state, better.adjoint), quantities_of(rich, point, better)
+        replayed = None
+        if replay:
+            # The residual lacks the limits' multipliers, so those of the better solve stand in.
+            residuals = residuals[0], residuals[1] - solver.residual(point, own)[1]
+            replayed = Replayed.of(replay, probe, self._applied(probe), start[0])
         primal = (better.state + rich.lifting_at(point), better.adjoint)
         bends = [self._bending(each) for each in primal]
         apart = self._apart(probe, own, goals)
@@ -94,17 +104,20 @@ class Enriched:
                     for each, weight in traced.weights.items()
                 )
                 loads = np.asarray(both)[0], np.asarray(both)[1]
+            weighed = residuals
             if is_optimum := name == "cost" and problem.control.optimizes:
                 dual = (
                     primal[0] * problem.time.mean_step / 2,
                     primal[1] * problem.time.mean_step / 2,
                 )
+            elif name == EXCESS and replayed:
+                weighed, dual, loads = replayed.traced()
             else:
                 solved = solver.solve_linearized(
                     point, own, rich.at_free_nodes(loads), _DUAL_TOLERANCE
                 )
                 dual = solved.state, solved.adjoint
-            cells = self._traced(residuals, dual)
+            cells = self._traced(weighed, dual)
             by_flow = (
                 flow.traced(self._in_cells(primal), self._in_cells(dual)) if flow else 0 * cells
             )
@@ -129,12 +142,20 @@ class Enriched:
             for each, multiple in traced.of_steps.items():
                 found.indicators[each] = Indicators(*by_cell, multiple * steps)
         for name, gap in gaps.items():
-            least = _OF_COSTS_RESIDUALS if name == "cost" else _OF_RESIDUALS
-            hidden = min(least * traces.get(name, 0), _MOST_CANCELLED * gap)
-            found.mesh[name] = gap + max(_UNSEEN * gap, hidden)
+            found.mesh[name] = _bound(name, gap, traces.get(name, 0))
+        if replayed:
+            bound = _bound(EXCESS, replayed.gap, traces.get(EXCESS, 0))
+            found.mesh[EXCESS] = replayed.error(bound, found.mesh[EXCESS]) + max(replayed.margin, 0)
         found.mesh["cost"] += found.magnitudes["cost"].noise * (
             not found.magnitudes["cost"].vanishes
         )
+
+    def _applied(self, probe: Probe) -> Floats:
+        """Return a probe's control as the values of the enriched space."""
+        if self._low.problem.control.amplitude_count:
+            return probe.applied
+        nodal = self._raised(self._low.applied_control(probe.found.point, probe.unknowns[1]))
+        return concatenated(self._comm, nodal[self.discretization.control.controlled])
 
     def _capacities(self, point: Floats) -> Floats:
         """Return each owned node's share of the integral of the capacity, if there is time."""
@@ -189,3 +210,9 @@ class Enriched:
         valences = np.bincount(cells.ravel(), minlength=self._hats.shape[1])
         sums = self._fine.summed_at_vertices(np.column_stack([by_node @ self._hats, valences]))
         return np.asarray((np.abs(sums[:, 0]) / sums[:, 1])[cells].sum(axis=1))
+
+
+def _bound(name: str, gap: float, trace: float) -> float:
+    """Bound a quantity's error, from its gap to the enriched solve and its residuals' sizes."""
+    least = _OF_COSTS_RESIDUALS if name == "cost" else _OF_RESIDUALS
+    return gap + max(_UNSEEN * gap, min(least * trace, _MOST_CANCELLED * gap))

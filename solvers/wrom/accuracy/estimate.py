@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from wrom.accuracy.enriched import Enriched
+from wrom.accuracy.hard_limits import Replayed, replaying
 from wrom.accuracy.magnitudes import magnitudes
 from wrom.accuracy.point_estimate import PointEstimate, Probe, field_gaps
 from wrom.base.arrays import Floats
@@ -22,9 +23,10 @@ from wrom.job import schema
 from wrom.kkt.footprint import INEXACT
 from wrom.kkt.solver import KKTSolver
 from wrom.mesh.true_shape import TrueShape
-from wrom.online.names import norm_of
+from wrom.online.names import EXCESS, norm_of
 from wrom.problem.time import TimeGrid
 from wrom.solving.assembled import AssembledJob
+from wrom.solving.replay import Replay
 from wrom.solving.single import quantities_of
 
 #: The finer solve has an error too. At order 2 this factor would be 4/3. Stiff modes ring in the
@@ -69,26 +71,35 @@ class Probing:
         left = list(probes)
         for share in _DAMPING_SHARES if low.stabilization.is_damped else _DAMPING_SHARES[-1:]:
             rich = self._enriched(share)
-            with KKTSolver(
-                rich.discretization.system, self.settings, fallbacks=share == 1
-            ) as solver:
+            with (
+                KKTSolver(
+                    rich.discretization.system, self.settings, fallbacks=share == 1
+                ) as solver,
+                replaying(rich.discretization, self.settings) as replay,
+            ):
                 for k in left:
                     failures.pop(k, None)
                     with noting_failure(k):
-                        rich.measure(probes[k], solver, self.goals)
-            del rich, solver
+                        rich.measure(probes[k], solver, self.goals, replay)
+            del rich, solver, replay
             if not (left := [k for k in left if k in failures]):
                 break
         if not low.problem.time.is_steady:
-            with KKTSolver(self._finer.system, self.settings) as solver:
+            with (
+                KKTSolver(self._finer.system, self.settings) as solver,
+                replaying(self._finer, self.settings) as replay,
+            ):
                 for k in sorted(probes.keys() - failures.keys()):
                     with noting_failure(k):
-                        self._measure_steps(probes[k], solver)
+                        self._measure_steps(probes[k], solver, replay)
         if self.shape:
-            with KKTSolver(self._displaced[0].system, self.settings) as solver:
+            with (
+                KKTSolver(self._displaced[0].system, self.settings) as solver,
+                replaying(self._displaced[0], self.settings) as replay,
+            ):
                 for k in sorted(probes.keys() - failures.keys()):
                     with noting_failure(k):
-                        self._measure_shape(probes[k], solver)
+                        self._measure_shape(probes[k], solver, replay)
         return [failures.get(k) or probes[k].found for k in range(len(points))]
 
     @cached_property
@@ -102,7 +113,7 @@ class Probing:
         low = self.assembled.discretization
         # A residual says little of an error, so two stops on the way show how they go together.
         solution = rough = solver.solve(point, tolerance=_ROUGH * self.settings.tolerance)
-        if rough.residual > self.settings.tolerance:
+        if rough.residual > self.settings.tolerance and not low.system.limits:
             solution = solver.solve(point, start=(rough.state, rough.adjoint))
         unknowns, values = (solution.state, solution.adjoint), quantities_of(low, point, solution)
         sizes = magnitudes(low, point, unknowns, values)
@@ -145,26 +156,32 @@ class Probing:
         except InputError:  # a point on the wall has left the domain
             return displaced(-1)
 
-    def _measure_steps(self, probe: Probe, solver: KKTSolver) -> None:
+    def _measure_steps(self, probe: Probe, solver: KKTSolver, replay: Replay | None) -> None:
         finer, found, problem = self._finer, probe.found, probe.low.problem
         state, adjoint = (_halved(each, problem.time) for each in probe.owned)
-        better = solver.improve(found.point, finer.unknowns_of(found.point, (state, adjoint)))
+        start = finer.unknowns_of(found.point, (state, adjoint))
+        better = solver.improve(found.point, start)
         gaps = found.gaps(quantities_of(finer, found.point, better))
         if names := probe.fields_among(self.goals):
             fields = finer.fields(found.point, better.state, better.adjoint)
             apart = {name: fields[name][:, 1::2] - probe.fields[name] for name in names}
             gaps |= field_gaps(probe.low, found.point, apart)
-        sees_last = any(each.final for each in problem.observations)
+        sees_last = any(each.is_once for each in problem.observations)
         for name, gap in gaps.items():
             output = problem.outputs.get(name)
             is_flux = output and output.kind == "flux"  # its indicators are not in its units
             is_traced = name in found.indicators and not is_flux
             traced = found.indicators[name].steps.sum() if is_traced else 0
-            rings = sees_last or is_flux or (output and output.extreme)
+            rings = sees_last or is_flux or (output and (output.extreme or output.is_excess))
             unseen = _UNSEEN_AT_THE_END if rings else _UNSEEN_IN_TIME
             found.steps[name] = max(unseen * gap, _OF_STEPS * float(traced))
+        if replay:
+            replayed = Replayed.of(replay, probe, probe.applied.repeat(2, axis=1), start[0])
+            found.steps[EXCESS] = replayed.error(
+                _UNSEEN_IN_TIME * replayed.gap, found.steps[EXCESS]
+            )
 
-    def _measure_shape(self, probe: Probe, solver: KKTSolver) -> None:
+    def _measure_shape(self, probe: Probe, solver: KKTSolver, replay: Replay | None) -> None:
         (moved, share), found = self._displaced, probe.found
         other = solver.improve(found.point, probe.unknowns)
         gaps = found.gaps(quantities_of(moved, found.point, other))
@@ -174,6 +191,10 @@ class Probing:
                 probe.low, found.point, {k: fields[k] - probe.fields[k] for k in names}
             )
         found.shape = {name: _UNSEEN_IN_SHAPE * gap / share for name, gap in gaps.items()}
+        if replay:
+            replayed = Replayed.of(replay, probe, probe.applied, probe.unknowns[0])
+            bound = _UNSEEN_IN_SHAPE * replayed.gap / share
+            found.shape[EXCESS] = replayed.error(bound, found.shape[EXCESS])
 
 
 def probe_settings(settings: schema.Solver, dimension: int, tolerance: float) -> schema.Solver:

@@ -8,7 +8,7 @@ import numpy as np
 
 from wrom.errors import InputError, located, unknown
 from wrom.job.file import Job
-from wrom.online.names import FIELD_GOALS, QUANTITIES, error_key, families_of, family_of
+from wrom.online.names import EXCESS, FIELD_GOALS, QUANTITIES, error_key, families_of, family_of
 from wrom.problem.problem import Problem
 
 DISCRETIZATION_SHARE = 0.8  # of the tolerance, for the mesh and the steps; the modes get the rest
@@ -106,7 +106,8 @@ def goal_of(job: Job, problem: Problem) -> AccuracyGoal | None:
             raise InputError(
                 f"accuracy.of: {name} needs accuracy.tolerance, or its own in absolute"
             )
-        of = tuple(dict.fromkeys([*listed, *absolute]))
+        is_limited = bool(table.tolerance) and any(k.weight is None for k in problem.limits)
+        of = tuple(dict.fromkeys([*listed, *absolute, *[EXCESS] * is_limited]))
         check_error_keys(problem, [*quantities, *of])
     return AccuracyGoal(table.tolerance, of, table.max_unknowns, absolute)
 

@@ -32,6 +32,8 @@ class Magnitude:
     level: float = 0.0  # its value if the state were the lowest datum
     rise: float | None = None  # how far from that it counts as being, at least
     vanishes: bool = False  # whether it is zero, but for rounding
+    floor: float = 0.0  # the least size that its error is relative to
+    sets_in: bool = False  # whether it may rise from zero within the ranges, as a limit is reached
 
 
 def magnitudes(
@@ -58,6 +60,10 @@ def magnitudes(
     size = values["control_l2"]
     found["control_l2"] = Magnitude(size, 1e3 * size * exact, vanishes=exact)
     for name, output in problem.outputs.items():
+        if output.is_excess:
+            extent = max(float(np.ptp(ends)), _UNIFORM * largest)
+            found[name] = Magnitude(extent, _ROUNDING * largest, floor=extent)
+            continue
         of_state = output.field == "state"
         weights = dual_loads(low, name, point, solution, values)[of_state]
         absolute, unit = total(comm, np.array([np.abs(weights).sum(), weights.sum()]))
@@ -69,6 +75,8 @@ def magnitudes(
         else:
             gross = absolute * np.abs(extremes(comm, solution[1])).max()
             found[name] = Magnitude(gross, (1e3 if exact else _ROUNDING) * gross, vanishes=exact)
+    for name in ("cost", "control_l2") if problem.limits else ():
+        found[name] = replace(found[name], sets_in=True)
     return found
 
 
@@ -76,7 +84,8 @@ def yardstick(
     name: str, values: Floats, found: Sequence[Magnitude], goal: AccuracyGoal | None
 ) -> Yardstick:
     """Return the yardstick of a quantity that has these values and magnitudes at the probes."""
-    own = Yardstick.of(values)
+    own = Yardstick.of(values, sets_in=found[0].sets_in)
+    own = replace(own, floor=max(own.floor, min(each.floor for each in found)))
     # The cost's rounding is an error like any other, unless there is nothing else to it.
     noise = max(each.noise * (each.vanishes or name != "cost") for each in found)
     own = replace(own, noise=float(noise))

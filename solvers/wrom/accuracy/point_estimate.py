@@ -66,6 +66,11 @@ class Probe:
     def fields(self) -> dict[str, Floats]:
         return self.low.fields(self.found.point, *self.unknowns)
 
+    @cached_property
+    def applied(self) -> Floats:
+        """Return the control's `DiscreteControl.values`."""
+        return self.low.control.values(self.found.point, self.unknowns[1])
+
     def fields_among(self, goals: Sequence[str]) -> list[str]:
         return [name for name in goals if norm_of(name, self.low.problem.outputs) != name]
 

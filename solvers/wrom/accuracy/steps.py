@@ -41,12 +41,13 @@ def seeded_steps(problem: Problem, points: Floats, fineness: float) -> Floats:
     for datum in data_of(problem, points):
         cutter.follow(datum.expression, 1)
     cuts, stated = cutter.switches, (each.instant for each in problem.outputs.values())
-    for instant in dict.fromkeys(each for each in stated if each is not None):
+    for instant in dict.fromkeys(k for k in (*stated, *problem.switches) if k is not None):
         # Between two instants, an output's error would not fall steadily as the steps are halved.
         cutter.follow(apply("abs", symbol(TIME) - instant), 1)
     [instants] = cutter.whole.points.T
     edges = _following_moving_data(problem, points, np.sort(instants))
-    switches = np.append(instants[[*cuts]], jumps)
+    windows = [instants[np.abs(instants - each).argmin()] for each in problem.switches]
+    switches = np.concatenate([instants[[*cuts]], jumps, windows])
     longest = max(_LONGEST / (_fastest_rate(problem, points) or 1e-300), _shortest(edges))
     starts, ends = np.append(edges[0], switches), np.append(switches, edges[-1])
     while len(edges) < limits.TIME_STEPS:

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 
 from wrom.algebra.derivative import AXIS_MARK
 from wrom.algebra.expression import ADJOINT, ONE, STATE, TIME, Expr, add, symbol
 from wrom.base.arrays import Floats
+from wrom.controls.bases import amplitude_basis
 from wrom.controls.limits import control_cost, keys_of, limited, proximal_map
 from wrom.fem.control import ControlBasis, ControlOutput, DiscreteControl
 from wrom.fem.sampled import SampledCoefficients
-from wrom.operators.affine import AffineSum, VectorsEvaluator
+from wrom.online.proximal_map import ProximalMap
+from wrom.operators.affine import AffineSum, VectorsEvaluator, by_theta
 from wrom.operators.integrands import Integrand
 from wrom.operators.nonaffine import NonAffineTerm
 from wrom.operators.products import Actuation, NodalControl, outer_products
@@ -44,9 +44,22 @@ class Actuators(Control):
             discrete.index_map,
             [discrete.vector(each, test) * free for each in self.shapes],
             self._sensors(discrete),
-            [*map(discrete.at_nodes, self.shapes)],
-            proximal_map(problem, self.limits, lambda _: np.empty((0, 1))) if self.limits else None,
+            self.amplitude_map(discrete),
         )
+
+    def shapes_at_nodes(self, discrete: DiscreteControl) -> list[AffineSum]:
+        return [*map(discrete.at_nodes, self.shapes)]
+
+    def amplitude_map(self, discrete: DiscreteControl) -> ProximalMap | None:
+        if not self.limits:
+            return None
+        return proximal_map(discrete.problem, self.limits, lambda _: np.empty((0, 1)))
+
+    def amplitudes(
+        self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
+    ) -> Floats:
+        actuation = self.actuation(discrete, discrete.response)
+        return actuation.amplitudes(point, adjoint, at_stages=at_stages)
 
     def nonaffine_terms(self, discrete: DiscreteControl, test: Expr) -> Iterator[NonAffineTerm]:
         """Give the limits' term. An actuator is a quadrature point with a sensor and a load."""
@@ -58,7 +71,7 @@ class Actuators(Control):
         shapes, data, by_step = dict[str, Floats](), dict[str, Floats](), {}
 
         def channels(field: str, vectors: Sequence[AffineSum]) -> Iterator[tuple[str, Expr]]:
-            for theta, rows in _by_theta(vectors, owned):
+            for theta, rows in by_theta(vectors, owned):
                 shapes[name := f"{field}{AXIS_MARK}{len(shapes)}"] = rows[None]
                 yield name, theta
 
@@ -74,7 +87,7 @@ class Actuators(Control):
             in_time = f"#step weight {output.column}"
             integrals, by_step[in_time] = [], output.step_weights
             weighted = [weighted_integral(discrete, output, each) for each in self.shapes]
-            for theta, values in _by_theta(weighted):
+            for theta, values in by_theta(weighted):
                 data[name := f"#{len(data)}"] = values[None]
                 integrals.append(theta * symbol(name))
             sums[output.column] = amplitude * add(integrals) * symbol(in_time) * output.scale
@@ -90,7 +103,7 @@ class Actuators(Control):
         yield NonAffineTerm(Integrand(keys_of(self.limits), tests, sums), points, data, by_step)
 
     def nodal(self, discrete: DiscreteControl) -> NodalControl:
-        shapes = [*map(discrete.at_nodes, self.shapes)]
+        shapes = self.shapes_at_nodes(discrete)
         maps = outer_products(discrete.index_map, shapes, self._sensors(discrete))
         return NodalControl(discrete.problem, maps, AffineSum())
 
@@ -102,37 +115,24 @@ class Actuators(Control):
 
     def integral(
         self, discrete: DiscreteControl, output: ControlOutput
-    ) -> tuple[AffineSum, AffineSum]:
+    ) -> tuple[dict[str, AffineSum], AffineSum]:
         pairs = () if self.limits else zip(self.shapes, self._sensors(discrete), strict=True)
         vectors = (weighted_integral(discrete, output, shape) * sensor for shape, sensor in pairs)
-        return AffineSum.sum(vectors), AffineSum()
+        return {"adjoint": AffineSum.sum(vectors) * self.alpha**-1}, AffineSum()
 
     def field(
         self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
     ) -> Floats:
-        actuation, problem = self.actuation(discrete, discrete.response), discrete.problem
-        times = {TIME: problem.time.times if at_stages else problem.time.instants}
-        shapes = VectorsEvaluator(actuation.shapes, len(adjoint), problem.space.names, times)(point)
-        amplitudes = actuation.amplitudes(point, adjoint, at_stages=at_stages)
-        return np.asarray((amplitudes.T[:, None] @ shapes)[:, 0].T)
+        amplitudes = self.amplitudes(discrete, point, adjoint, at_stages=at_stages)
+        return shaped(
+            discrete, self.shapes_at_nodes(discrete), point, amplitudes, at_stages=at_stages
+        )
 
     def gain(self, problem: Problem) -> float:
-        """Return the largest ∫ s_i², from a sample of the cells."""
-        at = probes_of(self.where, problem.mesh)
-        sampled = SampledCoefficients(problem, at.thinned(20_000), problem.space.box_sample(1))
-        sizes = problem.mesh.volumes[sampled.cell_points.cells] * sampled.volume_ratio
-        sizes *= len(at.holders) / len(sampled.cell_points)
-        sizes *= sampled(problem.circumference.expression) if problem.circumference else 1
-        return float(max(np.vecdot(sampled(k.expression) ** 2, sizes).max() for k in self.shapes))
+        return largest_square(problem, self.shapes)
 
     def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
-        actuation = self.actuation(discrete, test)
-        identity = eye_array(len(self.shapes), format="csr")
-        stacked = _by_theta(actuation.loads, len(discrete.free))
-        loads = AffineSum((theta, csr_array(rows.T)) for theta, rows in stacked)
-        amplitudes = partial(actuation.amplitudes, at_stages=True)
-        no_simplices = np.empty((0, 2), int)
-        return ControlBasis(loads, AffineSum.fixed(identity), identity, no_simplices, amplitudes)
+        return amplitude_basis(discrete, self.shapes, test)
 
     def _sensors(self, discrete: DiscreteControl) -> list[AffineSum]:
         """Return, for each actuator, the vector whose product with p is α times its amplitude."""
@@ -147,8 +147,26 @@ def weighted_integral(
     return discrete.assembler.integral(output.where, lambda b: b.evaluate(weight) * b.sample(shape))
 
 
-def _by_theta(each: Sequence[AffineSum], *shape: int) -> Iterator[tuple[Expr, Floats]]:
-    """Give each θ with its array from each affine sum, stacked (sums, *shape)."""
-    tables = [dict(terms) for terms in each]
-    for theta in AffineSum.sum(each).thetas:
-        yield theta, np.array([table.get(theta, np.zeros(shape)) for table in tables])
+def shaped(
+    discrete: DiscreteControl,
+    shapes: Sequence[AffineSum],
+    point: Floats,
+    amplitudes: Floats,
+    *,
+    at_stages: bool,
+) -> Floats:
+    """Return the field (owned nodes, steps) of some amplitudes, from the shapes at the nodes."""
+    problem = discrete.problem
+    times = {TIME: problem.time.times if at_stages else problem.time.instants}
+    by_step = VectorsEvaluator(shapes, len(discrete.free), problem.space.names, times)(point)
+    return np.asarray((amplitudes.T[:, None] @ by_step)[:, 0].T)
+
+
+def largest_square(problem: Problem, shapes: Sequence[Coefficient]) -> float:
+    """Return the largest ∫ s_i², from a sample of the cells."""
+    at = probes_of(problem.control.where, problem.mesh)
+    sampled = SampledCoefficients(problem, at.thinned(20_000), problem.space.box_sample(1))
+    sizes = problem.mesh.volumes[sampled.cell_points.cells] * sampled.volume_ratio
+    sizes *= len(at.holders) / len(sampled.cell_points)
+    sizes *= sampled(problem.circumference.expression) if problem.circumference else 1
+    return float(max(np.vecdot(sampled(k.expression) ** 2, sizes).max() for k in shapes))

@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wrom.algebra.expression import ONE, TIME, ZERO, Expr, apply
+from wrom.algebra.expression import ONE, TIME, ZERO, Expr, apply, time_factor
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.controls.actuators import weighted_integral
+from wrom.controls.bases import slopes_of
 from wrom.controls.limits import proximal_map
 from wrom.errors import InputError
 from wrom.fem.batch import CellBatch
 from wrom.fem.control import ControlOutput, DiscreteControl
-from wrom.fem.functionals import squared_distance
+from wrom.fem.functionals import constant_terms, squared_distance
+from wrom.fem.tabulated import over_time, tabulated
 from wrom.online.amplitudes import Schedule
 from wrom.online.proximal_map import ProximalMap
 from wrom.operators.affine import AffineSum
@@ -31,6 +33,7 @@ class GivenControl(Control):
     """A given control is a function of space, time and the parameters that the job states."""
 
     value: Coefficient
+    edges: Floats | None = None  # of the steps on which it is constant, if it comes from a file
     optimizes = False
 
     @property
@@ -38,7 +41,7 @@ class GivenControl(Control):
         return ZERO
 
     def coefficients(self) -> list[Coefficient]:
-        return [self.value, *self.limits.bounds]
+        return [self.value, *super().coefficients()]
 
     def check(self, problem: Problem) -> None:
         """Refuse a control that passes its bounds, or whose L¹ norm is not affine."""
@@ -49,17 +52,25 @@ class GivenControl(Control):
                 "objective.sparsity: this needs a given control that is free of parameters, or "
                 "their function times a function of space"
             )
+        if self.pricing.rate != ZERO and any(time_factor(theta).parameters for theta in thetas):
+            raise InputError(
+                "objective.rate: this needs a given control whose functions of t hold no parameters"
+            )
         evaluator = problem.fields.at(probes_of(self.where, problem.mesh).thinned(1000))
         given = problem.space.named(problem.space.box_sample(1)[0])
         given[TIME] = problem.time.times[:, None]
-        for bound in self.limits.bounds:
-            values = self._bounded(problem, evaluator, given)
-            limits = evaluator(bound.expression, given)
-            limits = limits if bound.expression.in_space else limits[:, :1]
-            excess = (values - limits if bound is self.limits.upper else limits - values).max()
-            if excess > _SLACK * np.abs(values).max():
-                cause = f"the given control passes this bound by {excess:.3g}"
-                raise InputError(f"{bound.key}: {cause}")
+        for k, part in enumerate(self.pricing.parts):
+            for bound in part.limits.bounds:
+                values, limits = (
+                    self._bounded(problem, evaluator, given),
+                    evaluator(bound.expression, given),
+                )
+                own = values[:, [k]] if self.amplitude_count else values
+                limits = limits if bound.expression.in_space else limits[:, :1]
+                excess = (own - limits if bound is part.limits.upper else limits - own).max()
+                if excess > _SLACK * np.abs(values).max():
+                    cause = f"the given control passes this bound by {excess:.3g}"
+                    raise InputError(f"{bound.key}: {cause}")
 
     def lagrangian(self, test: Expr) -> Expr:
         return -self.value.symbol * test
@@ -72,22 +83,60 @@ class GivenControl(Control):
         return NodalControl(discrete.problem, [], discrete.at_nodes(self.value))
 
     def squared_norm(self, discrete: DiscreteControl) -> list[SquaredNorm]:
-        u = self.value.symbol
-        squares = squared_distance(discrete.assembler, self.where, ONE, u, AffineSum())
-        return [replace(each, matrix=np.zeros_like, cross=0 * each.cross) for each in squares]
+        return self._squares(discrete, self.value.symbol)
 
-    def fixed_cost(self, discrete: DiscreteControl) -> list[SquaredNorm]:
-        squares = [replace(each, theta=each.theta * self.alpha) for each in discrete.squared_norm]
+    def own_cost(self, discrete: DiscreteControl) -> list[SquaredNorm]:
+        squares, owned = self._quadratic_cost(discrete), len(discrete.free)
+        if self.pricing.rate != ZERO:
+            rates = self._squared_rate(discrete) * (
+                self.pricing.rate / discrete.problem.time.duration
+            )
+            squares += constant_terms(rates, owned)
         if self.limits.sparsity == ZERO or not self.value.terms:
             return squares
         root, sizes = self._l1_norm(discrete)
-        cost = sizes * self.limits.sparsity * 2
-        return squares + [_constant(discrete, theta, root, each) for theta, each in cost]
+        return squares + constant_terms(sizes * self.limits.sparsity * 2, owned, root)
 
     def integral(
         self, discrete: DiscreteControl, output: ControlOutput
-    ) -> tuple[AffineSum, AffineSum]:
-        return AffineSum(), weighted_integral(discrete, output, self.value)
+    ) -> tuple[dict[str, AffineSum], AffineSum]:
+        return {"adjoint": AffineSum()}, weighted_integral(discrete, output, self.value)
+
+    def _squares(
+        self, discrete: DiscreteControl, form: Expr, weight: Expr = ONE
+    ) -> list[SquaredNorm]:
+        """Return a weight times ∫ form², for a form that holds no unknown."""
+        squares = squared_distance(discrete.assembler, self.where, ONE, form, AffineSum())
+        return [
+            replace(k, theta=k.theta * weight, matrix=np.zeros_like, cross=0 * k.cross)
+            for k in squares
+        ]
+
+    def _quadratic_cost(self, discrete: DiscreteControl) -> list[SquaredNorm]:
+        """Return twice what its distance from the nominal control costs, and its roughness."""
+        u, squares = self.value.symbol, []
+        for part in self.pricing.parts:
+            squares += self._squares(
+                discrete, u - (part.nominal.symbol if part.nominal else 0), part.alpha
+            )
+        for slope in slopes_of(u, discrete) if self.pricing.smoothness != ZERO else ():
+            squares += self._squares(discrete, slope, self.pricing.smoothness)
+        return squares
+
+    def _squared_rate(self, discrete: DiscreteControl) -> AffineSum:
+        """Return ‖∂t u‖², from the changes between the middles of its steps."""
+        edges = discrete.problem.time.edges if self.edges is None else self.edges
+        times = (edges[:-1] + edges[1:]) / 2
+
+        def squared(batch: CellBatch) -> AffineSum:
+            changes = AffineSum(
+                (a, np.outer(np.diff(profile) / np.sqrt(np.diff(times)), values))
+                for theta, values in batch.sample(self.value)
+                for a, profile in over_time(theta, times)
+            )
+            return changes.pair(changes, lambda left, right: (left * right).sum(axis=0))
+
+        return discrete.assembler.integral(self.where, squared)
 
     def _bounded(self, problem: Problem, at: FieldEvaluator, given: dict[str, Floats]) -> Floats:
         """Return the values (steps, points in cells or actuators) that the bounds apply to."""
@@ -132,7 +181,34 @@ class GivenAmplitudes(GivenControl):
         return None
 
     def squared_norm(self, discrete: DiscreteControl) -> list[SquaredNorm]:
-        return [_constant(discrete, ONE, ONE, self._mean_of_power(discrete.problem, 2))]
+        mean = AffineSum.fixed(self._mean_of_power(discrete.problem, 2))
+        return constant_terms(mean, len(discrete.free))
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if (budget := self.pricing.budget) is None:
+            return
+        amounts = self.schedule.on(problem.time.edges).values * problem.time.lengths
+        most = problem.space.table([budget], problem.space.box_sample(1)).item()
+        if amounts.sum() - most > _SLACK * np.abs(amounts).sum():
+            raise InputError(f"control.budget: the given control spends {amounts.sum():.6g}")
+
+    def _quadratic_cost(self, discrete: DiscreteControl) -> list[SquaredNorm]:
+        problem, time, means = discrete.problem, discrete.problem.time, AffineSum()
+        anywhere = probes_of(self.where, problem.mesh).thinned(1)
+        for part, row in zip(self.pricing.parts, self.schedule.on(time.edges).values, strict=True):
+            apart = AffineSum.fixed(row[None])
+            apart -= (
+                tabulated(problem, part.nominal, anywhere, time.times)
+                if part.nominal
+                else AffineSum()
+            )
+            means += apart.pair(apart, lambda a, b: np.mean(a * b * time.scales)) * part.alpha
+        return constant_terms(means, len(discrete.free))
+
+    def _squared_rate(self, discrete: DiscreteControl) -> AffineSum:
+        times, values = self.schedule.times, self.schedule.values
+        return AffineSum.fixed(np.sum(np.diff(values) ** 2 / ((times[2:] - times[:-2]) / 2)))
 
     def _bounded(self, problem: Problem, at: FieldEvaluator, given: dict[str, Floats]) -> Floats:
         return self.schedule.on(problem.time.edges).values.T
@@ -143,9 +219,3 @@ class GivenAmplitudes(GivenControl):
     def _mean_of_power(self, problem: Problem, power: int) -> float:
         sizes = np.abs(self.schedule.on(problem.time.edges).values) ** power
         return float(np.mean(sizes.sum(axis=0) * problem.time.scales))
-
-
-def _constant(discrete: DiscreteControl, theta: Expr, root: Expr, value: float) -> SquaredNorm:
-    """Return θ · root² · value at each step, in the form of a squared norm."""
-    cross = np.zeros((1, len(discrete.free)))
-    return SquaredNorm("state", theta, np.zeros_like, [root], cross, np.full((1, 1), value))

@@ -51,7 +51,8 @@ def assemble_blocks(
             else:
                 form = list(zip(map(batch.operator, factors), tests, strict=True))
                 found = batch.integrator.matrix(form)
-            totals[_AT_THE_END[name] if integral.final else name] += found * batch.stretch
+            theta = batch.stretch * assembler.problem.time.share_within(integral.during)
+            totals[_AT_THE_END[name] if integral.final else name] += found * theta
     blocks = defaultdict(AffineSum, {name: total.terms for name, total in totals.items()})
     time = assembler.problem.time
     for name, terms in blocks.items():

@@ -1,6 +1,6 @@
 """This module discretises the control on the cells or facets where it acts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -10,14 +10,17 @@ import numpy as np
 from wrom.algebra.expression import ONE, Expr
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.hosts import made_once
+from wrom.base.parallel import concatenated
 from wrom.fem.assembler import Assembler
 from wrom.fem.batch import MappedPoints
 from wrom.fem.variation import tested_with_one
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets
+from wrom.online.amplitudes import Schedule
 from wrom.online.names import SQUARES
 from wrom.online.proximal_map import ProximalMap
 from wrom.operators.affine import AffineSum
+from wrom.operators.control_space import ControlSpace
 from wrom.operators.products import NodalControl
 from wrom.operators.system import SquaredNorm
 from wrom.problem.calculus import affine_part
@@ -27,13 +30,13 @@ from wrom.problem.values import Coefficient, Support, at_nodes_of, common_facets
 
 @dataclass(frozen=True)
 class ControlBasis:
-    """A control basis spans the controls among which a shared one is sought, at each step."""
+    """A control basis spans, at each step, the controls among which an optimum is sought."""
 
     loads: AffineSum  # of sparse matrices (owned nodes, values): each value's load on the state
+    at_nodes: AffineSum  # likewise: each value's field
     masses: AffineSum  # of whole sparse matrices (values, values), on the physical domain
     to_values: Any  # a sparse matrix: from coefficients, which bound the control, to its values
     simplices: Indices  # on whose nodes the values lie. There are none for amplitudes
-    values_of: Callable[[Floats, Floats], Floats]  # the optimum's, for a point and its adjoint
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,25 @@ class DiscreteControl:
     @cached_property
     def nodal(self) -> NodalControl:
         return self.problem.control.nodal(self)
+
+    @cached_property
+    def space(self) -> ControlSpace | None:
+        return self.problem.control.space(self)
+
+    def values(self, point: Floats, adjoint: Floats) -> Floats:
+        """Return an optimum's amplitudes, or its values at all the control's nodes, by stage."""
+        control = self.problem.control
+        if (found := control.amplitudes(self, point, adjoint, at_stages=True)) is not None:
+            return found
+        nodal = control.field(self, point, adjoint, at_stages=True)
+        return concatenated(self.index_map.comm, nodal[self.controlled])
+
+    def schedule(self, point: Floats, adjoint: Floats) -> Schedule | None:
+        """Return the amplitudes that are applied, if the control has actuators."""
+        problem, control = self.problem, self.problem.control
+        if (found := control.amplitudes(self, point, adjoint, at_stages=True)) is None:
+            return problem.given_schedule
+        return Schedule(problem.time.edges, found, control.names)
 
     @cached_property
     def squared_norm(self) -> list[SquaredNorm]:

@@ -7,7 +7,7 @@ import numpy as np
 from wrom.algebra.expression import STEP, TIME, ZERO, Expr, substitute, symbol
 from wrom.base.arrays import Floats
 from wrom.base.hosts import made_once
-from wrom.base.parallel import on_root, total
+from wrom.base.parallel import extremes, on_root, total
 from wrom.base.stack import Comm
 from wrom.fem.assembler import Assembler
 from wrom.fem.blocks import assemble_blocks
@@ -19,9 +19,12 @@ from wrom.fem.kernels import compile_kernels
 from wrom.fem.misguidance import Misguidance, is_misguided
 from wrom.fem.outputs import OutputAssembler
 from wrom.fem.remainder import remainder_terms
+from wrom.fem.samples import Sampler
 from wrom.fem.scheme import Scheme
+from wrom.fem.soft_limits import soft_limit_terms
 from wrom.fem.streamline import streamline_damping
 from wrom.fem.supg import Stabilization
+from wrom.fem.transposed import transposed_blocks, with_transpose
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.mesh import Facets
 from wrom.online.names import SQUARES
@@ -29,14 +32,19 @@ from wrom.operators.affine import AffineSum, LoadEvaluator
 from wrom.operators.index_map import IndexMap
 from wrom.operators.nonaffine import NonAffineOperator, StateAdjoint
 from wrom.operators.products import Actuation
+from wrom.operators.samples import Samples
 from wrom.operators.system import BLOCKS, Functionals, OptimalitySystem
 from wrom.operators.unfolding import Unfolding
 from wrom.problem.calculus import P, affine_part
 from wrom.problem.flow import axes_by_flow
 from wrom.problem.problem import Problem
-from wrom.problem.statement import flux_integrals, lagrangian
+from wrom.problem.statement import flux_integrals, lagrangian, misfit_integrals
+from wrom.quantities.excess import Excess
+from wrom.quantities.forms import smooth_quantities
 from wrom.quantities.peaks import Peak
 from wrom.quantities.separation import TimeSeparation
+
+_EXCESS_DEGREE = 4  # limits are checked at the nodes of this degree, so between the state's too
 
 
 class Discretization:
@@ -58,6 +66,7 @@ class Discretization:
         control = problem.control
         places = [control.where, *(each.where for each in problem.observations)]
         places += [each.where for each in problem.outputs.values()]
+        places += [each.where for each in problem.limits]
         on_facets = bool(problem.fluxes) or any(isinstance(each, Facets) for each in places)
         on_facets |= scheme.dirichlet.integrates
         d, interior = problem.mesh.dimension, problem.may_jump_on_faces
@@ -78,7 +87,10 @@ class Discretization:
         self._assembler = Assembler(problem, self.index_map, operands, self.departure)
         flux_test = boundary.flux_test if control.at_inlet else P
         response = boundary.data_test if control.sets_value else flux_test
-        self.control = DiscreteControl(self._assembler, affine_part(response), self.free)
+        response = affine_part(response)
+        if control.has_discrete_adjoint:
+            response += self._upwind_of_control(scheme.delta)
+        self.control = DiscreteControl(self._assembler, response, self.free)
         self._has_adjoint = duals or control.optimizes
         self._systems: dict[float, OptimalitySystem] = {}
 
@@ -107,18 +119,30 @@ class Discretization:
 
     def control_test(self, delta: float) -> Expr:
         """Return the test function of the control in the state's equation, with SUPG's part."""
+        is_held = self.problem.control.has_discrete_adjoint
+        return self.control.response + (ZERO if is_held else self._upwind_of_control(delta))
+
+    def _upwind_of_control(self, delta: float) -> Expr:
         on_facets = isinstance(self.problem.control.where, Facets)
-        return self.control.response + (ZERO if on_facets else self.stabilization.upwind(delta))
+        return ZERO if on_facets else self.stabilization.upwind(delta)
 
     @cached_property
     def functionals(self) -> Functionals:
         outputs = self._outputs.functionals(self._initial)
-        return assemble_functionals(self.control, self.lifting, self._known_at_the_end, outputs)
+        samples = (self._readings, self._sampler.limits(self.problem.limits, _EXCESS_DEGREE))
+        at_the_end = self._known_at_the_end
+        return assemble_functionals(self.control, self.lifting, at_the_end, outputs, samples)
 
     @cached_property
-    def peaks(self) -> dict[str, Peak]:
-        names = (name for name, each in self.problem.outputs.items() if each.is_peak)
-        return {name: Peak(self.system, self.functionals, name) for name in names}
+    def peaks(self) -> dict[str, Peak | Excess]:
+        excess, outputs = self.functionals.excess, self.problem.outputs.items()
+        return {
+            name: Excess(excess)
+            if excess and k.is_excess
+            else Peak(self.system, self.functionals, name)
+            for name, k in outputs
+            if k.is_peak
+        }
 
     @cached_property
     def separation(self) -> TimeSeparation:
@@ -158,13 +182,21 @@ class Discretization:
         problem, index_map, time = self.problem, self.index_map, self.problem.time
         assembler, boundary, adjoint = self._assembler, self._boundary, self._has_adjoint
         upwind, control_test = self.stabilization.upwind(delta), self.control_test(delta)
+        transposes = adjoint and problem.control.has_discrete_adjoint
+        derives, observed = adjoint and not transposes, [*misfit_integrals(problem)]
         integrals = [
             *lagrangian(problem, boundary.flux_test, self.control.response),
+            *observed * derives,
             *boundary.integrals(),
             *self.stabilization.integrals(),
         ]
-        integrals = [each.revolved(problem.circumference) for each in integrals]
-        blocks = assemble_blocks(assembler, integrals, upwind, adjoint=adjoint)
+        integrals, observed = (
+            [k.revolved(problem.circumference) for k in each] for each in (integrals, observed)
+        )
+        blocks = assemble_blocks(assembler, integrals, upwind, adjoint=derives)
+        if transposes:
+            blocks |= transposed_blocks(blocks, index_map)
+            blocks |= assemble_blocks(assembler, observed, ZERO, adjoint=True)
         if not time.is_steady:
             initial = index_map.multiply_terms(blocks["state_mass"], self._initial_rate)
             blocks["state_load"] += initial
@@ -175,13 +207,20 @@ class Discretization:
         if not adjoint:
             blocks["adjoint_operator"] = AffineSum.fixed(index_map.diagonal * 1.0)
         terms = [
-            *remainder_terms(assembler, integrals, upwind, self.lifting, adjoint=adjoint),
-            *boundary.nonlinear_terms(assembler, adjoint=adjoint),
+            *remainder_terms(assembler, integrals, upwind, self.lifting, adjoint=derives),
+            *boundary.nonlinear_terms(assembler, adjoint=derives),
+        ]
+        damping = []
+        if delta and problem.has_nonlinear_flow:
+            damping.append(streamline_damping(assembler, delta, self.lifting, adjoint=derives))
+        if transposes:
+            terms, damping = [*map(with_transpose, terms)], [*map(with_transpose, damping)]
+        terms += [
             *self._outputs.nonaffine_terms(self.lifting),
             *problem.control.nonaffine_terms(self.control, control_test),
+            *damping,
+            *soft_limit_terms(assembler, self.lifting),
         ]
-        if delta and problem.has_nonlinear_flow:
-            terms.append(streamline_damping(assembler, delta, self.lifting, adjoint=adjoint))
         places = problem.mesh.points[index_map.dofmap.parents[index_map.slice]].mean(axis=1)
         sums = len(SQUARES) + len(problem.outputs)
         start = problem.typical_state * problem.is_nonlinear
@@ -196,8 +235,31 @@ class Discretization:
             alpha=problem.alpha,
             actuation=actuation or Actuation(problem, index_map),
             nonaffine=NonAffineOperator(index_map, problem.space.names, terms, sums, start),
+            is_transposed=transposes,
+            control_space=self.control.space,
+            readings=self._readings if problem.control.optimizes else None,
+            limits=self._sampler.limits(problem.hard_limits, self.scheme.degree),
+            sizes=self._sizes if problem.hard_limits else None,
             **{name: self._without_zeros(blocks[name]) for name in BLOCKS},
         )
+
+    def _sizes(self, point: Floats, fields: StateAdjoint) -> tuple[float, float]:
+        """Return the cost of some unknowns, and the range of their state."""
+        state, adjoint = fields
+        table = smooth_quantities(
+            self.system, self.functionals, point[None], state[None], adjoint[None]
+        )
+        ends = extremes(self.index_map.comm, state + self.lifting_at(point))
+        return table["cost"].item(), float(np.ptp(ends))
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        has_samples = self.problem.control.has_discrete_adjoint and not self.problem.time.is_steady
+        return Sampler(self._assembler, self.lifting, self._carried if has_samples else AffineSum())
+
+    @cached_property
+    def _readings(self) -> Samples | None:
+        return self._sampler.readings()
 
     @cached_property
     def _outputs(self) -> OutputAssembler:

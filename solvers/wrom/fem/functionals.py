@@ -17,6 +17,7 @@ from wrom.fem.control import DiscreteControl
 from wrom.fem.initial import interpolate_initial
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import IndexMap
+from wrom.operators.samples import Samples
 from wrom.operators.system import Functionals, InnerProduct, OutputFunctional, SquaredNorm
 from wrom.problem.calculus import PHI, P, reference_grad
 from wrom.problem.statement import Observation
@@ -27,8 +28,12 @@ def assemble_functionals(
     lifting: AffineSum,
     at_the_end: AffineSum,
     outputs: Mapping[str, OutputFunctional],
+    samples: tuple[Samples | None, Samples | None],
 ) -> Functionals:
-    """Assemble the functionals collectively. The last state is `at_the_end` plus unknowns."""
+    """Assemble the functionals collectively. The last state is `at_the_end` plus unknowns.
+
+    The `samples` are those of the readings and of the excess.
+    """
     assembler, index_map = control.assembler, control.index_map
     problem, time = control.problem, control.problem.time
     reference_mass, mass = assembler.masses(problem.everywhere)
@@ -36,10 +41,10 @@ def assemble_functionals(
     [(_, stiffness)] = assembler.reference_matrix(problem.everywhere, *slopes)
     h1, l2 = reference_mass + stiffness, control.masses[0]
     misfit = []
-    for each in problem.observations:
+    for each in (k for k in problem.observations if k.instant is None):
         misfit += _misfit(assembler, each, at_the_end if each.final else lifting)
     squares = {
-        "misfit": misfit + problem.control.fixed_cost(control),
+        "misfit": misfit + problem.control.own_cost(control),
         "state_l2": squared_norms("state", mass, index_map, lifting),
         "control_l2": control.squared_norm,
         "state": squared_norms("state", AffineSum.fixed(h1), index_map, lifting),
@@ -53,7 +58,16 @@ def assemble_functionals(
         initial = interpolate_initial(problem, index_map)
     applied = partial(problem.control.field, control, at_stages=True)
     return Functionals(
-        lifting, control.nodal, control.masses[1], products, squares, outputs, initial, applied
+        lifting,
+        control.nodal,
+        control.masses[1],
+        products,
+        squares,
+        outputs,
+        initial,
+        applied,
+        problem.control.amplitude_map(control),
+        *samples,
     )
 
 
@@ -69,6 +83,24 @@ def squared_norms(
         gram = index_map.dots(vectors, cross)
         squares.append(SquaredNorm(field, theta, matrix, offset.thetas, cross[:, :, 0], gram))
     return squares
+
+
+def linear_terms(field: str, vectors: AffineSum) -> list[SquaredNorm]:
+    """Return twice the integral over time of vectors · field, in the form of squared norms."""
+    return [
+        SquaredNorm(field, theta, np.zeros_like, [ONE], each[None], np.zeros((1, 1)))
+        for theta, each in vectors
+    ]
+
+
+def constant_terms(numbers: AffineSum, owned: int, root: Expr = ONE) -> list[SquaredNorm]:
+    """Return the integral over time of root² times some numbers, in the form of squared norms."""
+    return [
+        SquaredNorm(
+            "state", theta, np.zeros_like, [root], np.zeros((1, owned)), np.full((1, 1), each)
+        )
+        for theta, each in numbers
+    ]
 
 
 def squared_distance(
@@ -103,4 +135,5 @@ def _misfit(assembler: Assembler, observation: Observation, offset: AffineSum) -
         return []
     shift = substitute(slope, {STATE: 0.0}) / weight
     squares = squared_distance(assembler, observation.where, weight, shift, offset)
-    return [replace(each, final=observation.final) for each in squares]
+    share = assembler.problem.time.share_within(observation.during)
+    return [replace(each, theta=each.theta * share, final=observation.final) for each in squares]

@@ -83,9 +83,8 @@ class OutputAssembler:
             if parts[None] != ZERO:
                 given += self._assembler.integral(over, parts[None], nanson=integral.nanson)
         if own := self._control.part_of(column, output):
-            vectors, number = problem.control.integral(self._control, own)
-            field = "control" if problem.control.is_scaled_adjoint else "adjoint"
-            weights[field], given = vectors * problem.alpha**-1, given + number
+            of_control, number = problem.control.integral(self._control, own)
+            weights, given = weights | of_control, given + number
         scale = self._control.scale_of(output)
         weights = {field: each * scale for field, each in weights.items()}
         return OutputFunctional(weights, given * scale, output.step_weights)

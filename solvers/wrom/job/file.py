@@ -58,6 +58,7 @@ class Job:
 
     def named_files(self) -> dict[tuple[str, ...], str]:
         keys = [*_PATH_KEYS, *(("series", name, "file") for name in self.tables.series)]
+        keys += [("observation", str(k), "file") for k in range(len(self.tables.observation))]
         found = {key: _look_up(self.document, key) for key in keys}
         return {key: name for key, name in found.items() if name is not None}
 
@@ -143,6 +144,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _look_up(holder: Any, path: Sequence[str]) -> Any:
     for key in path:
+        holder = {str(k): each for k, each in enumerate(holder)} if type(holder) is list else holder
         holder = holder.get(key) if isinstance(holder, dict) else None
     return holder
 

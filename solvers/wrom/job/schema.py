@@ -155,15 +155,31 @@ class Flow(Table):
     tolerance: Fraction | None = None
 
 
+class Actuator(Table):
+    shape: Value
+    name: str | None = None
+    lower: Scalar | None = None
+    upper: Scalar | None = None
+    alpha: Scalar | None = None
+    nominal: Scalar | None = None
+
+
 class Control(Table):
     region: Place | None = None
     on: Place | None = None
-    kind: Literal["flux", "dirichlet"] = "flux"
-    actuators: Annotated[list[Value], Field(max_length=limits.ACTUATORS)] | None = None
+    kind: Literal["flux", "dirichlet", "initial"] = "flux"
+    actuators: Annotated[list[Value | Actuator], Field(max_length=limits.ACTUATORS)] | None = None
     given: Value | FromFile | None = None
     lower: Value | None = None
     upper: Value | None = None
+    nominal: Value | None = None
+    budget: Scalar | None = None
     shared: bool = False
+
+    @property
+    def entries(self) -> list[Actuator]:
+        """Return the actuators as tables, though a job may give a shape alone."""
+        return [k if isinstance(k, Actuator) else Actuator(shape=k) for k in self.actuators or ()]
 
 
 class Located(Table):
@@ -173,9 +189,19 @@ class Located(Table):
 
 
 class Observation(Located):
-    target: Value
+    target: Value | None = None
     weight: Value = 1.0
-    time: Literal["all", "final"] = "all"
+    time: Literal["all", "final"] | float = "all"
+    during: Annotated[list[float], _TWO] | None = None
+    file: str | None = None
+
+
+class Limit(Located):
+    lower: Value | None = None
+    upper: Value | None = None
+    during: Annotated[list[float], _TWO] | None = None
+    weight: Value | None = None
+    probability: Annotated[float, Field(gt=0, le=1)] | None = None
 
 
 class Risk(Table):
@@ -186,6 +212,8 @@ class Objective(Table):
     target: Value | None = None
     alpha: Scalar | None = None
     sparsity: Scalar | None = None
+    rate: Scalar | None = None
+    smoothness: Scalar | None = None
     risk: Literal["mean"] | Risk = "mean"
     region: Place = "all"
 
@@ -303,6 +331,7 @@ class Tables(Table):
     control: Control = Control()
     objective: Objective = Objective()
     observation: list[Observation] = []
+    limit: Annotated[list[Limit], Field(max_length=limits.STATE_LIMITS)] = []
     time: Time | None = None
     discretization: Discretization = Discretization()
     accuracy: Accuracy = Accuracy()

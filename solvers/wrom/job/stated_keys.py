@@ -28,6 +28,32 @@ def keys_for_either_scheme(tables: Tables) -> list[str]:
     return [key for key, found in stated.items() if found]
 
 
+def keys_for_an_explicit_control(tables: Tables) -> list[str]:
+    """List the stated keys under which the control is no pointwise function of the adjoint."""
+    control, objective = tables.control, tables.objective
+    own = ("lower", "upper", "alpha", "nominal")
+    stated = {
+        "control.kind": control.kind == "initial",
+        "control.budget": control.budget is not None,
+        "objective.rate": objective.rate is not None,
+        "objective.smoothness": objective.smoothness is not None,
+        "control.actuators": any(k.states(key) for k in control.entries for key in own),
+        "control.nominal": bool(control.actuators) and control.nominal is not None,
+        "limit": bool(control.actuators and tables.limit),
+    }
+    return [key for key, found in stated.items() if found]
+
+
+def keys_for_the_discrete_adjoint(tables: Tables) -> list[str]:
+    """List the stated keys under which the adjoint's equation is the state's exact transpose."""
+    stated = {
+        "limit": bool(tables.limit),
+        "control.nominal": tables.control.nominal is not None,
+        "observation": any(k.file or isinstance(k.time, float) for k in tables.observation),
+    }
+    return [key for key, found in stated.items() if found] + keys_for_an_explicit_control(tables)
+
+
 def keys_beyond_the_paper(tables: Tables) -> list[str]:
     """List the stated keys that pose a problem which the paper's scheme does not treat."""
     control, equation = tables.control, tables.equation.model_dump(exclude={"source"})
@@ -49,7 +75,7 @@ def keys_beyond_the_paper(tables: Tables) -> list[str]:
         **{f"outputs.{k}.weight": each.states("weight") for k, each in tables.outputs.items()},
         **{f"outputs.{k}.kind": each.kind == "flux" for k, each in tables.outputs.items()},
     }
-    return [key for key, found in stated.items() if found]
+    return [key for key, found in stated.items() if found] + keys_for_the_discrete_adjoint(tables)
 
 
 def _words(value: Any) -> set[str]:

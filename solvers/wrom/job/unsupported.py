@@ -4,19 +4,23 @@ import re
 
 _STATE_EQUATION = ("Mesh", "Equation", "Boundary", "Robin")
 _PROBLEM = ("Tables", *_STATE_EQUATION, "Control", "Objective", "Observation")
-_BOUNDS, _OF_THE_STATE = r"lower|upper|bounds?|min|max", "bounds on the state are unsupported"
+_BOUNDS = r"lower|upper|bounds?|min|max"
+_OF_THE_STATE = "bounds on the state are stated as [[limit]], with lower or upper"
 _OF_THE_CONTROL = "the control's bounds are control.lower and control.upper"
-_PENALTIES = "penalties other than alpha's L² norm and sparsity's L¹ norm are unsupported"
+_PENALTIES = "the control's penalties are objective.alpha, sparsity, rate and smoothness"
 _SHARED = "a control for all parameters has control.shared and objective.risk"
 #: Each row has the schema's tables, a pattern of keys, and the answer. The first match wins.
 _ANSWERS = [
     (_PROBLEM, r"periodic\w*", 'periodic sides are stated as mesh.periodic = ["x"]'),
-    (_PROBLEM, rf"state_({_BOUNDS}|constraints?)|constraints?", _OF_THE_STATE),
+    (_PROBLEM, rf"state_({_BOUNDS}|constraints?)|constraints?|limits", _OF_THE_STATE),
     (("Control",), _BOUNDS, _OF_THE_CONTROL),
     ((*_PROBLEM, "Output"), _BOUNDS, f"{_OF_THE_STATE}; {_OF_THE_CONTROL}"),
     (_PROBLEM, r"h1\w*|\w*_h1|penalty|norm|regulari[sz]ation", _PENALTIES),
     (_PROBLEM, r"sparsity|l1|beta", "the weight of the control's L¹ norm is objective.sparsity"),
     (_PROBLEM, r"shared|risk|cvar", _SHARED),
+    (_PROBLEM, r"budget|nominal", "this is a key of [control]"),
+    ((*_PROBLEM, "Actuator"), r"rate|smoothness", "this is a key of [objective]"),
+    (("Limit",), r"time", "a limit at one instant a has during = [a, a]"),
 ]
 
 

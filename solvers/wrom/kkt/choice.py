@@ -11,6 +11,8 @@ from wrom.mesh.mesh import Mesh
 USABLE = 0.8  # of the memory
 #: Inexact steps are faster once exact factors take more bytes than this, by dimension.
 _INEXACT_ABOVE = {1: inf, 2: 10e6, 3: 15e6}
+#: Below these bytes the whole system's factors beat the sweeps, without hard limits and with them.
+_QUICK_FACTORS = (100e6, 1.5e9)
 _MOST_FACTORISATIONS = 100  # on several ranks, each takes communicators
 
 
@@ -19,6 +21,8 @@ class Layout(NamedTuple):
 
     from_afar: bool  # as `OptimalitySystem.acts_from_afar`
     actuated: bool
+    is_sampled: bool = False  # whether it has terms that only the whole system's factors can hold
+    is_stiff: bool = False  # whether those are the penalties of hard limits
 
 
 _OVERLAPPING = Layout(from_afar=False, actuated=False)
@@ -50,6 +54,10 @@ def choices(
     if settings.method == "direct":
         return [direct]
     room, steady = USABLE * memory * size.ranks, size.steps == 1
+    if layout.is_sampled and settings.method == "auto" and settings.blocks == "auto":
+        most = inf if steady or size.dimension == 1 else _QUICK_FACTORS[layout.is_stiff]
+        if size.solver_bytes("direct") < min(room, most):
+            return [direct]
     blocks: str = settings.blocks
     if steady and settings.method == "krylov" and blocks not in INEXACT:
         blocks = "iterative"
@@ -69,6 +77,7 @@ def choices(
         shapes = 0 if steady else size.shapes_within(max(0, spare) / 4, kind)
         # Unless it spans all nodes, a coarse space overrates what a distant free control can do.
         shapes *= not apart or layout.actuated or shapes >= size.nodes
+        shapes *= not (apart and layout.is_sampled)
         return SolverChoice(name, kind, on_trial, apart, shapes, restart, factorisations)
 
     first = stepping("sweep" if blocks not in INEXACT and not steady else blocks, blocks)

@@ -34,19 +34,17 @@ class CoupledSweep(Sweep):
     def apply(self, result: SpaceTimeVector) -> None:
         """Sweep `right` into `result`. With exact steps, `right` is left holding (S + L) result."""
         right, z, work = self.right.steps(), result.steps(), self._work
-        from_next = self._operator.from_next.steps
-        from_previous = self._operator.from_previous.steps
         solves = [each.solve for each in self._plain.by_step]
         if self.shift:
             solves[:-1] = [each.solve for each in self.shift.by_step]
-        summed = self._running_sum()
+        carried = self._backward()
         for j in reversed(range(1, len(z))) if self._has_adjoint else ():
             solves[j](right[j], work)
-            from_next[j - 1].multAdd(summed(work), right[j - 1], right[j - 1])
+            carried(j - 1, j, work, right[j - 1], right[j - 1])
         solves[0](right[0], z[0])
-        summed = self._running_sum()
+        carried = self._forward()
         for j in range(1, len(z)):
-            from_previous[j].multAdd(summed(z[j - 1]), right[j], work)
+            carried(j, j - 1, z[j - 1], right[j], work)
             solves[j](work, z[j])
 
     def drop_shift(self) -> bool:

@@ -35,7 +35,7 @@ class SolveSize:
     def of(cls, system: OptimalitySystem) -> "SolveSize":
         index_map = system.index_map
         degree, steps = index_map.dofmap.degree, system.time.steps
-        further = int(system.distinct_steps.max()) + steps * bool(system.nonaffine)
+        further = int(system.distinct_steps.max()) + steps * system.has_tangents
         return cls(index_map.size, index_map.dimension, degree, steps, index_map.comm.size, further)
 
     @classmethod

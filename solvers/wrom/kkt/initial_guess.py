@@ -104,7 +104,7 @@ class InitialGuess:
             neighbours = index_map.columns[entries] - index_map.owned.start
             matrix = system.distinct_steps[step]
             for field in (STATE, ADJOINT):
-                for block, (_, row_field, column_field, offset, _) in enumerate(self._places):
+                for block, (_, row_field, column_field, offset, *_) in enumerate(self._places):
                     if row_field == field and 0 <= step + offset < steps:
                         columns = 2 * ((step + offset) * owned + neighbours) + column_field
                         row = len(self._rows) + len(rows)

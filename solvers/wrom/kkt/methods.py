@@ -94,8 +94,8 @@ def _build(operator: KKTOperator, settings: schema.Solver, choice: SolverChoice)
     if blocks not in INEXACT and system.is_local and system.time.steps == 1:
         return SteadySolver(operator, blocks, reuse=settings.warm_start)
     sweep = (TriangularSweep if choice.triangular else CoupledSweep)(operator, blocks, most)
-    is_exact = blocks not in INEXACT and len(operator.matrices) <= most and not system.nonaffine
-    if is_exact and system.is_local:
+    is_exact = blocks not in INEXACT and len(operator.matrices) <= most and not system.has_tangents
+    if is_exact and system.is_local and not operator.sums_products:
         if isinstance(sweep, CoupledSweep):
             return ExactSweepSolver(operator, sweep, choice, settings.max_iterations)
         if choice.triangular and len(system.observation) and not choice.shapes:

@@ -1,6 +1,7 @@
 """Semismooth Newton solves for the non-affine terms, with a line search and continuation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _SHORTEST_STEP, _SHORTEST_STAGE = 1e-3, 1e-3
 #: A step may raise the residual, as a new active set does, but not above all of the last few.
 _MEMORY, _FIRST_RISE = 4, 10.0
 _LOOSEST, _DEEPEST = 1e-2, 1e-10  # of a linear solve
+_LIMITED_FORCING = 1e-6  # a penalty's stiff rows hide all others in the residual
 _SETTLED = 3e-2  # a step this small, relative to the solution, leaves the old factors good
 _ROUND_OFF_STEP, _WORST_ROUND_OFF = 1e-11, 1e-6
 _DAMPED_ROUND_OFF = 30  # a nearly singular matrix leaves this multiple of the usual rounding
@@ -38,6 +40,13 @@ class Newton:
         self.solution, self._trial, self.residual = (SpaceTimeVector(system) for _ in range(3))
         self.steps = self.iterations = 0
         self._overflowed, self._damping = False, Damping(operator)
+        self._drives = self._nonaffine.drives or system.is_held
+        self._is_linear = self._nonaffine.is_linear and not system.is_held
+        #: If the state's equation is linear, only limits on the state can need Newton's steps.
+        of_state = replace(
+            self._nonaffine, parts=[k for k in self._nonaffine.parts if k.integrand.of_state]
+        )
+        self._has_linear_state = of_state.is_linear and not system.is_held
 
     def cold_start(self) -> None:
         self.solution.array[:] = 0
@@ -48,7 +57,7 @@ class Newton:
         operator, system = self._operator, self._operator.system
         free = system.free[system.index_map.slice, None]
         with np.errstate(all="ignore"):
-            state, adjoint = self._nonaffine.residual(operator.point, operator.unpack(at), ease)
+            state, adjoint = operator.nonlinear_terms(operator.unpack(at), ease)
             operator.multiply(at, self.residual, affine=True)
             left = operator.load.array - self.residual.array
             operator.pack((state * free, adjoint * free), self.residual)
@@ -79,6 +88,22 @@ class Newton:
         # The state's operator may be singular in another way, as on a piece that no wall holds.
         return self._from(start, tolerance, always_damped=True)
 
+    def stage(self, tolerance: float) -> float:
+        """Go on after a `run`, under another penalty on the limits."""
+        return self._iterate(0.0, tolerance, _STEPS_OF_A_STAGE)
+
+    def widen_load(self) -> None:
+        """Count the present residual as a load, as a limit may be all that drives a problem."""
+        self._load = max(self._load, self.measure(self.solution))
+
+    def response(self, load: Floats) -> Floats:
+        """Return how the state answers a load on the adjoint's equation, if no bound holds."""
+        operator, (state, adjoint) = self._operator, self.fields()
+        operator.linearize((state, adjoint), 0.0, settled=False, damp=1.0)
+        operator.nonlocal_terms.release()
+        operator.pack((0 * load, load), self.residual)
+        return operator.unpack(self._step(_LIMITED_FORCING))[STATE]
+
     def fields(self) -> StateAdjoint:
         return self._operator.unpack(self.solution)
 
@@ -95,7 +120,7 @@ class Newton:
         except (UnstableError, InfeasibleError):
             raise
         except SolveError as error:
-            if self._nonaffine.is_linear:
+            if self._is_linear:
                 raise
             self._damping = Damping(self._operator, always=always_damped)
             return self._continued(tolerance, str(error))
@@ -119,7 +144,7 @@ class Newton:
             else:
                 reached, stride, kept = ease, 1.5 * stride, self.solution.array.copy()
             ease = max(0.0, reached - stride)
-        keys = ", ".join(self._nonaffine.keys)
+        keys = ", ".join(self._nonaffine.keys) or "control"
         if self._overflowed:
             cause = f"{keys} overflows or is undefined at the states that it tried"
         raise SolveError(
@@ -140,7 +165,9 @@ class Newton:
                 break
             damping.linearize(self.fields(), ease, settled=change < _SETTLED)
             # The forcing term: as small as the residual, for convergence of order 2.
-            wanted = 0 if self._nonaffine.is_linear else damping.forcing(size / load)
+            is_penalized = bool(operator.sampled_terms.penalty)
+            wanted = 0 if self._is_linear and not is_penalized else damping.forcing(size / load)
+            wanted = min(wanted, _LIMITED_FORCING) if is_penalized else wanted
             step = self._step(float(np.clip(max(wanted, 0.3 * goal / size), _DEEPEST, _LOOSEST)))
             before, bound = size, max(history[-_MEMORY:])
             if damping.share:
@@ -148,6 +175,12 @@ class Newton:
                 damping.adapt(length, before, size)
                 if damping.stalled:
                     check_feasible(operator, solution, step, size)
+            elif self._has_linear_state and (is_penalized or not self._is_linear):
+                size, length = self._primal_search(step, ease, is_first=len(history) == 1)
+            elif (
+                is_penalized
+            ):  # the residual says nothing of progress, and the path's stages are short
+                size, length = self._search(step, ease, np.inf)
             else:
                 size, length = self._dual_search(step, ease) or self._search(step, ease, bound)
             is_whole = length == 1 and not damping.holds_back
@@ -189,7 +222,7 @@ class Newton:
                     raise
                 return self.measure(self.solution, ease), 0.0
         # The adjoint's equation is linear, so it holds from the first whole step on.
-        if self._damping.steps and (found := self._least_dual_cost(step, ease)):
+        if self._damping.steps and (found := self._least_cost(step, ease)):
             return found
         self.solution.array += step.array
         return self.measure(self.solution, ease), 1.0
@@ -198,20 +231,32 @@ class Newton:
         """Search as `_search` does, if the control is limited and the adjoint's equation holds."""
         comm, rows = self._operator.system.index_map.comm, self.residual.array
         squares = total(comm, np.einsum("snf,snf->f", rows, rows))
-        if not self._nonaffine.drives or squares[ADJOINT] > 0.1 * squares[STATE]:
+        if not self._drives or squares[ADJOINT] > 0.1 * squares[STATE]:
             return None
-        return self._least_dual_cost(step, ease)
+        return self._least_cost(step, ease)
 
-    def _least_dual_cost(self, step: SpaceTimeVector, ease: float) -> tuple[float, float] | None:
-        """Move the solution to where the state's residual is orthogonal to the adjoint's step.
+    def _primal_search(
+        self, step: SpaceTimeVector, ease: float, *, is_first: bool
+    ) -> tuple[float, float]:
+        """Search along the cost itself. A first, whole step makes the state's equation hold."""
+        found = None if is_first else self._least_cost(step, ease, ADJOINT)
+        return found or self._search(step, ease, np.inf)
 
-        Where the adjoint's equation holds, that residual is the gradient of a convex function of
-        the adjoint, the dual cost. Its least value is progress, however the active set jumps.
+    def _least_cost(
+        self, step: SpaceTimeVector, ease: float, equation: int = STATE
+    ) -> tuple[float, float] | None:
+        """Move the solution to where an equation's residual is orthogonal to the other field's step.
+
+        Where the other equation holds, that residual is the gradient of a convex function: the cost
+        for the adjoint's equation, and the dual cost for the state's. Its least value is progress,
+        however the active set jumps.
         """
         comm, rows = self._operator.system.index_map.comm, self.residual.array
 
         def slope() -> float:
-            return float(total(comm, float(np.vdot(rows[..., STATE], step.array[..., ADJOINT]))))
+            return float(
+                total(comm, float(np.vdot(rows[..., equation], step.array[..., 1 - equation])))
+            )
 
         first, length = slope(), 1.0
         chords = _DAMPED_CHORDS if self._damping.share else _MOST_CHORDS

@@ -5,6 +5,7 @@ The unknowns are y and p/√α, side by side at each node. Step j reads
     steps_j x_j - from_previous_j s_{j-1} - from_next_j s_{j+1} = load_j
 
 where s holds the time rule's running sums: the state's forward, and the adjoint's backward.
+Under the discrete adjoint, its sum is of each later step's own product with `from_next`.
 Steps with the same length and coefficients share their matrices.
 """
 
@@ -18,9 +19,11 @@ from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import anywhere, total
 from wrom.errors import SolveError
 from wrom.kkt.nonlocal_terms import NonlocalTerms
+from wrom.kkt.sampled_terms import SampledTerms
 from wrom.kkt.space_time import ADJOINT, STATE, SpaceTimeVector, to_running_sums
 from wrom.kkt.step_matrix import STEP_BLOCKS, StepCoupling, StepMatrix
 from wrom.operators.affine import AffineSum, LoadEvaluator, MatrixEvaluator
+from wrom.operators.control_space import ControlProgram
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.operators.system import OptimalitySystem
 
@@ -68,12 +71,14 @@ class KKTOperator:
         self.load, self._scratch, self._sums = (SpaceTimeVector(system) for _ in range(3))
         self.matrices = [StepMatrix(system) for _ in range(distinct.max() + 1)]
         self._affine_steps = [self.matrices[k].matrix for k in distinct]
-        self._tangents = [StepMatrix(system) for _ in distinct if system.nonaffine]
+        self._tangents = [StepMatrix(system) for _ in distinct if system.has_tangents]
         self.steps = [each.matrix for each in self._tangents] or self._affine_steps
         self._varying: dict[str, Floats] = {}  # (entries, steps): what non-affine terms add
         self.version = b""  # it changes with the matrices
         self.settled = False  # whether they differ only a little from the last ones
-        self.nonlocal_terms = NonlocalTerms(system)
+        self.nonlocal_terms, self.sampled_terms = NonlocalTerms(system), SampledTerms(system)
+        #: With a constant mass matrix, the order of sum and product makes no difference.
+        self.sums_products = system.is_transposed and not system.has_constant_mass
         self.from_previous = StepCoupling(system, STATE)
         self.from_next = StepCoupling(system, ADJOINT)
 
@@ -86,7 +91,14 @@ class KKTOperator:
             self.entries = self._blocks(point)
         for field, load in enumerate(self._loads):
             self.load.array[:, :, field] = load(point)
-        arrays = (self.load.array, *self.entries.values(), *self.nonlocal_terms.move_to(point))
+        nonlocal_arrays = self.nonlocal_terms.move_to(point, self.alpha)
+        self.load.array[..., ADJOINT] += (
+            np.transpose(self.sampled_terms.move_to(point)) / self.alpha**0.5
+        )
+        if self.system.control_space and not self.system.is_held:
+            program = self.control_program
+            self.load.array[..., STATE] += program.load(program.slope(program.own_load)).T
+        arrays = (self.load.array, *self.entries.values(), *nonlocal_arrays)
         if anywhere(self.system.index_map.comm, not all(np.isfinite(k).all() for k in arrays)):
             raise SolveError("a coefficient is not finite")
         if moved:
@@ -99,6 +111,17 @@ class KKTOperator:
                 self.from_previous.fill(self.entries["previous"])
                 self.from_next.fill(self.entries["next"])
 
+    @property
+    def control_program(self) -> ControlProgram:
+        return self.nonlocal_terms.program
+
+    def nonlinear_terms(self, fields: StateAdjoint, ease: float) -> StateAdjoint:
+        """Return what the two equations have beyond their affine part."""
+        state, adjoint = self.system.nonaffine.residual(self.point, fields, ease)
+        if self.system.is_held:
+            state = state - self.control_program.load(self.control_program(fields[ADJOINT]))
+        return state, adjoint + self.sampled_terms.of_limits(fields[STATE])
+
     def linearize(
         self, fields: StateAdjoint, ease: float, *, settled: bool, damp: float = 0
     ) -> None:
@@ -106,6 +129,8 @@ class KKTOperator:
         system, index_map, scales = self.system, self.system.index_map, (1, self.alpha**0.5)
         with np.errstate(all="ignore"):
             tangents = system.nonaffine.tangents(self.point, fields, ease, damp)
+        if (of_limits := self.sampled_terms.linearize(fields[STATE])) is not None:
+            tangents[1, 0] = tangents.get((1, 0), 0) + of_limits
         if anywhere(index_map.comm, not all(np.isfinite(k).all() for k in tangents.values())):
             raise SolveError("a derivative is not finite")
         free = system.free_entries[:, None]
@@ -168,10 +193,17 @@ class KKTOperator:
             matrices[j].mult(x[j], result.steps()[j])
             if j > 0:
                 self.from_previous.steps[j].multAdd(sums[j - 1], coupled, coupled)
-            if j + 1 < len(x):
+            if j + 1 < len(x) and self.sums_products:
+                self.from_next.steps[j + 1].multAdd(x[j + 1], coupled, coupled)
+            elif j + 1 < len(x):
                 self.from_next.steps[j].multAdd(sums[j + 1], coupled, coupled)
+        if self.sums_products:
+            rule.sums(backward := self._scratch.array[::-1, :, ADJOINT], out=backward)
         result.array -= self._scratch.array
         self.nonlocal_terms.add_product(*solution.fields(), result.fields(), affine=affine)
+        if self.system.readings or self.system.limits:
+            sampled = self.sampled_terms.product(solution.fields()[STATE].T, affine=affine)
+            result.array[..., ADJOINT] += np.transpose(sampled) / self.alpha**0.5
 
     def amplification(self) -> float:
         """Estimate how much further than usual the residual of the adjoint's rows must fall.
@@ -196,10 +228,13 @@ class KKTOperator:
 
     def round_off(self, solution: SpaceTimeVector) -> float:
         """Return the residual that rounding alone leaves, ε ‖ |step| |x| ‖."""
-        squares = 0.0
-        for names in (STEP_BLOCKS[:2], STEP_BLOCKS[2:]):
+        squares, (state, adjoint), others = 0.0, solution.fields(), [0.0, 0.0]
+        if self.system.control_space:
+            others[STATE] = np.abs(self.nonlocal_terms.actuated(np.abs(adjoint)))
+        others[ADJOINT] = np.transpose(self.sampled_terms.rounding(state.T)) / self.alpha**0.5
+        for names, other in zip((STEP_BLOCKS[:2], STEP_BLOCKS[2:]), others, strict=True):
             pairs = zip(names, solution.fields(), strict=True)
-            rows = sum(self._product(np.abs(self.entries[k]), np.abs(x)) for k, x in pairs)
+            rows = sum(self._product(np.abs(self.entries[k]), np.abs(x)) for k, x in pairs) + other
             squares += float(np.vdot(rows, rows))
         return float(np.finfo(float).eps * np.sqrt(total(self.system.index_map.comm, squares)))
 

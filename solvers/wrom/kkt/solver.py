@@ -11,15 +11,19 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.memory import memory_per_rank
+from wrom.base.parallel import total
 from wrom.base.stack import Comm, PETSc, petsc_options
 from wrom.errors import SolveError
 from wrom.job import schema
 from wrom.kkt.choice import Layout, choices
+from wrom.kkt.condensed import CondensedSolver, is_condensable
 from wrom.kkt.footprint import SolveSize
 from wrom.kkt.initial_guess import InitialGuess
 from wrom.kkt.krylov import UnsuitedError
+from wrom.kkt.limit_path import LimitPath
 from wrom.kkt.methods import SolverChain
 from wrom.kkt.newton import Newton
+from wrom.kkt.newton_damping import InfeasibleError, hold_on_level
 from wrom.kkt.newton_guess import NewtonGuess
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.refinement import IterativeRefinement, WarmStart
@@ -29,6 +33,8 @@ from wrom.operators.nonaffine import StateAdjoint
 from wrom.operators.system import OptimalitySystem
 
 _GAIN, _LEAST_TOLERANCE = 1e-2, 1e-12
+_EXACT = (("auto", "auto"), ("auto", "lu"))  # the methods and blocks that allow condensing
+_WEAKEST_HOLD = 1e-8
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,11 @@ class KKTSolver:
         self._system, self._settings, self._team = system, settings, team
         self._operator, self._options = KKTOperator(system), ExitStack()
         memory = memory or memory_per_rank(system.index_map.comm)
-        layout = Layout(system.acts_from_afar, bool(system.actuation))
+        is_controlled = bool(system.control_space or len(system.control) or system.nonaffine.drives)
+        is_sampled = system.is_transposed and is_controlled and not system.is_local
+        layout = Layout(
+            system.acts_from_afar, bool(system.actuation), is_sampled, bool(system.limits)
+        )
         tried = choices(SolveSize.of(system), settings, memory, layout)
         tried = tried if fallbacks else tried[: 1 + tried[0].on_trial]
         self._methods = SolverChain(self._operator, settings, tried)
@@ -91,11 +101,18 @@ class KKTSolver:
         self._refinement = IterativeRefinement(
             self._operator, self._methods, stability, settings.max_iterations
         )
-        self._newton = Newton(self._operator, self._newton_step) if system.nonaffine else None
-        self._newton_guess = NewtonGuess(system.space, remembered * settings.warm_start)
+        self._newton = self._condensed = None
+        condenses = (settings.method, settings.blocks) in _EXACT and is_condensable(system)
+        if system.is_nonlinear or condenses:
+            self._newton = Newton(self._operator, self._newton_step)
+            if condenses:
+                self._condensed = CondensedSolver(self._operator, self._newton, stability)
+        self._newton_guess = NewtonGuess(
+            system.space, remembered * settings.warm_start * (not system.limits)
+        )
         self._used = tried[0].name
         warm = remembered and tried[0].learns and system.is_local and settings.warm_start
-        warm = warm and not system.nonaffine
+        warm = warm and not system.is_nonlinear
         self._initial_guess = InitialGuess(self._operator, remembered, team) if warm else None
 
     def solve(
@@ -139,7 +156,7 @@ class KKTSolver:
             return self._result(self._refinement.solution, *self._linear(tolerance, None), began)
 
     def residual(self, point: Floats, fields: StateAdjoint) -> StateAdjoint:
-        """Return what the two equations leave of their loads."""
+        """Return what the two equations leave of their loads, without any hard limits' multipliers."""
         refinement = self._refinement
         with self._at(point) as operator:
             operator.pack(fields, refinement.solution)
@@ -150,9 +167,13 @@ class KKTSolver:
         return operator.unpack(refinement.residual)
 
     def relative_residual(self, point: Floats, fields: StateAdjoint) -> float:
-        """Measure any fields as a solve measures its own result."""
-        self.residual(point, fields)
+        """Measure any fields as a solve does. They hold no multipliers of limits to measure by."""
+        state, _ = self.residual(point, fields)
         if newton := self._newton:
+            if self._system.limits:
+                squares = total(self._system.index_map.comm, float(np.vdot(state, state)))
+                sizes = self._operator.round_off(self._refinement.solution) / 1e-13
+                return float(np.sqrt(squares)) / (max(newton.size_of_load(), sizes) or 1)
             return newton.measure(self._refinement.solution) / (newton.size_of_load() or 1)
         return self._refinement.residual.norm() / (self._operator.load.norm() or 1)
 
@@ -172,8 +193,8 @@ class KKTSolver:
         shared = error[1] is None or (isinstance(error[1], SolveError) and not self._team)
         if not shared and (self._team or self._system.index_map.comm.size > 1):
             return
-        parts = (self._initial_guess, self._newton, self._methods, self._refinement, self._operator)
-        for each in parts:
+        solvers = (self._initial_guess, self._condensed, self._newton, self._methods)
+        for each in (*solvers, self._refinement, self._operator):
             if each:
                 each.destroy()
         # On several ranks, petsc4py only sets aside the handles that Python drops.
@@ -220,9 +241,28 @@ class KKTSolver:
                 if (size := newton.measure(solution)) < least:
                     best, least = guess, size
             solution.array[:] = best
-        residual = newton.run(tolerance)
+        residual = self._condensed_or_none(newton, tolerance)
+        if residual is None:
+            residual = (LimitPath(self._operator, newton) if self._system.limits else newton).run(
+                tolerance
+            )
         self._newton_guess.learn(point, solution.array)
         return newton.iterations, residual
+
+    def _condensed_or_none(self, newton: Newton, tolerance: float) -> float | None:
+        """Try the condensed solver, which needs a state's equation that has a solution alone."""
+        if not self._condensed or hold_on_level(self._operator) < _WEAKEST_HOLD:
+            return None
+        start = newton.solution.array.copy()
+        try:
+            residual = self._condensed.run(tolerance)
+        except (UnstableError, InfeasibleError):
+            raise
+        except SolveError:
+            newton.solution.array[:] = start
+            return None
+        self._used = "condensed"
+        return residual
 
     @contextmanager
     def _at(self, point: Floats) -> Iterator[KKTOperator]:

@@ -49,6 +49,7 @@ class BlockPosition(NamedTuple):
     column: int
     offset: int  # the column's step, less the row's
     factor: float
+    source: int = 0  # the step whose block it is, less the row's
 
 
 def banded_form(rule: TimeRule) -> list[BlockPosition]:
@@ -65,6 +66,21 @@ def banded_form(rule: TimeRule) -> list[BlockPosition]:
         each._replace(offset=couplings[each.column].offset, factor=-rule.carry) for each in within
     ]
     return [each for each in (*within, *couplings, *carried) if each.factor]
+
+
+def transposed_banded_form(rule: TimeRule) -> list[BlockPosition]:
+    """List the blocks for the discrete adjoint, whose unknowns stay the stages.
+
+    Each of its equations instead loses `carry` times the next, which transposes the state's form.
+    """
+    own = [each for each in banded_form(rule) if each.block != "next"]
+    own = [each for each in own if each.column == STATE or not each.offset]
+    later = [
+        each._replace(offset=each.offset + 1, factor=-rule.carry * each.factor, source=1)
+        for each in own
+        if each.row == ADJOINT and rule.carry
+    ]
+    return [*own, *later, BlockPosition("next", ADJOINT, ADJOINT, 1, -1, 1)]
 
 
 def to_running_sums(rule: TimeRule, stages: Floats, out: Floats) -> None:

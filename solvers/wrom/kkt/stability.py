@@ -73,6 +73,7 @@ def growth_at(system: OptimalitySystem, point: Floats, blocks: str) -> float:
         # One step's control sees no further than that step. If the rule damps nothing, that
         # feedback can make errors grow which the whole system does not have.
         system = replace(system, control=AffineSum(), observation=AffineSum())
+    system = replace(system, control_space=None, readings=None, limits=None)
     operator = KKTOperator(replace(system, nonaffine=replace(system.nonaffine, parts=())))
     operator.move_to(point)
     solver = SolversByStep(operator, blocks, _FACTORISATIONS)

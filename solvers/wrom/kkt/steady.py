@@ -20,7 +20,7 @@ class SteadySolver:
 
     def __init__(self, operator: KKTOperator, blocks: str, *, reuse: bool) -> None:
         self._operator = operator
-        shared = None if operator.system.nonaffine else 0
+        shared = None if operator.system.has_tangents else 0
         self._step = StepSolver(operator, StepRecipe(blocks), shared=shared)
         self.blocks, self._reuse = blocks, reuse
         self._fresh = False  # whether the factors are this point's

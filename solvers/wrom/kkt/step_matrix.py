@@ -12,6 +12,8 @@ STEP_BLOCKS = ("state", "control", "observation", "adjoint")  # row by row
 
 type Fields = tuple[int, ...]
 type Sizes = tuple[int, int]  # of a rank's rows, and of all
+#: This takes a step, the one just solved and its solution, a load, and the vector for their sum.
+type Carrier = Callable[[int, int, PETSc.Vec, PETSc.Vec, PETSc.Vec], None]
 BOTH: Fields = (0, 1)
 
 
@@ -100,6 +102,29 @@ class StepCoupling:
             _Filled(pattern, sizes, 1, index_map.comm) for _ in range(distinct.max() + 1)
         ]
         self.steps = [self._matrices[k].matrix for k in distinct]
+
+    def carrier(self, carry: float, total: PETSc.Vec, *, transposed: bool = False) -> Carrier:
+        """Return the function that adds to a step's load what the steps before it carry over.
+
+        It is called for each step in turn. `total` holds the running sum: of the field itself or,
+        if `transposed`, of its products with each step's own mass matrix.
+        """
+        total.set(0.0)
+
+        def carried(
+            step: int, before: int, solved: PETSc.Vec, load: PETSc.Vec, result: PETSc.Vec
+        ) -> None:
+            if transposed:
+                total.scale(carry)
+                self.steps[before].multAdd(solved, total, total)
+                load.copy(result)
+                result.axpy(1.0, total)
+                return
+            if carry:
+                total.aypx(carry, solved)
+            self.steps[step].multAdd(total if carry else solved, load, result)
+
+        return carried
 
     def fill(self, entries: Floats) -> None:
         for matrix, own in zip(self._matrices, entries, strict=False):

@@ -129,6 +129,21 @@ class StepSolver:
         failed = gmres.getConvergedReason() < PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         return 1.0 if failed or not left < 1 else left ** (1 / max(1, gmres.getIterationNumber()))
 
+    def solve_columns(self, loads: Floats) -> Floats:
+        """Apply the exact factors of one field to many loads (owned nodes, columns) at once."""
+        sizes, found = (
+            (self._load.getSizes(), (None, loads.shape[1])),
+            np.empty(loads.shape, order="F"),
+        )
+        pair = [
+            PETSc.Mat().createDense(sizes, array=each.ravel(order="F"), comm=self._comm)
+            for each in (np.asfortranarray(loads), found)
+        ]
+        self._preconditioner.matApply(*pair)
+        for each in pair:
+            each.destroy()
+        return found
+
     def solve_closely(self, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve to three digits or more, even if `solve` is inexact."""
         if self.recipe.kind not in INEXACT:

@@ -32,11 +32,11 @@ class SolversByStep:
 
     def __init__(self, operator: KKTOperator, kind: str, most: int, fields: Fields = BOTH) -> None:
         system, self._operator, self._fields = operator.system, operator, fields
-        varies = not system.nonaffine.blocks.isdisjoint((a, b) for a in fields for b in fields)
+        varies = not system.tangent_blocks.isdisjoint((a, b) for a in fields for b in fields)
         labels = np.arange(system.time.steps) if varies else system.distinct_steps
         count = min(most, distinct := int(labels.max()) + 1)
         self._of_step, self._varies = labels * count // distinct, varies
-        self._exact = count == distinct and not system.nonaffine
+        self._exact = count == distinct and not system.has_tangents
         self._size = SolveSize.of(system)
         self._factored: bytes | None = None  # not b"", which is the point of no parameters
         self._boosts = self._size.boosts if kind == "iterative" else (0.0,)

@@ -1,12 +1,12 @@
 """One backward and one forward sweep in time precondition the space-time system."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from wrom.base.stack import PETSc
 from wrom.kkt.operator import KKTOperator
 from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.stability import growth
+from wrom.kkt.step_matrix import Carrier
 from wrom.kkt.steps import SolversByStep
 
 DEEPEST = 1e-13  # the most that one Krylov solve reduces the residual by
@@ -63,14 +63,9 @@ class Sweep(ABC):
         for each in (*self.solvers, self._work, self._sum, self.right):
             each.destroy()
 
-    def _running_sum(self) -> Callable[[PETSc.Vec], PETSc.Vec]:
-        """Return a function that takes step after step, and gives the time rule's running sum."""
-        if not self._rule.carry:
-            return lambda step: step
-        self._sum.set(0.0)
+    def _forward(self) -> Carrier:
+        return self._operator.from_previous.carrier(self._rule.carry, self._sum)
 
-        def summed(step: PETSc.Vec) -> PETSc.Vec:
-            self._sum.aypx(self._rule.carry, step)
-            return self._sum
-
-        return summed
+    def _backward(self) -> Carrier:
+        operator, transposed = self._operator, self._operator.sums_products
+        return operator.from_next.carrier(self._rule.carry, self._sum, transposed=transposed)

@@ -30,23 +30,30 @@ class TriangularSweep(Sweep):
             self._controls[step] = control_matrix(system, -operator.block("control", step))
 
     def apply(self, result: SpaceTimeVector) -> None:
-        operator, right, z, work = self._operator, self.right.steps(), result.steps(), self._work
-        state, adjoint = (each.by_step for each in self.solvers)
         result.array[..., STATE] = 0
-        summed = self._running_sum()
+        self.backward(result)
+        if self._operator.system.actuation or self._operator.system.control_space:
+            adjoint = result.fields()[ADJOINT]
+            self.right.array[..., STATE] -= self._operator.nonlocal_terms.actuated(adjoint)
+        self.forward(result)
+
+    def backward(self, result: SpaceTimeVector) -> None:
+        """Solve the adjoint's equation for `right`, without its observation."""
+        right, z, work, carried = self.right.steps(), result.steps(), self._work, self._backward()
+        adjoint = self.solvers[ADJOINT].by_step
         adjoint[-1].solve(right[-1], z[-1])
         for j in reversed(range(len(z) - 1)):
-            operator.from_next.steps[j].multAdd(summed(z[j + 1]), right[j], work)
+            carried(j, j + 1, z[j + 1], right[j], work)
             adjoint[j].solve(work, z[j])
-        if operator.system.actuation:
-            self.right.array[..., STATE] -= operator.nonlocal_terms.actuated(
-                result.fields()[ADJOINT]
-            )
-        summed = self._running_sum()
+
+    def forward(self, result: SpaceTimeVector) -> None:
+        """Solve the state's equation for `right`, with the steps' own control of that adjoint."""
+        right, z, work, carried = self.right.steps(), result.steps(), self._work, self._forward()
+        state = self.solvers[STATE].by_step
         for j, alike in enumerate(self._alike):
             self._controls[alike].multAdd(z[j], right[j], work)
             if j:
-                operator.from_previous.steps[j].multAdd(summed(z[j - 1]), work, work)
+                carried(j, j - 1, z[j - 1], work, work)
             state[j].solve(work, z[j])
 
     def destroy(self) -> None:

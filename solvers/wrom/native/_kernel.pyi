@@ -12,6 +12,14 @@ def part(
 ) -> object:
     """Build a non-affine term. `_for_the_kernel` in `online/newton.py` lists the `indices`."""
 
+def inequalities(
+    rows: Floats, spans: np.ndarray, compliance: Floats, slack: Floats, most: Floats, /
+) -> object:
+    """Build linear inequalities, as `programs/dense.py` describes them."""
+
+def project(x: Floats, multipliers: Floats, bounds: Floats, inequalities: object, /) -> bool:
+    """Move x to the nearest point that keeps the inequalities, and tell whether there is one."""
+
 def solve_nonlinear(
     matrices: Floats,
     thetas: Floats,
@@ -22,6 +30,8 @@ def solve_nonlinear(
     checks: Floats,
     sums: Floats,
     strategy: int,
+    bounds: Floats,
+    inequalities: object,
     /,
     *parts: object,
 ) -> None: ...

@@ -19,15 +19,20 @@ class Schedule:
 
     times: Floats  # (steps + 1,)
     values: Floats  # (actuators, steps)
+    names: tuple[str, ...] = ()  # of the actuators
+
+    def __post_init__(self) -> None:
+        names = self.names or amplitude_names(self.values.shape[-2])
+        object.__setattr__(self, "names", tuple(names))
 
     def on(self, times: Floats) -> "Schedule":
         """Return the same amplitudes on the steps between `times`, which divide these steps."""
         held = np.searchsorted(self.times[1:-1], (times[:-1] + times[1:]) / 2)
-        return Schedule(times, self.values[..., held])
+        return Schedule(times, self.values[..., held], self.names)
 
 
 def amplitude_names(actuators: int) -> list[str]:
-    """Name the actuators' columns in a table."""
+    """Name the columns of actuators that the job has not named."""
     return [f"amplitude_{k + 1}" for k in range(actuators)]
 
 
@@ -41,6 +46,7 @@ class AmplitudeMap:
     instants: Floats  # the steps' ends; a steady problem has the one instant 0
     proximal_map: ProximalMap | None = None
     start: float = 0.0
+    names: tuple[str, ...] = ()
 
     def restricted(self, restrict: Callable[[Floats], Floats]) -> "AmplitudeMap":
         return replace(self, rows=restrict(self.rows))

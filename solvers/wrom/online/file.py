@@ -20,6 +20,7 @@ from wrom.errors import InputError, located
 from wrom.online.accuracy import Accuracy
 from wrom.online.amplitudes import AmplitudeMap, Schedule
 from wrom.online.flow import FlowCoefficient, ReducedFlow
+from wrom.online.inequalities import ReducedInequalities
 from wrom.online.model import TrainedModel
 from wrom.online.names import BASES
 from wrom.online.peaks import InTime, ReducedPeak
@@ -41,6 +42,7 @@ _QUANTITY_ARRAYS = ("squares", "square_owners", "rows", "row_owners")
 _AMPLITUDE_ARRAYS = ("rows", "owners", "instants")
 _FLOW_TAPES = ("resistance", "factors")
 _FLOW_ARRAYS = ("data", "entries", "matrices", "loads", "central", "readings")
+_INEQUALITY_ARRAYS = ("rows", "bounds", "of_state", "compliance", "allowance")
 _PART_ARRAYS = ("fields", "reads", "tests", "sums", "channels", "data", "weights")
 
 
@@ -59,7 +61,8 @@ def model_to_bytes(model: TrainedModel) -> bytes:
         ],
         "outputs": model.outputs,
         "accuracy": asdict(model.accuracy),
-        "given_schedule": schedule and {k: v.tolist() for k, v in vars(schedule).items()},
+        "given_schedule": schedule
+        and {k: np.asarray(v).tolist() for k, v in vars(schedule).items()},
         "systems": [*map(_described, model.systems)],
         "flows": [{k: described_tape(getattr(each, k)) for k in _FLOW_TAPES} for each in flows],
     }
@@ -92,6 +95,9 @@ def _described(system: ReducedSystem) -> dict[str, Any]:
         "optimizes": system.quantities.optimizes,
         "amplitude_thetas": amplitudes and described_tape(amplitudes.thetas),
         "amplitude_start": amplitudes and amplitudes.start,
+        "amplitude_names": amplitudes and amplitudes.names,
+        "amplitude_data": proximal_map and proximal_map.data.tolist(),
+        "inequality_thetas": system.inequalities and described_tape(system.inequalities.thetas),
         "amplitude_limiter": proximal_map and described_tape(proximal_map.tape),
         "thetas": described_tape(system.thetas),
         "quantity_thetas": described_tape(system.quantities.thetas),
@@ -114,6 +120,7 @@ def _arrays(system: ReducedSystem) -> Iterator[tuple[str, Any]]:
         ("", system.quantities, _QUANTITY_ARRAYS),
         ("amplitude_", system.amplitudes, _AMPLITUDE_ARRAYS),
         ("", system.quadrature, ("points", "starts")),
+        ("inequality_", system.inequalities, _INEQUALITY_ARRAYS),
     ]
     parts = system.quadrature.parts if system.quadrature else ()
     owners += [(f"part_{k}_", part, _PART_ARRAYS) for k, part in enumerate(parts)]
@@ -191,7 +198,12 @@ def _model(description: dict[str, Any], arrays: Any) -> TrainedModel:
         [_system(each, arrays, k, space, known) for k, each in enumerate(description["systems"])],
         description["identity"],
         Accuracy(**description["accuracy"]),
-        schedule and Schedule(np.array(schedule["times"]), np.array(schedule["values"])),
+        schedule
+        and Schedule(
+            np.array(schedule["times"]),
+            np.array(schedule["values"]),
+            tuple(schedule.get("names", ())),
+        ),
     )
 
 
@@ -205,16 +217,22 @@ def _system(
     def named(names: tuple[str, ...], prefix: str = "") -> dict[str, Any]:
         return {name: arrays[f"{k}.{prefix}{name}"] for name in names}
 
-    amplitudes = quadrature = None
+    amplitudes = quadrature = inequalities = None
+    if thetas := described.get("inequality_thetas"):
+        inequalities = ReducedInequalities(
+            read_tape(thetas), **named(_INEQUALITY_ARRAYS, "inequality_")
+        )
     if thetas := described["amplitude_thetas"]:
         limits = described["amplitude_limiter"]
-        proximal_map = limits and ProximalMap(read_tape(limits), np.empty((0, 1)))
+        data = np.array(described.get("amplitude_data") or np.empty((0, 1)))
+        proximal_map = limits and ProximalMap(read_tape(limits), data)
         own = named(_AMPLITUDE_ARRAYS, "amplitude_")
         amplitudes = AmplitudeMap(
             read_tape(thetas),
             **own,
             proximal_map=proximal_map,
             start=described.get("amplitude_start", 0.0),
+            names=tuple(described.get("amplitude_names", ())),
         )
     if described["parts"] is not None:
         parts = [
@@ -233,6 +251,7 @@ def _system(
         **{key: described[key] for key in ("method", "spaces", "bases", "condensable")},
         amplitudes=amplitudes,
         quadrature=quadrature,
+        inequalities=inequalities,
         thetas=read_tape(described["thetas"], known),
         quantities=ReducedFunctionals(
             read_tape(described["quantity_thetas"], known),

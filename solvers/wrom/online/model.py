@@ -12,7 +12,7 @@ import numpy as np
 from wrom.base.arrays import Floats, Mask
 from wrom.errors import InputError, unknown
 from wrom.online.accuracy import Accuracy
-from wrom.online.amplitudes import Schedule
+from wrom.online.amplitudes import Schedule, amplitude_names
 from wrom.online.error_map import ErrorMap
 from wrom.online.gradient import Gradient
 from wrom.online.names import ESTIMATE, QUANTITIES, error_key
@@ -119,8 +119,10 @@ class TrainedModel:
     def warn_of_failures(self, solver: TruncatedSystem, points: Floats, failed: Mask) -> None:
         if solver.newton and failed.any():
             more = f" and {failed.sum() - 1:,} more point(s)" * int(failed.sum() > 1)
+            cause = "the reduced Newton method fails"
+            cause = "the model finds no control that keeps its limits" if solver.held else cause
             warnings.warn(
-                f"the reduced Newton method fails at {self.space.describe(points[failed.argmax()])}"
+                f"{cause} at {self.space.describe(points[failed.argmax()])}"
                 f"{more}, so the answers there are NaN; `wrom solve` may find a solution",
                 stacklevel=4,
             )
@@ -131,17 +133,27 @@ class TrainedModel:
             raise InputError("this model's control has no actuators")
         return _in_batches(solver.amplitudes, points, solver)
 
+    @property
+    def actuators(self) -> tuple[str, ...]:
+        """Return the names of the actuators, if there are any."""
+        if self.given_schedule:
+            return self.given_schedule.names
+        found = self.systems[0].amplitudes
+        return (found.names or tuple(amplitude_names(found.owners.shape[1]))) if found else ()
+
     def schedule(self, points: Floats, solver: TruncatedSystem) -> Schedule:
         """Give the actuators' values that are applied, for `checked` points."""
         if given := self.given_schedule:
-            return Schedule(given.times.copy(), np.tile(given.values, (*points.shape[:-1], 1, 1)))
+            values = np.tile(given.values, (*points.shape[:-1], 1, 1))
+            return Schedule(given.times.copy(), values, given.names)
         if solver.amplitudes is None:
             raise InputError(
                 "this model holds no actuators; if a shared control has them, `wrom solve "
                 "--schedule` on its run's given.toml gives theirs"
             )
         values = _in_batches(solver.amplitudes.applied, points, solver)
-        return Schedule(np.append(solver.amplitudes.start, solver.amplitudes.instants), values)
+        times = np.append(solver.amplitudes.start, solver.amplitudes.instants)
+        return Schedule(times, values, solver.amplitudes.names)
 
     def checked(self, parameters: Any, *, stacklevel: int) -> Floats:
         points = self.space.points(parameters)

@@ -1,5 +1,6 @@
-"""This module solves a reduced system with non-affine terms by the kernel's Newton method."""
+"""This module solves a reduced system with non-affine terms or inequalities, by the kernel."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -13,8 +14,10 @@ from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.native import _kernel
 from wrom.online.dense import encoded
+from wrom.online.inequalities import HeldRows
 from wrom.online.proximal_map import EASIEST, without_limits
 from wrom.online.quadrature import EmpiricalQuadrature, FieldSlices, ReducedTerm
+from wrom.programs.dense import Inequalities
 
 _CHUNK, _TILE = 32, 8  # the kernel pads quadrature points and modes to multiples of these
 _HUGE_ADJOINT, _LARGE_STATE = 1e5, 10.0
@@ -40,11 +43,22 @@ class ReducedNewton:
     """`ReducedNewton` solves a system with non-affine terms for its `used` unknowns."""
 
     def __init__(
-        self, quadrature: EmpiricalQuadrature, used: Indices, places: FieldSlices, columns: int
+        self,
+        quadrature: EmpiricalQuadrature | None,
+        held: HeldRows | None,
+        used: Indices,
+        places: FieldSlices,
+        columns: int,
     ) -> None:
-        self.parts, self.places, self._columns = quadrature.parts, places, columns
-        self._space, self._starts = quadrature.space, quadrature.starts[:, used]
-        self._known = self._space.scaled(quadrature.points)
+        self.parts, self.places, self._columns = (
+            quadrature.parts if quadrature else (),
+            places,
+            columns,
+        )
+        self._quadrature, self._held = quadrature, held
+        self._inequalities = held.inequalities if held else Inequalities.none()
+        self._starts = quadrature.starts[:, used] if quadrature else np.zeros((1, len(used)))
+        self._known = quadrature and quadrature.space.scaled(quadrature.points)
         self._scales = np.zeros(len(used))  # any control's coefficients follow the adjoint's
         for place in places:
             self._scales[place] = 1 / (np.linalg.norm(self._starts[:, place]) or 1)
@@ -53,19 +67,20 @@ class ReducedNewton:
         self, matrices: Floats, thetas: Floats, loads: Floats, points: Floats
     ) -> NewtonResult:
         """Solve from the nearest stored solutions. The affine arguments are `solve_affine`'s."""
-        scaled = self._space.scaled(points)
-        distances = np.vecdot(self._known, self._known) - 2 * scaled @ self._known.T
-        nearest, each_point = distances.argmin(axis=1), (thetas, loads, points)
-        found = self._attempt(Strategy.DIRECT, matrices, *each_point, self._starts[nearest])
-        for strategy in (Strategy.PATH, Strategy.CONTINUATION):
+        nearest, each_point = np.zeros(len(points), dtype=np.int64), (thetas, loads, points)
+        if self._quadrature:
+            known, scaled = self._known, self._quadrature.space.scaled(points)
+            nearest = (np.vecdot(known, known) - 2 * scaled @ known.T).argmin(axis=1)
+        found = self._attempt(Strategy.DIRECT, False, matrices, *each_point, self._starts[nearest])
+        for strategy, eased in (
+            self._further_attempts() if np.isnan(found.solved[:, 0]).any() else ()
+        ):
             if not (failed := np.isnan(found.solved[:, 0])).any():
                 break
-            if strategy != Strategy.PATH or self._native_softened:
-                left = (each[failed] for each in (*each_point, self._starts[nearest]))
-                again = self._attempt(strategy, matrices, *left)
-                for name, rows in vars(again).items():
-                    getattr(found, name)[failed] = rows
-        if (lost := self._run_away(found.solved)).any() and self._native_softened:
+            left = (each[failed] for each in (*each_point, self._starts[nearest]))
+            for name, rows in vars(self._attempt(strategy, eased, matrices, *left)).items():
+                getattr(found, name)[failed] = rows
+        if self.parts and (lost := self._run_away(found.solved)).any() and self._native_softened:
             for rows in vars(found).values():
                 rows[lost] = np.nan
         return found
@@ -76,6 +91,15 @@ class ReducedNewton:
         for part in self.parts:
             part.add_tangents(point, unknowns, self.places, matrix, of_sums)
         return matrix, of_sums
+
+    def _further_attempts(self) -> Iterator[tuple[Strategy, bool]]:
+        """Give the strategies for points that have failed, and whether to ease the inequalities."""
+        if self._native_softened:
+            yield Strategy.PATH, False
+        if self.parts:
+            yield Strategy.CONTINUATION, False
+        if self._held:
+            yield Strategy.DIRECT, True
 
     def _run_away(self, solved: Floats) -> Mask:
         """Mark solutions whose state and adjoint are far larger than all stored ones together.
@@ -91,6 +115,7 @@ class ReducedNewton:
     def _attempt(
         self,
         strategy: Strategy,
+        eased: bool,
         matrices: Floats,
         thetas: Floats,
         loads: Floats,
@@ -98,11 +123,26 @@ class ReducedNewton:
         starts: Floats,
     ) -> NewtonResult:
         solved, sums = np.empty(loads.shape), np.zeros((len(points), 2, self._columns))
-        points = np.hstack([points, self._hoisted[1].table(points)])
+        bounds = (
+            self._held.bounds(points, eased=eased) if self._held else np.empty((len(points), 0))
+        )
+        if self._hoisted[1].outputs:
+            points = np.hstack([points, self._hoisted[1].table(points)])
         thetas, points, coarse = map(np.ascontiguousarray, (thetas, points, starts))
         parts = self._native_softened if strategy == Strategy.PATH else self._native
         _kernel.solve_nonlinear(
-            matrices, thetas, loads, solved, points, self._scales, coarse, sums, strategy, *parts
+            matrices,
+            thetas,
+            loads,
+            solved,
+            points,
+            self._scales,
+            coarse,
+            sums,
+            strategy,
+            bounds,
+            self._inequalities.native,
+            *parts,
         )
         return NewtonResult(solved, sums[:, 0], coarse, sums[:, 1])
 
@@ -121,7 +161,8 @@ class ReducedNewton:
     @cached_property
     def _hoisted(self) -> tuple[list[ReducedTerm], Tape]:
         """Make parameters of a reduced flow's coefficients, which the kernel cannot find."""
-        names, found, parts = self._space.names, dict[str, Expr](), []
+        names = self._quadrature.space.names if self._quadrature else ()
+        found, parts = dict[str, Expr](), []
         if not any(each.tape.data_operations for each in self.parts):
             return list(self.parts), Tape.record([], names)
         formulas = [

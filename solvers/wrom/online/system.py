@@ -10,6 +10,7 @@ from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.online.amplitudes import AmplitudeMap
 from wrom.online.dense import solve_affine
+from wrom.online.inequalities import HeldRows, ReducedInequalities
 from wrom.online.names import SQUARES
 from wrom.online.newton import ReducedNewton
 from wrom.online.quadrature import EmpiricalQuadrature
@@ -32,7 +33,9 @@ class ReducedSystem:
     method: str
     spaces: str
     bases: Mapping[str, str]  # by field, the stored basis that it is expanded in
-    sizes: Indices  # (N, 3): how many of each block of unknowns the model of N modes uses
+    #: How many of each block of unknowns the model of N modes uses, as (N, blocks). An explicit
+    #: control's coefficients are a fourth block.
+    sizes: Indices
     condensable: bool  # whether the gradient equation is free of μ
     thetas: Tape
     matrices: Floats  # (terms, rows, unknowns)
@@ -44,6 +47,11 @@ class ReducedSystem:
     #: perhaps the largest indicator that was tested, and the other factors of `ErrorMap`.
     calibration: Floats
     quadrature: EmpiricalQuadrature | None = None  # of the terms that are not affine
+    inequalities: ReducedInequalities | None = None
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return bool(self.quadrature or self.inequalities)
 
 
 @dataclass(frozen=True)
@@ -81,11 +89,16 @@ class TruncatedSystem:
         self.used, self.loads = used, np.ascontiguousarray(system.loads[:, rows])
         self.quantities = system.quantities.restricted(restrict)
         self.amplitudes = system.amplitudes and system.amplitudes.restricted(restrict)
-        middle = len(used) - self._counts[2]
+        last = len(used) - self._counts[3:].sum()
+        middle, self.of_coefficients = last - self._counts[2], slice(last, len(used))
         sums = len(SQUARES) + self.quantities.row_owners.shape[1]
-        self.places = (slice(middle - self._counts[1], middle), slice(middle, len(used)))
-        quadrature = system.quadrature
-        self.newton = quadrature and ReducedNewton(quadrature, used, self.places, sums)
+        self.places = (slice(middle - self._counts[1], middle), slice(middle, last))
+        self.held = system.inequalities and HeldRows(
+            system.inequalities, (*self.places, self.of_coefficients)
+        )
+        self.newton = None
+        if system.is_nonlinear:
+            self.newton = ReducedNewton(system.quadrature, self.held, used, self.places, sums)
         self.calibration = system.calibration[modes - 1]
         widest = max(
             len(system.thetas.outputs),
@@ -147,7 +160,11 @@ class TruncatedSystem:
         unknowns, sketch = found.solved[:, :size], found.solved[:, size : size + SKETCH_ROWS]
         values = self.quantities(points, unknowns, found.sums)
         cost = values.answers[:, :1]
-        coarse = self.quantities(points, found.coarse_unknowns, found.coarse_sums).answers[:, :1]
+        coarse = cost
+        if newton.parts:
+            coarse = self.quantities(points, found.coarse_unknowns, found.coarse_sums).answers[
+                :, :1
+            ]
         symptoms = [_OF_COARSE * (coarse - cost) / (cost + 1e-300)]
         for place, norms in zip(self.places, values.norms.T[1:, :, None] + 1e-300, strict=True):
             own = unknowns[:, place] / norms
@@ -160,7 +177,7 @@ class TruncatedSystem:
     def _blocks(self, unknowns: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the coefficients of α u before the proximal map, of y and of p."""
         unknowns = np.hstack([unknowns @ self._condensed.T, unknowns])
-        control, state, adjoint = np.split(unknowns, np.cumsum(self._counts[:2]), axis=1)
+        control, state, adjoint, _ = np.split(unknowns, np.cumsum(self._counts[:3]), axis=1)
         return control if self.system.bases["control"] == "control" else adjoint, state, adjoint
 
     def coefficients(self, answers: ReducedSolutions) -> dict[str, Floats]:

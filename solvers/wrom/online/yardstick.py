@@ -28,9 +28,9 @@ class Yardstick:
     absolute: float | None = None  # the error allowed, in place of a relative one
 
     @classmethod
-    def of(cls, values: Floats) -> "Yardstick":
-        """Return the yardstick that some values alone suggest."""
-        share = _CROSSING if values.min() < 0 < values.max() else _FADING
+    def of(cls, values: Floats, *, sets_in: bool = False) -> "Yardstick":
+        """Return the yardstick that some values suggest. One that `sets_in` is as if it crossed 0."""
+        share = _CROSSING if sets_in or values.min() < 0 < values.max() else _FADING
         return cls(max(share * float(np.sqrt(np.mean(values**2))), _TINY))
 
     def size(self, values: Floats) -> Floats:

@@ -79,6 +79,13 @@ class AffineSum:
         return np.array(arrays, dtype=float).reshape(len(self), *shape)
 
 
+def by_theta(each: Sequence[AffineSum], *shape: int) -> Iterator[tuple[Expr, Floats]]:
+    """Give each θ with its array from each affine sum, stacked (sums, *shape)."""
+    tables = [dict(terms) for terms in each]
+    for theta in AffineSum.sum(each).thetas:
+        yield theta, np.array([table.get(theta, np.zeros(shape)) for table in tables])
+
+
 class LoadEvaluator:
     """A load evaluator sums affine vectors at a parameter point, for each time step."""
 

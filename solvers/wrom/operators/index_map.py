@@ -132,6 +132,11 @@ class IndexMap:
         """Return the vectors at the owned nodes and then at the ghosts. The call is collective."""
         return np.concatenate([vectors, self.ghosts(vectors).transpose(1, 0, 2)], axis=1)
 
+    @cached_property
+    def local_nodes(self) -> Indices:
+        """Return the nodes of a vector from `with_ghosts`."""
+        return np.append(np.array(self.owned, dtype=np.int64), self._ghosts)
+
     def local(self, nodes: Indices) -> Indices:
         """Return the places of owned nodes and of ghosts in a vector from `with_ghosts`."""
         beyond = len(self.owned) + np.searchsorted(self._ghosts, nodes)

@@ -44,6 +44,11 @@ class Integrand:
     def expressions(self) -> list[Expr]:
         return [*self.tests.values(), *self.sums.values()]
 
+    @property
+    def of_state(self) -> bool:
+        """Tell whether it adds to the state's equation."""
+        return not all(map(field_of, self.tests))
+
     @cached_property
     def symbols(self) -> frozenset[str]:
         return frozenset[str]().union(*(each.symbols for each in self.expressions))

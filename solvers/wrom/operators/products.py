@@ -9,9 +9,9 @@ from wrom.algebra.expression import Expr
 from wrom.algebra.tape import evaluate
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
-from wrom.online.amplitudes import Schedule
 from wrom.online.proximal_map import ProximalMap
 from wrom.operators.affine import AffineSum, LoadEvaluator, VectorsEvaluator
+from wrom.operators.control_space import ControlSpace
 from wrom.operators.index_map import IndexMap
 from wrom.problem.problem import Problem
 
@@ -46,11 +46,15 @@ def outer_products(
 
 @dataclass(frozen=True)
 class NodalControl:
-    """The nodal control is u = of_adjoint p / α + given, before any bounds or sparsity act."""
+    """The nodal control is u = of_adjoint p / α + given, before any bounds or sparsity act.
+
+    An explicit one comes from its `space`. Both lack any nominal value.
+    """
 
     problem: Problem
     of_adjoint: AffineOperator
     given: AffineSum
+    space: ControlSpace | None = None
 
     def __call__(self, points: Floats, adjoints: Floats) -> Floats:
         """Return the control for each parameter point and its adjoint. The call is collective."""
@@ -63,6 +67,11 @@ class NodalControl:
         given = LoadEvaluator(self.given, adjoints.shape[1], names, problem.time.symbols)
         for control, point in zip(controls, points, strict=True) if len(self.given) else ():
             control += given(point).T
+        for k, point in enumerate(points) if (space := self.space) else ():
+            own = problem.space.named(point) | problem.time.symbols
+            change = space.change(point, adjoints[k]) @ space.spread
+            for theta, matrix in space.at_nodes:
+                controls[k] += matrix @ change * evaluate(theta, own.__getitem__)
         return controls
 
 
@@ -84,7 +93,6 @@ class Actuation:
     index_map: IndexMap
     loads: Sequence[AffineSum] = ()
     sensors: Sequence[AffineSum] = ()
-    shapes: Sequence[AffineSum] = ()  # at the owned nodes
     proximal_map: ProximalMap | None = None
 
     def __len__(self) -> int:
@@ -105,6 +113,3 @@ class Actuation:
         values = values if at_stages else time.at_instants(values)
         times = time.times if at_stages else time.instants
         return self.proximal_map(values, times, point) if self.proximal_map else values
-
-    def schedule(self, point: Floats, adjoint: Floats) -> Schedule:
-        return Schedule(self.problem.time.edges, self.amplitudes(point, adjoint, at_stages=True))

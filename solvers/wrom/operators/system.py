@@ -1,7 +1,7 @@
 """A discrete problem consists of its optimality system, its norms and its functionals."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +9,13 @@ import numpy as np
 from wrom.algebra.expression import Expr
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.parallel import anywhere, total
+from wrom.online.proximal_map import ProximalMap
 from wrom.operators.affine import AffineSum
+from wrom.operators.control_space import ControlSpace
 from wrom.operators.index_map import IndexMap, flat
-from wrom.operators.nonaffine import NonAffineOperator
+from wrom.operators.nonaffine import NonAffineOperator, StateAdjoint
 from wrom.operators.products import Actuation, Linear, NodalControl
+from wrom.operators.samples import Samples
 from wrom.problem.time import TimeGrid
 from wrom.sampling.space import ParameterSpace
 
@@ -54,6 +57,54 @@ class OptimalitySystem:
     actuation: Actuation  # it is empty without actuators
     #: A limited control is one of the non-affine terms, in place of its terms above.
     nonaffine: NonAffineOperator
+    #: Whether the adjoint's equation is the exact transpose of the state's. Each step's mass matrix
+    #: then multiplies its own P_j, before the running sum is taken.
+    is_transposed: bool = False
+    control_space: ControlSpace | None = None  # an explicit control takes the place of P_j/α
+    readings: Samples | None = None  # they add ½ Σ weight gap² to the cost
+    limits: Samples | None = None  # no gap may be positive
+    #: For hard limits, this gives the cost and the state's range, from a point and its solution.
+    sizes: Callable[[Floats, StateAdjoint], tuple[float, float]] | None = None
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Tell whether it takes Newton's method."""
+        return bool(self.nonaffine or self.limits or self.is_held)
+
+    @property
+    def is_held(self) -> bool:
+        """Tell whether it has an explicit control that is no linear function of the adjoint."""
+        return bool(self.control_space and self.control_space.problem.control.is_held)
+
+    @property
+    def tangent_blocks(self) -> frozenset[tuple[int, int]]:
+        """Return the pairs (equation, field) whose steps' matrices change with Newton's steps.
+
+        A limit's tangent is among them where a step's own control can answer it.
+        """
+        return self.nonaffine.blocks | {(1, 0)} if self._holds_limits else self.nonaffine.blocks
+
+    @property
+    def has_tangents(self) -> bool:
+        return bool(self.nonaffine) or self._holds_limits
+
+    @property
+    def _holds_limits(self) -> bool:
+        return bool(self.limits and not self.control_space)
+
+    def uncoupled(self) -> "OptimalitySystem":
+        """Return the state's equation with no control, and the adjoint's with nothing observed."""
+        parts = [k for k in self.nonaffine.parts if (0, 1) not in k.blocks and k.integrand.of_state]
+        nothing = dict.fromkeys(("control", "observation", "adjoint_load", "terminal"), AffineSum())
+        return replace(
+            self,
+            actuation=Actuation(self.actuation.problem, self.index_map),
+            nonaffine=replace(self.nonaffine, parts=parts),
+            control_space=None,
+            readings=None,
+            limits=None,
+            **nothing,  # type: ignore[arg-type]
+        )
 
     @cached_property
     def distinct_steps(self) -> Indices:
@@ -73,6 +124,8 @@ class OptimalitySystem:
     @cached_property
     def acts_from_afar(self) -> bool:
         """Tell, collectively, whether there is a control, and no node of it is observed too."""
+        if self.control_space:  # no step holds any of it
+            return True
         both = bool((self._reach(self.control, (0, 1)) & self.observed).any())
         controlled = bool(len(self.control) or self.actuation or self.nonaffine.drives)
         return controlled and not anywhere(self.index_map.comm, both)
@@ -80,7 +133,10 @@ class OptimalitySystem:
     @property
     def observed(self) -> Mask:
         """Mark the owned nodes in whose adjoint equation the state appears."""
-        return self._reach(self.observation, (1, 0))
+        found = self._reach(self.observation, (1, 0))
+        for each in (k for k in (self.readings, self.limits) if k):
+            found[each.in_space.indices[each.in_space.indices < len(found)]] = True
+        return found
 
     def _reach(self, terms: AffineSum, block: tuple[int, int]) -> Mask:
         index_map, rows = self.index_map, self.nonaffine.reach(block)
@@ -90,7 +146,9 @@ class OptimalitySystem:
 
     @property
     def is_local(self) -> bool:
-        return not len(self.terminal) and not self.actuation
+        """Tell, collectively, whether the steps' matrices and their couplings are all of it."""
+        others = len(self.terminal) or self.actuation or self.control_space or self.readings
+        return not others and (not self.limits or self.limits.is_local)
 
 
 @dataclass(frozen=True)
@@ -157,3 +215,6 @@ class Functionals:
     applied_control: Callable[
         [Floats, Floats], Floats
     ]  # at the stages, for a point and its adjoint
+    amplitude_map: ProximalMap | None  # what the actuators' amplitudes go through, if anything
+    readings: Samples | None = None  # they add to the misfit
+    excess: Samples | None = None  # the sites at which all limits are checked

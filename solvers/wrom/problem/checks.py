@@ -9,10 +9,12 @@ from wrom.errors import InputError
 from wrom.mesh.cell_points import CellPoints, probing
 from wrom.mesh.mesh import format_point
 from wrom.mesh.soundness import pieces_of
+from wrom.problem.control import Limits
 from wrom.problem.fields import FieldEvaluator, FieldTable, jumps_in_time
 from wrom.problem.geometry import check_folds
 from wrom.problem.instants import TellingInstants
 from wrom.problem.problem import Problem
+from wrom.problem.statement import StateLimit
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Support, probes_of
 from wrom.sampling.space import ParameterSpace
@@ -47,12 +49,7 @@ def check_problem(problem: Problem) -> None:
     _check_signs(problem)
     _check_bounds(problem, problem.space.box_sample(16), search=True)
     problem.control.check(problem)
-    if problem.control.shared_level is not None and problem.is_nonlinear:
-        keys = [each.key for each, _ in problem.data() if STATE in each.remainder.symbols]
-        raise InputError(
-            f"control.shared: this needs a linear equation, and {keys[0]} is nonlinear, or "
-            "multiplies the state by a value in time that has no affine decomposition"
-        )
+
     if problem.control.optimizes and jumps_in_time(problem.equation.capacity.expression):
         raise InputError(
             "equation.capacity: it jumps in time, and so would the adjoint; let it change over a "
@@ -84,7 +81,15 @@ def _check_signs(problem: Problem, points: Floats | None = None) -> None:
     checked.append(("objective.alpha", problem.alpha, cell_points, "positive"))
     checked.append(("objective.alpha", control.alpha, cell_points, "at least 0"))
     checked.append(("objective.sparsity", control.limits.sparsity, cell_points, "at least 0"))
-    weights = [(each.weight, each.where) for each in problem.observations]
+    checked += [(key, each, cell_points, "at least 0") for key, each in control.pricing.scalars()]
+    checked += [
+        ("observation.weight", k.factor, cell_points, "at least 0") for k in problem.readings
+    ]
+    if control.optimizes and (control.amplitude_count or not control.is_explicit):
+        checked += [
+            (f"{k.key}.alpha", k.alpha, cell_points, "positive") for k in control.pricing.parts
+        ]
+    weights = [(k.weight, k.where) for k in (*problem.observations, *problem.limits) if k.weight]
     transfers = [(k.transfer, k.facets) for k in problem.fluxes if k.transfer and k.facets]
     for value, where in (*weights, *transfers):
         if value.expression.in_time and not value.key.endswith(("weight", "coefficient")):
@@ -123,11 +128,19 @@ def _when(expr: Expr, instant: float, place: str) -> str:
 
 
 def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
-    space, time, limits = problem.space, problem.time, problem.control.limits
-    if not (limits.lower and limits.upper):
-        return
-    gap = limits.upper.expression - limits.lower.expression
-    probes = probes_of(problem.control.where, problem.mesh).thinned(5000 if gap.in_space else 1)
+    control = problem.control
+    pairs: list[tuple[str, Limits | StateLimit, Support | CellPoints]]
+    pairs = [(part.key, part.limits, control.where) for part in control.pricing.parts]
+    for key, both, where in (*pairs, *((each.key, each, each.where) for each in problem.limits)):
+        if both.lower and both.upper:
+            gap = both.upper.expression - both.lower.expression
+            _check_gap(problem, key, gap, probes_of(where, problem.mesh), points, search=search)
+
+
+def _check_gap(
+    problem: Problem, key: str, gap: Expr, probes: CellPoints, points: Floats, *, search: bool
+) -> None:
+    space, time, probes = problem.space, problem.time, probes.thinned(5000 if gap.in_space else 1)
     evaluator, times = problem.fields.at(probes), np.union1d(time.times, time.instants)
     for instant in times[:: -(-len(times) // _TIMES)] if gap.in_time else times[:1]:
         now = substitute(gap, {TIME: instant})
@@ -136,7 +149,7 @@ def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
             place = _where(gap, evaluator.points[lowest], space, worst[:, lowest])
             when = _when(gap, instant, place)
             excess = f"lower exceeds upper by {-least[lowest]:.6g}"
-            raise InputError(f"control: the bounds cross: {excess}{place}{when}")
+            raise InputError(f"{key}: the bounds cross: {excess}{place}{when}")
 
 
 def _minimum(
@@ -185,7 +198,9 @@ def _check_anchored(problem: Problem) -> None:
         return
     anchored = touched(*(each.facets for each in problem.dirichlet), *exchanges)
     if problem.control.optimizes and problem.control.shared_level is None:
-        observed = touched(*(each.where for each in problem.observations))
+        observed = touched(
+            *(each.where for each in problem.observations), *(k.places for k in problem.readings)
+        )
         anchored = np.union1d(anchored, np.intersect1d(touched(problem.control.where), observed))
     for loose in np.setdiff1d(np.arange(count), anchored):
         cells = np.flatnonzero(piece[mesh.cells[:, 0]] == loose)

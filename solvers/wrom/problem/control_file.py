@@ -14,7 +14,7 @@ from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError
 from wrom.mesh.dofmap import lattice
-from wrom.mesh.element import shape_values
+from wrom.mesh.element import shape_derivatives, shape_values
 
 _FORMAT, _LARGEST = 2, 4_000_000_000
 _NEAREST = (4, 40, 400)  # simplices tried for a point, in turn
@@ -34,8 +34,8 @@ class ControlTable:
     degree: int
     extends: bool = False  # whether a point outside takes the nearest value, as a state's must
 
-    def at(self, points: Floats) -> Floats:
-        """Return the control (steps, points) at points in space. It is 0 outside all simplices."""
+    def at(self, points: Floats, axis: int | None = None) -> Floats:
+        """Return the control (steps, points), or its slope along an axis. It is 0 outside."""
         if self.extends:
             simplex, weights = self.nearest(points)
             shapes = (
@@ -49,6 +49,11 @@ class ControlTable:
             for run in np.array_split(left, 1 + len(left) * count // 200_000):
                 inside, simplex, weights = self._located(points[run], count)
                 shapes = shape_values(weights, self.degree)[:, None]
+                if axis is not None:
+                    slopes = shape_derivatives(weights, self.degree, 1).swapaxes(0, 1)
+                    shapes = (
+                        self._search[1][simplex, axis, None] @ slopes[:, : weights.shape[1] - 1]
+                    )
                 found[:, run[inside]] = (shapes @ self.values[self.nodes[simplex]])[:, 0].T
                 left = np.setdiff1d(left, run[inside], assume_unique=True)
         return found

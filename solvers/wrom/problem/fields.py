@@ -133,13 +133,13 @@ class FieldEvaluator:
             return self._basis_values(basis, axis)[index]  # type: ignore[no-any-return]
         if name in fields.tabled:
             table, cells, step = fields.tabled[name]
-            if axis is not None:  # no form takes its slope
+            if axis is not None and table.extends:  # no form takes the slope of a saved state
                 return np.zeros(len(points))
-            if id(table) not in self._known:
+            if (key := (id(table), axis)) not in self._known:
                 inside = cells[points.cells]
-                self._known[id(table)] = np.zeros((table.values.shape[1], len(inside)))
-                self._known[id(table)][:, inside] = table.at(self.points[inside])
-            return np.asarray(self._known[id(table)][step])
+                self._known[key] = np.zeros((table.values.shape[1], len(inside)))
+                self._known[key][:, inside] = table.at(self.points[inside], axis)
+            return np.asarray(self._known[key][step])
         nodal = fields.nodal[name]
         if name in fields.incomplete:
             raise InputError(f"the mesh's field {name[1:]!r} lacks a finite value at some vertex")

@@ -29,13 +29,18 @@ class Output:
     is_mean_in_time: bool = False
 
     @property
+    def is_excess(self) -> bool:
+        """Tell whether it is the most by which the state passes the problem's limits."""
+        return self.kind == "excess"
+
+    @property
     def sign(self) -> int:
         """Return 1 if it takes the largest value in space, -1 for the least, and else 0."""
         return SIGNS.get(self.kind, 0)
 
     @property
     def is_peak(self) -> bool:
-        return bool(self.sign or self.extreme)
+        return bool(self.sign or self.extreme or self.is_excess)
 
     @property
     def sees_start(self) -> bool:

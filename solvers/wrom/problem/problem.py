@@ -22,7 +22,7 @@ from wrom.problem.geometry import Geometry, Placement
 from wrom.problem.instants import TellingInstants
 from wrom.problem.interpolation import Approximation
 from wrom.problem.outputs import Output
-from wrom.problem.statement import Boundary, Equation, Observation
+from wrom.problem.statement import Boundary, Equation, Observation, Readings, StateLimit
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import (
     Coefficient,
@@ -33,6 +33,8 @@ from wrom.problem.values import (
     probes_of,
 )
 from wrom.sampling.space import ParameterSpace
+
+_LIMIT_TOLERANCE = 1e-3  # if the job states none
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,8 @@ class Problem:
     fluxes: Sequence[Boundary]
     control: Control
     observations: Sequence[Observation]
+    readings: Sequence[Readings]
+    limits: Sequence[StateLimit]
     typical_state: float  # Newton starts from it, and SUPG takes the velocity at it
     outputs: Mapping[str, Output]
     approximations: Sequence[Approximation]
@@ -68,6 +72,23 @@ class Problem:
     def alpha(self) -> Expr:
         """Return the α of the optimality system, which is 1 if there is nothing to optimise."""
         return self.control.alpha if self.control.optimizes else ONE
+
+    @property
+    def hard_limits(self) -> list[StateLimit]:
+        """Return the limits that the control must keep. A given one is only measured by them."""
+        return [each for each in self.limits if not each.weight and self.control.optimizes]
+
+    @property
+    def limit_tolerance(self) -> float:
+        """Return the share of the state's range by which a hard limit may be passed."""
+        return self.fineness or _LIMIT_TOLERANCE
+
+    @property
+    def switches(self) -> list[float]:
+        """List the instants at which an observation or a limit starts, ends or is taken."""
+        windows = [each.during for each in (*self.observations, *self.readings, *self.limits)]
+        instants = [each.instant for each in self.observations if each.instant is not None]
+        return [*instants, *(t for each in windows for t in each or ())]
 
     @cached_property
     def everywhere(self) -> Mask:
@@ -107,6 +128,7 @@ class Problem:
         """
         mesh, equation = self.mesh, self.equation
         is_special = mesh.dimension == 1 or mesh.periodic or self.circumference or self.flow
+        is_special = is_special or self.control.has_discrete_adjoint
         return not (is_special or self.transport_instants) and equation.capacity.expression == ONE
 
     @property
@@ -139,7 +161,7 @@ class Problem:
             rows = instants.rows(points, None if each.weight.expression.in_time else 1)
             evaluator = self.fields.at(probes_of(each.where, self.mesh).thinned(500))
             weights = evaluator(each.weight.expression, instants.named(rows))
-            yield weights.reshape(len(points), -1).max(axis=1).clip(min=0), each.final
+            yield weights.reshape(len(points), -1).max(axis=1).clip(min=0), each.is_once
 
     def data(self) -> Iterator[tuple[Coefficient, Support | CellPoints]]:
         """Give each coefficient but the outputs' weights, with the place where it is used."""
@@ -152,6 +174,8 @@ class Problem:
             yield self.circumference, self.everywhere
         for observed in self.observations:
             yield from ((each, observed.where) for each in (observed.target, observed.weight))
+        for limit in self.limits:
+            yield from ((k, limit.where) for k in (limit.lower, limit.upper, limit.weight) if k)
         for part in (*self.dirichlet, *self.fluxes):
             yield from ((each, part.facets) for each in (part.value, part.transfer) if each)
         yield from ((each, self.control.where) for each in self.control.coefficients())
@@ -176,6 +200,11 @@ class Problem:
         return any(STATE in value.remainder.symbols for value, _ in self.data())
 
     @property
+    def has_quadratic_misfit(self) -> bool:
+        """Tell whether the misfit is a quadratic function of the control."""
+        return not (self.is_nonlinear or any(each.weight for each in self.limits))
+
+    @property
     def has_nonlinear_flow(self) -> bool:
         """Tell whether the velocity depends on the state."""
         return any(STATE in each.remainder.symbols for each in self.equation.velocity)
@@ -183,7 +212,8 @@ class Problem:
     @property
     def given_schedule(self) -> Schedule | None:
         """Return the amplitudes of a control that has fixed ones, on this problem's steps."""
-        return self.control.fixed_schedule and self.control.fixed_schedule.on(self.time.edges)
+        fixed = self.control.fixed_schedule
+        return fixed and replace(fixed.on(self.time.edges), names=self.control.names)
 
     def with_flow(self, flow: DarcyFlow, fields: Mapping[str, Floats]) -> "Problem":
         """Return the problem with another form of its flow, and that one's piecewise `fields`."""

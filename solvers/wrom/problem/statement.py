@@ -16,10 +16,12 @@ from typing import TYPE_CHECKING
 
 from wrom.algebra.decomposition import summed
 from wrom.algebra.derivative import partial
-from wrom.algebra.expression import ADJOINT, RATE, TIME, ZERO, Expr, substitute
+from wrom.algebra.expression import ADJOINT, RATE, TIME, ZERO, Expr, add, apply, substitute
+from wrom.base.arrays import Floats, Indices
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets
 from wrom.problem.calculus import NORMAL, PHI, PHI_T, P, div, dot, grad, product
+from wrom.problem.time import Window
 from wrom.problem.values import Coefficient, Diffusion, Support
 
 if TYPE_CHECKING:
@@ -107,15 +109,60 @@ class Boundary:
 
 @dataclass(frozen=True)
 class Observation:
-    """An observation adds its misfit to the cost: over all time or, if `final`, at the end."""
+    """An observation adds its misfit to the cost: over the time or a window of it, or else once.
+
+    Once means at the end if it is `final`, or at an `instant`, where `fem/samples.py` takes it.
+    """
 
     where: Support | CellPoints
     target: Coefficient
     weight: Coefficient
     final: bool = False
+    during: Window | None = None
+    instant: float | None = None
+
+    @property
+    def is_once(self) -> bool:
+        return self.final or self.instant is not None
 
     def misfit(self) -> Expr:
         return self.weight.symbol * (PHI - self.target.symbol) ** 2 / 2
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Readings are a table's rows, each of which adds ½ weight (φ - value)² to the cost."""
+
+    places: CellPoints
+    at: Indices  # by row, one of the places
+    times: Floats | None  # None if each row holds over the time, or a window of it
+    values: Floats
+    weights: Floats
+    factor: Expr  # of all weights: a function of the parameters
+    during: Window | None = None
+
+
+@dataclass(frozen=True)
+class StateLimit:
+    """A limit keeps the state between bounds. With a `weight` it is soft, and a breach has a cost."""
+
+    key: str
+    where: Support | CellPoints
+    lower: Coefficient | None
+    upper: Coefficient | None
+    during: Window | None = None
+    weight: Coefficient | None = None
+    probability: float = 1.0  # with which it must hold under a shared control
+
+    @property
+    def sides(self) -> list[tuple[int, Coefficient]]:
+        """List the bounds, each with the sign of φ - bound where it is passed."""
+        return [(sign, each) for sign, each in ((-1, self.lower), (1, self.upper)) if each]
+
+    def penalty(self) -> Expr:
+        """Return the density of a soft limit's cost."""
+        excesses = (apply("max", (PHI - k.symbol) * sign, ZERO) for sign, k in self.sides)
+        return self.weight.symbol * add(each**2 for each in excesses) / 2 if self.weight else ZERO
 
 
 @dataclass(frozen=True)
@@ -130,6 +177,7 @@ class Integral:
     #: one in the normal that is the same integral, and it is affine on a curved boundary too.
     nanson: bool = False
     of_the_adjoint: bool = False  # whether only the adjoint's equation has it
+    during: Window | None = None
 
     def revolved(self, circumference: Coefficient | None) -> "Integral":
         """Put any 2πr into the density, whose strong residual is then that of the whole body."""
@@ -139,7 +187,7 @@ class Integral:
 
 
 def lagrangian(problem: "Problem", flux_test: Expr, control_test: Expr) -> Iterator[Integral]:
-    """Give the problem's own terms. A scheme adds those of Dirichlet data, and its damping.
+    """Give the terms of the equation and the control. A scheme adds those of Dirichlet data, and its damping.
 
     The scheme also names the test functions of a flux and of the control, which are mostly p.
     """
@@ -151,9 +199,18 @@ def lagrangian(problem: "Problem", flux_test: Expr, control_test: Expr) -> Itera
     if (storage := -problem.equation.capacity_rate.symbol * PHI * P) != ZERO:
         yield Integral(storage, problem.everywhere, stabilized=True, of_the_adjoint=True)
     yield from flux_integrals(problem, flux_test)
-    yield Integral(control.lagrangian(control_test), control.where, stabilized=True)
-    for each in problem.observations if control.optimizes else ():  # or they drive nothing
-        yield Integral(each.misfit(), each.where, stabilized=True, final=each.final)
+    # Under the discrete adjoint, the control's test function holds SUPG's part already.
+    is_stabilized = not control.has_discrete_adjoint
+    yield Integral(control.lagrangian(control_test), control.where, stabilized=is_stabilized)
+
+
+def misfit_integrals(problem: "Problem") -> Iterator[Integral]:
+    """Give the terms of the observations, unless there is no control for them to drive."""
+    for each in problem.observations if problem.control.optimizes else ():
+        if each.instant is None:
+            yield Integral(
+                each.misfit(), each.where, stabilized=True, final=each.final, during=each.during
+            )
 
 
 def flux_integrals(problem: "Problem", test: Expr) -> Iterator[Integral]:

@@ -26,6 +26,8 @@ from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.mesh.mesh import bisection_order
 
+type Window = tuple[float, float]
+
 FILTERED_STAGES = 5
 _MOST_GAIN = 5  # of the filter, on errors in the stages
 _SAME_LENGTH = 1e-9  # steps that differ by less, relatively, differ only by rounding
@@ -198,6 +200,14 @@ class TimeGrid:
     def final_weights(self) -> Floats:
         """Return the values of `final_weight`, step by step."""
         return self.rule.carry ** np.arange(self.steps)[::-1] / self.rule.stage
+
+    def share_within(self, window: Window | None) -> Expr:
+        """Return the share of a step that lies in a window of time, as a coefficient."""
+        if window is None:
+            return ONE
+        first, last = symbol(STEP_START), symbol(STEP_END)
+        inside = apply("min", last, number(window[1])) - apply("max", first, number(window[0]))
+        return apply("max", inside, ZERO) / (last - first)
 
     def increment(self, theta: Expr) -> Expr:
         """Return θ at a step's end less θ at its start, where the first step starts from 0."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
-from wrom.online.names import SQUARES
+from wrom.online.names import COEFFICIENTS, SQUARES
 from wrom.online.peaks import InTime
 from wrom.operators.affine import AffineSum, LoadEvaluator
 from wrom.operators.nonaffine import StateAdjoint
@@ -69,7 +69,7 @@ class Peak:
             fields = states + self._at_points(self.functionals.lifting, points, time.symbols)
         elif output.field == "control":
             # A polynomial passes its nodal values, and so would pass any bounds.
-            at_nodes = bool(self.functionals.control.problem.control.limits)
+            at_nodes = self.functionals.control.problem.control.is_held
             fields = np.array([*map(self.functionals.applied_control, points, adjoints)])
         initial = self._at_points(self.functionals.initial, points, None)
         if self.blend is not None:
@@ -106,6 +106,11 @@ class Peak:
         state = solution[0] + self._at_points(self.functionals.lifting, point[None], steps)[0]
         own = np.zeros(system.time.steps)
         for field, weights in linear.weights.items():
+            if field == COEFFICIENTS and (space := system.control_space):
+                control = space.at(point)(solution[1]) @ space.spread
+                slopes = LoadEvaluator(weights, len(control), system.space.names, steps)(point)
+                own += np.vecdot(slopes, control.T) / system.index_map.comm.size
+                continue
             values = state if field == "state" else solution[1]
             own += (self._at_points(weights, point[None], steps)[0] * values).sum(axis=0)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from wrom.algebra.expression import TIME, Expr, substitute, time_factor, without_constant
+from wrom.algebra.expression import ONE, TIME, Expr, substitute, time_factor, without_constant
 from wrom.algebra.operations import JUMPING
 from wrom.algebra.tape import Tape, evaluate
 from wrom.base import limits
@@ -44,12 +44,17 @@ class TimeSeparation:
         outputs = functionals.outputs.values()
         data += [theta for each in outputs for theta in (each.given + each.at_start).thetas]
         data += functionals.initial.thetas
+        sampled = (each for each in (functionals.readings, functionals.excess) if each)
+        data += [theta for each in sampled for theta in each.offsets.thetas]
+        space = functionals.control.space
+        data += [ONE, *space.nominal.thetas] if space else []
         others = [a for each in outputs for own in each.weights.values() for a in own.thetas]
         others += [each.theta for parts in functionals.squares.values() for each in parts]
         if points is None:
             others += [theta for each in system.actuation.sensors for theta in each.thetas]
             others += [a for name in BLOCKS for a in getattr(system, name).thetas if a.in_time]
             others += functionals.control.given.thetas
+            others += (space.loads + space.at_nodes).thetas if space else []
         mixed = [each for each in dict.fromkeys(map(time_factor, data + others)) if each.parameters]
         self._pairs = self._shared(mixed, points)
         self._check_size(others, limits.LOAD_TERMS)

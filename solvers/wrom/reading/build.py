@@ -22,13 +22,15 @@ from wrom.problem.geometry import Geometry, build_geometry
 from wrom.problem.problem import Problem
 from wrom.problem.statement import Boundary
 from wrom.problem.values import Coefficient, Condition, Support
-from wrom.reading.control import LeftOf, read_control, read_observations
+from wrom.reading.control import LeftOf, read_control
 from wrom.reading.curves import read_curves
 from wrom.reading.darcy import read_flow
 from wrom.reading.definitions import promise_names
 from wrom.reading.equation import EquationReader, range_of
 from wrom.reading.initial import read_initial
+from wrom.reading.limits import read_limits
 from wrom.reading.mesh import check_seams_stay, prepared_mesh, read_circumference
+from wrom.reading.observations import read_observations
 from wrom.reading.outputs import read_outputs
 from wrom.reading.parameters import parameter_space
 from wrom.reading.random_fields import read_random_field
@@ -91,11 +93,14 @@ def _build(job: Job, mesh: Mesh, conditions: list[Condition]) -> Problem:
         dirichlet = [replace(each, facets=cast(Facets, rest(each.facets))) for each in dirichlet]
         dirichlet.append(controlled)
     left_of = _left_of(dirichlet, scheme.dirichlet, mesh)
-    initial = read_initial(job, values, inside)
-    observations = read_observations(tables, values)
+    initial = read_initial(job, values, inside, control)
+    observations, readings = read_observations(job, values, control)
+    limits = read_limits(tables, values)
     data: list[tuple[Coefficient, Support | CellPoints]] = [(k.value, k.facets) for k in dirichlet]
     data += [(initial, inside)] * (not time.is_steady)
-    low, high = range_of(data or [(k.target, k.where) for k in observations], values)
+    aims = [(k.target, k.where) for k in observations]
+    aims += [(bound, k.where) for k in limits for _, bound in k.sides]
+    low, high = range_of(data or aims, values)
     # Without walls, a steady nonlinear term must fix the state's level, and at 0 it may not.
     reader = EquationReader(values, inside, *((low, high) if data or low or high else (1, 1)))
     equation = reader.equation(tables.equation)
@@ -124,6 +129,8 @@ def _build(job: Job, mesh: Mesh, conditions: list[Condition]) -> Problem:
         typical_state=reader.typical_state,
         control=control,
         observations=observations,
+        readings=readings,
+        limits=limits,
         conditions=tuple(conditions),  # all but the outputs' are read by now
         used_tags=frozenset(values.places.used_tags),
         curves=curves,

@@ -34,7 +34,7 @@ def given_by_file(
     where: Support = common["where"]
     if is_schedule := path.suffix.lower() in _TABLE_SUFFIXES:
         with located(f"{_KEY}.file"):
-            table = _schedule(path, len(shapes))
+            table = _schedule(path, [part.name for part in common["pricing"].parts][: len(shapes)])
     with located(f"{_KEY}.file"), located(path):
         table = table if is_schedule else read_control_table(path)
         check_term_count(table.values.shape[1])
@@ -62,7 +62,7 @@ def given_by_file(
         )
     cells = np.isin(np.arange(len(mesh.cells)), probes_of(where, mesh).holders)
     terms = dict(zip(during, values.fields.add_table(table, cells), strict=True))
-    return GivenControl(value=Coefficient(_KEY, joined(terms), terms), **common)
+    return GivenControl(value=Coefficient(_KEY, joined(terms), terms), edges=table.times, **common)
 
 
 def _on_the_grid(times: Floats, grid: TimeGrid) -> Floats:
@@ -102,9 +102,10 @@ def _overlap(table: ControlTable, where: Support, values: ValueReader) -> tuple[
     return share, share * sizes.sum() / simplex_measures(table.corners).sum()
 
 
-def _schedule(path: Path, actuators: int) -> ControlTable:
-    """Read a table as `--schedule` writes it."""
-    *names, further = amplitude_names(actuators + 1)
+def _schedule(path: Path, stated: Sequence[str | None]) -> ControlTable:
+    """Read a table as `--schedule` writes it, for actuators that may have `stated` names."""
+    *numbered, further = amplitude_names((actuators := len(stated)) + 1)
+    names = [own or other for own, other in zip(stated, numbered, strict=True)]
     if not actuators:
         raise InputError(f"{path}: a schedule needs control.actuators")
     if has_column(path, further):

@@ -13,6 +13,7 @@ from wrom.job.file import Job
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import format_point
 from wrom.mesh.saved_state import SavedState, read_saved_state
+from wrom.problem.control import Control
 from wrom.problem.control_file import ControlTable
 from wrom.problem.values import Coefficient
 from wrom.reading.values import ValueReader
@@ -21,7 +22,23 @@ _KEY = "time.initial"
 _BEYOND = 0.3  # of a cell's size, as where two meshes of one curved domain differ
 
 
-def read_initial(job: Job, values: ValueReader, inside: CellPoints) -> Coefficient:
+def read_initial(
+    job: Job, values: ValueReader, inside: CellPoints, control: Control
+) -> Coefficient:
+    """Read the initial state, which is zero where a control takes its place."""
+    stated = _stated(job, values, inside)
+    if not (control.sets_initial and stated.terms):
+        return stated
+    if np.all(control.where):
+        raise InputError(
+            f'{_KEY}: with control.kind = "initial" this is the unknown; a first guess at it is '
+            "control.nominal"
+        )
+    outside = values.fields.add_indicator(~np.asarray(control.where))
+    return values.decompose(_KEY, stated.expression * outside, inside)
+
+
+def _stated(job: Job, values: ValueReader, inside: CellPoints) -> Coefficient:
     value = job.tables.time.initial if job.tables.time else 0.0
     if isinstance(value, str) and value.endswith((".bp", ".xdmf", ".vtu", ".pvd")):
         raise InputError(f'{_KEY}: a file is stated as {{ file = "{value}" }}')

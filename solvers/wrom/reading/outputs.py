@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from wrom.algebra.expression import ZERO
+from wrom.algebra.expression import ONE, ZERO
 from wrom.base import limits
 from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.mesh.cell_points import CellPoints, locate
 from wrom.mesh.mesh import Facets, Mesh
-from wrom.online.names import AMPLITUDES, COLUMNS
+from wrom.online.names import AMPLITUDES, COLUMNS, EXCESS
 from wrom.problem.outputs import SIGNS, Output
 from wrom.problem.problem import Problem
 from wrom.problem.time import TimeGrid
-from wrom.problem.values import Support, probes_of, simplices_of
+from wrom.problem.values import Coefficient, Support, probes_of, simplices_of
+from wrom.reading.time import read_instant
 from wrom.reading.values import ValueReader
 
 
@@ -47,7 +48,8 @@ def read_outputs(tables: schema.Tables, values: ValueReader, problem: Problem) -
     outputs: dict[str, Output] = {}
     for name, table in tables.outputs.items():
         key, control = f"outputs.{name}", problem.control
-        if not name.strip() or name in COLUMNS or name in problem.space.names:
+        taken = (*COLUMNS, *problem.space.names, *[EXCESS] * bool(problem.limits))
+        if not name.strip() or name in taken:
             raise InputError(f"{key}: the name {name!r} is taken or empty")
         if control.optimizes and control.amplitude_count and name == AMPLITUDES:
             raise InputError(f"{key}: the name {name!r} is taken by the actuators")
@@ -61,6 +63,17 @@ def read_outputs(tables: schema.Tables, values: ValueReader, problem: Problem) -
                     raise InputError(
                         f"with each instant there are over {limits.OUTPUTS:,} outputs, the limit"
                     )
+    for part in problem.control.pricing.parts:
+        if part.name in (*COLUMNS, EXCESS, AMPLITUDES, *problem.space.names, *tables.outputs):
+            raise InputError(f"{part.key}.name: the name {part.name!r} is taken")
+    for limit in problem.limits[:1]:
+        if EXCESS in problem.space.names:
+            raise InputError(f"parameters.{EXCESS}: a result has this name; choose another")
+        one, in_time = (
+            Coefficient(EXCESS, ONE, {ONE: ONE}),
+            problem.time.scales / problem.time.steps,
+        )
+        outputs[EXCESS] = Output("state", "excess", limit.where, one, in_time, ())
     return outputs
 
 
@@ -106,7 +119,7 @@ def _named_times(name: str, table: schema.Output, time: TimeGrid) -> list[tuple[
 
 def _in_time(output: Output, when: str | float, problem: Problem) -> Output:
     time, has_start = problem.time, output.field == "state" and output.kind != "flux"
-    has_start &= output.weight.remainder == ZERO
+    has_start &= output.weight.remainder == ZERO and not problem.control.sets_initial
     if when == "mean" or time.is_steady:
         instant = None if isinstance(when, str) else when
         return replace(
@@ -115,13 +128,10 @@ def _in_time(output: Output, when: str | float, problem: Problem) -> Output:
     if when in SIGNS:
         in_time = {"extreme": SIGNS[str(when)], "start_weight": float(has_start)}
         return replace(output, step_weights=np.ones(time.steps), **in_time)  # type: ignore[arg-type]
-    instant, slack = time.end if isinstance(when, str) else when, 1e-9 * time.duration
-    if not time.start - slack <= instant <= time.end + slack:
-        raise InputError(
-            f"time must lie between {time.start:g} and {time.end:g}, and is {instant:g}"
-        )
+    instant = time.end if isinstance(when, str) else read_instant(when, time)
+    slack = 1e-9 * time.duration
     weights = (time.state_weights_at if output.field == "state" else time.weights_at)(instant)
-    if output.field == "control" and problem.control.limits.bounds:
+    if output.field == "control" and any(k.limits.bounds for k in problem.control.pricing.parts):
         weights = weights.clip(min=0)  # to extrapolate could leave the bounds
         weights /= weights.sum()
     start_weight = 0.0

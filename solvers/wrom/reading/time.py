@@ -5,8 +5,9 @@ import numpy as np
 from wrom.base import limits
 from wrom.errors import InputError
 from wrom.job import schema
-from wrom.problem.time import TimeGrid, TimeRule
+from wrom.problem.time import TimeGrid, TimeRule, Window
 
+_ROUNDED = 1e-9  # of the whole time
 _SHORTEST = 1e-10  # of the whole time: a shorter step is lost in the rounding of its ends
 
 
@@ -35,3 +36,25 @@ def read_time(table: schema.Time | None, rule: TimeRule) -> TimeGrid:
         advice = f"list the steps' ends in rising order, without the start at {table.start:g}"
         raise InputError(f"time.instants[{k}]: {cause}; {advice}")
     return TimeGrid(knots, table.substeps, rule)
+
+
+def read_instant(instant: float, time: TimeGrid) -> float:
+    """Check that an instant lies within the time, and take one that is rounded to its end."""
+    if time.is_steady:
+        raise InputError("this needs a [time] table")
+    slack = _ROUNDED * time.duration
+    if not time.start - slack <= instant <= time.end + slack:
+        raise InputError(
+            f"time must lie between {time.start:g} and {time.end:g}, and is {instant:g}"
+        )
+    return float(np.clip(instant, time.start, time.end))
+
+
+def read_window(during: list[float] | None, time: TimeGrid, *, lasts: bool) -> Window | None:
+    """Read a window of time. Unless it `lasts`, it may be one instant."""
+    if during is None:
+        return None
+    first, last = (read_instant(each, time) for each in during)
+    if last < first or (lasts and last == first):
+        raise InputError(f"the window must end after it starts, and is [{first:g}, {last:g}]")
+    return first, last

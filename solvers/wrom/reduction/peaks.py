@@ -7,21 +7,22 @@ import numpy as np
 
 from wrom.algebra.expression import ONE, Expr
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import Floats, Indices
-from wrom.base.parallel import on_root, total
+from wrom.base.arrays import Floats, Indices, Mask
+from wrom.base.parallel import extremes, on_root, total
 from wrom.errors import InputError
-from wrom.online.names import SQUARES
-from wrom.online.peaks import ReducedPeak
+from wrom.online.names import COEFFICIENTS, EXCESS, SQUARES
+from wrom.online.peaks import InTime, ReducedPeak
 from wrom.online.system import ReducedSystem, TruncatedSystem
 from wrom.operators.affine import AffineSum
 from wrom.operators.index_map import combine
 from wrom.operators.nonaffine import StateAdjoint
+from wrom.operators.samples import Samples
 from wrom.operators.system import Functionals, OptimalitySystem
 from wrom.quantities.forms import TrialSpaces, output_rows
 from wrom.quantities.peak_search import Sites
 from wrom.quantities.peaks import Peak
 from wrom.quantities.separation import TimeSeparation
-from wrom.sampling.rules import QUADRATURE_STREAM
+from wrom.reduction.gaps import GapRows, sample_points
 
 _SAMPLES, _FEWEST, _SITES = 1024, 192, 20_000  # solutions that are searched, and all their sites
 _VALUES = 4_000_000  # of the fields that are searched at a time
@@ -35,10 +36,16 @@ def check_peaks(system: OptimalitySystem, functionals: Functionals) -> None:
     problem = functionals.control.problem
     summed = {column for part in system.nonaffine.lasting.parts for column in part.integrand.sums}
     for column, (name, output) in enumerate(problem.outputs.items(), len(SQUARES)):
-        if output.is_peak and column in summed:
+        is_priced = (
+            output.field == "control"
+            and problem.control.optimizes
+            and not problem.control.costs_its_norm
+        )
+        if output.is_peak and (column in summed or is_priced):
             raise InputError(
-                f"outputs.{name}: a reduced model has no peak of a control with bounds or "
-                "sparsity, nor of a flux that is not affine; a list of instants as its time works"
+                f"outputs.{name}: a reduced model has no peak of a control that has more than alpha "
+                "to its cost or has bounds, nor of a flux that is not affine; a list of instants as "
+                "its time works"
             )
 
 
@@ -51,17 +58,23 @@ def with_peaks(
 ) -> ReducedSystem:
     """Add the peaks to a reduced system with these `modes` of state and adjoint, collectively."""
     outputs = functionals.control.problem.outputs
-    peaks = [Peak(system, functionals, name) for name, each in outputs.items() if each.is_peak]
-    if not peaks:
+    peaks = [
+        Peak(system, functionals, name)
+        for name, each in outputs.items()
+        if each.is_peak and not each.is_excess
+    ]
+    if not (peaks or functionals.excess):
         return reduced
     ends = np.cumsum(reduced.sizes[-1])
-    places = {"state": slice(*ends[:2]), "adjoint": slice(*ends[1:]), "control": slice(*ends[1:])}
+    places = {"state": slice(*ends[:2]), "adjoint": slice(*ends[1:3]), "control": slice(*ends[1:3])}
+    places[COEFFICIENTS] = slice(ends[2], ends[-1])
     bases = {"state": modes[0], "adjoint": modes[1], "control": modes[1]}
     expansion, found, thetas = TrialSpaces(bases, places), [], list[Expr]()
     for peak in peaks:
         starts = np.arange(len(peak.in_time.times))
         if peak.output.sign:
-            samples = _samples(peak, reduced)
+            count = int(np.clip(_SITES // len(peak.in_time.times), _FEWEST, _SAMPLES))
+            samples = _samples(system, reduced, count)
             sites, times = _sites(peak, samples, modes)
             rows = _rows_at(peak, sites, times, expansion, separation)
             kept = _needed(peak, samples, rows, times)
@@ -76,6 +89,17 @@ def with_peaks(
         arrays = np.array([each for _, each in rows])
         found.append(ReducedPeak(peak.number, arrays, starts, peak.output.sign, peak.in_time))
         thetas += rows.thetas
+    if functionals.excess:
+        rows_of_excess = _excess(
+            functionals.excess, _samples(system, reduced, _SAMPLES), expansion, separation
+        )
+        at_once = InTime(np.zeros(1), np.ones(1), 0, (0.0, 0.0))
+        found.append(
+            ReducedPeak(
+                [*outputs].index(EXCESS), rows_of_excess[None], np.zeros(1, int), 1, at_once
+            )
+        )
+        thetas.append(ONE)
     *others, alpha = reduced.quantities.thetas.expressions
     tape = Tape.record([*others, *thetas, alpha], system.space.names)
     return replace(reduced, quantities=replace(reduced.quantities, thetas=tape, peaks=found))
@@ -96,15 +120,43 @@ def _rows_in_time(peak: Peak, expansion: TrialSpaces, separation: TimeSeparation
     return rows + AffineSum.fixed(np.pad(at_start[None], ((0, peak.system.time.steps), (0, 0))))
 
 
-def _samples(peak: Peak, reduced: ReducedSystem) -> _Samples:
+def _samples(system: OptimalitySystem, reduced: ReducedSystem, count: int) -> _Samples:
     """Return the largest system's solver, some points, and its solutions at those."""
-    space = peak.system.space
     solver = TruncatedSystem(replace(reduced, condensable=False), len(reduced.sizes))
-    count = int(np.clip(_SITES // len(peak.in_time.times), _FEWEST, _SAMPLES))
-    drawn = space.tempered().draw(count - count // 4, 1, QUADRATURE_STREAM)
-    points = np.vstack([space.box_sample(count // 4), drawn[: len(drawn) if len(space) else 0]])
-    unknowns = on_root(peak.system.index_map.comm, lambda: solver.solve(points).unknowns)
+    points = sample_points(system.space, count)
+    unknowns = on_root(system.index_map.comm, lambda: solver.solve(points).unknowns)
     return solver, points, np.nan_to_num(unknowns, posinf=0, neginf=0)
+
+
+def _excess(
+    limits: Samples, samples: _Samples, expansion: TrialSpaces, separation: TimeSeparation
+) -> Floats:
+    """Return rows (candidates, z) whose largest value is the excess. The first is zero."""
+    solver, points, unknowns = samples
+    states, every = unknowns[:, solver.places[0]], GapRows.of(limits, expansion.bases["state"])
+    largest, rows = every.worst(points, states, 1)
+    candidates = every.picked(np.unique(rows))
+    values = candidates.gaps(points, states)
+    close = _CLOSE * max(
+        np.ptp(values), np.ptp(extremes(every.comm, every.gaps(points[:1], states[:1])))
+    )
+    kept = every.comm.bcast(_covering(values >= largest - close))
+    found = np.zeros((1 + len(kept), _width(expansion, separation)))
+    found[1:, expansion.places["state"]] = candidates.matrix[kept]
+    offsets = candidates.offsets
+    found[1:, expansion.size :] = (
+        offsets.stacked(len(candidates.matrix)).T[kept] @ separation.profiles(offsets.thetas)[:, 0]
+    )
+    return found
+
+
+def _covering(serves: Mask) -> list[int]:
+    """Pick few columns, greedily, so that each row which any column serves is served."""
+    kept = []
+    while serves.any():
+        kept.append(best := int(serves.sum(axis=0).argmax()))
+        serves = serves[~serves[:, best]]
+    return kept
 
 
 def _sites(peak: Peak, samples: _Samples, modes: StateAdjoint) -> tuple[Sites, Indices]:
@@ -192,7 +244,5 @@ def _needed(peak: Peak, samples: _Samples, rows: AffineSum, times: Indices) -> I
         peaks = values.max(axis=1, keepdims=True)
         spread = max(np.ptp(values), 1e-6 * np.abs(peaks).max())
         serves = values >= peaks - _CLOSE * np.minimum(np.abs(peaks), spread)
-        while serves.any():
-            kept.append(first + (best := int(serves.sum(axis=0).argmax())))
-            serves = serves[~serves[:, best]]
+        kept += [first + each for each in _covering(serves)]
     return np.asarray(peak.system.index_map.comm.bcast(np.sort(kept)))

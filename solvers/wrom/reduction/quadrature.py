@@ -199,7 +199,8 @@ def _duals(
     by_unknowns = np.concatenate(rows, axis=1)
     by_sums = np.zeros((*by_unknowns.shape[:2], samples.sums.shape[1]))
     by_sums[:, : sizes.shape[1]] = partials.by_sums * scales
-    return linearized(solver, points, unknowns, by_unknowns, by_sums), by_sums
+    duals = linearized(solver, points, unknowns, by_unknowns, by_sums)
+    return duals[:, :, : unknowns.shape[1]], by_sums
 
 
 def _columns(

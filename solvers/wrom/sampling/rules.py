@@ -15,7 +15,7 @@ type Rule = Callable[[ParameterSpace, int, int], Grid]
 
 # Separate random streams keep test draws independent of training draws with the same seed.
 TRAINING_STREAM, TEST_STREAM, UNIFORM_STREAM, UNIFORM_TEST_STREAM, STATISTICS_STREAM = range(5)
-PROBE_STREAM, QUADRATURE_STREAM = 5, 6
+PROBE_STREAM, QUADRATURE_STREAM, SCENARIO_STREAM = 5, 6, 7
 GREEDY = "greedy"
 
 

@@ -4,14 +4,18 @@ A field is held by its Bernstein coefficients. Those bound it everywhere, so its
 box; and their shape functions have equal integrals, which makes a diagonal inner product.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from wrom.algebra.expression import TIME
-from wrom.algebra.tape import evaluate
+from wrom.algebra.expression import ZERO
 from wrom.base.arrays import Floats
+from wrom.controls.space import control_space
+from wrom.operators.control_space import CostTerm
 from wrom.problem.control_file import ControlTable
-from wrom.problem.values import Coefficient, at_nodes_of
 from wrom.shared.forward import ForwardProblem
 
 
@@ -20,20 +24,21 @@ class AdmissibleControls:
 
     def __init__(self, forward: ForwardProblem, points: Floats) -> None:
         self._forward, problem = forward, forward.problem
-        limits, self.to_values = problem.control.limits, forward.basis.to_values
-        self.shape = (self.to_values.shape[0], problem.time.steps)  # (nodes or actuators, steps)
-        masses, self._lengths = forward.basis.masses, problem.time.lengths
-        self._masses = [self.to_values.T @ each @ self.to_values for _, each in masses]
-        self._integrals = np.array([each.sum(axis=1) for each in self._masses])
-        self._of_squares, self._of_sizes = (
-            problem.space.table([theta * factor for theta in masses.thetas], points)
-            for factor in (problem.alpha, limits.sparsity)
+        self._space = space = control_space(
+            problem, forward.idle.control, forward.basis, split=False
         )
-        self.is_sparse = bool(self._of_sizes.any())
-        lower, upper = self._bound(limits.lower, -np.inf), self._bound(limits.upper, np.inf)
-        crossed = lower > upper  # as the coefficients of curved bounds may, where those touch
-        lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
-        self.lower, self.upper = lower, upper
+        self.to_values, self.shape = space.to_values, space.shape  # (nodes or actuators, steps)
+        self._of_costs = problem.space.table([each.theta for each in space.costs], points)
+        self._of_sizes = problem.space.table(space.linear_cost.thetas, points)
+        self._sizes, self.is_sparse = (
+            space.linear_cost.stacked(*self.shape),
+            bool(self._of_sizes.any()),
+        )
+        median, pricing = problem.space.median, problem.control.pricing
+        self.nominal = space.summed(space.nominal, median, self.shape)
+        (self.lower, self.upper), self.budget = space.box(median), space.budget(median)
+        #: Whether a budget or a penalty ties its values together, so that no diagonal scales them.
+        self.is_tied = bool(self.budget) or (pricing.rate, pricing.smoothness) != (ZERO, ZERO)
         # This is the least eigenvalue of a simplex's mass matrix, relative to the lumped one.
         corners = forward.basis.simplices.shape[1]
         self.convexity = 2 / (corners + 2) / (corners + 3) if len(forward.basis.simplices) else 1.0
@@ -42,22 +47,26 @@ class AdmissibleControls:
 
     def metric(self, weights: Floats) -> Floats:
         """Return the lumped mass matrix times Δt_j and the mean α, as (coefficients, steps)."""
-        return np.asarray(weights @ self._of_squares @ self._integrals)[:, None] * self._lengths
+        terms = zip(weights @ self._of_costs, self._space.costs, strict=True)
+        return np.asarray(sum(a * k.apply(np.ones(self.shape)) for a, k in terms if k.from_nominal))
+
+    def hessian(self, weights: Floats) -> Any:
+        """Return the sparse matrix of a weighted sum of the `control_costs`."""
+        terms = zip(weights @ self._of_costs, self._space.costs, strict=True)
+        return sum(a * sparse.kron(k.in_space, k.in_time, "csr") for a, k in terms)
 
     def control_costs(self, coefficients: Floats, sizes: Floats) -> Floats:
         """Return the control cost at each parameter point. `sizes` stand for |coefficients|."""
-        squares = [
-            np.vdot(coefficients, each @ coefficients * self._lengths) / 2 for each in self._masses
-        ]
-        sparsity_costs = self._of_sizes @ self._integrals @ sizes @ self._lengths
-        return np.asarray(self._of_squares @ squares + sparsity_costs)
+        squares = [np.vdot(own, k.apply(own)) / 2 for k, own in self._priced(coefficients)]
+        return np.asarray(
+            self._of_costs @ squares + self._of_sizes @ np.tensordot(self._sizes, sizes)
+        )
 
     def control_cost_slopes(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Differentiate a weighted sum of the `control_costs` by their two arguments."""
-        factors = zip(weights @ self._of_squares, self._masses, strict=True)
-        by_coefficients = sum(a * (each @ coefficients) for a, each in factors)
-        by_sizes = (weights @ self._of_sizes @ self._integrals)[:, None]
-        return by_coefficients * self._lengths, by_sizes * self._lengths
+        terms = zip(weights @ self._of_costs, self._priced(coefficients), strict=True)
+        by_coefficients = np.asarray(sum(a * term.apply(own) for a, (term, own) in terms))
+        return by_coefficients, np.tensordot(weights @ self._of_sizes, self._sizes, 1)
 
     def most_gain(
         self, coefficients: Floats, sizes: Floats, slopes: tuple[Floats, Floats], weights: Floats
@@ -86,11 +95,5 @@ class AdmissibleControls:
         corners, values = problem.mesh.points[simplices], self.to_values @ coefficients
         return ControlTable(problem.time.edges, values, corners, own, nodes.degree)
 
-    def _bound(self, bound: Coefficient | None, otherwise: float) -> Floats:
-        problem, nodes = self._forward.problem, self._forward.index_map.dofmap
-        if bound is None:
-            return np.full(self.shape, otherwise)
-        if not bound.expression.in_space:
-            return evaluate(bound.expression, lambda _: problem.time.times) * np.ones(self.shape)
-        evaluator = problem.fields.at(at_nodes_of(problem.control.where, problem.mesh, nodes))
-        return self.from_values(evaluator(bound.expression, {TIME: problem.time.times[:, None]}).T)
+    def _priced(self, coefficients: Floats) -> Iterator[tuple[CostTerm, Floats]]:
+        return ((k, coefficients - self.nominal * k.from_nominal) for k in self._space.costs)

@@ -6,8 +6,11 @@ scaled by the control's own inner product, so no mesh changes the Hessian's spec
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from wrom.base.arrays import Floats
 from wrom.base.parallel import broadcast
@@ -30,6 +33,7 @@ class Iterate:
     width: float  # of the CVaR's smoothing, or 0 for the mean
     value: float
     gradient: Floats
+    costs: Floats  # by parameter point
     weights: Floats  # the derivatives by the costs
     excess: float  # `value` lies at most this far above its minimum
     risk: float  # without smoothing
@@ -80,7 +84,7 @@ class Objective:
         excess, risk = excess / self._size, self._risk.exact(costs)[0]
         # The exact risk is the largest of the weighted means that smoothing chooses among.
         floor = float(weights @ costs) - excess
-        return Iterate(x, width, value, self._gradient(slopes), weights, excess, risk, floor)
+        return Iterate(x, width, value, self._gradient(slopes), costs, weights, excess, risk, floor)
 
     def curvature(self, at: Iterate, direction: Floats) -> Floats:
         """Return the Hessian's product with a `direction`."""
@@ -93,6 +97,24 @@ class Objective:
         above = self._gradient(self._served(ahead, 0, at.weights + change)[3])
         below = self._gradient(self._served(behind, 0, at.weights - change)[3])
         return (above - below) / length / 2
+
+    @cached_property
+    def to_coefficients(self) -> Any:
+        """Return the sparse matrix that takes the variables to the control's coefficients."""
+        scales = sparse.diags_array(1 / self._scale.ravel())
+        return sparse.hstack([sign * scales for sign in self._signs.ravel()], "csr")
+
+    def of_control(self, weights: Floats) -> Any:
+        """Return the control cost's part of the Hessian, as a sparse matrix."""
+        own = self.to_coefficients
+        return own.T @ self._controls.hessian(weights) @ own / self._size
+
+    def budget(self) -> tuple[Floats, Floats]:
+        """Return the row of any budget, at the length 1, and the most that it may give."""
+        if not (budget := self._controls.budget):
+            return np.empty((0, len(self.lower))), np.empty(0)
+        row = budget.row @ self.to_coefficients
+        return row[None] / np.linalg.norm(row), np.array([budget.most / np.linalg.norm(row)])
 
     def _variables(self, coefficients: Floats) -> Floats:
         parts = self._signs * coefficients * self._scale

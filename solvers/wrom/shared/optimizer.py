@@ -2,15 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, Mask
+from wrom.base.parallel import broadcast, on_root
 from wrom.base.stack import Comm
 from wrom.shared.admissible import AdmissibleControls
+from wrom.shared.chance import ChanceConstraints, Kept
 from wrom.shared.interior import interior_point
 from wrom.shared.objective import Iterate, Misfits, Objective
 from wrom.shared.risk import Risk
+from wrom.shared.scenarios import ReducedLimits
+from wrom.shared.sequential import SequentialProgram
 
 _WIDEST, _TYPICAL_WIDTH = 3e-2, 3e-4  # of the CVaR's smoothing, relative to the risk
 _MOST_ITERATIONS = 200  # of L-BFGS-B
@@ -23,6 +29,9 @@ class Minimum:
     coefficients: Floats
     gap: float  # no admissible control lowers the exact risk by more than this share
     evaluations: int
+    #: Under hard limits, each of these has a row for each limit, and a column for each scenario.
+    given_up: Mask | None = None
+    kept: Kept | None = None
 
 
 @dataclass(frozen=True)
@@ -40,14 +49,51 @@ class Optimizer:
         """Return the risk and its derivatives by the costs, under a slight smoothing."""
         return self.risk.smoothed(costs, _TYPICAL_WIDTH * self.risk.exact(costs)[0] or 1)
 
-    def minimize(self, misfits: Misfits, start: Floats, accuracy: float) -> Minimum:
-        """Minimise until the gap is within the relative `accuracy`, or no method gets further."""
-        costs = self.costs(misfits(self.controls.to_values @ start)[0], start)
-        if not (size := self.comm.bcast(self.risk.exact(costs)[0])):
+    def minimize(
+        self,
+        misfits: Misfits,
+        start: Floats,
+        accuracy: float,
+        limits: ReducedLimits | None = None,
+        given_up: Mask | None = None,
+    ) -> Minimum:
+        """Minimise until the gap is within the relative `accuracy`, or no method gets further.
+
+        The scenarios in which `limits` need not hold are chosen, unless they are `given_up` already.
+        """
+        controls, width = self.controls, _WIDEST * bool(self.risk.level)
+        size = self.risk.exact(self.costs(misfits(controls.to_values @ start)[0], start))[0]
+        size = on_root(self.comm, lambda: size or self._first_cost(start, limits))
+        if not size:
             return Minimum(start, 0.0, 0)
-        objective = Objective(self.controls, self.risk, misfits, self.comm, size)
-        method = partial(_minimize, objective, _WIDEST * bool(self.risk.level), accuracy)
-        return Minimum(*objective.minimized(method, start), objective.evaluations)
+        objective = Objective(controls, self.risk, misfits, self.comm, size)
+        if not (limits or controls.is_tied):
+            method = partial(_minimize, objective, width, accuracy)
+            return Minimum(*objective.minimized(method, start), objective.evaluations)
+        to_values = self._to_values @ objective.to_coefficients
+        chances = limits and ChanceConstraints(limits, to_values, given_up)
+        program = SequentialProgram(objective, chances, width, accuracy)
+        found = objective.minimized(program, start)
+        return Minimum(
+            *found,
+            objective.evaluations,
+            *broadcast(self.comm, (chances and chances.given_up, program.kept)),
+        )
+
+    @property
+    def _to_values(self) -> Any:
+        return sparse.kron(self.controls.to_values, sparse.eye_array(self.controls.shape[1]), "csr")
+
+    def _first_cost(self, start: Floats, limits: ReducedLimits | None) -> float:
+        """Return about what it costs to mend the worst gap, or to keep to the budget."""
+        metric, found = self.controls.metric(self.risk.weights).ravel(), [0.0]
+        pairs = [(k.row, k.row @ start.ravel() - k.most) for k in [self.controls.budget] if k]
+        if limits:
+            gaps, rows = limits.worst(self.controls.to_values @ start, everywhere=True)
+            worst = np.unravel_index([gaps.argmax()], gaps.shape)
+            pairs.append((limits.linear(worst[1], rows[worst])[0][0] @ self._to_values, gaps.max()))
+        found += [gap**2 / (row**2 @ (1 / metric) or 1) / 2 for row, gap in pairs if gap > 0]
+        return float(max(found))
 
 
 def _minimize(objective: Objective, width: float, accuracy: float, start: Floats) -> Iterate:

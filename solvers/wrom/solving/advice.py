@@ -5,7 +5,7 @@ from math import degrees
 
 import numpy as np
 
-from wrom.algebra.expression import Expr
+from wrom.algebra.expression import ZERO, Expr
 from wrom.algebra.series import Series, series_in
 from wrom.base.arrays import Floats
 from wrom.fem.scheme import Scheme
@@ -87,6 +87,9 @@ def _unused(problem: Problem) -> list[str]:
 def _values(problem: Problem) -> list[Expr]:
     used = [problem.control.alpha, problem.control.limits.sparsity]
     used += [each for value, _ in problem.data() for each in (value.expression, value.remainder)]
+    pricing = problem.control.pricing
+    used += [pricing.budget or ZERO, *(each for _, each in pricing.scalars())]
+    used += [each.factor for each in problem.readings]
     used += [output.weight.expression for output in problem.outputs.values()]
     used += [component for each in problem.geometry.maps for component in each.components]
     return used

@@ -24,6 +24,7 @@ from wrom.online.names import AMPLITUDES, DELTA, NEWTON_STEPS
 from wrom.problem.checks import check_point
 from wrom.problem.problem import Problem
 from wrom.reading.build import build_problem
+from wrom.reduction.inequalities import check_budget
 from wrom.reduction.peaks import check_peaks
 from wrom.schemes.choice import scheme_of
 from wrom.solving.advice import warnings_for
@@ -128,6 +129,7 @@ class AssembledJob:
         discretization = self.discretization
         with located(self.job.path):
             _ = discretization.separation
+            check_budget(discretization.system)
             check_peaks(discretization.system, discretization.functionals)
 
     def covering(self, parameters: Any) -> "tuple[AssembledJob, Floats]":
@@ -158,12 +160,12 @@ class AssembledJob:
             "seconds": solution.seconds,
             DELTA: delta,
         }
-        if discretization.system.nonaffine or (problem.is_plain and problem.operator_instants):
+        if discretization.system.is_nonlinear or (problem.is_plain and problem.operator_instants):
             values[NEWTON_STEPS] = solution.newton_steps
-        schedule = problem.given_schedule
-        if actuation := discretization.system.actuation:
-            schedule = actuation.schedule(point, solution.adjoint)
-            found = actuation.amplitudes(point, solution.adjoint, at_stages=False)
+        control = discretization.control
+        schedule = control.schedule(point, solution.adjoint)
+        found = problem.control.amplitudes(control, point, solution.adjoint, at_stages=False)
+        if found is not None:
             values[AMPLITUDES] = (found[:, 0] if problem.time.is_steady else found).tolist()
         state, adjoint = solution.state, solution.adjoint
         fields = discretization.fields(point, state, adjoint)

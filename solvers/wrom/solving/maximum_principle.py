@@ -73,7 +73,7 @@ class _Data:
         """Bound `sign` times the state, given the most of that times the control at each stage."""
         problem, fluxes = self._problem, [sign * each for each in self._fluxes]
         values, added = [sign * each for each in self._values], sign * self._source
-        if problem.control.sets_value:
+        if problem.control.sets_value or problem.control.sets_initial:
             values.append(control)
         elif isinstance(problem.control.where, Facets):
             fluxes.append(control)

@@ -10,9 +10,7 @@ from wrom.fem.scheme import Scheme
 from wrom.job import schema
 from wrom.kkt.solver import KKTSolver, Solution
 from wrom.kkt.stability import UnstableError
-from wrom.online.names import QUANTITIES
-from wrom.quantities.forms import as_expansion, project_quantities
-from wrom.quantities.separation import TimeSeparation
+from wrom.quantities.forms import smooth_quantities
 
 
 def solve_stably(
@@ -56,15 +54,9 @@ def quantities_of(
 def quantity_table(
     discretization: Discretization, points: Floats, states: Floats, adjoints: Floats
 ) -> dict[str, Floats]:
-    """Return several solutions' quantities, by the reduced formulas with them as the basis."""
+    """Return several solutions' quantities, each as a column."""
     system, functionals = discretization.system, discretization.functionals
-    expansion, unknowns = as_expansion(states, adjoints)
-    separation = TimeSeparation(system, functionals, points)
-    quantities = project_quantities(system, functionals, expansion, separation)
-    solutions = zip(points, states, adjoints, strict=True) if system.nonaffine else ()
-    sums = [system.nonaffine.sums(point, (state, adjoint)) for point, state, adjoint in solutions]
-    answers = quantities(points, unknowns, np.array(sums) if sums else None).answers
-    table = dict(zip((*QUANTITIES, *discretization.problem.outputs), answers.T, strict=True))
+    table = smooth_quantities(system, functionals, points, states, adjoints)
     for name, peak in discretization.peaks.items():
         found = map(peak.at, points, zip(states, adjoints, strict=True))
         table[name] = np.array([each.value for each in found])

@@ -33,7 +33,7 @@ def execute(arguments: Namespace) -> Outcome:
     choice = {"modes": arguments.modes, "spaces": arguments.spaces, "method": arguments.method}
     solver = model.truncated(**choice)
     if arguments.schedule:
-        check_schedule_path(arguments.schedule)
+        check_schedule_path(arguments.schedule, model.actuators)
     if arguments.points is None:
         with located("--at"):
             point = model.space.points(values.point(arguments.at))
@@ -62,7 +62,9 @@ def execute(arguments: Namespace) -> Outcome:
         if solver.amplitudes:
             for start, some in _for_amplitudes(model, solver, points):
                 amplitudes = model.amplitudes(some, solver)
-                table.put(start, amplitude_table(amplitudes, solver.amplitudes.instants))
+                table.put(
+                    start, amplitude_table(amplitudes, solver.amplitudes.instants, model.actuators)
+                )
         if arguments.schedule:
             batches = _for_amplitudes(model, solver, points)
             with located("--schedule"):

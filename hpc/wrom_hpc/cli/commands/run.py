@@ -67,6 +67,13 @@ def _shared_control(summary: dict[str, Any]) -> str:
     )
 
 
+def _breach(found: dict[str, Any]) -> str:
+    text = f"{found['limit']} is broken on {found['chance_of_breach']:.1%} of {found['samples']:,} fresh samples"
+    if found["place"]:
+        text += f", most often at ({', '.join(f'{each:.4g}' for each in found['place'])})"
+    return text + ("" if found["time"] is None else f" and at t = {found['time']:.6g}") + ".\n"
+
+
 def _text(summary: dict[str, Any], *, report: bool) -> str:
     errors = ("state", "control", "adjoint", "worst")
     header = ("rule", "method", "spaces", "N", *errors, "solve", "speed-up")
@@ -85,6 +92,7 @@ def _text(summary: dict[str, Any], *, report: bool) -> str:
         + "The fields against full-order solves (geometric means, and the worst of all):\n"
         + f"{table(header, rows)}\n\n"
         + _shared_control(summary)
+        + "".join(map(_breach, summary["limits"]))
         + _verdict(summary["accuracy"])
         + f"Done in {time_text(summary['seconds']['total'])}: "
         + f"{summary['folder']}{'/report.html' * report}"

@@ -27,7 +27,7 @@ def execute(arguments: Namespace) -> Outcome:
     assembled = AssembledJob(load_job(arguments.job, arguments.overrides), world)
     problem = assembled.problem
     if arguments.schedule:
-        on_root(world, lambda: check_schedule_path(arguments.schedule))
+        on_root(world, lambda: check_schedule_path(arguments.schedule, problem.control.names))
         if not problem.control.amplitude_count:
             raise InputError(
                 "--schedule: this needs control.actuators; --fields writes any control"

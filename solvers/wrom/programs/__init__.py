@@ -1,0 +1,1 @@
+"""This package solves convex quadratic programs, of the three shapes that controls lead to."""
