@@ -149,8 +149,8 @@ class RunRecord:
     def missed_chances(self) -> list[str]:
         """Warn of each limit that a shared control breaks clearly more often than it may."""
         return [
-            f"{each['limit']} is broken on {each['chance_of_breach']:.1%} of fresh samples, and may "
-            f"be on {allowed:.1%}; raise training.samples, or state a smaller accuracy.tolerance"
+            f"{each['limit']} is broken on {each['chance_of_breach']:.1%} of fresh samples, and "
+            f"may be on {allowed:.1%}; raise training.samples, or lower accuracy.tolerance"
             for each in (self.limits if self.sharing else ())
             if each["probability"]
             if each["chance_of_breach"] - 3 * each["standard_error"]

@@ -157,7 +157,7 @@ class ModelTest:
             found[each.modes - 1, tests] = np.column_stack([each.answers.indicator, errors])
         rows, found = [], total(world, found)
         for own, table in zip(fitted, found, strict=True):
-            # Only the largest N is replayed. With fewer modes its errors grow as the indicator does.
+            # Only the largest N is replayed. With fewer modes its errors follow the indicator.
             grown = [each * table[:, 0] / (found[-1, :, 0] + 1e-300) for each in replayed]
             used, near = truths.used(_with_replays(truths, table[:, 1:], grown)), slice(self._near)
             factors = [

@@ -53,9 +53,9 @@ class ControlTrials:
             store.write(keys[k], points[k], solution, self._own.index_map, group.index)
             if excess:
                 about = solution.state, 0 * solution.state
-                loads = self._own.idle.at_free_nodes(
-                    (about[1], Excess(excess).at(points[k], about).node_weights)
-                )
+                weights = Excess(excess).at(points[k], about).node_weights
+                assert weights is not None
+                loads = self._own.idle.at_free_nodes((about[1], weights))
                 dual = self._solver.solve_linearized(points[k], about, loads, _TOLERANCE)
                 store.write(of_limits[k], points[k], dual, self._own.index_map, group.index)
 

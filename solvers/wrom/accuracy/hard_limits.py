@@ -45,16 +45,14 @@ class Replayed:
     @classmethod
     def of(cls, replay: Replay, probe: Probe, values: Floats, start: Floats) -> "Replayed":
         point = probe.found.point
-        state, margin = (
-            replay.state(point, values, start),
-            margin_of(probe.low, point, probe.unknowns[0]),
-        )
+        state = replay.state(point, values, start)
+        margin = margin_of(probe.low, point, probe.unknowns[0])
         return cls(
             replay, probe, values, start, state, margin, abs(replay.margin(point, state) - margin)
         )
 
     def error(self, bound: float, otherwise: float) -> float:
-        """Return the excess's error, given a `bound` on the margin's, and that of any soft limit."""
+        """Return the excess's error, from a `bound` on the margin's and that of any soft limit."""
         problem = self.replay.on.problem
         has_soft = len(problem.hard_limits) < len(problem.limits)
         return max(bound + min(self.margin, 0), otherwise * has_soft)

@@ -56,8 +56,8 @@ def with_wall_layers(problem: Problem, points: Floats, growth: float) -> Subdivi
 
 def _walls(problem: Problem) -> Facets:
     fluxes = (each for each in problem.fluxes if each.transfer or each.value.expression != ZERO)
-    aims = (*problem.observations, *problem.limits)
-    sensors = (each.where for each in aims if problem.control.optimizes)
+    aims = [each.where for each in problem.observations] + [each.where for each in problem.limits]
+    sensors = aims if problem.control.optimizes else []
     places = [*(k.facets for k in (*problem.dirichlet, *fluxes)), problem.control.where, *sensors]
     facets = Facets.joined([problem.mesh.no_facets, *(k for k in places if isinstance(k, Facets))])
     walls = problem.mesh.both_sides(facets) if len(facets) else facets

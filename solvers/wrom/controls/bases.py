@@ -38,14 +38,12 @@ def amplitude_basis(
 
 def field_basis(discrete: DiscreteControl, test: Expr, weight: Expr = ONE) -> ControlBasis:
     """Take Bernstein's basis, of equal integrals, whose coefficients bound a function."""
-    free, simplices = (
-        diags_array(discrete.free * 1.0),
-        simplices_of(discrete.where, discrete.problem.mesh)[1],
-    )
+    free = diags_array(discrete.free * 1.0)
+    simplices = simplices_of(discrete.where, discrete.problem.mesh)[1]
     loads = discrete.assembler.matrix(discrete.where, weight * PHI, test)
     return ControlBasis(
         loads.map(lambda entries: csr_array(free @ _columns(discrete, entries))),
-        AffineSum.fixed(_columns(discrete, discrete.index_map.diagonal * 1.0)),
+        AffineSum.fixed(_columns(discrete, discrete.index_map.diagonal.astype(float))),
         _whole(discrete, discrete.masses[1]),
         _bernstein(discrete, simplices),
         simplices,
@@ -84,7 +82,7 @@ def _whole(discrete: DiscreteControl, matrices: AffineSum) -> AffineSum:
 
 
 def _bernstein(discrete: DiscreteControl, simplices: Indices) -> Any:
-    """Return the matrix (values, coefficients) of Bernstein's polynomials at the control's nodes."""
+    """Return the matrix (values, coefficients) of Bernstein's polynomials at the nodes."""
     dofmap = discrete.index_map.dofmap
     counts, degree = lattice(simplices.shape[1], dofmap.degree), dofmap.degree
     local = ((counts / degree)[:, None] ** counts / factorial(counts)).prod(axis=2) * factorial(

@@ -1,4 +1,4 @@
-"""An explicit control has coefficients of its own, as a rate, a smoothness or a budget ties them."""
+"""An explicit control has coefficients of its own, which a rate, a smoothness or a budget ties."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -130,6 +130,7 @@ class ExplicitActuators(ExplicitField):
         self, discrete: DiscreteControl, output: ControlOutput
     ) -> tuple[dict[str, AffineSum], AffineSum]:
         assert discrete.space
+        to_values = discrete.space.to_values
         numbers = [weighted_integral(discrete, output, each) for each in self.shapes]
-        vectors = AffineSum(by_theta(numbers)).map(lambda each: each @ discrete.space.to_values)
+        vectors = AffineSum(by_theta(numbers)).map(lambda each: each @ to_values)
         return {COEFFICIENTS: vectors}, AffineSum()

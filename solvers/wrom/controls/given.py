@@ -61,10 +61,8 @@ class GivenControl(Control):
         given[TIME] = problem.time.times[:, None]
         for k, part in enumerate(self.pricing.parts):
             for bound in part.limits.bounds:
-                values, limits = (
-                    self._bounded(problem, evaluator, given),
-                    evaluator(bound.expression, given),
-                )
+                values = self._bounded(problem, evaluator, given)
+                limits = evaluator(bound.expression, given)
                 own = values[:, [k]] if self.amplitude_count else values
                 limits = limits if bound.expression.in_space else limits[:, :1]
                 excess = (own - limits if bound is part.limits.upper else limits - own).max()
@@ -203,7 +201,9 @@ class GivenAmplitudes(GivenControl):
                 if part.nominal
                 else AffineSum()
             )
-            means += apart.pair(apart, lambda a, b: np.mean(a * b * time.scales)) * part.alpha
+            means += (
+                apart.pair(apart, lambda a, b: np.array(np.mean(a * b * time.scales))) * part.alpha
+            )
         return constant_terms(means, len(discrete.free))
 
     def _squared_rate(self, discrete: DiscreteControl) -> AffineSum:

@@ -30,11 +30,8 @@ def control_space(
     pricing, count = control.pricing, basis.to_values.shape[1]
     times, lengths, spread = time.times, time.lengths, sparse.eye_array(time.steps, format="csr")
     if control.sets_initial:
-        times, lengths, spread = (
-            np.array([time.start]),
-            np.ones(1),
-            sparse.csr_array(np.ones((1, time.steps))),
-        )
+        times, lengths = np.array([time.start]), np.ones(1)
+        spread = sparse.csr_array(np.ones((1, time.steps)))
     signed = sparse.hstack([sign * sparse.eye_array(count) for sign in (1, -1)[: 1 + split]], "csr")
     to_values, steps = basis.to_values @ signed, sparse.diags_array(lengths, format="csr")
     part_of = np.zeros(count, dtype=np.int64) if len(basis.simplices) else np.arange(count)

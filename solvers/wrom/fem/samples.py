@@ -40,7 +40,7 @@ class Sampler:
     """A sampler builds the `Samples` of a discretization. Calls are collective."""
 
     def __init__(self, assembler: Assembler, lifting: AffineSum, carried: AffineSum) -> None:
-        """Take the `lifting`, and the initial state that the time rule has `carried` at free nodes."""
+        """Take the `lifting`, and the initial state that the time rule `carried` at free nodes."""
         self._assembler, self._lifting, self._carried = assembler, lifting, carried
         self._problem, self._index_map = assembler.problem, assembler.index_map
 
@@ -167,7 +167,7 @@ class Sampler:
     def _state(
         self, sites: _Sites, times: Floats, site: Indices, when: Indices, *, is_final: bool = False
     ) -> Samples:
-        """Return the state itself, in a row for each pair of a `site` and a number of the `times`."""
+        """Return the state itself, in a row for each `site` and its number among the `times`."""
         time = self._problem.time
         rules = [self._in_time(each, is_final=is_final) for each in times]
         weights = sparse.csr_array(np.array([each for each, _ in rules]))[when].tocoo()

@@ -167,13 +167,10 @@ class CondensedSolver:
             rows = readings.of_local(states, nodes)
             hessian += rows * (self._terms.weights * readings.counted) @ rows.T
         hessian = total(self._comm, hessian) + program.box.hessian.toarray()
-        rows, every, owners = (
-            np.empty((0, len(hessian))),
-            np.empty((0, len(hessian))),
-            np.empty(0, int),
-        )
+        every: Floats = np.empty((0, len(hessian)))
+        rows, owners = every, np.empty(0, int)
         if limits := system.limits:
-            rows = limits.of_local(states, nodes).T
+            rows = np.asarray(limits.of_local(states, nodes).T)
             every, owners = (
                 concatenated(self._comm, k[limits.counted], root=0) for k in (rows, limits.owners)
             )
@@ -184,14 +181,12 @@ class CondensedSolver:
         return _Responses(next(iter(made), None), rows)
 
     def _swept(self, nodes: np.ndarray) -> tuple[Floats, Floats]:
-        """Return this rank's part of the misfit's Hessian, and the responses at some local nodes."""
+        """Return this rank's part of the misfit's Hessian, and the responses at local `nodes`."""
         operator, system, program = self._operator, self._system, self._operator.control_program
         index_map, time, (count, steps) = system.index_map, system.time, program.space.shape
         sums, observed = np.zeros((len(index_map.owned), 0)), np.flatnonzero(system.observed)
-        hessian, states = (
-            np.zeros((count * steps,) * 2),
-            np.zeros((steps, len(nodes), count * steps)),
-        )
+        hessian = np.zeros((count * steps,) * 2)
+        states = np.zeros((steps, len(nodes), count * steps))
         is_observed = len(system.observation) or (1, 0) in system.tangent_blocks
         for j, solver in enumerate(self._sweep.solvers[STATE].by_step):
             # The columns go by step here, as an amplitude moves no earlier state.
@@ -200,10 +195,8 @@ class CondensedSolver:
                 index_map.multiply(operator.block("previous", j), sums[None])[0] if j else sums
             )
             stage = solver.solve_columns(np.hstack([carried, own]))
-            sums, width = (
-                stage + time.rule.carry * np.pad(sums, ((0, 0), (0, count))),
-                stage.shape[1],
-            )
+            sums = stage + time.rule.carry * np.pad(sums, ((0, 0), (0, count)))
+            width = stage.shape[1]
             states[j, :, :width] = index_map.with_ghosts(stage[None])[0, nodes]
             if is_observed:
                 seen = index_map.multiply(operator.block("observation", j), stage[None])[0]

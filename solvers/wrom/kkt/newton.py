@@ -245,7 +245,7 @@ class Newton:
     def _least_cost(
         self, step: SpaceTimeVector, ease: float, equation: int = STATE
     ) -> tuple[float, float] | None:
-        """Move the solution to where an equation's residual is orthogonal to the other field's step.
+        """Move the solution until an equation's residual is orthogonal to the other field's step.
 
         Where the other equation holds, that residual is the gradient of a convex function: the cost
         for the adjoint's equation, and the dual cost for the state's. Its least value is progress,

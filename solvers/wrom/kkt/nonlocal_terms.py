@@ -1,4 +1,4 @@
-"""Actuators, explicit controls and final observations reach beyond a node's neighbours, or a step."""
+"""Actuators, explicit controls and final observations reach beyond a node's neighbours or step."""
 
 import numpy as np
 

@@ -228,7 +228,8 @@ class KKTOperator:
 
     def round_off(self, solution: SpaceTimeVector) -> float:
         """Return the residual that rounding alone leaves, ε ‖ |step| |x| ‖."""
-        squares, (state, adjoint), others = 0.0, solution.fields(), [0.0, 0.0]
+        squares, (state, adjoint) = 0.0, solution.fields()
+        others: list[Floats | float] = [0.0, 0.0]
         if self.system.control_space:
             others[STATE] = np.abs(self.nonlocal_terms.actuated(np.abs(adjoint)))
         others[ADJOINT] = np.transpose(self.sampled_terms.rounding(state.T)) / self.alpha**0.5

@@ -156,7 +156,7 @@ class KKTSolver:
             return self._result(self._refinement.solution, *self._linear(tolerance, None), began)
 
     def residual(self, point: Floats, fields: StateAdjoint) -> StateAdjoint:
-        """Return what the two equations leave of their loads, without any hard limits' multipliers."""
+        """Return what the two equations leave of their loads, without the limits' multipliers."""
         refinement = self._refinement
         with self._at(point) as operator:
             operator.pack(fields, refinement.solution)

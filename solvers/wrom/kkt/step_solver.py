@@ -131,10 +131,8 @@ class StepSolver:
 
     def solve_columns(self, loads: Floats) -> Floats:
         """Apply the exact factors of one field to many loads (owned nodes, columns) at once."""
-        sizes, found = (
-            (self._load.getSizes(), (None, loads.shape[1])),
-            np.empty(loads.shape, order="F"),
-        )
+        sizes = (self._load.getSizes(), (None, loads.shape[1]))
+        found = np.empty(loads.shape, order="F")
         pair = [
             PETSc.Mat().createDense(sizes, array=each.ravel(order="F"), comm=self._comm)
             for each in (np.asfortranarray(loads), found)

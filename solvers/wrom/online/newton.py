@@ -50,15 +50,12 @@ class ReducedNewton:
         places: FieldSlices,
         columns: int,
     ) -> None:
-        self.parts, self.places, self._columns = (
-            quadrature.parts if quadrature else (),
-            places,
-            columns,
-        )
+        self.parts, self.places = quadrature.parts if quadrature else (), places
+        self._columns = columns
         self._quadrature, self._held = quadrature, held
         self._inequalities = held.inequalities if held else Inequalities.none()
         self._starts = quadrature.starts[:, used] if quadrature else np.zeros((1, len(used)))
-        self._known = quadrature and quadrature.space.scaled(quadrature.points)
+        self._known = quadrature.space.scaled(quadrature.points) if quadrature else np.empty(0)
         self._scales = np.zeros(len(used))  # any control's coefficients follow the adjoint's
         for place in places:
             self._scales[place] = 1 / (np.linalg.norm(self._starts[:, place]) or 1)

@@ -93,9 +93,8 @@ class TruncatedSystem:
         middle, self.of_coefficients = last - self._counts[2], slice(last, len(used))
         sums = len(SQUARES) + self.quantities.row_owners.shape[1]
         self.places = (slice(middle - self._counts[1], middle), slice(middle, last))
-        self.held = system.inequalities and HeldRows(
-            system.inequalities, (*self.places, self.of_coefficients)
-        )
+        blocks = (*self.places, self.of_coefficients)
+        self.held = HeldRows(system.inequalities, blocks) if system.inequalities else None
         self.newton = None
         if system.is_nonlinear:
             self.newton = ReducedNewton(system.quadrature, self.held, used, self.places, sums)

@@ -29,7 +29,7 @@ class Yardstick:
 
     @classmethod
     def of(cls, values: Floats, *, sets_in: bool = False) -> "Yardstick":
-        """Return the yardstick that some values suggest. One that `sets_in` is as if it crossed 0."""
+        """Return the yardstick that some values suggest. One that `sets_in` crosses 0."""
         share = _CROSSING if sets_in or values.min() < 0 < values.max() else _FADING
         return cls(max(share * float(np.sqrt(np.mean(values**2))), _TINY))
 

@@ -1,7 +1,7 @@
 """An explicit control has coefficients of its own, which the adjoint gives through a program.
 
-They are an array (coefficients, own steps), whole on every rank. The program minimises the control's
-cost less ∫ u R(p), within its bounds and its budget.
+They are an array (coefficients, own steps), whole on every rank. The program minimises the
+control's cost less ∫ u R(p), within its bounds and its budget.
 """
 
 from collections.abc import Sequence
@@ -160,8 +160,8 @@ class ControlProgram:
         terms = list(zip(factors, costs, strict=True))
         hessian = sum(a * sparse.kron(k.in_space, k.in_time, "csr") for a, k in terms)
         #: This is the program's load where the adjoint is zero.
-        self.own_load = sum(a * k.apply(self.nominal) for a, k in terms if k.from_nominal)
-        self.own_load = self.own_load - space.summed(space.linear_cost, point, space.shape)
+        to_nominal = sum(a * k.apply(self.nominal) for a, k in terms if k.from_nominal)
+        self.own_load: Floats = to_nominal - space.summed(space.linear_cost, point, space.shape)
         is_large = space.shape[0] > _FEW and space.shape[1] > 1
         inverse = _by_modes_in_time(terms, space.lengths) if is_large else factored(hessian)
         lower, upper = map(np.ravel, space.box(point))

@@ -67,7 +67,9 @@ class NodalControl:
         given = LoadEvaluator(self.given, adjoints.shape[1], names, problem.time.symbols)
         for control, point in zip(controls, points, strict=True) if len(self.given) else ():
             control += given(point).T
-        for k, point in enumerate(points) if (space := self.space) else ():
+        if not (space := self.space):
+            return controls
+        for k, point in enumerate(points):
             own = problem.space.named(point) | problem.time.symbols
             change = space.change(point, adjoints[k]) @ space.spread
             for theta, matrix in space.at_nodes:

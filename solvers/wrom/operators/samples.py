@@ -59,6 +59,9 @@ class Samples:
             )
 
         names = ("positions", "instants", "stages", "counted", "owners")
+        arrays: dict[str, Any] = {
+            k: np.concatenate([getattr(each, k) for each in parts]) for k in names
+        }
         return replace(
             parts[0],
             in_space=sparse.vstack([each.in_space for each in parts], "csr"),
@@ -66,7 +69,7 @@ class Samples:
             offsets=padded("offsets"),
             weights=padded("weights"),
             sites=np.concatenate([each.sites + k for each, k in zip(parts, firsts, strict=False)]),
-            **{name: np.concatenate([getattr(each, name) for each in parts]) for name in names},
+            **arrays,
         )
 
     def __call__(self, states: Floats) -> Floats:
@@ -81,7 +84,7 @@ class Samples:
         return np.asarray(self.in_time @ sums.transpose(2, 0, 1).reshape(-1, count)).T
 
     def transposed(self, values: Floats) -> Floats:
-        """Take a value for each row to a load (owned nodes, steps). Ranks need not call together."""
+        """Take the rows' values to a load (owned nodes, steps). Ranks need not call together."""
         time = self.problem.time
         at_sites = (self.in_time.T @ values).reshape(-1, time.steps)
         return np.asarray(self._to_owned @ time.rule.sums(at_sites.T[::-1])[::-1].T)
@@ -160,10 +163,8 @@ class Samples:
         trials = self.in_space[tests.col].tocoo()
         rows = tests.row[trials.row] + np.int64(index_map.owned.start)
         entries = index_map.position(rows, index_map.local_nodes[trials.col])
-        values, shape = (
-            tests.data[trials.row] * trials.data,
-            (len(index_map.rows), len(self.positions)),
-        )
+        values = tests.data[trials.row] * trials.data
+        shape = (len(index_map.rows), len(self.positions))
         return sparse.csr_array((values, (entries, tests.col[trials.row])), shape)
 
     @cached_property

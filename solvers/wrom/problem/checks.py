@@ -89,7 +89,8 @@ def _check_signs(problem: Problem, points: Floats | None = None) -> None:
         checked += [
             (f"{k.key}.alpha", k.alpha, cell_points, "positive") for k in control.pricing.parts
         ]
-    weights = [(k.weight, k.where) for k in (*problem.observations, *problem.limits) if k.weight]
+    weights = [(k.weight, k.where) for k in problem.limits if k.weight]
+    weights += [(k.weight, k.where) for k in problem.observations]
     transfers = [(k.transfer, k.facets) for k in problem.fluxes if k.transfer and k.facets]
     for value, where in (*weights, *transfers):
         if value.expression.in_time and not value.key.endswith(("weight", "coefficient")):

@@ -2,8 +2,8 @@
 
 A control enters the state's equation as ∫ u R(q), where R(q) is q itself for a source or a flux,
 or the scheme's test function for Dirichlet data or at an inlet. It adds α/2 ‖u‖² + β ‖u‖₁ to the
-cost, and whatever its `Pricing` adds. Each kind eliminates u: at the optimum it is a function of the
-adjoint. That function is pointwise or, for an explicit control, the solution of a small program.
+cost, and whatever its `Pricing` adds. Each kind eliminates u: at the optimum it is a function of
+the adjoint. That function is pointwise or, for an explicit control, the solution of a program.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ class ControlPart:
 
 @dataclass(frozen=True)
 class Pricing:
-    """The pricing gives each part's cost and bounds, and what ties the control's values together."""
+    """The pricing gives each part's cost and bounds, and what ties the control's values."""
 
     parts: Sequence[ControlPart] = ()
     rate: Expr = ZERO  # the weight of ½ ‖∂t u‖²
@@ -113,7 +113,7 @@ class Control(ABC):
 
     @property
     def costs_its_norm(self) -> bool:
-        """Tell whether α/2 ‖u‖² is yet to be added to the misfit, which otherwise holds its cost."""
+        """Tell whether α/2 ‖u‖² is yet to be added to the misfit, which else holds its cost."""
         return self.optimizes and not self.is_explicit and not self.has_nominal
 
     @property
@@ -201,7 +201,7 @@ class Control(ABC):
         return iter(())
 
     def proximal_map(self, discrete: DiscreteControl) -> ProximalMap | None:
-        """Return the map that adds the nominal value to `nodal`'s and applies the limits, if any."""
+        """Return the map that adds the nominal value to `nodal`'s and applies any limits."""
         return None
 
     @abstractmethod

@@ -86,7 +86,8 @@ class Problem:
     @property
     def switches(self) -> list[float]:
         """List the instants at which an observation or a limit starts, ends or is taken."""
-        windows = [each.during for each in (*self.observations, *self.readings, *self.limits)]
+        windows = [each.during for each in self.observations]
+        windows += [each.during for each in self.readings] + [each.during for each in self.limits]
         instants = [each.instant for each in self.observations if each.instant is not None]
         return [*instants, *(t for each in windows for t in each or ())]
 
@@ -128,8 +129,9 @@ class Problem:
         """
         mesh, equation = self.mesh, self.equation
         is_special = mesh.dimension == 1 or mesh.periodic or self.circumference or self.flow
-        is_special = is_special or self.control.has_discrete_adjoint
-        return not (is_special or self.transport_instants) and equation.capacity.expression == ONE
+        if is_special or self.control.has_discrete_adjoint or self.transport_instants:
+            return False
+        return equation.capacity.expression == ONE
 
     @property
     def response_rate(self) -> Expr:

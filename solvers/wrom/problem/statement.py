@@ -144,7 +144,7 @@ class Readings:
 
 @dataclass(frozen=True)
 class StateLimit:
-    """A limit keeps the state between bounds. With a `weight` it is soft, and a breach has a cost."""
+    """A limit keeps the state between bounds. With a `weight` it is soft: a breach has a cost."""
 
     key: str
     where: Support | CellPoints
@@ -187,9 +187,10 @@ class Integral:
 
 
 def lagrangian(problem: "Problem", flux_test: Expr, control_test: Expr) -> Iterator[Integral]:
-    """Give the terms of the equation and the control. A scheme adds those of Dirichlet data, and its damping.
+    """Give the terms of the equation and the control.
 
-    The scheme also names the test functions of a flux and of the control, which are mostly p.
+    A scheme adds those of Dirichlet data, and its damping. It also names the test functions of a
+    flux and of the control, which are mostly p.
     """
     weak_form, control = problem.equation.weak_form(), problem.control
     if problem.time.is_steady:

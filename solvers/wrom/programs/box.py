@@ -66,7 +66,8 @@ class BoxProgram:
                 return x
             rate = budget.row @ self._on_free(budget.row)
             stride = max(self.price, abs(excess) / (budget.row @ self.inverse(budget.row)))
-            price = max(0.0, self.price + (excess / rate if rate else np.sign(excess) * stride))
+            change = float(excess / rate if rate else np.sign(excess) * stride)
+            price = max(0.0, self.price + change)
             self.price = price if low < price < high else (max(low, 0) + high) / 2
             if not np.isfinite(self.price):  # only rounding is left
                 self.price = low

@@ -1,4 +1,4 @@
-"""A small dense program may have very many inequalities, of which the kernel finds those that hold."""
+"""A small dense program may have many inequalities, of which the kernel finds those that hold."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,7 +41,7 @@ class Inequalities:
         return _kernel.inequalities(np.ascontiguousarray(self.rows), spans, *reals)
 
     def nearest(self, start: Floats, bounds: Floats) -> tuple[Floats, Floats] | None:
-        """Return the feasible x that is nearest to `start`, with its multipliers, if there is one."""
+        """Return the feasible x nearest to `start`, with its multipliers, if there is one."""
         x, multipliers = np.array(start), np.zeros(len(self))
         is_met = _kernel.project(x, multipliers, np.ascontiguousarray(bounds), self.native)
         return (x, multipliers) if is_met else None

@@ -153,10 +153,8 @@ def _of_coefficients(
         return
     controls, to_z = _controls(space, expansion, separation)
     changes = to_z * (np.arange(to_z.shape[1]) < expansion.size)
-    misfit, one = (
-        SQUARES.index("misfit"),
-        np.append(np.zeros(expansion.size), separation.profiles([ONE])[0, 0]),
-    )
+    misfit = SQUARES.index("misfit")
+    one = np.append(np.zeros(expansion.size), separation.profiles([ONE])[0, 0])
     for term in space.costs:
         own = changes if term.from_nominal else to_z
         yield misfit, term.theta, own.T @ term.gram(controls) @ own

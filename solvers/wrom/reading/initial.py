@@ -2,10 +2,12 @@
 
 from functools import lru_cache
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from wrom.algebra.expression import ONE
+from wrom.base.arrays import Mask
 from wrom.base.files import stamp_of
 from wrom.errors import InputError, located
 from wrom.job import schema
@@ -29,7 +31,7 @@ def read_initial(
     stated = _stated(job, values, inside)
     if not (control.sets_initial and stated.terms):
         return stated
-    if np.all(control.where):
+    if np.all(cast(Mask, control.where)):
         raise InputError(
             f'{_KEY}: with control.kind = "initial" this is the unknown; a first guess at it is '
             "control.nominal"

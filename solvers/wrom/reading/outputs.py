@@ -69,10 +69,8 @@ def read_outputs(tables: schema.Tables, values: ValueReader, problem: Problem) -
     for limit in problem.limits[:1]:
         if EXCESS in problem.space.names:
             raise InputError(f"parameters.{EXCESS}: a result has this name; choose another")
-        one, in_time = (
-            Coefficient(EXCESS, ONE, {ONE: ONE}),
-            problem.time.scales / problem.time.steps,
-        )
+        one = Coefficient(EXCESS, ONE, {ONE: ONE})
+        in_time = problem.time.scales / problem.time.steps
         outputs[EXCESS] = Output("state", "excess", limit.where, one, in_time, ())
     return outputs
 

@@ -20,7 +20,7 @@ _NAME, _OF_A_SCHEDULE = r"[^\W\d_](?:[\w \-]*\w)?", ("start", "end", "point")
 
 
 class PricingReader:
-    """A pricing reader reads `[control]` and `[objective]`, and then what actuators change of it."""
+    """A pricing reader reads `[control]` and `[objective]`, and what actuators change of it."""
 
     def __init__(
         self, tables: schema.Tables, values: ValueReader, probes: CellPoints, *, explicit: bool

@@ -18,7 +18,7 @@ _MOST_SITES = 1500
 
 
 def breaches(solver: TruncatedSystem, limits: Samples, modes: Floats) -> list[dict[str, Any]]:
-    """Return an entry of the summary's `limits` for each limit, from fresh samples, collectively."""
+    """Return an entry of the summary's `limits` for each limit, collectively."""
     problem, comm, own = limits.problem, limits.index_map.comm, limits.counted
     rows = GapRows.of(limits, modes[: solver.places[0].stop - solver.places[0].start])
     most = _FEWEST if solver.newton else _SAMPLES

@@ -21,7 +21,7 @@ def coefficient_modes(
     weights: Floats,
     truncation: Truncation,
 ) -> Floats:
-    """Return the modes (modes, unknowns, own steps), whole on every rank. The call is collective."""
+    """Return the modes (modes, unknowns, own steps), whole on every rank, collectively."""
     comm = space.index_map.comm
     # The ranks share out the unknowns as nodes that have no neighbours.
     rows = IndexMap(DofMap(np.arange(space.shape[0])[:, None], 1), comm)

@@ -25,7 +25,7 @@ def sample_points(space: ParameterSpace, count: int) -> Floats:
 
 @dataclass(frozen=True)
 class GapRows:
-    """Each rank holds its own rows, which are numbered in the ranks' order. Calls are collective."""
+    """Each rank holds its own rows, numbered in the ranks' order. Calls are collective."""
 
     space: ParameterSpace
     comm: Comm
@@ -65,10 +65,8 @@ class GapRows:
             for k in range(min(count, size)):
                 best = (np.arange(len(run)), gaps.argmax(axis=1))
                 values[run, k], rows[run, k], gaps[best] = gaps[best], best[1] + first, -np.inf
-        values, rows = (
-            concatenated(self.comm, values, axis=1),
-            concatenated(self.comm, rows, axis=1),
-        )
+        values = concatenated(self.comm, values, axis=1)
+        rows = concatenated(self.comm, rows, axis=1)
         order = np.argsort(-values, axis=1, kind="stable")[:, :count]
         return np.take_along_axis(values, order, 1), np.take_along_axis(rows, order, 1)
 

@@ -133,7 +133,8 @@ class RowSelection:
         if self._system.nonaffine.drives:  # the matrix lacks the control
             extent = family.allowance / self._system.actuation.problem.limit_tolerance
             return np.full(len(rows), extent**2 / self._cost)
-        return np.abs(np.vecdot(rows, family.block(plain, np.linalg.solve(matrix, pushes).T)))
+        moved = family.block(plain, np.linalg.solve(matrix, pushes).T)
+        return np.asarray(np.abs(np.vecdot(rows, moved)))
 
 
 def _of_bounds(space: ControlSpace, modes: Floats) -> GapRows:
@@ -160,9 +161,8 @@ def _bounds(space: ControlSpace, modes: Floats) -> Iterator[tuple[Floats, Affine
 
     for bound in space.bounds:
         own = bound.sign * space.signed[np.flatnonzero(bound.applies)]
-        offsets = space.nominal.map(own.__matmul__) - bound.values.map(
-            lambda k, b=bound: b.sign * k[b.applies]
-        )  # type: ignore[misc]
+        values = AffineSum((a, bound.sign * each[bound.applies]) for a, each in bound.values)
+        offsets = space.nominal.map(own.__matmul__) - values
         yield (
             as_rows([own @ each for each in modes], own.shape[0] * space.shape[1]),
             offsets.map(np.ravel),

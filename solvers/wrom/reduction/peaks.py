@@ -43,9 +43,9 @@ def check_peaks(system: OptimalitySystem, functionals: Functionals) -> None:
         )
         if output.is_peak and (column in summed or is_priced):
             raise InputError(
-                f"outputs.{name}: a reduced model has no peak of a control that has more than alpha "
-                "to its cost or has bounds, nor of a flux that is not affine; a list of instants as "
-                "its time works"
+                f"outputs.{name}: a reduced model has no peak of a control that has bounds or "
+                "more than alpha to its cost, nor of a flux that is not affine; a list of "
+                "instants as its time works"
             )
 
 

@@ -43,8 +43,8 @@ def project(
 ) -> list[ReducedSystem]:
     """Project each method's system in `systems`, and sketch the residual of `truth` for all.
 
-    Rows hold the gradient, state and adjoint equations, those of an explicit control's coefficients,
-    and then the first three's sketches. Calls are collective.
+    Rows hold the gradient, state and adjoint equations, those of an explicit control's
+    coefficients, and then the first three's sketches. Calls are collective.
     """
     control = functionals.control.problem.control
     names = basis_names(spaces, control)
@@ -184,10 +184,8 @@ class _Assembly:
         expansion, mean_step = self._expansion, self._time.mean_step
         modes, place = expansion.bases[COEFFICIENTS], expansion.places[COEFFICIENTS]
         controls, count = np.concatenate([modes, space.nominal.stacked(*space.shape)]), len(modes)
-        rows, nominal = (
-            np.arange(place.start, place.stop),
-            list(enumerate(space.nominal.thetas, count)),
-        )
+        rows = np.arange(place.start, place.stop)
+        nominal = list(enumerate(space.nominal.thetas, count))
         adjoints = expansion.places["adjoint"]
         for theta, block in self._on_controls(space.loads, tests, controls, space.spread):
             matrix -= self._placed(theta, tests.rows, place, block[:, :count])

@@ -30,10 +30,8 @@ class AdmissibleControls:
         self.to_values, self.shape = space.to_values, space.shape  # (nodes or actuators, steps)
         self._of_costs = problem.space.table([each.theta for each in space.costs], points)
         self._of_sizes = problem.space.table(space.linear_cost.thetas, points)
-        self._sizes, self.is_sparse = (
-            space.linear_cost.stacked(*self.shape),
-            bool(self._of_sizes.any()),
-        )
+        self._sizes = space.linear_cost.stacked(*self.shape)
+        self.is_sparse = bool(self._of_sizes.any())
         median, pricing = problem.space.median, problem.control.pricing
         self.nominal = space.summed(space.nominal, median, self.shape)
         (self.lower, self.upper), self.budget = space.box(median), space.budget(median)

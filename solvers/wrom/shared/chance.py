@@ -30,7 +30,7 @@ class Kept:
 
 
 class ChanceConstraints:
-    """These add the limits to programs in variables x, whose control has the values `to_values` x."""
+    """These add the limits to programs in x, whose control has the values `to_values` x."""
 
     def __init__(self, limits: ReducedLimits, to_values: Any, given_up: Mask | None) -> None:
         """Keep to the scenarios that are `given_up` (limits, scenarios), or else choose them."""
@@ -105,7 +105,7 @@ class ChanceConstraints:
         known = set(map(tuple, self._cuts.tolist()))
         cuts = cuts[np.array([tuple(each) not in known for each in cuts.tolist()], dtype=bool)]
         is_first = np.isin(np.arange(len(cuts)), np.unique(cuts[:, 2], return_index=True)[1])
-        return cuts[np.argsort(~is_first, kind="stable")[:_AT_ONCE]]
+        return np.asarray(cuts[np.argsort(~is_first, kind="stable")[:_AT_ONCE]])
 
     def _with_cuts(self, program: QuadraticProgram) -> QuadraticProgram:
         if not len(self._cuts):

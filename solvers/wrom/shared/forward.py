@@ -74,9 +74,10 @@ class ForwardProblem:
             replace(each, final=False, instant=problem.time.end) if each.final else each
             for each in problem.observations
         ]
+        trial = replace(_TrialControl(alpha=ONE, **self._place), has_discrete_adjoint=True)
         own = replace(
             problem,
-            control=_TrialControl(alpha=ONE, **self._place | {"has_discrete_adjoint": True}),
+            control=trial,
             observations=observations,
             limits=[each for each in problem.limits if each.weight],
         )

@@ -42,34 +42,28 @@ class LimitTrials:
         return np.union1d(drawn, np.argsort(-found.kept.multipliers.sum(axis=0))[:_BINDING])
 
     def error(self, values: Floats, picked: Indices, states: Floats) -> float:
-        """Return the largest error in those scenarios' gaps, over the range, where it can matter."""
+        """Return the largest error in those scenarios' gaps, over the range, where it matters."""
         reduced, points = self.reduced, self.scenarios.points[picked]
         assert reduced
-        exact = np.array(
-            [margin_of(self._forward.idle, *each) for each in zip(points, states, strict=True)]
-        )
-        own = on_root(self._comm, lambda: reduced.worst(values, everywhere=True)[0].max(axis=0))[
-            picked
-        ]
+        solved = zip(points, states, strict=True)
+        exact = np.array([margin_of(self._forward.idle, *each) for each in solved])
+        gaps = on_root(self._comm, lambda: reduced.worst(values, everywhere=True)[0])
+        own = gaps[:, picked].max(axis=0)
         # Far from its limit, a scenario need only be known to lie on its side of it.
         errors = np.abs(own - exact) - np.minimum(np.abs(own), np.abs(exact)) / _SURE
         return float(errors.max(initial=0) / reduced.extent)
 
     def check(self, found: Minimum, error: float) -> None:
-        """Raise `SolveError` if a limit is out of reach by more than the model's `error` explains."""
+        """Raise `SolveError` if a limit is out of reach by more than the model's `error`."""
         if not (found.kept and self.reduced) or found.given_up is None:
             return
-        for limit, gaps in zip(
-            self.reduced.limits, np.where(found.given_up, -np.inf, found.kept.gaps), strict=True
-        ):
-            if (excess := gaps.max()) > max(self.reduced.tolerance, _SURE * error):
-                how = (
-                    f" with a probability of {limit.probability:g}"
-                    if limit.probability < 1
-                    else " at all parameters"
-                )
+        excesses = np.where(found.given_up, -np.inf, found.kept.gaps).max(axis=1)
+        for limit, excess in zip(self.reduced.limits, excesses, strict=True):
+            if excess > max(self.reduced.tolerance, _SURE * error):
+                how = f"with a probability of {limit.probability:g}"
+                how = how if limit.probability < 1 else "at all parameters"
                 raise SolveError(
-                    f"{limit.key} cannot be met{how}: under the shared control that comes nearest, "
-                    f"the state still passes it by {excess * self.reduced.extent:.3g}; ease that limit, or "
-                    "the control's bounds or budget"
+                    f"{limit.key} cannot be met {how}: under the shared control that comes "
+                    f"nearest, the state still passes it by {excess * self.reduced.extent:.3g}; "
+                    "ease that limit, or the control's bounds or budget"
                 )

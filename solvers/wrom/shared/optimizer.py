@@ -59,7 +59,7 @@ class Optimizer:
     ) -> Minimum:
         """Minimise until the gap is within the relative `accuracy`, or no method gets further.
 
-        The scenarios in which `limits` need not hold are chosen, unless they are `given_up` already.
+        The scenarios in which `limits` need not hold are chosen, unless `given_up` names them.
         """
         controls, width = self.controls, _WIDEST * bool(self.risk.level)
         size = self.risk.exact(self.costs(misfits(controls.to_values @ start)[0], start))[0]
@@ -71,14 +71,11 @@ class Optimizer:
             method = partial(_minimize, objective, width, accuracy)
             return Minimum(*objective.minimized(method, start), objective.evaluations)
         to_values = self._to_values @ objective.to_coefficients
-        chances = limits and ChanceConstraints(limits, to_values, given_up)
+        chances = ChanceConstraints(limits, to_values, given_up) if limits else None
         program = SequentialProgram(objective, chances, width, accuracy)
         found = objective.minimized(program, start)
-        return Minimum(
-            *found,
-            objective.evaluations,
-            *broadcast(self.comm, (chances and chances.given_up, program.kept)),
-        )
+        given_up, kept = broadcast(self.comm, (chances.given_up if chances else None, program.kept))
+        return Minimum(*found, objective.evaluations, given_up, kept)
 
     @property
     def _to_values(self) -> Any:
@@ -86,14 +83,16 @@ class Optimizer:
 
     def _first_cost(self, start: Floats, limits: ReducedLimits | None) -> float:
         """Return about what it costs to mend the worst gap, or to keep to the budget."""
-        metric, found = self.controls.metric(self.risk.weights).ravel(), [0.0]
-        pairs = [(k.row, k.row @ start.ravel() - k.most) for k in [self.controls.budget] if k]
+        metric = self.controls.metric(self.risk.weights).ravel()
+        pairs: list[tuple[Floats, float]] = []
+        if budget := self.controls.budget:
+            pairs.append((budget.row, float(budget.row @ start.ravel() - budget.most)))
         if limits:
             gaps, rows = limits.worst(self.controls.to_values @ start, everywhere=True)
             worst = np.unravel_index([gaps.argmax()], gaps.shape)
             pairs.append((limits.linear(worst[1], rows[worst])[0][0] @ self._to_values, gaps.max()))
-        found += [gap**2 / (row**2 @ (1 / metric) or 1) / 2 for row, gap in pairs if gap > 0]
-        return float(max(found))
+        costs = (gap**2 / float(row**2 @ (1 / metric) or 1) / 2 for row, gap in pairs if gap > 0)
+        return max(costs, default=0.0)
 
 
 def _minimize(objective: Objective, width: float, accuracy: float, start: Floats) -> Iterate:

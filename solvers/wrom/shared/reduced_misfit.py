@@ -32,10 +32,8 @@ class ReducedMisfit:
 
     def __call__(self, control: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         forward, size, comm = self._forward, len(self.basis), self._forward.index_map.comm
-        states, pushes = (
-            self.states,
-            np.array([each[self._rows] for each in forward.loads(control)]),
-        )
+        states = self.states
+        pushes = np.array([each[self._rows] for each in forward.loads(control)])
         loads = states.loads + states.of_control @ forward.index_map.dots(pushes, self._driven)
         z = np.hstack([(states.inverses @ loads[:, :, None])[:, :, 0], self._data])
         slopes = np.einsum("pt,tpz->pz", self._factors, z @ self._squares)

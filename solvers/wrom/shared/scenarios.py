@@ -1,4 +1,4 @@
-"""A shared control keeps its hard limits in scenarios: many parameter points that follow the law."""
+"""A shared control keeps its hard limits in scenarios: parameter points that follow the law."""
 
 from dataclasses import dataclass
 
@@ -55,11 +55,8 @@ class ReducedLimits:
     ) -> None:
         comm, basis, samples = forward.index_map.comm, misfit.basis, forward.idle.functionals.excess
         assert samples
-        self.limits, self.weights, self.extent = (
-            forward.problem.hard_limits,
-            scenarios.weights,
-            extent,
-        )
+        self.limits, self.weights = forward.problem.hard_limits, scenarios.weights
+        self.extent = extent
         self.tolerance, states = forward.problem.limit_tolerance, misfit.states
         if forward.is_linear:
             states = ReducedStates(forward, misfit.system, basis, scenarios.points, None)
@@ -76,8 +73,9 @@ class ReducedLimits:
         )
         gaps = GapRows.of(samples, basis)
         self._thetas = forward.problem.space.table(gaps.offsets.thetas, scenarios.points)
-        arrays = (gaps.matrix, gaps.offsets.stacked(len(gaps.matrix)).T, gaps.owners)  # type: ignore[assignment]
-        self._rows, self._offsets, owners = (concatenated(comm, k, root=0) for k in arrays)
+        self._rows = concatenated(comm, gaps.matrix, root=0)
+        self._offsets = concatenated(comm, gaps.offsets.stacked(len(gaps.matrix)).T, root=0)
+        owners = concatenated(comm, gaps.owners, root=0)
         keys = [each.key for each in forward.problem.limits]
         self._of_limit = [np.flatnonzero(owners == keys.index(each.key)) for each in self.limits]
         #: These rows have been the worst in some scenario. Most searches look at no others.
@@ -87,10 +85,8 @@ class ReducedLimits:
         """Return the largest gaps (limits, scenarios) under a control's values, and their rows."""
         loads = self._loads + self._of_control @ (self._pushes @ values.ravel())
         states = (self._inverses @ loads[:, :, None])[:, :, 0]
-        gaps, rows = (
-            np.empty((len(self.limits), len(states))),
-            np.empty((len(self.limits), len(states)), int),
-        )
+        gaps = np.empty((len(self.limits), len(states)))
+        rows = np.empty((len(self.limits), len(states)), int)
         for k, among in enumerate(self._of_limit if everywhere else self._pool):
             matrix, offsets = self._rows[among].T, self._offsets[among].T
             for run in np.array_split(

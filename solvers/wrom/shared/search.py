@@ -83,12 +83,8 @@ class Search:
         solve: Solve,
         seed: int = 0,
     ) -> None:
-        self._forward, self._optimizer, self._points, self._solve = (
-            forward,
-            optimizer,
-            points,
-            solve,
-        )
+        self._forward, self._optimizer, self._points = forward, optimizer, points
+        self._solve = solve
         self._tolerance, self._comm, self._limits = tolerance, optimizer.comm, None
         self._negligible = float(np.clip(_GAIN * tolerance, _LEAST_GAIN, _MOST_GAIN))
         if forward.problem.hard_limits:
@@ -120,10 +116,8 @@ class Search:
 
     def _tried(self, tried: SearchRound, novelty: float) -> Trials:
         """Solve at a round's points and scenarios, and add what is new in them to the basis."""
-        points, values = (
-            self._points[tried.picked],
-            self._optimizer.controls.to_values @ tried.coefficients,
-        )
+        points = self._points[tried.picked]
+        values = self._optimizer.controls.to_values @ tried.coefficients
         if self._limits and self._forward.is_linear:
             points = np.vstack([points, self._limits.scenarios.points[tried.scenarios]])
         trials = self._solve(points, values)
@@ -145,12 +139,8 @@ class Search:
             self._limits.reduce(self._misfit, trials.states)
 
     def _next(self, rounds: list[SearchRound], trials: Trials) -> SearchRound:
-        optimizer, tried, limits, tolerance = (
-            self._optimizer,
-            rounds[-1],
-            self._limits,
-            self._tolerance,
-        )
+        optimizer, tried, limits = self._optimizer, rounds[-1], self._limits
+        tolerance = self._tolerance
         start, to_values = tried.coefficients, optimizer.controls.to_values
         if not len(self._basis):  # all data are zero
             return SearchRound(start, tried.picked, tried.chances, 2, 0.0, 0.0, last=True, gap=0.0)
@@ -163,7 +153,8 @@ class Search:
         accuracy = self._negligible / 5 if error <= tolerance else min(error / 100, _ROUGHEST)
         # Another choice of scenarios would move the optimum a little in every round.
         given_up = tried.given_up if tried.given_up.size and error <= _SETTLED * tolerance else None
-        found = optimizer.minimize(misfit, start, accuracy, limits and limits.reduced, given_up)
+        reduced = limits.reduced if limits else None
+        found = optimizer.minimize(misfit, start, accuracy, reduced, given_up)
         if limits:
             limits.check(found, error)
         best = found.coefficients
@@ -173,8 +164,17 @@ class Search:
         gain = abs(gain) if limits or optimizer.controls.budget else gain
         length = 1.0 if self._forward.is_linear else self._length(rounds, best - start)
         picked = self._picked((weights + optimizer.risk.weights) / 2, len(rounds))
-        figures = (objective, error, len(self._basis), tried.evaluations + found.evaluations)
-        latest = SearchRound(best, *picked, 0, *figures, False, found.gap, gain, length=length)
+        latest = SearchRound(
+            best,
+            *picked,
+            objective=objective,
+            error=error,
+            vectors=len(self._basis),
+            evaluations=tried.evaluations + found.evaluations,
+            gap=found.gap,
+            gain=gain,
+            length=length,
+        )
         if length < 1:
             latest = replace(latest, coefficients=start + length * (best - start))
         if limits:
@@ -192,10 +192,8 @@ class Search:
         optimizer, own = self._optimizer, slice(len(tried.picked))
         values = optimizer.controls.to_values @ tried.coefficients
         solved = (self._points[tried.picked], trials.states[own], trials.adjoints[own])
-        exact, misfits = (
-            quantity_table(self._forward.idle, *solved)["cost"],
-            self._misfit(values)[0],
-        )
+        exact = quantity_table(self._forward.idle, *solved)["cost"]
+        misfits = self._misfit(values)[0]
         value, weights = optimizer.smoothed(optimizer.costs(misfits, tried.coefficients))
         gaps = np.abs(exact - misfits[tried.picked]) / tried.chances
         error = float(
@@ -214,13 +212,11 @@ class Search:
         return _picked(weights, seed)
 
     def _length(self, rounds: list[SearchRound], step: Floats) -> float:
-        """Return the share of a step to take, which is less where steps turn back (Aitken's rule)."""
+        """Return the share of a step to take: less where steps turn back (Aitken's rule)."""
         if len(rounds) < 2:
             return 1.0
-        taken, metric = (
-            rounds[-1].coefficients - rounds[-2].coefficients,
-            self._optimizer.controls.metric(self._optimizer.risk.weights),
-        )
+        taken = rounds[-1].coefficients - rounds[-2].coefficients
+        metric = self._optimizer.controls.metric(self._optimizer.risk.weights)
         turn = taken / rounds[-1].length - step
         length = np.vdot(taken * metric, turn) / (np.vdot(turn * metric, turn) or 1)
         return float(np.clip(length, _SHORTEST, 1)) if length > 0 else 1.0

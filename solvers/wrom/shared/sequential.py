@@ -1,7 +1,7 @@
 """Sequential quadratic programming minimises a risk under limits, a budget or stiff penalties.
 
-The control's own cost is a sparse matrix, and the misfit adds a few modes that Lanczos's method finds.
-For the mean the first program is the whole problem.
+The control's own cost is a sparse matrix, and the misfit adds a few modes that Lanczos's method
+finds. For the mean the first program is the whole problem.
 """
 
 from dataclasses import replace
@@ -19,17 +19,13 @@ _COMPLIANCE, _ARMIJO = 1e-10, 1e-4
 
 
 class SequentialProgram:
-    """This method runs on the first rank, as `Objective.minimized` asks. It holds what it `kept`."""
+    """This method runs on the first rank, as `Objective.minimized` asks, and holds `kept`."""
 
     def __init__(
         self, objective: Objective, chances: ChanceConstraints | None, width: float, accuracy: float
     ) -> None:
-        self._objective, self._chances, self._width, self._accuracy = (
-            objective,
-            chances,
-            width,
-            accuracy,
-        )
+        self._objective, self._chances, self._width = objective, chances, width
+        self._accuracy = accuracy
         self.kept: Kept | None = None
 
     def __call__(self, start: Floats) -> Iterate:
@@ -46,7 +42,7 @@ class SequentialProgram:
             at = self._searched(at, change, slope) if step else objective(at.x + change, at.width)
             left = abs(slope) / (at.value or 1) if step else np.inf
             if left <= max(self._accuracy / 2, width / 30):
-                left += 1 - (at.weights @ at.costs) / (at.risk or 1) if width else 0
+                left += 1 - float(at.weights @ at.costs) / (at.risk or 1) if width else 0
                 if left <= self._accuracy or width < self._accuracy / 100:
                     break
                 at = objective(at.x, (width := width / 10) * at.risk)

@@ -1,4 +1,4 @@
-"""A replay puts a control, as a user would get it, into the state's equation of a discretization."""
+"""A replay puts a control, as a user would get it, into a discretization's state equation."""
 
 from typing import Self
 

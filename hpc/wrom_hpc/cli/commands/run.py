@@ -68,7 +68,8 @@ def _shared_control(summary: dict[str, Any]) -> str:
 
 
 def _breach(found: dict[str, Any]) -> str:
-    text = f"{found['limit']} is broken on {found['chance_of_breach']:.1%} of {found['samples']:,} fresh samples"
+    chance, samples = found["chance_of_breach"], found["samples"]
+    text = f"{found['limit']} is broken on {chance:.1%} of {samples:,} fresh samples"
     if found["place"]:
         text += f", most often at ({', '.join(f'{each:.4g}' for each in found['place'])})"
     return text + ("" if found["time"] is None else f" and at t = {found['time']:.6g}") + ".\n"
