@@ -12,6 +12,7 @@ from wrom import FullOrderModel
 JOBS = Path(__file__).parent / "fixtures" / "engineering"
 #: At k = 1. The ring's is exact; the others come from one quadratic program on three grids.
 COSTS = {"tide": 4.5709e-4, "rod": 0.65228, "ring": 0.0710748}
+COSTS |= {"beach": 0.25613, "pumps": 0.051156, "spill": 4.4497e-3}
 X, Y, Z, T = sympy.symbols("x y z t")
 
 

@@ -1,6 +1,6 @@
 """This module chooses the methods that a solve tries in turn. docs/method.md gives the rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ from wrom.mesh.mesh import Mesh
 USABLE = 0.8  # of the memory
 #: Inexact steps are faster once exact factors take more bytes than this, by dimension.
 _INEXACT_ABOVE = {1: inf, 2: 10e6, 3: 15e6}
-#: Below these bytes the whole system's factors beat the sweeps, without hard limits and with them.
-_QUICK_FACTORS = (100e6, 1.5e9)
+#: Where a sweep lacks some terms, it gives way to whole factors of so many bytes after so many
+#: iterations, which take about as long.
+_QUICK_FACTORS, _TRIAL = 1.5e9, 150
 _MOST_FACTORISATIONS = 100  # on several ranks, each takes communicators
 
 
@@ -22,7 +23,6 @@ class Layout(NamedTuple):
     from_afar: bool  # as `OptimalitySystem.acts_from_afar`
     actuated: bool
     is_sampled: bool = False  # whether it has terms that only the whole system's factors can hold
-    is_stiff: bool = False  # whether those are the penalties of hard limits
 
 
 _OVERLAPPING = Layout(from_afar=False, actuated=False)
@@ -39,6 +39,7 @@ class SolverChoice:
     shapes: int = 0  # the most that a coarse space may have
     restart: int = 0  # the most vectors of both fields that GMRES may keep
     factorisations: int = 1  # the most that it keeps, where the steps differ
+    patience: int = 0  # the iterations after which it gives way to the next, if it does
 
     @property
     def learns(self) -> bool:
@@ -54,10 +55,10 @@ def choices(
     if settings.method == "direct":
         return [direct]
     room, steady = USABLE * memory * size.ranks, size.steps == 1
-    if layout.is_sampled and settings.method == "auto" and settings.blocks == "auto":
-        most = inf if steady or size.dimension == 1 else _QUICK_FACTORS[layout.is_stiff]
-        if size.solver_bytes("direct") < min(room, most):
-            return [direct]
+    may_factor = layout.is_sampled and is_automatic(settings)
+    whole = size.solver_bytes("direct") if may_factor else inf
+    if whole < room and (steady or size.dimension == 1):
+        return [direct]
     blocks: str = settings.blocks
     if steady and settings.method == "krylov" and blocks not in INEXACT:
         blocks = "iterative"
@@ -81,12 +82,19 @@ def choices(
         return SolverChoice(name, kind, on_trial, apart, shapes, restart, factorisations)
 
     first = stepping("sweep" if blocks not in INEXACT and not steady else blocks, blocks)
+    if whole < min(room, _QUICK_FACTORS):
+        return [replace(stepping("sweep", "lu"), on_trial=True, patience=_TRIAL), direct]
     # In 2D, exact factors are the better ones unless the flow or the short steps dominate.
     tries = settings.blocks == "auto" and blocks != "iterative" and not steady and _is_large(size)
     trial = [stepping("iterative", "iterative", on_trial=True)] * tries
     unpivoted = blocks in INEXACT or (blocks == "lu" and size.held_whole)
     fallbacks = [*[stepping("pivoted sweep", "mumps")] * (unpivoted and not steady), direct]
     return [*trial, first, *(each for each in fallbacks if size.solver_bytes(each.blocks) < room)]
+
+
+def is_automatic(settings: schema.Solver) -> bool:
+    """Tell whether the settings leave wrom free to choose any exact method."""
+    return settings.method == "auto" and settings.blocks in ("auto", "lu")
 
 
 def main_blocks(size: SolveSize, settings: schema.Solver, memory: float) -> str:

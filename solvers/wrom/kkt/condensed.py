@@ -57,7 +57,7 @@ class CondensedSolver:
         self._comm, self._terms = system.index_map.comm, operator.sampled_terms
         most = system.time.steps if self._comm.size == 1 else _MOST_FACTORISATIONS
         self._sweep = TriangularSweep(operator, "lu", most)
-        self._step, self._product = SpaceTimeVector(system), SpaceTimeVector(system)
+        self._step = SpaceTimeVector(system)
 
     def run(self, tolerance: float) -> float:
         """Improve the solution and return its relative residual, or raise `SolveError`."""
@@ -88,7 +88,7 @@ class CondensedSolver:
             terms.multipliers[:] = 0
 
     def destroy(self) -> None:
-        for each in (self._sweep, self._step, self._product):
+        for each in (self._sweep, self._step):
             each.destroy()
 
     def _allowance(self, solution: SpaceTimeVector) -> float:
@@ -140,16 +140,13 @@ class CondensedSolver:
     def _solve(self, control: Floats, multipliers: Floats) -> None:
         """Put into the step what these changes and the residual do to the state and the adjoint."""
         operator, sweep, step = self._operator, self._sweep, self._step
-        sweep.right.array[:], step.array[:] = self._newton.residual.array, 0
+        sweep.right.array[:] = self._newton.residual.array
         sweep.right.array[..., STATE] += operator.control_program.load(control).T
-        sweep.forward(step)
-        operator.multiply(step, self._product)
-        sweep.right.array[..., ADJOINT] -= self._product.array[..., ADJOINT]
         if self._system.limits:
             sweep.right.array[..., ADJOINT] -= (
                 self._terms.pushed(multipliers).T / operator.alpha**0.5
             )
-        sweep.backward(step)
+        sweep.state_first(step)
         self._newton.iterations += 1
 
     def _responses(self) -> _Responses:
@@ -164,13 +161,13 @@ class CondensedSolver:
         )
         hessian, states = self._swept(nodes)
         if readings := system.readings:
-            rows = readings.of_local(states, nodes)
-            hessian += rows * (self._terms.weights * readings.counted) @ rows.T
+            read = readings.of_local(states, nodes)
+            hessian += read * (self._terms.weights * readings.counted) @ read.T
         hessian = total(self._comm, hessian) + program.box.hessian.toarray()
-        every: Floats = np.empty((0, len(hessian)))
-        rows, owners = every, np.empty(0, int)
+        rows: Floats = np.empty((0, len(hessian)))
+        every, owners = rows, np.empty(0, int)
         if limits := system.limits:
-            rows = np.asarray(limits.of_local(states, nodes).T)
+            rows = limits.of_local(states, nodes).T
             every, owners = (
                 concatenated(self._comm, k[limits.counted], root=0) for k in (rows, limits.owners)
             )

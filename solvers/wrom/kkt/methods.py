@@ -13,6 +13,7 @@ from wrom.kkt.krylov import KrylovSolver
 from wrom.kkt.misfit import MisfitSolver
 from wrom.kkt.monolithic import MonolithicSolver
 from wrom.kkt.operator import KKTOperator
+from wrom.kkt.reduced_space import ReducedSpaceSolver
 from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.steady import SteadySolver
 from wrom.kkt.triangular_sweep import TriangularSweep
@@ -57,6 +58,10 @@ class SolverChain:
             self.names.sort(key=lambda each: each != name)
             self._replaced = 0
 
+    def gives_way(self, name: str) -> bool:
+        """Tell whether a method is only tried for a while, so that its failure is no news."""
+        return bool(self._choices[name].patience)
+
     def describe(self, name: str) -> str:
         size = SolveSize.of(self._operator.system)
         gigabytes = size.solver_bytes(self._choices[name].blocks) / 1e9
@@ -89,15 +94,19 @@ class SolverChain:
 
 def _build(operator: KKTOperator, settings: schema.Solver, choice: SolverChoice) -> LinearSolver:
     blocks, system, most = choice.blocks, operator.system, choice.factorisations
+    iterations = min(choice.patience or settings.max_iterations, settings.max_iterations)
     if blocks == "direct":
         return MonolithicSolver(operator)
     if blocks not in INEXACT and system.is_local and system.time.steps == 1:
         return SteadySolver(operator, blocks, reuse=settings.warm_start)
     sweep = (TriangularSweep if choice.triangular else CoupledSweep)(operator, blocks, most)
     is_exact = blocks not in INEXACT and len(operator.matrices) <= most and not system.has_tangents
+    if system.control_space and isinstance(sweep, TriangularSweep) and blocks not in INEXACT:
+        if len(set(map(id, operator.steps))) <= most:
+            return ReducedSpaceSolver(operator, sweep, choice, iterations)
     if is_exact and system.is_local and not operator.sums_products:
         if isinstance(sweep, CoupledSweep):
-            return ExactSweepSolver(operator, sweep, choice, settings.max_iterations)
+            return ExactSweepSolver(operator, sweep, choice, iterations)
         if choice.triangular and len(system.observation) and not choice.shapes:
-            return MisfitSolver(operator, sweep, choice, settings.max_iterations)
-    return KrylovSolver(operator, sweep, choice, settings.max_iterations)
+            return MisfitSolver(operator, sweep, choice, iterations)
+    return KrylovSolver(operator, sweep, choice, iterations)

@@ -205,6 +205,16 @@ class KKTOperator:
             sampled = self.sampled_terms.product(solution.fields()[STATE].T, affine=affine)
             result.array[..., ADJOINT] += np.transpose(sampled) / self.alpha**0.5
 
+    def observed(self, state: Floats) -> Floats:
+        """Return what a state (steps, owned nodes) adds to the discrete adjoint's rows."""
+        system, found = self.system, np.zeros_like(state)
+        if "observation" in self._varying:
+            for j, each in enumerate(state[:, None, :, None]):
+                found[j] = system.index_map.multiply(self.block("observation", j), each).ravel()
+        elif len(system.observation):
+            found += self._product(self.entries["observation"], state)
+        return found + np.transpose(self.sampled_terms.product(state.T)) / self.alpha**0.5
+
     def amplification(self) -> float:
         """Estimate how much further than usual the residual of the adjoint's rows must fall.
 

@@ -15,7 +15,7 @@ from wrom.base.parallel import total
 from wrom.base.stack import Comm, PETSc, petsc_options
 from wrom.errors import SolveError
 from wrom.job import schema
-from wrom.kkt.choice import Layout, choices
+from wrom.kkt.choice import Layout, choices, is_automatic
 from wrom.kkt.condensed import CondensedSolver, is_condensable
 from wrom.kkt.footprint import SolveSize
 from wrom.kkt.initial_guess import InitialGuess
@@ -33,7 +33,6 @@ from wrom.operators.nonaffine import StateAdjoint
 from wrom.operators.system import OptimalitySystem
 
 _GAIN, _LEAST_TOLERANCE = 1e-2, 1e-12
-_EXACT = (("auto", "auto"), ("auto", "lu"))  # the methods and blocks that allow condensing
 _WEAKEST_HOLD = 1e-8
 
 
@@ -90,9 +89,7 @@ class KKTSolver:
         memory = memory or memory_per_rank(system.index_map.comm)
         is_controlled = bool(system.control_space or len(system.control) or system.nonaffine.drives)
         is_sampled = system.is_transposed and is_controlled and not system.is_local
-        layout = Layout(
-            system.acts_from_afar, bool(system.actuation), is_sampled, bool(system.limits)
-        )
+        layout = Layout(system.acts_from_afar, bool(system.actuation), is_sampled)
         tried = choices(SolveSize.of(system), settings, memory, layout)
         tried = tried if fallbacks else tried[: 1 + tried[0].on_trial]
         self._methods = SolverChain(self._operator, settings, tried)
@@ -102,7 +99,7 @@ class KKTSolver:
             self._operator, self._methods, stability, settings.max_iterations
         )
         self._newton = self._condensed = None
-        condenses = (settings.method, settings.blocks) in _EXACT and is_condensable(system)
+        condenses = is_automatic(settings) and is_condensable(system)
         if system.is_nonlinear or condenses:
             self._newton = Newton(self._operator, self._newton_step)
             if condenses:
@@ -216,7 +213,7 @@ class KKTSolver:
                 self._methods.forget(name)
             except SolveError as error:
                 self._methods.forget(name)  # the next one may need its memory
-                failures.append(f"{name}: {error}")
+                failures += [] if self._methods.gives_way(name) else [f"{name}: {error}"]
             else:
                 self._methods.succeeded(name)
                 self._used = name

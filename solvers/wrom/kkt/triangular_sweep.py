@@ -37,6 +37,13 @@ class TriangularSweep(Sweep):
             self.right.array[..., STATE] -= self._operator.nonlocal_terms.actuated(adjoint)
         self.forward(result)
 
+    def state_first(self, result: SpaceTimeVector) -> None:
+        """Solve for `right` with the observation and without any control, which changes `right`."""
+        result.array[:] = 0
+        self.forward(result)
+        self.right.array[..., ADJOINT] -= self._operator.observed(result.fields()[STATE])
+        self.backward(result)
+
     def backward(self, result: SpaceTimeVector) -> None:
         """Solve the adjoint's equation for `right`, without its observation."""
         right, z, work, carried = self.right.steps(), result.steps(), self._work, self._backward()
