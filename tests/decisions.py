@@ -62,3 +62,12 @@ def crossed(control, feature, *, unsteady=True):
     if unsteady and feature == "two limits":  # the state starts at 0
         job["limit"] = [job["limit"][0], job["limit"][1] | {"during": [0.9, 1]}]
     return job
+
+
+def small(control, feature):
+    """A limit takes many solves, so its job is steady, or else very coarse."""
+    job = crossed(control, feature, unsteady="limit" not in feature or {control, feature} & IN_TIME)
+    if "limit" in feature and "time" in job:
+        job["mesh"] = job["mesh"] | {"cells": [2, 2]}
+        job["time"]["steps"] = 4
+    return job

@@ -208,3 +208,17 @@ def test_a_peak_in_time_lies_between_the_stages_but_passes_no_jump(function, exa
 def test_mistakes_in_an_output_are_named(output, message):
     with pytest.raises(InputError, match=f"outputs.q.*{message}"):
         FullOrderModel(puff({"q": output}))
+
+
+@pytest.mark.parametrize("centre", [0.8, 1.5], ids=["inside", "at the end"])
+def test_a_peak_in_time_need_not_lie_beside_the_largest_stage(centre):
+    def function(t):
+        return np.maximum(
+            1 - 9 * (t - 0.25) ** 2, 1.01 - 9 * (t - centre) ** 2 + 2.25 * (centre > 1)
+        )
+
+    times = np.arange(0.05, 1, 0.1)
+    [weights] = InTime(times, np.ones(10), 1, (0, 1))(function(times)[None])
+    assert function(times).argmax() == 2
+    assert weights @ function(times) == pytest.approx(1.01, abs=0.07 * (centre > 1) + 1e-9)
+    assert weights[:4] == pytest.approx(0)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from hashlib import sha256
+from itertools import chain
 from pathlib import Path
 
 from wrom.base.arrays import Floats
@@ -18,6 +19,7 @@ from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
 
 _TOLERANCE = 1e-9  # the solver's tightest tolerance
+_PIECES = 5  # duals of one solve's limits, which bind at many instants
 
 
 class ControlTrials:
@@ -42,29 +44,29 @@ class ControlTrials:
         group, world, store = self._ranks.group, self._ranks.world, self._store
         name = self._identity.encode() + control.tobytes()
         keys = world.bcast([sha256(name + each.tobytes()).hexdigest()[:24] for each in points])
-        excess = self._own.idle.functionals.excess if self._own.problem.hard_limits else None
-        of_limits = [f"{key[:-1]}l" for key in keys if excess]
-        missing = [
-            k for k, key in enumerate(of_limits or keys) if key not in store or keys[k] not in store
-        ]
+        excess, pieces = self._own.idle.functionals.excess, 0
+        if self._own.problem.hard_limits:
+            pieces = _PIECES if self._own.is_linear else 1
+        duals = [[f"{key[:-2]}l{k}" for k in range(pieces)] for key in keys]
+        missing = [k for k, key in enumerate(keys) if any(j not in store for j in (key, *duals[k]))]
 
         def solve(k: int) -> None:
             solution = self._solver.solve(points[k], forcing=self._own.load(points[k], control))
             store.write(keys[k], points[k], solution, self._own.index_map, group.index)
-            if excess:
-                about = solution.state, 0 * solution.state
-                weights = Excess(excess).at(points[k], about).node_weights
-                assert weights is not None
+            if not (excess and pieces):
+                return
+            about = solution.state, 0 * solution.state
+            found = Excess(excess).pieces(points[k], solution.state, pieces)
+            for key, weights in zip(duals[k], found, strict=True):
                 loads = self._own.idle.at_free_nodes((about[1], weights))
                 dual = self._solver.solve_linearized(points[k], about, loads, _TOLERANCE)
-                store.write(of_limits[k], points[k], dual, self._own.index_map, group.index)
+                store.write(key, points[k], dual, self._own.index_map, group.index)
 
         by_groups(solve, missing, self._ranks)
         store.share()
         rows = self.forward.index_map.owned
-        return Trials(
-            store.read(keys, "state", rows), store.read(keys + of_limits, "adjoint", rows)
-        )
+        adjoints = store.read([*keys, *chain(*duals)], "adjoint", rows)
+        return Trials(store.read(keys, "state", rows), adjoints)
 
 
 @contextmanager

@@ -175,7 +175,8 @@ class Adapter:
     def _beyond(self, probing: Probing) -> list[PointEstimate]:
         points: Floats = self.probes.beyond()
         results: Estimates = []
-        if len(points):
+        # Before a shared control is found, its mesh serves no model that could be asked there.
+        if len(points) and probing.assembled.problem.control.shared_level is None:
             results = self.estimator.estimates(probing.assembled, probing, points)
         return [each for each in results if isinstance(each, PointEstimate)]
 

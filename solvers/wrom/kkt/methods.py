@@ -100,11 +100,10 @@ def _build(operator: KKTOperator, settings: schema.Solver, choice: SolverChoice)
     if blocks not in INEXACT and system.is_local and system.time.steps == 1:
         return SteadySolver(operator, blocks, reuse=settings.warm_start)
     sweep = (TriangularSweep if choice.triangular else CoupledSweep)(operator, blocks, most)
-    is_exact = blocks not in INEXACT and len(operator.matrices) <= most and not system.has_tangents
-    if system.control_space and isinstance(sweep, TriangularSweep) and blocks not in INEXACT:
-        if len(set(map(id, operator.steps))) <= most:
-            return ReducedSpaceSolver(operator, sweep, choice, iterations)
-    if is_exact and system.is_local and not operator.sums_products:
+    has_factors = blocks not in INEXACT and len(set(map(id, operator.steps))) <= most
+    if has_factors and system.control_space and isinstance(sweep, TriangularSweep):
+        return ReducedSpaceSolver(operator, sweep, choice, iterations)
+    if has_factors and system.is_local and not (system.has_tangents or operator.sums_products):
         if isinstance(sweep, CoupledSweep):
             return ExactSweepSolver(operator, sweep, choice, iterations)
         if choice.triangular and len(system.observation) and not choice.shapes:

@@ -50,7 +50,9 @@ class ReducedSpaceSolver:
         self._load.array[:] = first.ravel()[self._own]
         # What is left of the control stays in the state's rows, as a load.
         left = np.sqrt(total(self._comm, float(np.sum(program.load(first) ** 2))))
-        self._ksp.setTolerances(rtol=float(np.clip(_MARGIN * tolerance / (left or 1), DEEPEST, 0.1)), atol=0)
+        self._ksp.setTolerances(
+            rtol=float(np.clip(_MARGIN * tolerance / (left or 1), DEEPEST, 0.1)), atol=0
+        )
         self._ksp.solve(self._load, self._unknown)
         self._answer(self._whole(self._unknown), residual.array, result)
         return int(self._ksp.getIterationNumber()) + 2
@@ -67,7 +69,7 @@ class ReducedSpaceSolver:
         return concatenated(self._comm, vector.array_r.copy()).reshape(self._shape)
 
     def _answer(self, control: Floats, loads: Floats | float, fields: SpaceTimeVector) -> Floats:
-        """Solve both equations under a control and other loads, and return the adjoint's control."""
+        """Solve both equations under a control and some loads. Return the adjoint's control."""
         operator, right, program = (
             self._operator,
             self._sweep.right.array,

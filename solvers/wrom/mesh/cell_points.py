@@ -29,7 +29,7 @@ class CellPoints:
 
     def __getitem__(self, chosen: Indices) -> "CellPoints":
         simplex, point = np.divmod(chosen, self._points)
-        weights = self.barycentric[simplex if len(self.barycentric) > 1 else 0, point]
+        weights = self.barycentric[0 if len(self.barycentric) == 1 else simplex, point]
         return CellPoints(self.holders[simplex], self.simplices[simplex], weights[:, None])
 
     @cached_property

@@ -7,6 +7,8 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices
 
+_CRESTS = 3
+
 
 @dataclass(frozen=True)
 class InTime:
@@ -65,13 +67,30 @@ class ReducedPeak:
 def _weights_of_largest(values: Floats, times: Floats, span: tuple[float, float]) -> Floats:
     """Weigh values at some times to give their function's maximum, which may lie between them.
 
+    It need not lie beside the largest value, so the highest crests and both ends are compared.
+    """
+    (points, count), padded = values.shape, np.pad(values, ((0, 0), (1, 1)), "edge")
+    crests = np.where((values >= padded[:, :-2]) & (values >= padded[:, 2:]), values, -np.inf)
+    highest = np.argsort(-crests, axis=1, kind="stable")[:, :_CRESTS]
+    tried = np.column_stack([highest, np.tile([0, count - 1], (points, 1))])
+    is_crest = np.isfinite(np.take_along_axis(crests, tried, axis=1))
+    tried = np.where(is_crest, tried, highest[:, :1])
+    near = (tried[..., None] + np.arange(-2, 3)).clip(0, count - 1)
+    own = values[np.arange(points)[:, None, None], near]
+    weights = _around(times[near].reshape(-1, 5), own.reshape(-1, 5), span).reshape(near.shape)
+    best = np.arange(points), np.vecdot(weights, own).argmax(axis=1)
+    found = np.zeros(values.shape)
+    np.add.at(found, (best[0][:, None], near[best]), weights[best])
+    return found
+
+
+def _around(t: Floats, v: Floats, span: tuple[float, float]) -> Floats:
+    """Weigh the five values `v` around a crest, at the times `t`, which repeat beyond the ends.
+
     A smooth one lies on a parabola. At a kink, as where a source is switched off, it lies on the
     lower of the lines from both sides, which passes no jump either. At an end it lies on a line.
     """
-    count, best = len(times), values.argmax(axis=1)
-    near = (best[:, None] + np.arange(-2, 3)).clip(0, count - 1)
-    t, v = times[near], np.take_along_axis(values, near, axis=1)
-    weights = np.tile(np.eye(5)[2], (len(values), 1))
+    weights = np.tile(np.eye(5)[2], (len(t), 1))
 
     def line(first: int, at: Floats) -> Floats:
         own, share = np.zeros(t.shape), (at - t[:, first]) / (t[:, first + 1] - t[:, first])
@@ -95,8 +114,6 @@ def _weights_of_largest(values: Floats, times: Floats, span: tuple[float, float]
             is_lower = (np.vecdot(left, v) < np.vecdot(right, v))[:, None]
             is_known = np.isfinite(left + right).all(axis=1)
             offer(np.where(is_lower, left, right), ~is_smooth & is_known)
-        offer(line(2, np.full(len(t), span[0])), best == 0)
-        offer(line(1, np.full(len(t), span[1])), best == count - 1)
-    found = np.zeros(values.shape)
-    np.add.at(found, (np.arange(len(values))[:, None], near), weights)
-    return found
+        offer(line(2, np.full(len(t), span[0])), t[:, 1] == t[:, 2])
+        offer(line(1, np.full(len(t), span[1])), t[:, 3] == t[:, 2])
+    return weights

@@ -78,10 +78,10 @@ def _check_signs(problem: Problem, points: Floats | None = None) -> None:
     checked = [(key, each, cell_points, words) for key, each, words in problem.equation.positive()]
     for each in problem.flow.permeability[:1] if problem.flow and points is not None else ():
         checked.append((each.key, each.expression, cell_points, "positive"))
+    checked += [(key, each, cell_points, "at least 0") for key, each in control.pricing.scalars()]
     checked.append(("objective.alpha", problem.alpha, cell_points, "positive"))
     checked.append(("objective.alpha", control.alpha, cell_points, "at least 0"))
     checked.append(("objective.sparsity", control.limits.sparsity, cell_points, "at least 0"))
-    checked += [(key, each, cell_points, "at least 0") for key, each in control.pricing.scalars()]
     checked += [
         ("observation.weight", k.factor, cell_points, "at least 0") for k in problem.readings
     ]
