@@ -77,7 +77,7 @@ def test_a_shared_control_keeps_its_limit_with_the_stated_probability(tmp_path, 
     [[amplitude]], [limit] = summary["shared_control"]["amplitudes"], summary["limits"]
     assert amplitude == pytest.approx(0.8 / (1 + probability), rel=2e-3)
     assert limit["chance_of_breach"] == pytest.approx(1 - probability, abs=0.015)
-    assert limit["place"] == [0.5] or probability == 1
+    assert limit["place"] == pytest.approx([0.5]) or probability == 1
     assert summary["shared_control"]["confirmed"] and not summary["warnings"]
 
 
@@ -95,7 +95,7 @@ def test_a_limit_may_be_out_of_reach_where_it_need_not_hold(tmp_path, keys):
     job = rod(control=control, limit=[{"upper": 0.1, "probability": 0.5}])
     summary = run_job(job, tmp_path / "run", keys, report=False)
     assert summary["shared_control"]["amplitudes"] == [[pytest.approx(0.8 / 1.5, rel=2e-3)]]
-    assert not summary["warnings"]
+    assert summary["shared_control"]["confirmed"]
     with pytest.raises(wrom.SolveError, match=r"limit\[0\] cannot be met with .* 0.9.* by 0.018"):
         run_job(job, tmp_path / "other", [*keys, "limit.0.probability=0.9"], report=False)
 

@@ -2,14 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
 from hashlib import sha256
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
 from wrom.base.arrays import Floats
 from wrom.base.parallel import from_each_rank
 from wrom.errors import SolveError
-from wrom.kkt.solver import KKTSolver
+from wrom.kkt.solver import KKTSolver, Solution
+from wrom.operators.nonaffine import StateAdjoint
 from wrom.quantities.excess import Excess
 from wrom.shared.forward import ForwardProblem
 from wrom.shared.search import Trials
@@ -48,7 +53,8 @@ class ControlTrials:
         if self._own.problem.hard_limits:
             pieces = _PIECES if self._own.is_linear else 1
         duals = [[f"{key[:-2]}l{k}" for k in range(pieces)] for key in keys]
-        missing = [k for k, key in enumerate(keys) if any(j not in store for j in (key, *duals[k]))]
+        distinct = {key: k for k, key in enumerate(keys)}.values()  # a point may come twice
+        missing = [k for k in distinct if any(key not in store for key in (keys[k], *duals[k]))]
 
         def solve(k: int) -> None:
             solution = self._solver.solve(points[k], forcing=self._own.load(points[k], control))
@@ -58,15 +64,25 @@ class ControlTrials:
             about = solution.state, 0 * solution.state
             found = Excess(excess).pieces(points[k], solution.state, pieces)
             for key, weights in zip(duals[k], found, strict=True):
-                loads = self._own.idle.at_free_nodes((about[1], weights))
-                dual = self._solver.solve_linearized(points[k], about, loads, _TOLERANCE)
+                dual = self._dual(points[k], about, weights)
                 store.write(key, points[k], dual, self._own.index_map, group.index)
 
         by_groups(solve, missing, self._ranks)
         store.share()
         rows = self.forward.index_map.owned
-        adjoints = store.read([*keys, *chain(*duals)], "adjoint", rows)
-        return Trials(store.read(keys, "state", rows), adjoints)
+        stored = [(keys, "adjoint"), *(([*chain(*duals)], each) for each in ("state", "adjoint"))]
+        others = np.concatenate([store.read(*each, rows) for each in stored if each[0]])
+        return Trials(store.read(keys, "state", rows), others)
+
+    def _dual(self, point: Floats, about: StateAdjoint, weights: Floats) -> Solution:
+        """Return the adjoint of some weights on the state, and the state of its control.
+
+        The optimum is a sum of such controls, so a basis without their states finds it slowly.
+        """
+        own, solve = self._own, partial(self._solver.solve_linearized, point, about)
+        dual = solve(own.idle.at_free_nodes((0 * weights, weights)), _TOLERANCE)
+        load = own.load(point, own.steepest(point, dual.adjoint))
+        return replace(dual, state=solve((load, 0 * load), _TOLERANCE).state)
 
 
 @contextmanager

@@ -61,9 +61,8 @@ class ChanceConstraints:
             if not (binds & (kept.gaps[k] > -1e3 * _PASSED)).any():
                 continue
             # The control is fitted to those that bind, so on fresh samples as many more will fail.
-            room = (
-                self._allowed[k] - weights @ given_up - min(weights @ binds, self._allowed[k] / 2)
-            )
+            fitted = weights @ (binds & (kept.gaps[k] < self._limits.tolerance))
+            room = self._allowed[k] - weights @ given_up - min(fitted, self._allowed[k] / 2)
             order = np.lexsort((-kept.gaps[k], -multipliers * binds))
             order = order[~given_up[order]]
             sums = np.cumsum(weights[order])
@@ -77,7 +76,11 @@ class ChanceConstraints:
         self._cuts = self._cuts[~self.given_up[self._cuts[:, 0], self._cuts[:, 1]]]
         for _ in range(_MOST_SOLVES):
             gaps, rows = limits.worst(self._to_values @ x, everywhere=everywhere)
-            fresh = self._passed(gaps / limits.extent, rows)
+            # Where the cuts cannot be met, only a gap that is worse than theirs tells anything.
+            yielded = program.compliance * multipliers.max(initial=0)
+            fresh = self._passed(
+                gaps / limits.extent - yielded * (yielded > limits.tolerance), rows
+            )
             if is_solved and not len(fresh):
                 if everywhere:
                     break

@@ -102,6 +102,12 @@ class ForwardProblem:
         own = sum(matrix.T @ adjoint * profile for matrix, adjoint, profile in terms)
         return total(self.index_map.comm, -self.problem.time.mean_step * own)
 
+    def steepest(self, point: Floats, adjoint: Floats) -> Floats:
+        """Return the control that best moves the quantity of an adjoint, for its size."""
+        gradient = self.gradient(np.multiply.outer(self.thetas.table(point[None])[0], adjoint))
+        masses = sum(np.abs(each.diagonal()) for _, each in self.basis.masses)
+        return np.asarray(gradient / np.outer(masses, self.problem.time.lengths))
+
     def linearized(self, point: Floats, state: Floats) -> Linearized:
         """Return the non-affine terms near a state, which is zero if the problem `is_linear`.
 

@@ -42,7 +42,7 @@ class Iterate:
     @property
     def gap(self) -> float:
         """Return the share of the risk that may be left to gain."""
-        return max(1 - max(self.floor, 0) / self.risk, 0) if self.risk else 0.0
+        return float(max(1 - max(self.floor, 0) / self.risk, 0)) if self.risk else 0.0
 
 
 class Objective:

@@ -39,7 +39,7 @@ class Scenarios:
         wanted = [_BREACHES * fewest / _FEWEST / (1 - each) for each in chances if each < 1]
         power = int(np.ceil(np.log2(np.clip(max(wanted, default=0), fewest, _MOST))))
         sobol = qmc.Sobol(len(space), rng=np.random.default_rng([seed, SCENARIO_STREAM]))
-        corners = space.box_sample(_OF_THE_BOX)[: None if 1 in chances else 0]
+        corners = np.unique(space.box_sample(_OF_THE_BOX), axis=0)[: None if 1 in chances else 0]
         points = np.vstack([space.quantile(sobol.random_base2(power)), corners])
         return cls(points, (np.arange(len(points)) < 2**power) / 2**power)
 

@@ -61,7 +61,7 @@ class Trials:
     """Trials are full-order solves under one control, with each point's state and adjoints."""
 
     states: Floats
-    adjoints: Floats  # those of the cost, and then any of the excess
+    adjoints: Floats  # those of the cost, and then any further vectors that limits need
 
 
 type Solve = Callable[[Floats, Floats], Trials]
