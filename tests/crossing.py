@@ -45,7 +45,6 @@ CONFLICTS = (
     ({"given"}, {"moving bound"}, "control.upper"),
     ({"given"}, {"actuators", *SHARED}, "control.given"),
     ({"given"}, {"sparsity"}, "objective.sparsity"),  # This control is a sum of two products.
-    (SHARED, {"cubic", "Burgers", "radiation"}, "control.shared"),
     (SHARED, {"moving bound"}, "control.upper"),
 )
 

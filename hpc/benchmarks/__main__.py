@@ -9,6 +9,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import growth
 import large_solves
+import limits
 import offline
 import online
 import pointwise
@@ -28,6 +29,8 @@ SECTIONS = {
     "pointwise": pointwise.against_full_order,
     "tides": engineering.varying_velocity,
     "darcy": engineering.reduced_flow,
+    "limits": limits.reduced_answers,
+    "chance": limits.shared_chance,
     "reports": reports.share_of_a_run,
     "ranks": offline.two_ranks,
     "adapting": offline.two_ranks_to_a_tolerance,

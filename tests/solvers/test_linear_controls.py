@@ -109,8 +109,8 @@ def test_a_control_fixes_the_constant_that_no_boundary_does(tmp_path, scheme):
     ("changes", "cause"),
     [
         ({"periodic": [{"on": "x == 0"}]}, "periodic: periodic sides are stated as mesh.periodic"),
-        ({"objective": {"state_upper": 1}}, "bounds on the state are unsupported"),
-        ({"objective": {"h1": 1}}, "objective.h1: penalties .* are unsupported"),
+        ({"objective": {"state_upper": 1}}, "bounds on the state are stated as"),
+        ({"objective": {"h1": 1}}, "objective.h1: the control's penalties are"),
         ({"equation": {"diffusion": [[1, 0.2], [0.1, 1]]}}, "must be symmetric"),
         ({"equation": {"diffusion": [[1, "length"], ["length", 1]]}}, "positive definite"),
         ({"equation": {"diffusion": [[1, 0]]}}, "2 rows of 2"),

@@ -116,8 +116,8 @@ def test_a_number_may_be_an_expression_of_constants(tmp_path):
     [
         ("control.upper=[300, 200, 100]", "one value, which holds for every actuator"),
         ("control.lower=['-t', 0]", "one value, which holds for every actuator"),
-        ("observation=[{region='x > 1', upper=0.5}]", "bounds on the state are unsupported"),
-        ("outputs.outlet.max=1", "bounds on the state are unsupported"),
+        ("observation=[{region='x > 1', upper=0.5}]", "bounds on the state are stated as"),
+        ("outputs.outlet.max=1", "bounds on the state are stated as"),
         ("control.bounds=[0, 1]", "bounds: the control's bounds are control.lower"),
         ("outputs.outlet.time=last", "mean, final, max, min"),
         ("parameters.length={distribution='log-normal', mean=1, std=1}", "unknown distribution"),

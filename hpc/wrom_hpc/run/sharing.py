@@ -54,7 +54,9 @@ class SharedOptimum:
         return f"CVaR at {self.risk.level:g}" if self.risk.level else "mean"
 
     def record(self) -> dict[str, Any]:
-        last = self.rounds[-1]
+        last, is_linear = self.rounds[-1], self.own.problem.has_quadratic_misfit
+        # A nonlinear problem's scenarios are among its picked points.
+        solves = [len(each.picked) + len(each.scenarios) * is_linear for each in self.rounds[:-1]]
         return {
             "risk": self.name,
             "objective": last.objective,
@@ -62,7 +64,7 @@ class SharedOptimum:
             "gap": last.gap if np.isfinite(last.gap) else None,
             "samples": len(self.risk.weights),
             "rounds": len(self.rounds) - 1,
-            "full_order_solves": sum(len(each.picked) for each in self.rounds[:-1]),
+            "full_order_solves": sum(solves),
             "reduced_evaluations": last.evaluations,
             "basis": last.vectors,
         }

@@ -98,7 +98,7 @@ def _cause(key: str, errors: list[ErrorDetails]) -> str:
     if kind == "model_type" and re.fullmatch(r"control\.(lower|upper)\[\d+\]", key):
         return (
             "a bound is one value, which holds for every actuator; to bound each on its own, "
-            "scale its shape"
+            "state it as { shape, lower, upper }"
         )
     if kind == "list_type" and isinstance(value, dict) and "." not in key:
         return f"write [[{key}]], with two pairs of brackets"

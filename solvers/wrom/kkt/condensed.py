@@ -168,9 +168,8 @@ class CondensedSolver:
         every, owners = rows, np.empty(0, int)
         if limits := system.limits:
             rows = limits.of_local(states, nodes).T
-            every, owners = (
-                concatenated(self._comm, k[limits.counted], root=0) for k in (rows, limits.owners)
-            )
+            every = concatenated(self._comm, rows[limits.counted], root=0)
+            owners = concatenated(self._comm, limits.owners[limits.counted], root=0)
         made: list[AmplitudeProgram] = []
         on_root(
             self._comm, lambda: made.append(AmplitudeProgram(hessian, program.box, every, owners))

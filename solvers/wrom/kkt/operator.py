@@ -213,7 +213,8 @@ class KKTOperator:
                 found[j] = system.index_map.multiply(self.block("observation", j), each).ravel()
         elif len(system.observation):
             found += self._product(self.entries["observation"], state)
-        return found + np.transpose(self.sampled_terms.product(state.T)) / self.alpha**0.5
+        found += np.transpose(self.sampled_terms.product(state.T)) / self.alpha**0.5
+        return found
 
     def amplification(self) -> float:
         """Estimate how much further than usual the residual of the adjoint's rows must fall.

@@ -78,4 +78,4 @@ class ReducedSpaceSolver:
         right[:] = loads
         right[..., STATE] += program.load(control).T
         self._sweep.state_first(fields)
-        return program.slope(program.sensed(fields.array[..., ADJOINT].T)) * operator.alpha**0.5
+        return program.slope(program.sensed(fields.array[..., ADJOINT].T) * operator.alpha**0.5)

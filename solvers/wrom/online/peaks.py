@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, Mask
 
 _CRESTS = 3
 
@@ -97,7 +97,7 @@ def _around(t: Floats, v: Floats, span: tuple[float, float]) -> Floats:
         own[:, first], own[:, first + 1] = 1 - share, share
         return own
 
-    def offer(other: Floats, allowed: Floats) -> None:
+    def offer(other: Floats, allowed: Mask) -> None:
         higher = allowed & (np.vecdot(other, v) > np.vecdot(weights, v))
         weights[higher] = other[higher]
 

@@ -73,11 +73,11 @@ class ChanceConstraints:
     def _kept(self, program: QuadraticProgram, x: Floats, *, everywhere: bool) -> Kept:
         """Minimise for the present scenarios, adding the gaps that are passed until none is."""
         limits, multipliers, is_solved = self._limits, np.empty(0), False
+        yielded = 0.0
         self._cuts = self._cuts[~self.given_up[self._cuts[:, 0], self._cuts[:, 1]]]
         for _ in range(_MOST_SOLVES):
             gaps, rows = limits.worst(self._to_values @ x, everywhere=everywhere)
-            # Where the cuts cannot be met, only a gap that is worse than theirs tells anything.
-            yielded = program.compliance * multipliers.max(initial=0)
+            # Where the cuts cannot be met, only a gap that is far worse than theirs tells anything.
             fresh = self._passed(
                 gaps / limits.extent - yielded * (yielded > limits.tolerance), rows
             )
@@ -92,8 +92,9 @@ class ChanceConstraints:
                     np.argsort(-multipliers)[: min(binding + 2 * _AT_ONCE, _MOST_CUTS)]
                 ]
             self._cuts, everywhere, is_solved = np.vstack([self._cuts, fresh]), False, True
-            x, multipliers = self._with_cuts(program).solve()
+            x, multipliers = (with_cuts := self._with_cuts(program)).solve()
             multipliers = multipliers[len(program.most) :]
+            yielded = float(np.max(with_cuts.rows @ x - with_cuts.most, initial=0))
         gaps = limits.worst(self._to_values @ x, everywhere=not everywhere)[0]
         by_scenario = np.zeros(gaps.shape)
         np.add.at(by_scenario, (self._cuts[:, 0], self._cuts[:, 1]), multipliers)
