@@ -51,7 +51,7 @@ STATE_CONSTRAINT = {
 
 
 def state_constraint_optimum():
-    """Return the cost and the control's norm, from the dual program by non-negative least squares."""
+    """Return the cost and the control's norm, by non-negative least squares on the dual."""
     waves, line = Waves(30, sines=True), np.linspace(0, 1, 51)[1:-1]
     target = np.sin(2 * np.pi * waves.x * waves.y)
     aim, root = waves.coefficients(target), np.sqrt(1 + 1e-3 * waves.eigenvalues**2)
@@ -110,7 +110,9 @@ def semilinear_optimum():
     """Return the amplitudes of least mean cost, and that mean as a function of any amplitudes."""
     waves, (line, weights) = Waves(12, sines=True), gauss(3)
     x, y, values = waves.x, waves.y, waves.values
-    loads = np.array([waves.coefficients(np.exp(-30 * ((x - a) ** 2 + (y - b) ** 2))) for a, b in WELLS])
+    loads = np.array(
+        [waves.coefficients(np.exp(-30 * ((x - a) ** 2 + (y - b) ** 2))) for a, b in WELLS]
+    )
     target, matrices = np.sin(2 * np.pi * x) * np.sin(np.pi * y) * (1 + y), []
     for a in 2 * line - 1:
         for b in 2 * line - 1:
@@ -137,7 +139,7 @@ NOISE, INVERSION_PRIOR = 0.01, {"alpha": 8, "smoothness": 1}
 
 
 def inversion(folder):
-    """Write noisy readings of a puff in an eddy. Return the job, its cost and its `found` output."""
+    """Write noisy readings of a puff in an eddy. Return the job, its cost and its output."""
     waves, random = Waves(22, sines=False), np.random.default_rng(0)
     x, y = waves.x, waves.y
     flow = -np.sin(np.pi * x) * np.cos(np.pi * y) / 2, np.cos(np.pi * x) * np.sin(np.pi * y) / 2

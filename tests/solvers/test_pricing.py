@@ -106,13 +106,19 @@ def test_an_initial_state_is_found_from_its_decayed_mode(when, zero):
 
 def readings(folder, text, **keys):
     (folder / "log.csv").write_text(text)
-    return TANK | {"objective": {"alpha": 1}, "observation": [{"file": str(folder / "log.csv")} | keys]}
+    return TANK | {
+        "objective": {"alpha": 1},
+        "observation": [{"file": str(folder / "log.csv")} | keys],
+    }
 
 
 def test_readings_have_the_cost_of_their_gaussian_process(tmp_path):
     """One actuator fills a tank, whose level then has the covariance min(s, t)."""
     t, value, weight = np.array([[0.21, 0.5, 0.5, 0.93], [1, 2, 1.5, 0.5], [3, 1, 2, 5]])
-    rows = "".join(f"{a};0,{k};{b};{c};well {k}\n" for k, (a, b, c) in enumerate(zip(t, value, weight, strict=True)))
+    rows = "".join(
+        f"{a};0,{k};{b};{c};well {k}\n"
+        for k, (a, b, c) in enumerate(zip(t, value, weight, strict=True))
+    )
     job = readings(tmp_path, "T [s];X;Value;weight;name\n" + rows.replace(".", ","), weight=2)
     exact = value @ np.linalg.solve(np.minimum.outer(t, t) + np.diag(0.5 / weight), value) / 2
     found = values(job | {"control": {"actuators": [1]}}, (), "accuracy.tolerance=2e-3")

@@ -77,7 +77,7 @@ class ChanceConstraints:
         self._cuts = self._cuts[~self.given_up[self._cuts[:, 0], self._cuts[:, 1]]]
         for _ in range(_MOST_SOLVES):
             gaps, rows = limits.worst(self._to_values @ x, everywhere=everywhere)
-            # Where the cuts cannot be met, only a gap that is far worse than theirs tells anything.
+            # Where the cuts cannot be met, only a gap that is worse than theirs tells anything.
             fresh = self._passed(
                 gaps / limits.extent - yielded * (yielded > limits.tolerance), rows
             )
