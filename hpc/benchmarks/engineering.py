@@ -14,6 +14,9 @@ _SWUNG = "equation.velocity=['cos(mu2 + 0.3*sin(3*t))', 'sin(mu2 + 0.3*sin(3*t))
 _TIDE = EXAMPLES.parent / "tests/fixtures/engineering/tide.toml"
 _STILL_BAY = ("definitions.current=drift + 0.1*amplitude", "definitions.depth=mean_depth")
 _FIXED_BAY = ("accuracy={check=false}", "time.steps=60", "training.samples=60", "test.samples=20")
+_TRACKING = ("control={actuators = ['-diffuser']}", "objective.alpha=0.002", "limit=[]")
+_TRACKING_BAY = (*_TRACKING, "observation=[{on = 'beach', target = 0}]")
+_STEADY_BAY = (*_STILL_BAY, "flow.source=0")
 #: By case: the job, its settings, and those that make its velocity vary or be constant.
 _FLOWS = {
     "tide, to 0.2%": (_TIDE, (), (), ("equation.velocity=['0.5*k']",)),
@@ -24,8 +27,8 @@ _FLOWS = {
         (_SWUNG,),
         (),
     ),
-    "outfall": (EXAMPLES / "outfall.toml", _FIXED_BAY, (), (*_STILL_BAY, "flow.source=0")),
-    "outfall, to 2%": (EXAMPLES / "outfall.toml", (), (), (*_STILL_BAY, "flow.source=0")),
+    "outfall": (EXAMPLES / "outfall.toml", (*_TRACKING_BAY, *_FIXED_BAY), (), _STEADY_BAY),
+    "outfall, to 2%": (EXAMPLES / "outfall.toml", _TRACKING_BAY, (), _STEADY_BAY),
 }
 _AQUIFERS = {
     "plume": (),

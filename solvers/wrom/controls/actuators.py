@@ -25,14 +25,45 @@ from wrom.problem.values import Coefficient, probes_of
 
 
 @dataclass(frozen=True, kw_only=True)
-class Actuators(Control):
-    """A control by actuators has fixed shapes s_i, and amplitudes a_i that cost α/2 Σ a_i²."""
+class ShapedControl(Control):
+    """A shaped control has fixed shapes s_i, whose amplitudes a subclass finds."""
 
-    shapes: Sequence[Coefficient]  # at the optimum, a_i = ∫ s_i R(p) / α within any limits
+    shapes: Sequence[Coefficient]
+    has_few_modes = True
 
     @property
     def amplitude_count(self) -> int:
         return len(self.shapes)
+
+    def shapes_at_nodes(self, discrete: DiscreteControl) -> list[AffineSum]:
+        return [*map(discrete.at_nodes, self.shapes)]
+
+    def field(
+        self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
+    ) -> Floats:
+        problem, shapes = discrete.problem, self.shapes_at_nodes(discrete)
+        amplitudes = self.amplitudes(discrete, point, adjoint, at_stages=at_stages)
+        times = {TIME: problem.time.times if at_stages else problem.time.instants}
+        by_step = VectorsEvaluator(shapes, len(discrete.free), problem.space.names, times)(point)
+        return np.asarray((amplitudes.T[:, None] @ by_step)[:, 0].T)
+
+    def gain(self, problem: Problem) -> float:
+        """Return the largest ∫ s_i², from a sample of the cells."""
+        at = probes_of(self.where, problem.mesh)
+        sampled = SampledCoefficients(problem, at.thinned(20_000), problem.space.box_sample(1))
+        sizes = problem.mesh.volumes[sampled.cell_points.cells] * sampled.volume_ratio
+        sizes *= len(at.holders) / len(sampled.cell_points)
+        sizes *= sampled(problem.circumference.expression) if problem.circumference else 1
+        squares = (np.vecdot(sampled(each.expression) ** 2, sizes) for each in self.shapes)
+        return float(max(each.max() for each in squares))
+
+    def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
+        return amplitude_basis(discrete, self.shapes, test)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Actuators(ShapedControl):
+    """These amplitudes cost α/2 Σ a_i², so a_i = ∫ s_i R(p) / α within any limits."""
 
     def coefficients(self) -> list[Coefficient]:
         return [*self.shapes, *self.limits.bounds]
@@ -46,9 +77,6 @@ class Actuators(Control):
             self._sensors(discrete),
             self.amplitude_map(discrete),
         )
-
-    def shapes_at_nodes(self, discrete: DiscreteControl) -> list[AffineSum]:
-        return [*map(discrete.at_nodes, self.shapes)]
 
     def amplitude_map(self, discrete: DiscreteControl) -> ProximalMap | None:
         if not self.limits:
@@ -120,20 +148,6 @@ class Actuators(Control):
         vectors = (weighted_integral(discrete, output, shape) * sensor for shape, sensor in pairs)
         return {"adjoint": AffineSum.sum(vectors) * self.alpha**-1}, AffineSum()
 
-    def field(
-        self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
-    ) -> Floats:
-        amplitudes = self.amplitudes(discrete, point, adjoint, at_stages=at_stages)
-        return shaped(
-            discrete, self.shapes_at_nodes(discrete), point, amplitudes, at_stages=at_stages
-        )
-
-    def gain(self, problem: Problem) -> float:
-        return largest_square(problem, self.shapes)
-
-    def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
-        return amplitude_basis(discrete, self.shapes, test)
-
     def _sensors(self, discrete: DiscreteControl) -> list[AffineSum]:
         """Return, for each actuator, the vector whose product with p is α times its amplitude."""
         return [discrete.vector(each, discrete.response) for each in self.shapes]
@@ -145,28 +159,3 @@ def weighted_integral(
     """Return ∫ weight · shape over the region, boundary or point of an output."""
     weight = output.weight
     return discrete.assembler.integral(output.where, lambda b: b.evaluate(weight) * b.sample(shape))
-
-
-def shaped(
-    discrete: DiscreteControl,
-    shapes: Sequence[AffineSum],
-    point: Floats,
-    amplitudes: Floats,
-    *,
-    at_stages: bool,
-) -> Floats:
-    """Return the field (owned nodes, steps) of some amplitudes, from the shapes at the nodes."""
-    problem = discrete.problem
-    times = {TIME: problem.time.times if at_stages else problem.time.instants}
-    by_step = VectorsEvaluator(shapes, len(discrete.free), problem.space.names, times)(point)
-    return np.asarray((amplitudes.T[:, None] @ by_step)[:, 0].T)
-
-
-def largest_square(problem: Problem, shapes: Sequence[Coefficient]) -> float:
-    """Return the largest ∫ s_i², from a sample of the cells."""
-    at = probes_of(problem.control.where, problem.mesh)
-    sampled = SampledCoefficients(problem, at.thinned(20_000), problem.space.box_sample(1))
-    sizes = problem.mesh.volumes[sampled.cell_points.cells] * sampled.volume_ratio
-    sizes *= len(at.holders) / len(sampled.cell_points)
-    sizes *= sampled(problem.circumference.expression) if problem.circumference else 1
-    return float(max(np.vecdot(sampled(k.expression) ** 2, sizes).max() for k in shapes))

@@ -1,6 +1,5 @@
 """An explicit control has coefficients of its own, which a rate, a smoothness or a budget ties."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from wrom.algebra.expression import ZERO, Expr
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
-from wrom.controls.actuators import largest_square, shaped, weighted_integral
-from wrom.controls.bases import amplitude_basis, field_basis
+from wrom.controls.actuators import ShapedControl, weighted_integral
+from wrom.controls.bases import field_basis
 from wrom.controls.limits import amplitude_map, proximal_map
 from wrom.controls.space import control_space
 from wrom.fem.control import ControlBasis, ControlOutput, DiscreteControl
@@ -79,33 +78,17 @@ class InitialState(ExplicitField):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExplicitActuators(ExplicitField):
+class ExplicitActuators(ShapedControl, ExplicitField):
     """These actuators may each have their own cost, nominal value and bounds."""
-
-    shapes: Sequence[Coefficient]
-    has_few_modes = True
-
-    @property
-    def amplitude_count(self) -> int:
-        return len(self.shapes)
 
     def coefficients(self) -> list[Coefficient]:
         return [*self.shapes, *super().coefficients()]
-
-    def gain(self, problem: Problem) -> float:
-        return largest_square(problem, self.shapes)
-
-    def basis(self, discrete: DiscreteControl, test: Expr) -> ControlBasis:
-        return amplitude_basis(discrete, self.shapes, test)
 
     def proximal_map(self, discrete: DiscreteControl) -> None:
         return None
 
     def amplitude_map(self, discrete: DiscreteControl) -> ProximalMap:
         return amplitude_map(discrete.problem, self.pricing.parts)
-
-    def shapes_at_nodes(self, discrete: DiscreteControl) -> list[AffineSum]:
-        return [*map(discrete.at_nodes, self.shapes)]
 
     def amplitudes(
         self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
@@ -117,14 +100,6 @@ class ExplicitActuators(ExplicitField):
             return np.asarray(discrete.space.to_values @ control)
         changes = time.at_instants(discrete.space.to_values @ (control - program.nominal))
         return self.amplitude_map(discrete)(changes, time.instants, point)
-
-    def field(
-        self, discrete: DiscreteControl, point: Floats, adjoint: Floats, *, at_stages: bool
-    ) -> Floats:
-        amplitudes = self.amplitudes(discrete, point, adjoint, at_stages=at_stages)
-        return shaped(
-            discrete, self.shapes_at_nodes(discrete), point, amplitudes, at_stages=at_stages
-        )
 
     def integral(
         self, discrete: DiscreteControl, output: ControlOutput

@@ -63,7 +63,9 @@ class ErrorMap:
     def __call__(
         self, points: Floats, answers: ReducedSolutions, calibration: Floats
     ) -> list[Floats]:
-        inputs = [*points.T, *answers.values.T, answers.indicator, *self.constants(calibration)]
+        inputs = [*points.T, *answers.values.T, answers.indicator]
+        inputs = [each[0] for each in inputs] if len(points) == 1 else inputs  # scalars are quicker
+        inputs += [*self.constants(calibration)]
         return [np.broadcast_to(each, len(points)) for each in self.tape.run(inputs)]
 
     def of_discretization(self, points: Floats, values: Floats) -> Floats:
