@@ -46,9 +46,8 @@ class Budget:
         run += solve * sharing.record()["full_order_solves"]
         # A point takes three forward solves, and an optimal control, which may need iterations.
         own = sharing.own.problem
-        optimum = (2 if own.time.is_steady else 6) * (
-            5 if own.control.is_held or not own.has_quadratic_misfit else 1
-        )
+        iterates = own.control.is_held or not own.has_quadratic_misfit
+        optimum = (2 if own.time.is_steady else 6) * (5 if iterates else 1)
         points = int(max(2 * _SHARE * run, _LEAST_SECONDS) / (solve * (3 + optimum)))
         points = min(points, _MOST_POLICY_POINTS) * (points >= _FEWEST_POLICY_POINTS)
         return cls(seconds, without_supg, points)

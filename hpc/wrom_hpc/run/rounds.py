@@ -112,12 +112,10 @@ class ToleranceRounds:
         [system], settings = reduction.systems, self.record.study.job.tables.solver
         yardstick, tests = self.record.yardsticks()[EXCESS], self._tests(growth)
         for count in dict.fromkeys([modes, len(system.sizes)]):
-            errors = replayed_errors(
-                TruncatedSystem(system, count), reduction.bases, tests, settings
-            )
-            if (
-                used := float(np.nanmax(yardstick.used(errors, 0 * errors), initial=0))
-            ) <= allowed / 2:
+            solver = TruncatedSystem(system, count)
+            errors = replayed_errors(solver, reduction.bases, tests, settings)
+            used = float(np.nanmax(yardstick.used(errors, 0 * errors), initial=0))
+            if used <= allowed / 2:
                 break
         return count, max(error, used)
 

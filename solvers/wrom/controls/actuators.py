@@ -43,6 +43,7 @@ class ShapedControl(Control):
     ) -> Floats:
         problem, shapes = discrete.problem, self.shapes_at_nodes(discrete)
         amplitudes = self.amplitudes(discrete, point, adjoint, at_stages=at_stages)
+        assert amplitudes is not None
         times = {TIME: problem.time.times if at_stages else problem.time.instants}
         by_step = VectorsEvaluator(shapes, len(discrete.free), problem.space.names, times)(point)
         return np.asarray((amplitudes.T[:, None] @ by_step)[:, 0].T)

@@ -55,8 +55,8 @@ def control_space(
     if pricing.smoothness != ZERO:
         costs += terms(roughness(discrete) * pricing.smoothness, steps)
     if len(times) > 1:
-        changes = sparse.eye_array(len(times) - 1, len(times), k=1) - sparse.eye_array(
-            len(times) - 1, len(times)
+        changes = sparse.diags_array(
+            [-1.0, 1.0], offsets=[0, 1], shape=(len(times) - 1, len(times))
         )
         rates = changes.T @ sparse.diags_array(1 / np.diff(times)) @ changes
         costs += terms(basis.masses * pricing.rate, rates.tocsr())

@@ -100,11 +100,8 @@ class MonolithicSolver:
             by_field = sparse.coo_array(np.kron(in_time, np.outer(unit[ADJOINT], unit[STATE])))
             whole = whole + sparse.kron(in_space, by_field, "csr")
         for each in self._operator.sampled_terms.matrices():
-            whole = (
-                whole
-                + sparse.kron(each, sparse.coo_array(np.outer(unit[ADJOINT], unit[STATE])), "csr")
-                / self._operator.alpha**0.5
-            )
+            place = sparse.coo_array(np.outer(unit[ADJOINT], unit[STATE]))
+            whole = whole + sparse.kron(each, place, "csr") / self._operator.alpha**0.5
         if system.control_space:
             return self._with_explicit_control(whole)
         if not system.actuation:
@@ -135,12 +132,8 @@ class MonolithicSolver:
         rows = [[whole, -sparse.kron(loads, sparse.coo_array(unit[:, [STATE]]))]]
         parts = from_each_rank(comm, loads, root=last)
         if comm.rank == last:
-            rows.append(
-                [
-                    -sparse.kron(sparse.vstack(parts), sparse.coo_array(unit[:, [ADJOINT]])).T,
-                    hessian,
-                ]
-            )
+            sensing = sparse.kron(sparse.vstack(parts), sparse.coo_array(unit[:, [ADJOINT]])).T
+            rows.append([-sensing, hessian])
         return sparse.block_array(rows, format="csr")
 
     def destroy(self) -> None:

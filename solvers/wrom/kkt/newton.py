@@ -177,9 +177,7 @@ class Newton:
                     check_feasible(operator, solution, step, size)
             elif self._has_linear_state and (is_penalized or not self._is_linear):
                 size, length = self._primal_search(step, ease, is_first=len(history) == 1)
-            elif (
-                is_penalized
-            ):  # the residual says nothing of progress, and the path's stages are short
+            elif is_penalized:  # the residual says nothing of progress, and the stages are short
                 size, length = self._search(step, ease, np.inf)
             else:
                 size, length = self._dual_search(step, ease) or self._search(step, ease, bound)

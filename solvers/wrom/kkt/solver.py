@@ -240,9 +240,8 @@ class KKTSolver:
             solution.array[:] = best
         residual = self._condensed_or_none(newton, tolerance)
         if residual is None:
-            residual = (LimitPath(self._operator, newton) if self._system.limits else newton).run(
-                tolerance
-            )
+            method = LimitPath(self._operator, newton) if self._system.limits else newton
+            residual = method.run(tolerance)
         self._newton_guess.learn(point, solution.array)
         return newton.iterations, residual
 
