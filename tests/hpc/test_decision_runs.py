@@ -32,6 +32,23 @@ def test_a_model_follows_its_solves(tmp_path, control, feature):
     assert model.gradient([1.07])["cost"] == pytest.approx(slope, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("control", "feature", "keys"),
+    [
+        ("actuators", "two limits", ["accuracy.tolerance=0.05"]),
+        ("source", "sparse budget", STUDY),
+        ("flux", "limit", [*STUDY, "control.shared=true"]),
+    ],
+)
+def test_ranks_that_share_each_solve_make_the_same_model(tmp_path, control, feature, keys):
+    job = write_job(tmp_path, small(control, feature))
+    run_job(job, tmp_path / "alone", keys, report=False)
+    flags = ("--ranks-per-solve", 2, *(f"--set={each}" for each in keys))
+    wrom_command("run", job, "-o", tmp_path / "group", *flags, ranks=2)
+    alone, group = (wrom.load_model(tmp_path / k).evaluate([1.07]) for k in ("alone", "group"))
+    assert group["cost"] == pytest.approx(alone["cost"], rel=1e-4)
+
+
 def test_a_models_schedule_keeps_the_limit_in_the_full_order_equation(tmp_path):
     named = "control.actuators=[{name = 'outfall', shape = 'exp(-100*(x - 0.3)^2)'}]"
     run, plan = tmp_path / "run", tmp_path / "plan.csv"
