@@ -83,7 +83,7 @@ class QuadraticProgram:
 
     def _inverse(self, diagonal: Floats, stiffness: Floats) -> Callable[[Floats], Floats]:
         """Factor Newton's matrix: whole if it is small, and else by Woodbury's formula."""
-        sparse = self.hessian + diags_array(diagonal)
+        sparse = self.hessian + diags_array(diagonal, dtype=float)
         columns = np.vstack([self.low_rank, self.rows * np.sqrt(stiffness)[:, None]]).T
         if len(diagonal) <= max(_DENSE, columns.shape[1]):
             factors = lu_factor(sparse.toarray() + columns @ columns.T, check_finite=False)
