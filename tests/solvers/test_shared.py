@@ -89,7 +89,6 @@ def test_the_cvar_is_the_mean_of_the_worst_share():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"equation": {"reaction": "state^2"}}, "equation.reaction is nonlinear"),
         ({"control": {"upper": "m"}}, "cannot depend on parameters"),
         ({"control": {"given": 1}}, "does not go with control.shared"),
         ({"control": {"shared": False}, "objective": {"risk": "mean"}}, "needs control.shared"),

@@ -78,17 +78,18 @@ def _check_signs(problem: Problem, points: Floats | None = None) -> None:
     checked = [(key, each, cell_points, words) for key, each, words in problem.equation.positive()]
     for each in problem.flow.permeability[:1] if problem.flow and points is not None else ():
         checked.append((each.key, each.expression, cell_points, "positive"))
-    checked += [(key, each, cell_points, "at least 0") for key, each in control.pricing.scalars()]
+    # These two come first, as the α that scales the system holds a share of them.
+    checked.append(("objective.rate", control.pricing.rate, cell_points, "at least 0"))
+    checked.append(("objective.smoothness", control.pricing.smoothness, cell_points, "at least 0"))
     checked.append(("objective.alpha", problem.alpha, cell_points, "positive"))
     checked.append(("objective.alpha", control.alpha, cell_points, "at least 0"))
     checked.append(("objective.sparsity", control.limits.sparsity, cell_points, "at least 0"))
     checked += [
         ("observation.weight", k.factor, cell_points, "at least 0") for k in problem.readings
     ]
-    if control.optimizes and (control.amplitude_count or not control.is_explicit):
-        checked += [
-            (f"{k.key}.alpha", k.alpha, cell_points, "positive") for k in control.pricing.parts
-        ]
+    is_needed = control.optimizes and (control.amplitude_count or not control.is_explicit)
+    sign = "positive" if is_needed else "at least 0"
+    checked += [(f"{k.key}.alpha", k.alpha, cell_points, sign) for k in control.pricing.parts]
     weights = [(k.weight, k.where) for k in problem.limits if k.weight]
     weights += [(k.weight, k.where) for k in problem.observations]
     transfers = [(k.transfer, k.facets) for k in problem.fluxes if k.transfer and k.facets]

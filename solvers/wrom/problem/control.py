@@ -80,10 +80,8 @@ class Pricing:
         found = (k for part in self.parts for k in (*part.limits.bounds, part.nominal) if k)
         return [*{id(each): each for each in found}.values()]
 
-    def scalars(self) -> Iterator[tuple[str, Expr]]:
-        """Give the weights, which may not be negative, by their keys."""
-        yield from (("objective.rate", self.rate), ("objective.smoothness", self.smoothness))
-        yield from ((f"{part.key}.alpha", part.alpha) for part in self.parts)
+    def weights(self) -> list[Expr]:
+        return [self.rate, self.smoothness, *(part.alpha for part in self.parts)]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -88,7 +88,7 @@ def _values(problem: Problem) -> list[Expr]:
     used = [problem.control.alpha, problem.control.limits.sparsity]
     used += [each for value, _ in problem.data() for each in (value.expression, value.remainder)]
     pricing = problem.control.pricing
-    used += [pricing.budget or ZERO, *(each for _, each in pricing.scalars())]
+    used += [pricing.budget or ZERO, *pricing.weights()]
     used += [each.factor for each in problem.readings]
     used += [output.weight.expression for output in problem.outputs.values()]
     used += [component for each in problem.geometry.maps for component in each.components]
