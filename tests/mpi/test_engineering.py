@@ -9,7 +9,9 @@ from wrom.base.stack import MPI
 pytestmark = pytest.mark.mpi
 
 
-@pytest.mark.parametrize(("feature", "control"), zip(FEATURES, [*CONTROLS][:-1] * 2, strict=False))
+@pytest.mark.parametrize(
+    ("feature", "control"), [*zip(FEATURES, [*CONTROLS][:-1] * 2, strict=False)]
+)
 def test_a_solve_is_the_same_as_alone(world, feature, control):
     job = combined(feature, control)
     spread, alone = (values(job, [0.9], comm=each) for each in (world, MPI.COMM_SELF))
@@ -24,7 +26,8 @@ def test_an_adapted_solve_is_the_same_as_alone(world, name):
 
 
 @pytest.mark.parametrize(
-    ("control", "feature"), zip([*decisions.CONTROLS] * 3, decisions.FEATURES, strict=False)
+    ("control", "feature"),
+    [*zip([*decisions.CONTROLS][::-1] * 3, decisions.FEATURES, strict=False)],
 )
 def test_a_limited_or_priced_solve_is_the_same_as_alone(world, control, feature):
     job = decisions.small(control, feature)
