@@ -14,6 +14,7 @@ from wrom.online.amplitudes import Schedule
 from wrom.online.file import model_from_bytes, model_to_bytes, read_model
 from wrom.online.model import TrainedModel
 from wrom.online.statistics import DEFAULT_SAMPLES, Communicator, StatisticsRequest, monte_carlo
+from wrom.sampling.weighted_rows import checked_weights
 
 
 class ReducedModel:
@@ -35,7 +36,7 @@ class ReducedModel:
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        return {name: (law.low, law.high) for name, law in self._trained.space.laws.items()}
+        return self._trained.space.ranges
 
     @property
     def modes(self) -> int:
@@ -139,22 +140,35 @@ def statistics(
     sobol_samples: int | None = None,
     comm: Communicator | None = None,
     cvar: float | Sequence[float] = (),
+    points: Mapping[str, Any] | Sequence[Any] | Floats | None = None,
+    weights: Sequence[float] | Floats | None = None,
 ) -> dict[str, dict[str, Any]]:
-    """Return what `wrom uq --json` prints. With an mpi4py `comm`, the call is collective."""
+    """Return what `wrom uq --json` prints. With an mpi4py `comm`, the call is collective.
+
+    `points`, as `evaluate` takes them and with any `weights`, stand in place of the model's law.
+    """
     if not isinstance(model, ReducedModel):
         raise InputError(f"expected a model from wrom.load_model, not {model!r:.80}")
     if comm is not None and not hasattr(comm, "allreduce"):
         raise wrong_argument("comm", "an mpi4py communicator", comm)
     if not isinstance(exceed := exceed or {}, Mapping):
         raise wrong_argument("exceed", "a dict of thresholds by name", exceed)
+    trained, rows = model._trained, None
+    if points is not None:
+        if not len(table := np.atleast_2d(trained.checked(points, stacklevel=3))):
+            raise InputError("points: there are none")
+        given = None if weights is None else np.array(_numbers("weights", weights))
+        rows = table, checked_weights(given, len(table))
+    elif weights is not None:
+        raise InputError("weights need points")
     request = StatisticsRequest(
         _whole("samples", samples),
         _whole("seed", seed),
         None if sobol_samples is None else _whole("sobol_samples", sobol_samples),
         {name: _numbers(f"exceed[{name!r}]", each) for name, each in exceed.items()},
         cvar=_numbers("cvar", cvar),
+        rows=rows,
     )
-    trained = model._trained
     return monte_carlo(trained, trained.truncated(modes, spaces, method), request, comm).quantities
 
 

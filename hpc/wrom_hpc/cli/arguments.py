@@ -49,7 +49,8 @@ def build_parser() -> ArgumentParser:
         "--points", type=Path, metavar="FILE", help="a table of points; prints CSV"
     )
 
-    uq = _with_fields(_with_model(command("uq", "statistics under the parameters' density")))
+    uq = _with_fields(_with_model(command("uq", "statistics under the parameters' law")))
+    uq.add_argument("--points", type=Path, metavar="FILE", help="a table, in place of the law")
     uq.add_argument("--samples", type=values.count, metavar="M", help="default: 100000")
     uq.add_argument("--seed", type=values.count, default=0)
     uq.add_argument("--sobol-samples", type=values.count, metavar="M", help="0 skips the indices")

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wrom.base.arrays import FIELDS, Floats
-from wrom.sampling.distributions import PowerLaw
 from wrom.sampling.rules import TrainingSet
 from wrom.sampling.space import ParameterSpace
 from wrom_hpc.report import style
@@ -95,7 +94,7 @@ def _parameter_axes(ax: Axes, space: ParameterSpace, instead: str) -> None:
     ax.set_xlabel(style.shortened(space.names[0]))
     ax.set_ylabel(style.shortened(space.names[1]) if len(space) > 1 else instead)
     for name, law in zip("xy", space.laws.values(), strict=False):
-        by_decade, shares = isinstance(law, PowerLaw), np.array([-0.04, 0, 0.5, 1, 1.04])
+        by_decade, shares = law.is_logarithmic, np.array([-0.04, 0, 0.5, 1, 1.04])
         low, high = law.low, law.high
         marks = low * (high / low) ** shares if by_decade else low + (high - low) * shares
         labels = [f"{float(f'{tick:.3g}'):g}" for tick in marks[1:-1]]

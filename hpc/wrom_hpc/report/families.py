@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wrom.online.names import family_of
+from wrom.sampling.space import ParameterSpace
 
 #: These are a Monte Carlo run's summaries, by key.
 type Quantities = Mapping[str, Mapping[str, Any]]
@@ -69,3 +70,13 @@ def sobol_indices(quantities: Quantities) -> dict[str, dict[str, dict[str, float
             for kind, names in indices[0].items()
         }
     return pooled
+
+
+def remark_on_dependence(space: ParameterSpace) -> str:
+    """Say why some parameters have no Sobol indices of their own."""
+    tied = "; ".join(", ".join(each.names) for each in space.joint if len(each.names) > 1)
+    if not tied:
+        return ""
+    if len(space.groups) == 1:
+        return f"The parameters depend on each other ({tied}), so they have no Sobol indices."
+    return f"Parameters that depend on each other ({tied}) have Sobol indices only together."

@@ -27,6 +27,7 @@ from wrom_hpc.report.families import (
     Quantities,
     families,
     grouped,
+    remark_on_dependence,
     sobol_indices,
     worst_errors,
 )
@@ -108,6 +109,7 @@ def write_report(
             policies=policies,
             budget=budget,
             quantities=_by_kind(typical.quantities)["histograms"],
+            on_dependence=remark_on_dependence(study.problem.space),
             sobol=typical.quantities and typical.sample.pairs and sobol_indices(typical.quantities),
             goal=study.goal and str(study.goal),
             against_pde=worst_errors(errors),

@@ -8,7 +8,7 @@ import numpy as np
 from wrom.base.stack import Comm
 from wrom.errors import WromError
 from wrom.online.model import TrainedModel
-from wrom.online.statistics import SampleStatistics, StatisticsRequest, monte_carlo
+from wrom.online.statistics import SampleStatistics, StatisticsRequest, monte_carlo, sobol_groups
 from wrom.sampling.rules import STATISTICS_STREAM
 from wrom_hpc.report.budget import Budget, seconds_a_batch
 from wrom_hpc.report.spread import SpreadSystem
@@ -35,18 +35,17 @@ class Sample:
 
     @classmethod
     def within(cls, seconds: float, solver: SpreadSystem, d: int, shift: float = 0.0) -> "Sample":
-        """Return the largest sample of `d` parameters that is predicted to take these seconds."""
+        """Return the largest sample, with indices of `d` groups, that these seconds should hold."""
         solves = int(seconds / solver.seconds_each)
         size = int(np.clip(solves // 2, _FEWEST_SAMPLES, _MOST_SAMPLES))
         pairs = min((solves - size) // (d + 2), _MOST_PAIRS)
-        if pairs < _FEWEST_PAIRS or d * seconds_a_batch(solver) > seconds:
+        if not d or pairs < _FEWEST_PAIRS or d * seconds_a_batch(solver) > seconds:
             size, pairs = int(np.clip(solves, _FEWEST_SAMPLES, _MOST_SAMPLES)), 0
         return cls(solver, size, pairs, shift)
 
-    @property
-    def is_ample(self) -> bool:
+    def is_ample(self, d: int) -> bool:
         """Tell whether a larger sample is not worth leaving out any modes."""
-        return self.size >= _MOST_SAMPLES / 2 and self.pairs >= _MOST_PAIRS / 4
+        return self.size >= _MOST_SAMPLES / 2 and (not d or self.pairs >= _MOST_PAIRS / 4)
 
     @property
     def error(self) -> float:
@@ -69,13 +68,13 @@ def _samples(
     model: TrainedModel, result: RuleResult, seconds: float, comm: Comm
 ) -> tuple[Sample, Sample]:
     """Return the sample that all modes can afford, and the best one among halvings of the modes."""
-    points, d = model.space.draw(_COMPARED, 0, STATISTICS_STREAM, 5), len(model.space)
+    points, d = model.space.draw(_COMPARED, 0, STATISTICS_STREAM, 5), len(sobol_groups(model.space))
     solver, system = SpreadSystem(model.truncated(), comm), model.system()
     truth = solver.probe(points).values
     best = whole = Sample.within(seconds, solver, d)
     errors = result.worst_field("rms", system.method, system.spaces)
     modes = model.modes
-    while not best.is_ample and (modes := modes // 2) >= _FEWEST_MODES:
+    while not best.is_ample(d) and (modes := modes // 2) >= _FEWEST_MODES:
         if errors[modes - 1] > max(_FIELD_ERROR, 2 * errors[-1]):
             break
         solver = SpreadSystem(model.truncated(modes), comm)
@@ -89,7 +88,8 @@ def _samples(
 
 
 def _taken(model: TrainedModel, sample: Sample, progress: Progress) -> SampleStatistics:
-    solver, solves = sample.solver, sample.size + sample.pairs * (len(model.space) + 2)
+    solver, rows = sample.solver, model.space.all_rows(sample.size)
+    solves = (len(rows[0]) if rows else sample.size) + sample.pairs * (len(model.space.groups) + 2)
     progress.console.say(f"report: statistics from {solves:,} solves with {solver.modes} modes")
     request = StatisticsRequest(samples=sample.size, sobol_samples=sample.pairs, fields=True)
     with progress.console.progress("report", solves) as solver.on_progress:

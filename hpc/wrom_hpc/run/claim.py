@@ -9,6 +9,7 @@ from wrom.base.files import write_atomically
 from wrom.base.parallel import on_root
 from wrom.errors import InputError
 from wrom.job.file import load_job
+from wrom.reading.parameters import remarks_on_law
 from wrom.solving.advice import warnings_for
 from wrom_hpc.console import Console, size_text
 from wrom_hpc.run.earlier import bring_back, earlier_run, set_aside, set_aside_solves
@@ -157,8 +158,9 @@ def introduce(study: Study, console: Console) -> None:
     """Print the scheme, the approximations and any warnings. The call is collective."""
     goal = f", to a tolerance of {study.goal}" if study.goal else ""
     console.say(f"solving with {study.scheme.summary}{goal}")
-    for approximation in study.problem.approximations:
-        console.say(str(approximation))
+    on_law = remarks_on_law(study.job.tables, study.problem.space)
+    for remark in (*on_law, *study.problem.approximations):
+        console.say(str(remark))
     world = study.compressing.index_map.comm
     advice = on_root(world, lambda: warnings_for(study.problem, study.scheme))
     for remark in (*advice, *study.plan.remarks):

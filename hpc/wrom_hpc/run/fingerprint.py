@@ -44,7 +44,8 @@ def fingerprint(
     described.get("flow", {}).pop("tolerance", None)  # it is the reduced flow's
     described["mesh"] = tables.mesh.model_dump(include={"axis", "periodic"}, exclude_defaults=True)
     described |= scheme.fingerprint_keys
-    described["parameters"] = {name: {"range": p.range} for name, p in tables.parameters.items()}
+    ranges = {name: {"range": list(problem.space.ranges[name])} for name in tables.parameters}
+    described["parameters"] = ranges
     if goal:
         described["accuracy"] = goal.described()
         described |= tables.model_dump(
@@ -60,6 +61,10 @@ def fingerprint(
         if goal:  # A tolerance has defaults of its own, so to state the usual ones is a change.
             stated = tables.training.model_dump(include={"rule", "samples"}, exclude_unset=True)
             described["training"] = described.get("training", {}) | stated
+    if goal or tables.control.shared:
+        stated = described.get("parameters", {})
+        described["parameters"] = {name: stated.get(name, {}) | ranges[name] for name in ranges}
+        described["law"] = problem.space.digests
     if isinstance(given := tables.control.given, schema.FromFile):
         digest = sha256(job.file(given.file).read_bytes()).hexdigest()
         described["control"]["given"] = f"a file of hash {digest[:16]}"
@@ -113,7 +118,7 @@ def without_sampling(entries: Fingerprint) -> Fingerprint:
 
     These are the training keys, and the laws unless a mesh is adapted to them.
     """
-    training, laws = r"training\.", r"parameters\.[^.]+\.(?!range\[)"
+    training, laws = r"training\.", r"law\.|parameters\.[^.]+\.(?!range\[)"
     pattern = training if ADAPTED in derived_keys(entries) else f"{training}|{laws}"
     return {key: value for key, value in as_given(entries).items() if not re.match(pattern, key)}
 

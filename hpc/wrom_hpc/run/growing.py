@@ -121,5 +121,6 @@ def _identity(study: Study, allowed: float | None) -> Any:
     tables = study.job.tables
     names = {"parameters", "reduction", "stabilization", "outputs", "test"}
     described = tables.model_dump(include=names)
+    described |= study.plan.space.digests
     sizes = [tables.training.seed, study.plan.most_samples, tables.solver.tolerance, allowed]
     return [study.fingerprint, described, sizes, study.plan.tests["job"].tolist()]

@@ -9,7 +9,7 @@ import numpy as np
 
 from wrom.base import limits
 from wrom.base.arrays import FIELDS, Floats
-from wrom.errors import InputError, located, unknown
+from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.job.file import Job
 from wrom.pod.modes import Truncation
@@ -166,8 +166,7 @@ def make_plan(job: Job, problem: Problem) -> Plan:
             samples = min(most, _TYPICAL_SAMPLES)
         for rule in _listed("training.rule", names):
             with located("training.rule"):
-                if rule not in rules.RULES:
-                    raise unknown("rule", rule, rules.RULES)
+                rules.check_rule(rule, space)
                 # A grid may have no usable node at the size that merely stands in for the real one.
                 stand_in = "monte-carlo" if to_tolerance else rule
                 found = rules.training_set(stand_in, space, samples, tables.training.seed)
@@ -208,9 +207,7 @@ def _test_points(job: Job, problem: Problem) -> Floats:
     with located("test.file"):
         if test.samples is not None:
             raise InputError("give file or samples, not both")
-        points = read_points(job.file(test.file), space.names)
-        if len(points) > limits.SAMPLES:
-            raise InputError(f"it has {len(points):,} points; the limit is {limits.SAMPLES:,}")
+        points = read_points(job.file(test.file), space.names, limits.SAMPLES)
         for point in filter(space.outside, points):
             check_point(problem, point)
     return points

@@ -59,7 +59,7 @@ class RunRecord:
         solved = [
             point for key, point in plan.settled().points().items() if key not in self.failures
         ]
-        return plan.space.are_nearer(points, failed, np.reshape(solved, (-1, len(plan.space))))
+        return plan.space.nearest(points, np.vstack([failed, *solved])) < len(failed)
 
     def failed_weight(self) -> float:
         """Return the share of the law that failed solves stand for, in the set that lost most."""
@@ -105,7 +105,7 @@ class RunRecord:
             at_probes=level.at_probes if level else {},
             lasting=level.lasting if level else {},
             promised=level.points if level else 0,
-            region=[region.centre.tolist(), *region.axes.tolist()] if region else [],
+            region=region.as_rows() if region else [],
         )
 
     def errors_of(self, result: RuleResult) -> dict[str, dict[str, float | None]]:

@@ -47,7 +47,8 @@ class ToleranceRounds:
         if self.rule != GREEDY:
             return None
         plan = self.record.study.plan
-        count, places = min(FIRST_ROUND, plan.most_samples), plan.space.scaled(self._cover)
+        places = plan.space.scaled(self._cover)
+        count = min(FIRST_ROUND, plan.most_samples, len(places))
         chosen = [np.linalg.norm(places - plan.space.scaled(plan.space.median), axis=1).argmin()]
         while len(chosen) < count:
             apart = np.linalg.norm(places[:, None] - places[chosen], axis=2).min(axis=1)

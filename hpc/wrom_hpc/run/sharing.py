@@ -35,6 +35,7 @@ from wrom_hpc.run.trials import trying
 _TOLERANCE_SHARE = 0.1  # of the job's tolerance, or of 1%
 _FRESH_SAMPLES = 20_000
 _NONLINEAR_SAMPLES = 128  # by default, as each round solves them all
+_WHOLE_TABLE = 2048  # up to so many rows, the objective is by default that of them all
 _OVERFITTED = 0.02
 _SMALL_GAP = 1e-5  # a smaller share left to gain is not worth a mention
 _MODEL_SAMPLES, _SAMPLES_A_MODE = 100, 4  # the model under the control needs no more
@@ -97,8 +98,11 @@ def share(
         own, _ = adapt_study(unsampled, given, RunFolder(folder.sharing), ranks, progress)
     plan, seed = given.plan, given.job.tables.training.seed
     samples = plan.most_samples
-    if not (own.problem.has_quadratic_misfit or given.job.tables.training.states("samples")):
-        samples = min(samples, _NONLINEAR_SAMPLES * (2 if own.problem.hard_limits else 1))
+    if not given.job.tables.training.states("samples"):
+        if not own.problem.has_quadratic_misfit:
+            samples = min(samples, _NONLINEAR_SAMPLES * (2 if own.problem.hard_limits else 1))
+        elif plan.space.all_rows(_WHOLE_TABLE):
+            samples = _WHOLE_TABLE
     points, weights = law_quadrature(plan.training[0].rule, plan.space, samples, seed)
     risk = Risk(weights, level)
     identity = sha256(repr(given.fingerprint | adapted_entry(own.problem)).encode()).hexdigest()

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, bisection_order
 from wrom.base.parallel import anywhere, on_root, total
 from wrom.errors import SolveError
 from wrom.kkt.solver import KKTSolver
 from wrom.kkt.stability import UnstableError
-from wrom.mesh.mesh import bisection_order
 from wrom.operators.system import OptimalitySystem
 from wrom_hpc.run.claim import write_plan
 from wrom_hpc.run.groups import RankGroups, team_of

@@ -60,6 +60,7 @@ def write_summary(
             "parameters": len(problem.space),
             "solves": len(keys),
         },
+        "ranges": problem.space.ranges,
         "seconds": world.bcast(stages | {"total": time.perf_counter() - progress.console.start}),
         "solves": {"computed": len(new), "reused": len(records) - len(new)},
         DELTA: study.scheme.delta,

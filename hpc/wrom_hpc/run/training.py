@@ -199,6 +199,7 @@ def _identity(
         [each.modes for each in study.plan.truncations_of(training.rule).values()],
     ]
     described += [tables.flow.tolerance] if tables.flow else []
+    described += study.plan.space.digests.items()
     return sha256(json.dumps(described).encode()).hexdigest()
 
 

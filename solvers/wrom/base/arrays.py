@@ -34,3 +34,13 @@ def random_signs(random: np.random.Generator, count: int, kept: range) -> Floats
         signs = random.choice([-1.0, 1.0], run.stop - run.start)
         parts.append(signs[max(0, kept.start - run.start) : max(0, kept.stop - run.start)].copy())
     return np.concatenate(parts)
+
+
+def bisection_order(points: Floats, chosen: Indices, leaf: int = 32) -> Indices:
+    """Order the `chosen` points by halving them again and again across their longest extent."""
+    position = points[chosen]
+    along = chosen[np.argsort(position[:, np.ptp(position, axis=0).argmax()], kind="stable")]
+    if len(along) <= leaf:
+        return along
+    halves = along[: len(along) // 2], along[len(along) // 2 :]
+    return np.concatenate([bisection_order(points, half, leaf) for half in halves])

@@ -23,6 +23,7 @@ _PATH_KEYS = (
     ("mesh", "file"),
     ("mesh", "tags"),
     ("test", "file"),
+    ("law", "samples"),
     ("control", "given", "file"),
     ("time", "initial", "file"),
 )

@@ -64,11 +64,16 @@ Vector = str | list[Value] | list[VectorPiece]
 
 
 class Parameter(Table):
-    range: Annotated[list[float], _TWO]
-    distribution: Literal["beta", "uniform", "log-uniform", "normal"] = "uniform"
+    range: Annotated[list[float], _TWO] | None = None
+    distribution: Literal["beta", "uniform", "log-uniform", "normal", "log-normal"] = "uniform"
     shape: Annotated[list[Positive], _TWO] | None = None
     mean: float | None = None
     std: Positive | None = None
+
+
+class Law(Table):
+    correlations: list[list[Scalar]] = []
+    samples: str | None = None
 
 
 class RandomField(Table):
@@ -317,6 +322,7 @@ class Output(Located):
 class Tables(Table):
     constants: dict[str, Scalar] = {}
     parameters: dict[str, Parameter] = {}
+    law: Law = Law()
     random_fields: dict[str, RandomField] = {}
     series: dict[str, Series] = {}
     definitions: dict[str, Value | Vector] = {}

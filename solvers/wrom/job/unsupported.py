@@ -9,6 +9,7 @@ _OF_THE_STATE = "bounds on the state are stated as [[limit]], with lower or uppe
 _OF_THE_CONTROL = "the control's bounds are control.lower and control.upper"
 _PENALTIES = "the control's penalties are objective.alpha, sparsity, rate and smoothness"
 _SHARED = "a control for all parameters has control.shared and objective.risk"
+_CORRELATED = 'correlations are stated as law.correlations = [["a", "b", 0.7]]'
 #: Each row has the schema's tables, a pattern of keys, and the answer. The first match wins.
 _ANSWERS = [
     (_PROBLEM, r"periodic\w*", 'periodic sides are stated as mesh.periodic = ["x"]'),
@@ -20,6 +21,8 @@ _ANSWERS = [
     (_PROBLEM, r"shared|risk|cvar", _SHARED),
     (_PROBLEM, r"budget|nominal", "this is a key of [control]"),
     ((*_PROBLEM, "Actuator"), r"rate|smoothness", "this is a key of [objective]"),
+    (("Tables", "Parameter"), r"correlations?|covariance|copula", _CORRELATED),
+    (("Parameter",), r"samples|file|table", 'a table is named as law.samples = "FILE"'),
     (("Limit",), r"time", "a limit at one instant a has during = [a, a]"),
 ]
 

@@ -10,7 +10,7 @@ from math import factorial
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, bisection_order
 from wrom.errors import InputError
 from wrom.mesh.seams import Seams
 
@@ -222,13 +222,3 @@ def build_mesh(
 def format_point(point: Floats) -> str:
     point = np.where(np.abs(point) < 1e-14 * np.abs(point).max(), 0, point)  # a rounded zero
     return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
-
-
-def bisection_order(points: Floats, vertices: Indices, leaf: int = 32) -> Indices:
-    """Order `vertices` by halving them again and again across their longest extent."""
-    position = points[vertices]
-    along = vertices[np.argsort(position[:, np.ptp(position, axis=0).argmax()], kind="stable")]
-    if len(along) <= leaf:
-        return along
-    halves = along[: len(along) // 2], along[len(along) // 2 :]
-    return np.concatenate([bisection_order(points, half, leaf) for half in halves])

@@ -29,7 +29,7 @@ class Accuracy:
     goals: Sequence[str] = ()  # the names in `accuracy.of`
     measures: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # the yardsticks
     #: These are the probes, and the share of each quantity's allowed error that mesh and steps use
-    #: at them. The first `promised` lie in the law's `region`, given by its centre and its axes.
+    #: at them. The first `promised` lie in the law's `region`, as `Region.as_rows` gives it.
     probes: Sequence[Sequence[float]] = ()
     at_probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
     promised: int = 0

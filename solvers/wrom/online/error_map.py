@@ -102,7 +102,7 @@ class ErrorMap:
         """Return 0 within the law's region, and 1 from a little beyond it."""
         if not (rows := self.accuracy.region) or not np.any(rows[1]):
             return ZERO
-        region = Region(self.space, np.array(rows[0]), np.array(rows[1:]))
+        region = Region.from_rows(self.space, rows)
         return apply("min", apply("max", (region.squared_radius() - 1) * _RAMP, ZERO), ONE)
 
     def _interpolated(self, probes: Floats, used: Floats) -> Expr:

@@ -30,6 +30,7 @@ from wrom.online.quantities import ReducedFunctionals
 from wrom.online.system import ReducedSystem
 from wrom.online.tapes import described_tape, read_tape
 from wrom.sampling.distributions import LAWS
+from wrom.sampling.joint import GaussianCopula, JointLaw, TableLaw
 from wrom.sampling.space import ParameterSpace
 
 FORMAT = 3
@@ -40,6 +41,7 @@ _LARGEST = 8_000_000_000
 _SYSTEM_ARRAYS = ("sizes", "matrices", "loads", "stiffness", "calibration")
 _QUANTITY_ARRAYS = ("squares", "square_owners", "rows", "row_owners")
 _AMPLITUDE_ARRAYS = ("rows", "owners", "instants")
+_JOINT_ARRAYS = {"GaussianCopula": ("correlations",), "TableLaw": ("rows", "weights")}
 _FLOW_TAPES = ("resistance", "factors")
 _FLOW_ARRAYS = ("data", "entries", "matrices", "loads", "central", "readings")
 _INEQUALITY_ARRAYS = ("rows", "bounds", "of_state", "compliance", "allowance")
@@ -59,6 +61,7 @@ def model_to_bytes(model: TrainedModel) -> bytes:
             {"name": name, "law": type(law).__name__, "values": asdict(law)}
             for name, law in model.space.laws.items()
         ],
+        "joint_laws": [{"names": k.names, "law": type(k).__name__} for k in model.space.joint],
         "outputs": model.outputs,
         "accuracy": asdict(model.accuracy),
         "given_schedule": schedule
@@ -67,6 +70,9 @@ def model_to_bytes(model: TrainedModel) -> bytes:
         "flows": [{k: described_tape(getattr(each, k)) for k in _FLOW_TAPES} for each in flows],
     }
     arrays: dict[str, Any] = {"description": np.frombuffer(json.dumps(description).encode(), "u1")}
+    for k, joint in enumerate(model.space.joint):
+        names = _JOINT_ARRAYS[type(joint).__name__]
+        arrays |= {f"law_{k}_{name}": getattr(joint, name) for name in names}
     for k, system in enumerate(model.systems):
         arrays |= {f"{k}.{name}": array for name, array in _arrays(system)}
     for k, flow in enumerate(flows):
@@ -183,9 +189,21 @@ def _from_format_1(description: dict[str, Any], arrays: Any) -> tuple[dict[str, 
     return description | {"accuracy": {}, "systems": systems}, ChainMap(widened, arrays)
 
 
-def _model(description: dict[str, Any], arrays: Any) -> TrainedModel:
+def _space(description: dict[str, Any], arrays: Any) -> ParameterSpace:
     laws = {each["name"]: LAWS[each["law"]](**each["values"]) for each in description["parameters"]}
-    space, schedule = ParameterSpace(laws), description.get("given_schedule")
+    joint: list[JointLaw] = []
+    for k, each in enumerate(description.get("joint_laws", ())):
+        names = tuple(each["names"])
+        own = {name: arrays[f"law_{k}_{name}"] for name in _JOINT_ARRAYS[each["law"]]}
+        if each["law"] == TableLaw.__name__:
+            joint.append(TableLaw(names, **own))
+        else:
+            joint.append(GaussianCopula(names, [laws[name] for name in names], **own))
+    return ParameterSpace(laws, tuple(joint))
+
+
+def _model(description: dict[str, Any], arrays: Any) -> TrainedModel:
+    space, schedule = _space(description, arrays), description.get("given_schedule")
     known: dict[str, DataOperation] = {}
     for k, each in enumerate(description.get("flows", ())):
         tapes: dict[str, Any] = {key: read_tape(each[key]) for key in _FLOW_TAPES}

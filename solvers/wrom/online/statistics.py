@@ -1,12 +1,12 @@
-"""This module takes Monte Carlo statistics of a reduced model under the parameters' density."""
+"""This module takes a reduced model's statistics: by Monte Carlo, or over the rows of a table."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from wrom.base.arrays import FIELDS, Floats
+from wrom.base.arrays import FIELDS, Floats, Mask
 from wrom.errors import InputError, WromError, unknown
 from wrom.online.bias import biases
 from wrom.online.model import TrainedModel
@@ -14,7 +14,9 @@ from wrom.online.names import DOUBTFUL, ESTIMATE
 from wrom.online.newton import newton_advice
 from wrom.online.running_sums import RunningCovariance, RunningStatistics, SobolSums
 from wrom.online.system import TruncatedSystem
+from wrom.sampling.joint import TableLaw
 from wrom.sampling.rules import STATISTICS_STREAM
+from wrom.sampling.space import ParameterSpace
 
 DEFAULT_SAMPLES = 100_000
 _CHUNK = 1024  # each chunk has its own random stream, so the rank count changes no sample
@@ -54,6 +56,7 @@ class StatisticsRequest:
     exceed: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
     fields: bool = False
     cvar: Sequence[float] = ()  # the levels of the CVaR
+    rows: tuple[Floats, Floats] | None = None  # points and their weights, in place of the law
 
 
 @dataclass(frozen=True)
@@ -62,8 +65,14 @@ class SampleStatistics:
 
     quantities: dict[str, dict[str, Any]]
     moments: dict[str, tuple[Floats, Floats]]  # by field: mean and covariance of its coefficients
-    first_points: Floats  # the first chunk of the sample
+    first_points: Floats  # a chunk of draws
     biases: dict[str, dict[str, Any]]  # by quantity, if the discretisation's error was measured
+    of_rows: bool  # whether they are those of all rows of a table
+
+
+def sobol_groups(space: ParameterSpace) -> dict[str, Mask]:
+    """Return what Sobol indices can be given for: groups that are independent of each other."""
+    return {} if len(space.groups) == 1 and len(space) > 1 else space.groups
 
 
 def monte_carlo(
@@ -73,10 +82,18 @@ def monte_carlo(
     comm: Communicator | None,
 ) -> SampleStatistics:
     _check(model, request)
-    ranks, keys = comm or _SerialCommunicator(), _keys(model)
+    ranks, keys, space = comm or _SerialCommunicator(), _keys(model), model.space
+    rows = request.rows or space.all_rows(request.samples)
+    rows, whole = rows and _heaviest_first(*rows), bool(rows)
+    if request.rows:
+        space = replace(space, joint=[TableLaw.of(space.names, *request.rows)])
 
     def draw(stream: int, chunk: int, count: int) -> Floats:
-        return model.space.draw(count, request.seed, STATISTICS_STREAM, stream, chunk)
+        return space.draw(count, request.seed, STATISTICS_STREAM, stream, chunk)
+
+    def sample(chunk: int, count: int) -> tuple[Floats, Floats]:
+        run = slice(chunk * _CHUNK, chunk * _CHUNK + count)
+        return (rows[0][run], rows[1][run]) if rows else (draw(0, chunk, count), np.ones(count))
 
     def solve(points: Floats) -> tuple[Floats, dict[str, Floats]]:
         answers = solver.solve(points)
@@ -92,38 +109,40 @@ def monte_carlo(
             )
         return values, solver.coefficients(answers) if request.fields else {}
 
+    size = len(rows[0]) if rows else request.samples
     first_points = draw(0, 0, min(_CHUNK, request.samples))
-    first = pilot, pilot_coefficients = solve(first_points)
+    first = pilot, pilot_coefficients = solve(sample(0, _CHUNK)[0] if rows else first_points)
     thresholds = {ESTIMATE: DOUBTFUL, **request.exceed}
     running = [
-        RunningStatistics(column, np.atleast_1d(thresholds.get(key, [])).tolist())
+        RunningStatistics(column, np.atleast_1d(thresholds.get(key, [])).tolist(), whole=whole)
         for key, column in zip(keys, pilot.T, strict=True)
     ]
     fields = FIELDS if request.fields else ()
-    vectors = {name: RunningCovariance(pilot_coefficients[name]) for name in fields}
+    vectors = {name: RunningCovariance(pilot_coefficients[name], whole=whole) for name in fields}
 
     def add_samples(chunk: int, count: int) -> None:
-        values, coefficients = solve(draw(0, chunk, count)) if chunk else first
+        points, weights = sample(chunk, count)
+        values, coefficients = solve(points) if chunk else first
         for sums, column in zip(running, values.T, strict=True):
-            sums.add(column)
+            sums.add(column, weights)
         for name, covariance in vectors.items():
-            covariance.add(coefficients[name])
+            covariance.add(coefficients[name], weights)
 
-    _for_my_chunks(add_samples, request.samples, ranks)
+    _for_my_chunks(add_samples, size, ranks)
     levels = sorted(set(request.cvar))
     summaries = [sums.summary(ranks.allreduce, ranks.allgather, levels) for sums in running]
 
-    d = len(model.space)
-    pairs = request.sobol_samples
+    groups = {} if request.rows else sobol_groups(space)
+    pairs = request.sobol_samples if groups else 0
     if pairs is None:
-        pairs = max(min(request.samples, _CHUNK), request.samples // (d + 2))
-    sobol = SobolSums(pilot, d)
+        pairs = max(min(request.samples, _CHUNK), request.samples // (len(groups) + 2))
+    sobol = SobolSums(pilot, len(groups))
 
     def add_pairs(chunk: int, count: int) -> None:
         a, b = draw(1, chunk, count), draw(2, chunk, count)
         at_a, at_b = solve(a)[0], solve(b)[0]
-        for k in range(d):
-            sobol.add(k, at_a, at_b, solve(np.where(np.arange(d) == k, b, a))[0])
+        for k, members in enumerate(groups.values()):
+            sobol.add(k, at_a, at_b, solve(np.where(members, b, a))[0])
 
     _for_my_chunks(add_pairs, pairs, ranks, reverse=True)
     if pairs:
@@ -132,7 +151,7 @@ def monte_carlo(
         parts = (indices[0], errors[0], indices[1], errors[1])
         for q, summary in enumerate(summaries):
             summary["sobol"] = {
-                kind: dict(zip(model.parameters, part[:, q].tolist(), strict=True))
+                kind: dict(zip(groups, part[:, q].tolist(), strict=True))
                 for kind, part in zip(kinds, parts, strict=True)
             }
     found = dict(
@@ -141,7 +160,16 @@ def monte_carlo(
     for summary, bias in zip(summaries, found.values(), strict=False):
         summary |= {"bias": bias} if model.accuracy.gives_cost_error else {}
     moments = {name: sums.summary(ranks.allreduce) for name, sums in vectors.items()}
-    return SampleStatistics(dict(zip(keys, summaries, strict=True)), moments, first_points, found)
+    quantities = dict(zip(keys, summaries, strict=True))
+    return SampleStatistics(quantities, moments, first_points, found, whole)
+
+
+def _heaviest_first(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Order rows as draws without replacement would, so that the first chunk is like the law."""
+    points, weights = points[weights > 0], weights[weights > 0] / weights.max()
+    waits = np.log(np.random.default_rng(0).exponential(size=len(weights))) - np.log(weights)
+    order = np.argsort(waits)
+    return points[order], weights[order] / weights.mean()
 
 
 def _keys(model: TrainedModel) -> tuple[str, ...]:

@@ -23,8 +23,7 @@ from wrom.algebra.expression import (
     time_factor,
 )
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import Floats, Indices
-from wrom.mesh.mesh import bisection_order
+from wrom.base.arrays import Floats, Indices, bisection_order
 
 type Window = tuple[float, float]
 

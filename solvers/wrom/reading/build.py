@@ -32,10 +32,11 @@ from wrom.reading.limits import read_limits
 from wrom.reading.mesh import check_seams_stay, prepared_mesh, read_circumference
 from wrom.reading.observations import read_observations
 from wrom.reading.outputs import read_outputs
-from wrom.reading.parameters import parameter_space
+from wrom.reading.parameters import advice_on_ranges, parameter_space
 from wrom.reading.random_fields import read_random_field
 from wrom.reading.time import read_time
 from wrom.reading.values import ValueReader
+from wrom.sampling.space import ParameterSpace
 from wrom.schemes.choice import scheme_of
 
 
@@ -43,16 +44,17 @@ def build_problem(job: Job, mesh: Mesh | None = None) -> Problem:
     """Build the problem, on `mesh` if given, or raise an `InputError` naming the file and key."""
     followed: set[Expr] = set()
     with located(job.path):
-        mesh = prepared_mesh(job, mesh)
+        mesh, space = prepared_mesh(job, mesh), parameter_space(job)
         while True:
             conditions: list[Condition] = []
             try:
-                return _build(job, mesh, conditions)
-            except InputError:
+                return _build(job, mesh, space, conditions)
+            except InputError as error:
                 # A starting mesh may be too coarse for a place: it is then empty, or lacks a point.
                 conditions = [each for each in conditions if each.expression not in followed]
                 if not (job.tables.accuracy.asked_by and conditions):
-                    raise
+                    advice = advice_on_ranges(job.tables, space, str(error))
+                    raise InputError(f"{error}{advice}") from None
             followed |= {each.expression for each in conditions}
             mesh = _cut_to(mesh, conditions, job.tables.accuracy.fineness)
 
@@ -65,10 +67,9 @@ def _cut_to(mesh: Mesh, conditions: Sequence[Condition], fineness: float) -> Mes
     return replace(cutter.result().mesh(), remarks=mesh.remarks, arcs=mesh.arcs)
 
 
-def _build(job: Job, mesh: Mesh, conditions: list[Condition]) -> Problem:
+def _build(job: Job, mesh: Mesh, space: ParameterSpace, conditions: list[Condition]) -> Problem:
     """Build the problem. The list gains the places' `conditions`, as they are read."""
     tables = job.tables
-    space = parameter_space(tables)
     scheme = scheme_of(tables, mesh)
     time = read_time(tables.time, scheme.time_rule)
     values = ValueReader(mesh, space, time, tables)

@@ -18,7 +18,7 @@ from wrom.problem.control_file import ControlTable, read_control_table
 from wrom.problem.time import TimeGrid
 from wrom.problem.values import Coefficient, Support, probes_of, simplices_of
 from wrom.reading.values import ValueReader
-from wrom.sampling.tables import has_column, read_points
+from wrom.sampling.tables import columns_among, read_points
 
 _KEY = "control.given"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -108,7 +108,7 @@ def _schedule(path: Path, stated: Sequence[str | None]) -> ControlTable:
     names = [own or other for own, other in zip(stated, numbered, strict=True)]
     if not actuators:
         raise InputError(f"{path}: a schedule needs control.actuators")
-    if has_column(path, further):
+    if columns_among(path, [further]):
         raise InputError(f"{path}: it has a column {further}, and the job {actuators} actuator(s)")
     starts, ends, *rows = read_points(path, ["start", "end", *names]).T
     times = np.append(starts[0], ends)

@@ -21,7 +21,7 @@ from wrom.problem.values import probes_of
 from wrom.reading.outputs import read_place, read_support
 from wrom.reading.time import read_instant, read_window
 from wrom.reading.values import ValueReader
-from wrom.sampling.tables import has_column, read_points
+from wrom.sampling.tables import columns_among, read_points
 
 _BEYOND = 0.02  # of a cell's size, as where a sensor on a wall has rounded coordinates
 
@@ -91,7 +91,7 @@ def _readings(key: str, table: schema.Observation, path: Path, values: ValueRead
     (instant, during), mesh, time = _when(key, table, values.time), values.mesh, values.time
     axes = list(COORDINATES[: mesh.dimension])
     with located(f"{key}.file"):
-        optional = [name for name in (TIME, "weight", *COORDINATES) if has_column(path, name)]
+        optional = columns_among(path, ["value", TIME, "weight", *COORDINATES])
         names = list(dict.fromkeys(["value", *optional, *axes * (table.at is None)]))
         columns = dict(zip(names, read_points(path, names).T, strict=True))
         with located(path):

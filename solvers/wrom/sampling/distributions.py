@@ -1,7 +1,7 @@
 """This module defines the parameters' laws. SciPy is imported late, as evaluation needs none."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,8 +14,12 @@ class Distribution:
 
     low: float
     high: float
+    is_logarithmic: ClassVar[bool] = False  # whether its shape is simplest in the logarithm
 
     def density(self, x: Floats) -> Floats:
+        raise NotImplementedError
+
+    def cumulative(self, x: Floats) -> Floats:
         raise NotImplementedError
 
     def quantile(self, u: Floats) -> Floats:
@@ -49,6 +53,11 @@ class Beta(Distribution):
         logarithm = xlogy(self.a - 1, u) + xlog1py(self.b - 1, -u) - betaln(self.a, self.b)
         return np.asarray(np.exp(logarithm) / width)
 
+    def cumulative(self, x: Floats) -> Floats:
+        from scipy.special import betainc
+
+        return np.asarray(betainc(self.a, self.b, (x - self.low) / (self.high - self.low)))
+
     def quantile(self, u: Floats) -> Floats:
         from scipy.special import betaincinv
 
@@ -69,11 +78,17 @@ class PowerLaw(Distribution):
     """A `PowerLaw` has a density ∝ x^(power - 1). Power 0 gives the log-uniform law."""
 
     power: float = 0.0
+    is_logarithmic = True
 
     def density(self, x: Floats) -> Floats:
         p = self.power
         mass = (self.high**p - self.low**p) / p if p else np.log(self.high / self.low)
         return np.asarray(x ** (p - 1) / mass)
+
+    def cumulative(self, x: Floats) -> Floats:
+        if p := self.power:
+            return np.asarray((x**p - self.low**p) / (self.high**p - self.low**p))
+        return np.asarray(np.log(x / self.low) / np.log(self.high / self.low))
 
     def quantile(self, u: Floats) -> Floats:
         if p := self.power:
@@ -105,6 +120,9 @@ class Normal(Distribution):
     def density(self, x: Floats) -> Floats:
         return np.asarray(self._law().pdf(x))
 
+    def cumulative(self, x: Floats) -> Floats:
+        return np.asarray(self._law().cdf(x))
+
     def quantile(self, u: Floats) -> Floats:
         return np.asarray(np.clip(self._law().ppf(u), self.low, self.high))
 
@@ -118,7 +136,36 @@ class Normal(Distribution):
         return _gauss_of_density(self, np.linspace(*ends, 41), count)
 
 
-LAWS: dict[str, type[Distribution]] = {law.__name__: law for law in (Beta, PowerLaw, Normal)}
+@dataclass(frozen=True)
+class LogNormal(Distribution):
+    """A log-normal parameter's logarithm has a truncated normal law, in which grids are laid."""
+
+    location: float = 0.0
+    scale: float = 1.0
+    is_logarithmic = True
+
+    @property
+    def of_logarithm(self) -> Normal:
+        return Normal(float(np.log(self.low)), float(np.log(self.high)), self.location, self.scale)
+
+    def density(self, x: Floats) -> Floats:
+        law = self.of_logarithm
+        return np.asarray(law.density(np.log(x).clip(law.low, law.high)) / x)
+
+    def cumulative(self, x: Floats) -> Floats:
+        return self.of_logarithm.cumulative(np.log(x))
+
+    def quantile(self, u: Floats) -> Floats:
+        return np.asarray(np.exp(self.of_logarithm.quantile(u)).clip(self.low, self.high))
+
+    def tempered(self) -> "LogNormal":
+        """Temper the logarithm's law. The parameter's own would leave out the small values."""
+        return LogNormal(self.low, self.high, self.location, self.of_logarithm.tempered().std)
+
+
+LAWS: dict[str, type[Distribution]] = {
+    law.__name__: law for law in (Beta, PowerLaw, Normal, LogNormal)
+}
 
 
 def _gauss_of_density(law: Distribution, edges: Floats, count: int) -> tuple[Floats, Floats]:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wrom.base import limits
 from wrom.base.arrays import Floats
-from wrom.errors import InputError
+from wrom.errors import InputError, unknown
 from wrom.sampling import grids
 from wrom.sampling.grids import AxisRule, Grid
 from wrom.sampling.space import ParameterSpace
+from wrom.sampling.transform import independent_variables, parameters_of
 
 type Rule = Callable[[ParameterSpace, int, int], Grid]
 
@@ -17,6 +19,7 @@ type Rule = Callable[[ParameterSpace, int, int], Grid]
 TRAINING_STREAM, TEST_STREAM, UNIFORM_STREAM, UNIFORM_TEST_STREAM, STATISTICS_STREAM = range(5)
 PROBE_STREAM, QUADRATURE_STREAM, SCENARIO_STREAM = 5, 6, 7
 GREEDY = "greedy"
+_CELL_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,29 @@ class TrainingSet:
     def shares_of_law(self, space: ParameterSpace) -> Floats:
         """Return the probability that each point stands for, which is not always its POD weight."""
         weights = np.abs(self.weights)
-        if self.rule == "uniform":
+        if self.rule == "uniform" and space.table_law:  # which has no density
+            nearest = space.nearest(fresh_draws(space, _CELL_DRAWS), self.points)
+            weights = np.bincount(nearest, minlength=len(weights)).astype(float)
+        elif self.rule == "uniform":
             weights = space.density(self.points)
-        elif self.rule == "monte-carlo":
+        elif self.rule == "monte-carlo" and not space.all_rows(limits.LAW_ROWS):
             weights = np.ones(len(weights))
         return np.asarray(weights / (weights.sum() or 1))
 
 
+def check_rule(rule: str, space: ParameterSpace) -> None:
+    if rule not in RULES:
+        raise unknown("rule", rule, RULES)
+    if space.table_law and rule in _BY_DENSITY:
+        others = ", ".join(each for each in RULES if each not in _BY_DENSITY)
+        raise InputError(
+            f"{rule!r} needs independent variables with a density, which law.samples does not "
+            f"give; choose one of {others}"
+        )
+
+
 def training_set(rule: str, space: ParameterSpace, samples: int, seed: int) -> TrainingSet:
+    check_rule(rule, space)
     points, weights = RULES[rule](space, samples, seed)
     if not np.isfinite(weights).all() or not weights.any():
         raise InputError(
@@ -101,9 +119,30 @@ def _grid(build: Callable[[AxisRule, ParameterSpace, int], Grid], axis_rule: Axi
     return lambda space, samples, seed: build(axis_rule, space, samples)
 
 
-RULES: dict[str, Rule] = {
-    "uniform": _uniform,
-    "monte-carlo": _monte_carlo,
+def _through_transform(rule: Rule) -> Rule:
+    def transformed(space: ParameterSpace, samples: int, seed: int) -> Grid:
+        variables, weights = rule(independent_variables(space), samples, seed)
+        return parameters_of(space, variables), weights
+
+    return transformed
+
+
+def _without_repeats(rule: Rule) -> Rule:
+    """Let a rule that draws take all of a short table, and any row of a long one only once."""
+
+    def drawn(space: ParameterSpace, samples: int, seed: int) -> Grid:
+        if whole := space.all_rows(samples):
+            return whole
+        points, weights = rule(space, samples, seed)
+        if not space.table_law:
+            return points, weights
+        points, row_of = np.unique(points, axis=0, return_inverse=True)
+        return points, np.bincount(row_of.ravel(), weights).astype(float)
+
+    return drawn
+
+
+_BY_DENSITY: dict[str, Rule] = {
     "halton": _halton,
     "gauss": _grid(grids.tensor, grids.gauss),
     "gauss-smolyak": _grid(grids.smolyak, grids.gauss),
@@ -111,6 +150,13 @@ RULES: dict[str, Rule] = {
     "clenshaw-curtis": _grid(grids.tensor, grids.clenshaw_curtis),
     "clenshaw-curtis-smolyak": _grid(grids.smolyak, grids.clenshaw_curtis),
     "clenshaw-curtis-smolyak-signed": _grid(grids.smolyak, grids.clenshaw_curtis),
-    "tempered": _tempered,
-    GREEDY: _tempered,  # its first round, and its candidates: a run chooses among them
+}
+RULES: dict[str, Rule] = {
+    "uniform": _uniform,
+    "monte-carlo": _without_repeats(_monte_carlo),
+    **{name: _through_transform(rule) for name, rule in _BY_DENSITY.items()},
+    "tempered": _without_repeats(_tempered),
+    GREEDY: _without_repeats(
+        _tempered
+    ),  # its first round, and its candidates: a run chooses among them
 }

@@ -9,16 +9,21 @@ import numpy as np
 
 from wrom.algebra.expression import Expr
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import Floats, Mask
+from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError, unknown
 from wrom.sampling.distributions import Beta, Distribution
+from wrom.sampling.joint import JointLaw, TableLaw
 
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """A `ParameterSpace` holds independent laws. Points are (count, parameters), as in `names`."""
+    """A `ParameterSpace` is a box with a law. Points are (count, parameters), as in `names`.
+
+    A parameter follows its own of the `laws` independently, unless one of the `joint` laws has it.
+    """
 
     laws: Mapping[str, Distribution]
+    joint: Sequence[JointLaw] = ()
 
     def __len__(self) -> int:
         return len(self.laws)
@@ -36,8 +41,45 @@ class ParameterSpace:
         return np.array([law.high for law in self.laws.values()], dtype=float)
 
     @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {name: (law.low, law.high) for name, law in self.laws.items()}
+
+    def columns_of(self, joint: JointLaw) -> list[int]:
+        return [self.names.index(name) for name in joint.names]
+
+    @cached_property
+    def dependent(self) -> Mask:
+        return np.isin(self.names, [name for each in self.joint for name in each.names])
+
+    @cached_property
+    def groups(self) -> dict[str, Mask]:
+        """Mark each group of parameters that is independent of the rest, named as in `a+b`."""
+        together = {name: each.names for each in self.joint for name in each.names}
+        groups = (together.get(name, (name,)) for name in self.names)
+        return {"+".join(each): np.isin(self.names, each) for each in groups}
+
+    @property
+    def table_law(self) -> TableLaw | None:
+        return next((each for each in self.joint if isinstance(each, TableLaw)), None)
+
+    def all_rows(self, most: int) -> tuple[Floats, Floats] | None:
+        """Return points and their probabilities, if the whole law is at most so many rows."""
+        table = self.table_law
+        if table and table.names == self.names and len(table.rows) <= most:
+            return table.rows, table.weights
+        return None
+
+    @property
+    def digests(self) -> dict[str, str]:
+        """Describe each joint law, for the records that depend on it."""
+        return {"+".join(each.names): each.digest for each in self.joint}
+
+    @property
     def median(self) -> Floats:
-        return np.asarray(self.quantile(np.full((1, len(self)), 0.5))[0])
+        point = self.quantile(np.full((1, len(self)), 0.5))[0]
+        for joint in self.joint:
+            point[self.columns_of(joint)] = joint.median
+        return np.asarray(point)
 
     def uniform(self) -> "ParameterSpace":
         return ParameterSpace({name: Beta(law.low, law.high) for name, law in self.laws.items()})
@@ -49,17 +91,27 @@ class ParameterSpace:
         return ParameterSpace(laws)
 
     def tempered(self) -> "ParameterSpace":
-        return ParameterSpace({name: law.tempered() for name, law in self.laws.items()})
+        laws = {name: law.tempered() for name, law in self.laws.items()}
+        return ParameterSpace(laws, [each.tempered() for each in self.joint])
 
     def density(self, points: Floats) -> Floats:
-        columns = zip(self.laws.values(), points.T, strict=True)
-        return np.asarray(np.prod([law.density(column) for law, column in columns], axis=0))
+        factors = [law.density(points[:, k]) for k, law in self._independent]
+        factors += [each.density(points[:, self.columns_of(each)]) for each in self.joint]
+        return np.asarray(np.prod(factors, axis=0))
 
     def quantile(self, unit_points: Floats) -> Floats:
+        """Map points of the unit box so that uniform ones follow the law."""
         points = np.empty_like(unit_points)
-        for k, law in enumerate(self.laws.values()):
+        for k, law in self._independent:
             points[:, k] = law.quantile(unit_points[:, k])
+        for joint in self.joint:
+            columns = self.columns_of(joint)
+            points[:, columns] = joint.quantile(unit_points[:, columns])
         return points
+
+    @cached_property
+    def _independent(self) -> list[tuple[int, Distribution]]:
+        return [(k, law) for k, law in enumerate(self.laws.values()) if not self.dependent[k]]
 
     @property
     def wide(self) -> Mask:
@@ -76,14 +128,11 @@ class ParameterSpace:
         found = low + unit_points * (high - low)
         return np.where(self.wide, np.exp(found * self.wide), found).clip(self.low, self.high)
 
-    def are_nearer(self, points: Floats, these: Floats, those: Floats) -> Mask:
-        """Mark the points that lie nearer to one of `these` than to any of `those`."""
+    def nearest(self, points: Floats, among: Floats) -> Indices:
+        """Return for each point the position of the nearest one `among` others."""
         from scipy.spatial import KDTree
 
-        if not len(these):
-            return np.zeros(len(points), dtype=bool)
-        tree = KDTree(self.scaled(np.vstack([these, those])))
-        return np.asarray(tree.query(self.scaled(points))[1] < len(these))
+        return np.asarray(KDTree(self.scaled(among)).query(self.scaled(points))[1])
 
     def _logarithms(self, points: Floats) -> Floats:
         return np.where(self.wide, np.log(np.maximum(points, 1e-300)), points)

@@ -6,6 +6,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise, product, tee
@@ -36,17 +37,21 @@ _WORDS = {
 }
 
 
-def read_points(path: Path, names: Sequence[str]) -> Floats:
+def read_points(path: Path, names: Sequence[str], most: int = sys.maxsize) -> Floats:
     """Read the columns `names` of a text table as (rows, names), refusing any ambiguous line.
 
-    The file is read once, line by line, and only its numbers are kept.
+    The file is read once, line by line, and only its numbers are kept, up to the `most` rows.
     """
     with located(path):
         lines, searched = tee(table_lines(path))
-        start, separator, header, columns = _find_header(searched, names)
+        start, separator, header, matches = _find_header(searched, names)
+        for name, match in zip(names, matches, strict=True):
+            if len(match) > 1:
+                raise InputError(f"line {start}: {len(match)} columns are named {name}")
+        columns = [match[0] for match in matches]
         del searched  # or it would keep every line
         records = records_of(islice(lines, start, None), start, separator)
-        numbers, skipped = _rows(records, separator, header, columns, TableNumbers(names))
+        numbers, skipped = _rows(records, separator, header, columns, TableNumbers(names), most)
         if skipped.count:
             warnings.warn(
                 f"{path}: {skipped.count} full row(s) are skipped as comments or totals, "
@@ -58,14 +63,15 @@ def read_points(path: Path, names: Sequence[str]) -> Floats:
         return numbers.checked(separator)
 
 
-def has_column(path: Path, name: str) -> bool:
-    """Tell whether the header of a text table has this name."""
+def columns_among(path: Path, names: Sequence[str]) -> list[str]:
+    """Return those of the names that a text table has. The first of them finds its header."""
     with located(path):
         lines = list(islice(table_lines(path), _HEADER_WITHIN))
-    try:
-        return bool(_find_header(lines, [name]))
-    except InputError:
-        return False
+    for name in names:
+        with suppress(InputError):
+            header = _find_header(lines, [name])[2]
+            return [each for each in names if _matching(each, header, names)]
+    return []
 
 
 @dataclass(frozen=True)
@@ -234,8 +240,8 @@ def label_of(cell: str) -> str:
 
 def _find_header(
     lines: Iterable[str], names: Sequence[str]
-) -> tuple[int, str, list[str], list[int]]:
-    """Return the header's line number, the separator, its cells and the column of each name."""
+) -> tuple[int, str, list[str], list[list[int]]]:
+    """Return the header's line number, the separator, its cells and the columns of each name."""
     found = None
     nearest: tuple[int, int, Sequence[str]] = (0, 0, names)
     for number, line in enumerate(islice(lines, _HEADER_WITHIN), start=1):
@@ -259,11 +265,7 @@ def _find_header(
     if found is None:
         where = f"the header on line {nearest[1]} has" if nearest[0] else "there is"
         raise InputError(f"{where} no column named {', '.join(nearest[2])}")
-    number, separator, header, matches = found
-    for name, match in zip(names, matches, strict=True):
-        if len(match) > 1:
-            raise InputError(f"line {number}: {len(match)} columns are named {name}")
-    return number, separator, header, [match[0] for match in matches]
+    return found
 
 
 def _matching(name: str, header: list[str], names: Sequence[str]) -> list[int]:
@@ -280,6 +282,7 @@ def _rows(
     header: list[str],
     columns: list[int],
     numbers: TableNumbers,
+    most: int,
 ) -> tuple[TableNumbers, _Tally]:
     """Return the rows' numbers, and a tally of totals and of comments that would be whole rows.
 
@@ -310,6 +313,8 @@ def _rows(
                     f"line {number}: {len(cells)} cells, but the header has {len(header)}{hint}"
                 )
             numbers.add(number, wanted)
+            if numbers.rows > most:
+                raise InputError(f"it has more rows than the limit of {most:,}")
             if plain_labels := plain_labels or is_number(cells[0]):
                 with_numbered = None
             elif with_numbered:

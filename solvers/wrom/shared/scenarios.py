@@ -7,13 +7,15 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import concatenated, total
 from wrom.reduction.gaps import GapRows
+from wrom.sampling.region import Region
 from wrom.sampling.rules import SCENARIO_STREAM
+from wrom.sampling.space import ParameterSpace
 from wrom.shared.forward import ForwardProblem
 from wrom.shared.reduced_misfit import ReducedMisfit
 from wrom.shared.reduced_states import ReducedStates
 
 _FEWEST, _MOST, _BREACHES = 1024, 8192, 50  # scenarios, of which so many should break a limit
-_OF_THE_BOX = 64
+_OF_THE_BOX, _OF_THE_RIM = 64, 256
 _NUMBERS = 4_000_000
 
 
@@ -26,7 +28,7 @@ class Scenarios:
 
     @classmethod
     def of(cls, forward: ForwardProblem, training: "Scenarios", seed: int) -> "Scenarios":
-        """Draw a scrambled Sobol sequence, and add the box's corners for a limit that always holds.
+        """Draw a scrambled Sobol sequence, with the law's extremes if a limit must always hold.
 
         A nonlinear problem is solved at every scenario, so it has the `training` points alone.
         """
@@ -38,10 +40,24 @@ class Scenarios:
         fewest = _FEWEST // (2 if forward.idle.system.nonaffine else 1)  # each is then assembled
         wanted = [_BREACHES * fewest / _FEWEST / (1 - each) for each in chances if each < 1]
         power = int(np.ceil(np.log2(np.clip(max(wanted, default=0), fewest, _MOST))))
+        if whole := space.all_rows(_MOST if 1 in chances else 2**power):
+            return cls(*whole)
         sobol = qmc.Sobol(len(space), rng=np.random.default_rng([seed, SCENARIO_STREAM]))
-        corners = np.unique(space.box_sample(_OF_THE_BOX), axis=0)[: None if 1 in chances else 0]
+        corners = _extremes(space) if 1 in chances else np.empty((0, len(space)))
         points = np.vstack([space.quantile(sobol.random_base2(power)), corners])
         return cls(points, (np.arange(len(points)) < 2**power) / 2**power)
+
+
+def _extremes(space: ParameterSpace) -> Floats:
+    """Sample the box, but for dependent parameters, which keep to the rim of their own law."""
+    points = space.box_sample(_OF_THE_BOX)
+    if space.joint:
+        points = np.resize(points, (_OF_THE_RIM, len(space)))
+        for joint in space.joint:
+            own = ParameterSpace({name: space.laws[name] for name in joint.names}, [joint])
+            rim = Region.of(own, 1.0).corners(_OF_THE_RIM, 0, SCENARIO_STREAM)
+            points[:, space.columns_of(joint)] = rim
+    return np.unique(points, axis=0)
 
 
 class ReducedLimits:

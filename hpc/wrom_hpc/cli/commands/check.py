@@ -18,6 +18,7 @@ def execute(arguments: Namespace) -> Outcome:
     from wrom.kkt.choice import main_blocks, rank_bytes
     from wrom.kkt.footprint import SolveSize, count_terms
     from wrom.problem.flow import peclet_numbers
+    from wrom.reading.parameters import remarks_on_law
     from wrom.solving.advice import warnings_for
     from wrom.solving.assembled import AssembledJob
     from wrom_hpc.run.forecast import forecast
@@ -48,6 +49,7 @@ def execute(arguments: Namespace) -> Outcome:
         "steps": problem.time.steps,
         "unknowns": assembled.discretization.unknowns,
         "parameters": list(problem.space.names),
+        "ranges": problem.space.ranges,
         "peclet": [float(peclet.min()), float(peclet.max())],
         "affine_terms": terms,
         "approximations": [vars(each) for each in problem.approximations],
@@ -65,6 +67,7 @@ def execute(arguments: Namespace) -> Outcome:
         *[("control", "one for all parameters")] * job.tables.control.shared,
         ("unknowns", f"{data['unknowns']:,} (three fields, {nodes:,} nodes, {steps})"),
         ("parameters", ", ".join(problem.space.names) or "none: only `wrom solve` applies"),
+        *(("law", remark) for remark in remarks_on_law(job.tables, problem.space)),
         ("cell Péclet number", f"{peclet.min():.3g} to {peclet.max():.3g}"),
         ("affine terms", ", ".join(f"{n} {k.replace('_', ' ')}" for k, n in terms.items())),
         *[("non-affine terms", ", ".join(system.nonaffine.keys))] * bool(system.nonaffine),

@@ -5,18 +5,22 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from wrom.base.arrays import Floats
 from wrom.errors import InputError
 from wrom.online.file import find_model, read_model
-from wrom.online.model import TrainedModel
+from wrom.online.model import OutOfRangeWarning, TrainedModel
 from wrom.online.names import ESTIMATE
 from wrom.online.statistics import DEFAULT_SAMPLES, SampleStatistics, StatisticsRequest, monte_carlo
+from wrom.sampling.weighted_rows import read_weighted_rows
 from wrom_hpc.cli.failure import connect, speaks
 from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.console import percent_text, table
 from wrom_hpc.launch import launched_as
-from wrom_hpc.report.families import sobol_indices, worst_of_each
+from wrom_hpc.report.families import remark_on_dependence, sobol_indices, worst_of_each
 
 _SHOWN_LEVELS = ("0.05", "0.5", "0.95")
+_OF_DRAWS = "{:,} samples; ± is one standard error of the sampling."
+_OF_ROWS = "All {:,} rows of the table; ± is the standard error that independent rows would have."
 _OWN_CONTROLS = (
     "\nEach sample has its own optimal control, as if the parameters were known before one acts;"
     "\n`control.shared = true` finds one control for all."
@@ -45,7 +49,13 @@ def execute(arguments: Namespace) -> Outcome:
     samples = DEFAULT_SAMPLES if arguments.samples is None else arguments.samples
     tails = arguments.cvar or ([] if arguments.json else [0.9])
     request = StatisticsRequest(
-        samples, arguments.seed, arguments.sobol_samples, exceed, bool(arguments.fields), tails
+        samples,
+        arguments.seed,
+        arguments.sobol_samples,
+        exceed,
+        bool(arguments.fields),
+        tails,
+        _rows(arguments, model),
     )
     if model.accuracy.shortfall and speaks():
         warnings.warn(model.accuracy.shortfall, stacklevel=1)
@@ -62,6 +72,17 @@ def execute(arguments: Namespace) -> Outcome:
         shown = {name: found.quantities[name] for name in model.quantities}
         spreads(shown).savefig(arguments.histograms)
     return Outcome(found.quantities, _text(model, found, request))
+
+
+def _rows(arguments: Namespace, model: TrainedModel) -> tuple[Floats, Floats] | None:
+    if arguments.points is None:
+        return None
+    if arguments.samples is not None or arguments.sobol_samples:
+        raise InputError("--points takes every row once, so it has no --samples or Sobol indices")
+    points, weights = read_weighted_rows(arguments.points, model.parameters)
+    if (remark := model.space.outside(points[weights > 0])) and speaks():
+        warnings.warn(f"{arguments.points}: {remark}", OutOfRangeWarning, stacklevel=1)
+    return points, weights
 
 
 def _text(
@@ -90,7 +111,7 @@ def _text(
         *(f"CVaR at {k:g}" for k in tails),
     )
     parts = [
-        f"{estimate['samples']:,} samples; ± is one standard error of the sampling."
+        (_OF_ROWS if found.of_rows else _OF_DRAWS).format(estimate["samples"])
         + _OWN_CONTROLS * model.systems[0].quantities.optimizes,
         table(("", *header), moments),
     ]
@@ -109,6 +130,8 @@ def _text(
             for name in estimate["sobol"]["first"]
         ]
         parts.append(table(("Sobol, first / total", *pooled), indices))
+    if not request.rows and (remark := remark_on_dependence(model.space)):
+        parts.append(remark)
     parts.append(
         f"The model's estimated field error: median {estimate['quantiles']['0.5']:.1e}, "
         f"largest {estimate['max']:.1e}."
