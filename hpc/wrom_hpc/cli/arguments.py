@@ -3,6 +3,7 @@
 from argparse import ArgumentParser
 from pathlib import Path
 
+from wrom.online.names import METHODS
 from wrom_hpc.cli import values
 
 
@@ -130,7 +131,7 @@ def _with_model(parser: ArgumentParser) -> ArgumentParser:
     parser.add_argument("model", type=Path, help="a model file, or a run folder with one model")
     parser.add_argument("--modes", type=values.positive, metavar="N", help="default: all")
     parser.add_argument("--spaces", choices=("aggregated", "compact"))
-    parser.add_argument("--method", choices=("offline-online", "offline-only"))
+    parser.add_argument("--method", choices=METHODS)
     return parser
 
 

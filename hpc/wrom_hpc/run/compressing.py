@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.errors import WromError
 from wrom.fem.discretization import Discretization
+from wrom.fem.functionals import stiffness_and_mass
+from wrom.online.names import CONSISTENT, RECTIFIED, VISCOUS
 from wrom.online.system import ReducedSystem
+from wrom.operators.affine import AffineSum
 from wrom.pod.modes import Modes, Truncation, weighted_pod
 from wrom.reduction.coefficients import coefficient_modes, coordinates_in
 from wrom.reduction.inequalities import RowSelection
@@ -16,6 +20,7 @@ from wrom.reduction.peaks import with_peaks
 from wrom.reduction.projection import UNKNOWNS, project
 from wrom.reduction.quadrature import with_quadrature
 from wrom.reduction.spaces import Bases, build_bases
+from wrom.reduction.stabilizations import Projections, rectified, with_viscosity
 from wrom.sampling.rules import TrainingSet
 from wrom_hpc.run.flow import reducible
 from wrom_hpc.run.progress import Progress
@@ -44,20 +49,23 @@ def reduction_of(
     progress: Progress,
 ) -> Reduction:
     study, on = record.study, reducible(record, solved.store, progress)
+    weights = training.pod_weights[solved.kept]
     with progress.stage("pod", training.rule), solved.store.keeping_open():
         block = study.forecast.pod_block
-        modes, bases = _compress(solved, training.pod_weights, truncations, block)
+        modes, bases = _compress(solved, weights, truncations, block)
     with progress.stage("projection", training.rule), solved.store.keeping_open():
-        return Reduction(modes, bases, *_projected(study, on, solved, bases, methods, kinds))
+        return Reduction(
+            modes, bases, *_projected(study, on, solved, weights, bases, methods, kinds)
+        )
 
 
 def _compress(
     solved: StoredSolves, weights: Floats, truncations: Mapping[str, Truncation], block: int
 ) -> tuple[dict[str, Modes], Bases]:
-    """Run each field's POD, `block` snapshots at a time. `weights` cover unsolved points too."""
-    products, kept = solved.discretization.functionals.products, weights[solved.kept]
+    """Run each field's POD, `block` snapshots at a time."""
+    products = solved.discretization.functionals.products
     modes = {
-        field: weighted_pod(solved.snapshots(field, block), kept, products[field], truncation)
+        field: weighted_pod(solved.snapshots(field, block), weights, products[field], truncation)
         for field, truncation in truncations.items()
     }
     if not len(modes["state"].vectors) + len(modes["adjoint"].vectors):
@@ -67,7 +75,7 @@ def _compress(
     if space := solved.discretization.control.space:
         adjoints = solved.snapshots("adjoint", block)
         coefficients = coefficient_modes(
-            space, solved.points, adjoints, kept, truncations["control"]
+            space, solved.points, adjoints, weights, truncations["control"]
         )
     return modes, build_bases(vectors, products["state"], coefficients)
 
@@ -76,6 +84,7 @@ def _projected(
     study: Study,
     discretization: Discretization,
     solved: StoredSolves,
+    weights: Floats,
     bases: Bases,
     methods: Sequence[str],
     kinds: Sequence[str],
@@ -84,7 +93,7 @@ def _projected(
     functionals = discretization.functionals
     separation = discretization.separation
     systems = {
-        method: truth if method == "offline-online" else discretization.unstabilized()
+        method: truth if method == CONSISTENT else discretization.unstabilized()
         for method in methods
     }
     reduced: list[ReducedSystem] = []
@@ -94,8 +103,12 @@ def _projected(
     for each in reduced:
         modes = (bases.vectors[each.bases["state"]], bases.vectors[each.bases["adjoint"]])
         system, misfit, own = each, 0.0, systems[each.method]
+        projections = partial(_unknowns, solved, bases, each, study.forecast.test_block)
+        if each.method in (RECTIFIED, VISCOUS):
+            known = Projections(solved.points, np.abs(weights), projections())
+            system = _stabilized(each, known, modes, discretization)
         if truth.is_nonlinear:
-            snapshots = (solved.points, _unknowns(solved, bases, each, study.forecast.test_block))
+            snapshots = (solved.points, projections())
             selection = RowSelection(each, own, (modes[0], bases.coefficients), snapshots)
             system = selection.added_to(each)
             if truth.nonaffine:
@@ -107,6 +120,19 @@ def _projected(
         found.append(with_peaks(system, own, functionals, modes, separation))
         misfits.append(misfit)
     return found, misfits[0]
+
+
+def _stabilized(
+    plain: ReducedSystem, known: Projections, modes: Sequence[Floats], on: Discretization
+) -> ReducedSystem:
+    if plain.method == RECTIFIED:
+        return rectified(plain, known, on.index_map.comm)
+    lifting = AffineSum(
+        (factor, np.outer(values, profile))
+        for theta, values in on.lifting
+        for factor, profile in on.separation(theta)
+    )
+    return with_viscosity(plain, known, modes, stiffness_and_mass(on.control), lifting)
 
 
 def _unknowns(solved: StoredSolves, bases: Bases, system: ReducedSystem, block: int) -> Floats:

@@ -9,6 +9,7 @@ from typing import Any
 from wrom.base.arrays import FIELDS
 from wrom.base.parallel import on_root
 from wrom.errors import InputError, WromError
+from wrom.online.names import CONSISTENT
 from wrom.online.system import TruncatedSystem
 from wrom.sampling import greedy
 from wrom.sampling.rules import GREEDY, TrainingSet, training_set
@@ -113,7 +114,7 @@ def _model(
         truncations = {
             f: replace(truncations[f], modes=_MOST_STEERING_MODES, tolerance=None) for f in FIELDS
         }
-    variant = (plan.methods[:1], plan.spaces[:1]) if as_asked else (["offline-online"], ["compact"])
+    variant = (plan.methods[:1], plan.spaces[:1]) if as_asked else ([CONSISTENT], ["compact"])
     return reduction_of(record, training, solved, truncations, *variant, progress)
 
 

@@ -12,6 +12,7 @@ from wrom.base.arrays import FIELDS, Floats
 from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.job.file import Job
+from wrom.online.names import METHODS
 from wrom.pod.modes import Truncation
 from wrom.problem.checks import check_point
 from wrom.problem.problem import Problem
@@ -183,7 +184,7 @@ def make_plan(job: Job, problem: Problem) -> Plan:
             training,
             tests,
             _truncations(tables),
-            sorted(_listed("stabilization.online", tables.stabilization.online)),
+            sorted(_listed("stabilization.online", tables.stabilization.online), key=METHODS.index),
             _listed("reduction.spaces", tables.reduction.spaces),
             [f"test.file: {remark}"] if remark else [],
             space,

@@ -37,9 +37,7 @@ def assemble_functionals(
     assembler, index_map = control.assembler, control.index_map
     problem, time = control.problem, control.problem.time
     reference_mass, mass = assembler.masses(problem.everywhere)
-    slopes = zip(reference_grad(PHI), reference_grad(P), strict=True)
-    [(_, stiffness)] = assembler.reference_matrix(problem.everywhere, *slopes)
-    h1, l2 = reference_mass + stiffness, control.masses[0]
+    h1, l2 = reference_mass + _reference_stiffness(assembler), control.masses[0]
     misfit = []
     for each in (k for k in problem.observations if k.instant is None):
         misfit += _misfit(assembler, each, at_the_end if each.final else lifting)
@@ -50,8 +48,7 @@ def assemble_functionals(
         "state": squared_norms("state", AffineSum.fixed(h1), index_map, lifting),
         "adjoint": squared_norms("adjoint", AffineSum.fixed(h1), index_map),
     }
-    scales = time.scales if time.scale != ONE else None
-    sobolev, lebesgue = (InnerProduct(index_map, time.mean_step * k, scales) for k in (h1, l2))
+    sobolev, lebesgue = (_product(control, time.mean_step * k) for k in (h1, l2))
     products = {"state": sobolev, "control": lebesgue, "adjoint": sobolev}
     initial = AffineSum()
     if any(each.sign and each.sees_start for each in problem.outputs.values()):
@@ -126,6 +123,24 @@ def squared_distance(
         gram = np.block([[own.gram, mixed], [mixed.T, total(index_map.comm, products[theta])]])
         thetas = [*own.data, *data.thetas]
         yield SquaredNorm("state", theta, own.matrix, thetas, np.vstack([own.cross, cross]), gram)
+
+
+def stiffness_and_mass(control: DiscreteControl) -> tuple[InnerProduct, InnerProduct]:
+    """Return the two parts of the H¹ product, summed over the steps as the equations are."""
+    assembler = control.assembler
+    mass, _ = assembler.masses(control.problem.everywhere)
+    return _product(control, _reference_stiffness(assembler)), _product(control, mass)
+
+
+def _reference_stiffness(assembler: Assembler) -> Floats:
+    slopes = zip(reference_grad(PHI), reference_grad(P), strict=True)
+    [(_, stiffness)] = assembler.reference_matrix(assembler.problem.everywhere, *slopes)
+    return np.asarray(stiffness)
+
+
+def _product(control: DiscreteControl, entries: Floats) -> InnerProduct:
+    time = control.problem.time
+    return InnerProduct(control.index_map, entries, time.scales if time.scale != ONE else None)
 
 
 def _misfit(assembler: Assembler, observation: Observation, offset: AffineSum) -> list[SquaredNorm]:

@@ -25,7 +25,7 @@ Modes = Annotated[int, Field(ge=1, le=limits.MODES)]
 Steps = Annotated[int, Field(ge=1, le=limits.TIME_STEPS)]
 Scalar = float | str
 Place = int | str | list[int | str]
-Method = Literal["offline-online", "offline-only"]
+Method = Literal["offline-online", "offline-only", "vanishing-viscosity", "rectified"]
 Spaces = Literal["aggregated", "compact"]
 _TWO, _THREE = Field(min_length=2, max_length=2), Field(min_length=3, max_length=3)
 
@@ -260,6 +260,10 @@ class Accuracy(Table):
 class Stabilization(Table):
     delta: Annotated[float, Field(ge=0)] = 1.0
     online: Method | list[Method] = "offline-online"
+
+    @property
+    def methods(self) -> list[Method]:
+        return [self.online] if isinstance(self.online, str) else self.online
 
 
 class Interpolation(Table):

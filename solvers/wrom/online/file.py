@@ -6,7 +6,7 @@ import os
 import struct
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from wrom.online.peaks import InTime, ReducedPeak
 from wrom.online.proximal_map import ProximalMap
 from wrom.online.quadrature import EmpiricalQuadrature, ReducedTerm
 from wrom.online.quantities import ReducedFunctionals
+from wrom.online.stabilizations import Rectification, VanishingViscosity
 from wrom.online.system import ReducedSystem
 from wrom.online.tapes import described_tape, read_tape
 from wrom.sampling.distributions import LAWS
@@ -41,6 +42,7 @@ _LARGEST = 8_000_000_000
 _SYSTEM_ARRAYS = ("sizes", "matrices", "loads", "stiffness", "calibration")
 _QUANTITY_ARRAYS = ("squares", "square_owners", "rows", "row_owners")
 _AMPLITUDE_ARRAYS = ("rows", "owners", "instants")
+_STABILIZATIONS: dict[str, Any] = {"viscosity": VanishingViscosity, "rectification": Rectification}
 _JOINT_ARRAYS = {"GaussianCopula": ("correlations",), "TableLaw": ("rows", "weights")}
 _FLOW_TAPES = ("resistance", "factors")
 _FLOW_ARRAYS = ("data", "entries", "matrices", "loads", "central", "readings")
@@ -98,6 +100,7 @@ def _described(system: ReducedSystem) -> dict[str, Any]:
         "spaces": system.spaces,
         "bases": system.bases,
         "condensable": system.condensable,
+        "stabilizations": [key for key in _STABILIZATIONS if getattr(system, key)],
         "optimizes": system.quantities.optimizes,
         "amplitude_thetas": amplitudes and described_tape(amplitudes.thetas),
         "amplitude_start": amplitudes and amplitudes.start,
@@ -127,6 +130,10 @@ def _arrays(system: ReducedSystem) -> Iterator[tuple[str, Any]]:
         ("amplitude_", system.amplitudes, _AMPLITUDE_ARRAYS),
         ("", system.quadrature, ("points", "starts")),
         ("inequality_", system.inequalities, _INEQUALITY_ARRAYS),
+        *(
+            (f"{key}_", getattr(system, key), _fields(kind))
+            for key, kind in _STABILIZATIONS.items()
+        ),
     ]
     parts = system.quadrature.parts if system.quadrature else ()
     owners += [(f"part_{k}_", part, _PART_ARRAYS) for k, part in enumerate(parts)]
@@ -137,6 +144,10 @@ def _arrays(system: ReducedSystem) -> Iterator[tuple[str, Any]]:
         ]
     for prefix, owner, names in owners:
         yield from ((prefix + name, getattr(owner, name)) for name in names if owner)
+
+
+def _fields(kind: Any) -> tuple[str, ...]:
+    return tuple(each.name for each in fields(kind))
 
 
 def find_model(path: str | os.PathLike[str]) -> Path:
@@ -265,7 +276,12 @@ def _system(
             **named(("times", "weights"), prefix), extreme=each["extreme"], span=tuple(each["span"])
         )
         peaks.append(ReducedPeak(**own, **named(("rows", "starts"), prefix), in_time=in_time))
+    stabilizations = {
+        key: _STABILIZATIONS[key](**named(_fields(_STABILIZATIONS[key]), f"{key}_"))
+        for key in described.get("stabilizations", ())
+    }
     return ReducedSystem(
+        **stabilizations,
         **{key: described[key] for key in ("method", "spaces", "bases", "condensable")},
         amplitudes=amplitudes,
         quadrature=quadrature,

@@ -11,6 +11,13 @@ NEWTON_STEPS = "newton_steps"
 COEFFICIENTS = "coefficients"  # an explicit control's are unknowns beside the three fields
 EXCESS = "limit_excess"  # a job with limits has this among its outputs
 DELTA = "stabilization_delta"
+#: The first reduces the stabilised system. The others leave SUPG out, and the last two mend that.
+METHODS = CONSISTENT, _, VISCOUS, RECTIFIED = (
+    "offline-online",
+    "offline-only",
+    "vanishing-viscosity",
+    "rectified",
+)
 DOUBTFUL = 0.01  # the commands warn of an error estimate above this
 FAR = 0.02  # the commands warn of an error against the PDE above this, if no tolerance is stated
 _OF_A_SOLVE = ("iterations", "seconds", "residual", "peak_memory_bytes")

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from wrom.algebra.expression import ONE
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats, Indices
 from wrom.online.amplitudes import AmplitudeMap
@@ -15,6 +16,7 @@ from wrom.online.names import SQUARES
 from wrom.online.newton import ReducedNewton
 from wrom.online.quadrature import EmpiricalQuadrature
 from wrom.online.quantities import QuantityValues, ReducedFunctionals
+from wrom.online.stabilizations import Rectification, RidgeRegression, VanishingViscosity
 
 SKETCH_ROWS = 12  # the residual's sketch has this many for each of the three equations
 _BATCH_NUMBERS = 400_000  # a batch's largest temporary stays in cache
@@ -48,6 +50,13 @@ class ReducedSystem:
     calibration: Floats
     quadrature: EmpiricalQuadrature | None = None  # of the terms that are not affine
     inequalities: ReducedInequalities | None = None
+    viscosity: VanishingViscosity | None = None
+    rectification: Rectification | None = None
+
+    @property
+    def is_nested(self) -> bool:
+        """Tell whether the system of each N is linear, and a part of the next."""
+        return not (self.is_nonlinear or self.viscosity or self.rectification)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -82,17 +91,21 @@ class TruncatedSystem:
         def restrict(array: Floats) -> Floats:
             kept = array.take(np.concatenate([used, np.arange(size, array.shape[-1])]), axis=-1)
             kept[..., : len(used)] += array.take(control, axis=-1) @ self._condensed
+            if self._rectifier is not None:
+                kept[..., : len(used)] = kept[..., : len(used)] @ self._rectifier
             return kept
 
+        self._rectifier: Floats | None = None
         rows = np.concatenate([used, np.arange(size, system.matrices.shape[1])])
         self.matrices = np.ascontiguousarray(restrict(system.matrices[:, rows]).transpose(1, 0, 2))
         self.used, self.loads = used, np.ascontiguousarray(system.loads[:, rows])
-        self.quantities = system.quantities.restricted(restrict)
-        self.amplitudes = system.amplitudes and system.amplitudes.restricted(restrict)
         last = len(used) - self._counts[3:].sum()
         middle, self.of_coefficients = last - self._counts[2], slice(last, len(used))
-        sums = len(SQUARES) + self.quantities.row_owners.shape[1]
+        sums = len(SQUARES) + system.quantities.row_owners.shape[1]
         self.places = (slice(middle - self._counts[1], middle), slice(middle, last))
+        self._stabilize()
+        self.quantities = system.quantities.restricted(restrict)
+        self.amplitudes = system.amplitudes and system.amplitudes.restricted(restrict)
         blocks = (*self.places, self.of_coefficients)
         self.held = HeldRows(system.inequalities, blocks) if system.inequalities else None
         self.newton = None
@@ -105,6 +118,39 @@ class TruncatedSystem:
             *(each.rows.shape[1] for each in self.quantities.peaks),
         )
         self.batch = max(64, _BATCH_NUMBERS // widest // 8 * 8)  # the fastest count of points
+
+    def _stabilize(self) -> None:
+        """Fold any viscosity into the matrices, and any rectification into what reads the unknowns.
+
+        A solve then costs no more than without them.
+        """
+        size, level = len(self.used), self.modes - 1
+        if viscosity := self.system.viscosity:
+            strength, exponent = viscosity.constants[level]
+            matrix, loads = viscosity.terms(self.places, size, exponent)
+            self.matrices[:size, self.constant_term] += strength * matrix
+            self.loads[len(self.loads) - len(loads) :, :size] += strength * loads
+        if data := self.system.rectification:
+            targets = data.projections[:, self.used]
+            fit = RidgeRegression(self.unknowns(data.points), targets, data.weights)
+            self._rectifier = fit.matrix(data.ridges[level])
+            self.matrices[size:] = self.matrices[size:] @ self._rectifier
+
+    @cached_property
+    def constant_term(self) -> int:
+        """Return the number of the matrix whose θ is 1. The gradient equation always has one."""
+        return self.system.thetas.expressions.index(ONE)
+
+    def unknowns(self, points: Floats) -> Floats:
+        """Solve the square part of a linear system alone."""
+        size, terms = len(self.used), self.matrices.shape[1]
+        thetas = self.system.thetas.table(points)
+        loads = thetas[:, terms:] @ self.loads[:, :size]
+        return solve_affine(self.matrices[:size], thetas[:, :terms], loads)
+
+    def rectified(self, unknowns: Floats) -> Floats:
+        """Return the modes' coefficients, which are the unknowns unless the system is rectified."""
+        return unknowns if self._rectifier is None else unknowns @ self._rectifier.T
 
     def solve(self, points: Floats, solved: Floats | None = None) -> ReducedSolutions:
         """Solve at `points` (count, parameters), unless given `solve_affine`'s result `solved`."""
@@ -175,6 +221,7 @@ class TruncatedSystem:
 
     def _blocks(self, unknowns: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the coefficients of α u before the proximal map, of y and of p."""
+        unknowns = self.rectified(unknowns)
         unknowns = np.hstack([unknowns @ self._condensed.T, unknowns])
         control, state, adjoint, _ = np.split(unknowns, np.cumsum(self._counts[:3]), axis=1)
         return control if self.system.bases["control"] == "control" else adjoint, state, adjoint

@@ -24,7 +24,9 @@ def breaches(solver: TruncatedSystem, limits: Samples, modes: Floats) -> list[di
     most = _FEWEST if solver.newton else _SAMPLES
     count = int(np.clip(_PRODUCTS / (1 + comm.allreduce(rows.matrix.size)), _FEWEST, most))
     points = problem.space.draw(count, 0, STATISTICS_STREAM, 5)
-    states = on_root(comm, lambda: solver.solve(points).unknowns[:, solver.places[0]])
+    states = on_root(
+        comm, lambda: solver.rectified(solver.solve(points).unknowns)[:, solver.places[0]]
+    )
     found = []
     for k, limit in enumerate(problem.limits):
         mine = np.flatnonzero(rows.owners == k)

@@ -32,7 +32,7 @@ class NestedSolutions:
 
 def for_every_n(system: ReducedSystem, points: Floats) -> Iterator[NestedSolutions]:
     most, numbers = len(system.sizes), np.arange(len(points))
-    apart = most if system.is_nonlinear else min(most, SOLVED_APART)
+    apart = min(most, SOLVED_APART) if system.is_nested else most
     for modes in range(1, 1 + apart) if len(points) else ():
         solver = TruncatedSystem(system, modes)
         yield NestedSolutions(solver, np.full(len(points), modes), numbers, solver.solve(points))

@@ -124,7 +124,9 @@ def _samples(system: OptimalitySystem, reduced: ReducedSystem, count: int) -> _S
     """Return the largest system's solver, some points, and its solutions at those."""
     solver = TruncatedSystem(replace(reduced, condensable=False), len(reduced.sizes))
     points = sample_points(system.space, count)
-    unknowns = on_root(system.index_map.comm, lambda: solver.solve(points).unknowns)
+    unknowns = on_root(
+        system.index_map.comm, lambda: solver.rectified(solver.solve(points).unknowns)
+    )
     return solver, points, np.nan_to_num(unknowns, posinf=0, neginf=0)
 
 

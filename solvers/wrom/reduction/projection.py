@@ -1,6 +1,7 @@
 """The reduced system is a Galerkin projection, with a random sketch of the full-order residual."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -88,8 +89,11 @@ def project(
         gradient, given = gradient + galerkin_rows[0], given + galerkin_rows[1]
     quantities = project_quantities(truth, functionals, expansion, separation)
 
-    reduced = []
+    reduced: list[ReducedSystem] = []
     for method, system in systems.items():
+        if reduced and system is systems[reduced[-1].method]:
+            reduced.append(replace(reduced[-1], method=method))
+            continue
         own_matrix, own_load = matrix, load
         if system is not truth:
             tests = {f: _Tests(trial[f], galerkin[f]) for f in ("state", "adjoint")}

@@ -26,6 +26,7 @@ from wrom.problem.problem import Problem
 from wrom.reading.build import build_problem
 from wrom.reduction.inequalities import check_budget
 from wrom.reduction.peaks import check_peaks
+from wrom.reduction.stabilizations import check_methods
 from wrom.schemes.choice import scheme_of
 from wrom.solving.advice import warnings_for
 from wrom.solving.maximum_principle import breach_of_maximum_principle
@@ -130,6 +131,7 @@ class AssembledJob:
         with located(self.job.path):
             _ = discretization.separation
             check_budget(discretization.system)
+            check_methods(self.job.tables.stabilization.methods, discretization.system)
             check_peaks(discretization.system, discretization.functionals)
 
     def covering(self, parameters: Any) -> "tuple[AssembledJob, Floats]":
