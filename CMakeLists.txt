@@ -26,7 +26,7 @@ target_compile_options(_kernel PRIVATE -O3 -Wno-psabi -ffp-contract=fast
 if(NOT SKBUILD_STATE STREQUAL "editable")  # a checkout reads jobs/ in place
   install(DIRECTORY jobs DESTINATION wrom_hpc FILES_MATCHING
           PATTERN "*.toml" PATTERN "*.msh" PATTERN "*.csv" PATTERN "*.sbatch"
-          PATTERN "*-run" EXCLUDE)
+          PATTERN "*-run" EXCLUDE PATTERN "river" EXCLUDE)
 endif()
 
 if(NOT SKBUILD)

@@ -72,10 +72,10 @@ def test_the_first_job_meets_its_tolerance(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({p.stem for p in (ROOT / "docs/examples").glob("*.md")} - {"stokes"})
+    "name", sorted({p.stem for p in (ROOT / "docs/examples").glob("*.md")} - {"river", "stokes"})
 )
 def test_an_examples_commands_run(tmp_path, name):
-    """On the first mesh and a few samples. The Stokes script has a test of its own."""
+    """On the first mesh and a few samples. Those with scripts have tests of their own."""
     small = ("accuracy={check=false}", "training.samples=6", "test.samples=2", "reduction.modes=4")
     for words in commands(f"docs/examples/{name}.md"):
         if words[0] == "run":

@@ -20,7 +20,7 @@ from wrom.operators.system import InnerProduct, OptimalitySystem
 
 _EXPONENTS = (0.25, 0.5, 1.0, 2.0)
 _DECADES = np.arange(-4.0, 2.0)  # of the viscous term's size, over the system's own
-_REFINEMENTS = 3
+_STEPS, _MOVES = (1, 0.5, 0.25, 0.125), 4  # in decades, and the most that are taken of each
 _RIDGES = 10.0 ** np.arange(-10, 1)  # below these, R is so large that rounding spoils the cost
 _MOST_POINTS = 200  # the heaviest, at which each trial viscosity is solved
 
@@ -97,7 +97,7 @@ def with_viscosity(
 def _best_viscosity(
     solver: TruncatedSystem, viscosity: VanishingViscosity, snapshots: Projections
 ) -> list[float]:
-    """Search a grid of whole decades, and then halve its step round the best."""
+    """Search a grid of whole decades, and then walk downhill from its best in shrinking steps."""
     size, terms = len(solver.used), solver.matrices.shape[1]
     thetas = solver.system.thetas.table(snapshots.points)
     of_lifting = thetas[:, thetas.shape[1] - len(viscosity.liftings) :]
@@ -111,17 +111,20 @@ def _best_viscosity(
 
     def error(constants: tuple[float, float]) -> float:
         matrices = solver.matrices[:size].copy()
-        matrix, own = (constants[0] * each for each in added[constants[1]])
+        matrix, own = (unit * 10 ** constants[0] * each for each in added[constants[1]])
         matrices[:, solver.constant_term] += matrix
         misfits = (solve_affine(matrices, thetas, loads + of_lifting @ own) - targets) / scales
         return float(np.nan_to_num(snapshots.weights @ np.vecdot(misfits, misfits), nan=np.inf))
 
-    errors = {each: error(each) for each in product(unit * 10**_DECADES, _EXPONENTS)}
-    for factor in 10 ** (0.5 ** np.arange(1, 1 + _REFINEMENTS)):
-        nu, s = min(errors, key=errors.__getitem__)
-        errors |= {each: error(each) for each in ((nu / factor, s), (nu * factor, s))}
-    errors[0, 1] = error((0, 1))
-    return list(min(errors, key=errors.__getitem__))
+    errors = {each: error(each) for each in product(_DECADES, _EXPONENTS)}
+    for step in np.repeat(_STEPS, _MOVES):
+        decades, s = min(errors, key=errors.__getitem__)
+        errors |= {
+            k: error(k) for k in ((decades - step, s), (decades + step, s)) if k not in errors
+        }
+    errors[-np.inf, 1] = error((-np.inf, 1))
+    decades, exponent = min(errors, key=errors.__getitem__)
+    return [unit * 10**decades, exponent]
 
 
 def _for_every_n(

@@ -30,7 +30,8 @@ class Scenarios:
     def of(cls, forward: ForwardProblem, training: "Scenarios", seed: int) -> "Scenarios":
         """Draw a scrambled Sobol sequence, with the law's extremes if a limit must always hold.
 
-        A nonlinear problem is solved at every scenario, so it has the `training` points alone.
+        A table that is not too long is taken whole. A nonlinear problem is solved at every
+        scenario, so it has the `training` points alone.
         """
         from scipy.stats import qmc
 
@@ -40,7 +41,7 @@ class Scenarios:
         fewest = _FEWEST // (2 if forward.idle.system.nonaffine else 1)  # each is then assembled
         wanted = [_BREACHES * fewest / _FEWEST / (1 - each) for each in chances if each < 1]
         power = int(np.ceil(np.log2(np.clip(max(wanted, default=0), fewest, _MOST))))
-        if whole := space.all_rows(_MOST if 1 in chances else 2**power):
+        if whole := space.all_rows(_MOST if fewest == _FEWEST or 1 in chances else 2**power):
             return cls(*whole)
         sobol = qmc.Sobol(len(space), rng=np.random.default_rng([seed, SCENARIO_STREAM]))
         corners = _extremes(space) if 1 in chances else np.empty((0, len(space)))
