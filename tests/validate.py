@@ -18,10 +18,13 @@ import numpy as np
 
 import wrom
 from full_misfits import full_misfits
+from laws import write_rows
 from sampled_flows import SAMPLINGS, sampled_flow
 from support import ROOT, advice, errors_of, write_job, wrom_json
 from wrom.base.arrays import FIELDS
+from wrom.job.file import load_job
 from wrom.kkt.solver import KKTSolver
+from wrom.reading.parameters import parameter_space
 from wrom.sampling import grids
 from wrom.sampling.rules import law_quadrature
 from wrom.shared.admissible import AdmissibleControls
@@ -313,6 +316,29 @@ def aquifer(_jobs, scratch):
         yield (name, *(f"{k:.2%}" for k in np.quantile(errors, [0.95, 1])), f"{covered} of 60")
 
 
+def joint(jobs, scratch):
+    """Train on a law with a correlation of 0.95, and on its marginals. Both are tested on it."""
+    job, tied = jobs / "square-steady.toml", "law.correlations=[['mu1', 'mu2', 0.95]]"
+    points = parameter_space(load_job(job, [tied])).draw(100, 2027)
+    tests = write_rows(scratch / "joint.csv", points, names="mu1,mu2")
+    yield ("Rule", "N", "Trained on the joint law", "On its marginals")
+    for rule in ("monte-carlo", "tempered"):
+        found = []
+        for law in ([tied], []):
+            settings = [f"test.file={tests}", f"training.rule={rule}", "reduction.modes=20", *law]
+            run_job(
+                job,
+                folder := scratch / f"joint-{rule}-{len(law)}",
+                settings,
+                report=False,
+                quiet=True,
+            )
+            found.append([errors_of(folder, each) for each in ("geometric_mean", "rms")])
+        for n in ("10", "20"):
+            key = (rule, "offline-online", "aggregated", "job", n, "state")
+            yield (rule, n, *(" / ".join(f"{k[key]:.1e}" for k in each) for each in found))
+
+
 def effort(solution, delta):
     text = str(solution.iterations) if solution.method == "sweep" else solution.method
     return text if delta == 1 else f"{text} (δ = {delta:g})"
@@ -331,6 +357,7 @@ if __name__ == "__main__":
         shared,
         fields,
         aquifer,
+        joint,
     )
     checks = {check.__name__: check for check in known}
     with tempfile.TemporaryDirectory() as name:

@@ -198,6 +198,15 @@ def test_a_shared_control_keeps_a_limit_under_the_joint_law(tmp_path, name, prob
         )
 
 
+def test_a_row_that_only_touches_a_limit_is_no_cause_for_a_warning(tmp_path):
+    limit = [{"at": [0.5], "upper": 140}]
+    job = LAWS["few rows"].job(tmp_path, HEATED, objective={"alpha": 1}, limit=limit)
+    _, summary = trained(job, report=True)
+    assert summary["limits"][0]["chance_beyond_tolerance"] == 0
+    assert not any("is broken" in each for each in summary["warnings"])
+    assert "On 0.00% of them" in (tmp_path / "job-run" / "report.html").read_text()
+
+
 def test_the_river_goes_from_readings_to_a_plan(tmp_path, monkeypatch):
     need_peer("emcee")
     shutil.copytree(ROOT / "jobs" / "river", tmp_path, dirs_exist_ok=True)

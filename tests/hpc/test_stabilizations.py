@@ -195,7 +195,7 @@ def test_rectification_is_the_dense_one(reference, spaces):
         predicted = [inputs[k] @ fitted(ridge, others) for k, others in enumerate(rows)]
         return np.linalg.norm((predicted - targets) / scales)
 
-    ridge = min(10.0 ** np.arange(-10, 1), key=left_out)
+    ridge = min(10.0 ** np.arange(-22, 1), key=left_out)
     plain = np.hstack(reference.reduced(system := reference.system(POINT, 0), bases)[first:])
     found = np.split(
         plain / sizes @ fitted(ridge), np.cumsum([k.shape[1] for k in projections[:-1]])

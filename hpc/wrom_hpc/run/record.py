@@ -153,7 +153,7 @@ class RunRecord:
             f"may be on {allowed:.1%}; raise training.samples, or lower accuracy.tolerance"
             for each in (self.limits if self.sharing else ())
             if each["probability"]
-            if each["chance_of_breach"] - 3 * each["standard_error"]
+            if _clear_chance(each) - 3 * each["standard_error"]
             > 1.4 * (allowed := 1 - each["probability"]) + 0.002
         ]
 
@@ -196,3 +196,9 @@ class RunRecord:
         return goal.shortfall(
             {k: used[k] + modes[k] for k in used}, totals, ", and ".join(filter(None, causes))
         )
+
+
+def _clear_chance(limit: Mapping[str, Any]) -> float:
+    """Return the chance of a breach, less that of a table's rows which only touch the limit."""
+    beyond = limit.get("chance_beyond_tolerance")
+    return float(limit["chance_of_breach"] if beyond is None else beyond)

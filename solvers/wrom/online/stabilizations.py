@@ -82,6 +82,15 @@ class RidgeRegression:
 
     def left_out(self, ridge: float) -> Floats:
         """Return each row's weighted misfit under the fit to all other rows (Allen, 1974)."""
-        kept = self._left * (self._values * self._inverses(ridge))
-        misfits = self._targets - kept @ (self._left.T @ self._targets)
-        return np.asarray(misfits / (1 - np.vecdot(kept, self._left))[:, None])
+        left, along = self._left, self._left.T @ self._targets
+        penalty = ridge * self._values[0] ** 2 + 1e-300
+        damped = left * (penalty / (self._values**2 + penalty))  # 1 - kept would lose its digits
+        misfits, freedoms = damped @ along, np.vecdot(damped, left)
+        if len(left) > left.shape[1]:
+            misfits += self._targets - left @ along
+            freedoms += (1 - np.vecdot(left, left)).clip(min=0)
+        return np.asarray(misfits / freedoms[:, None])
+
+    def gain(self, ridge: float) -> float:
+        """Return the Frobenius norm of R, for the scaled inputs."""
+        return float(np.linalg.norm(self._targets.T @ self._left * self._inverses(ridge)))

@@ -95,7 +95,9 @@ class QuadraticProgram:
         small = lu_factor(np.eye(columns.shape[1]) + columns.T @ solved, check_finite=False)
 
         def roughly(load: Floats) -> Floats:
-            return np.asarray(inverse(load) - solved @ lu_solve(small, load @ solved))
+            return np.asarray(
+                inverse(load) - solved @ lu_solve(small, load @ solved, check_finite=False)
+            )
 
         def refined(load: Floats) -> Floats:
             x = roughly(load)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from wrom.base.arrays import Floats
-from wrom.base.parallel import concatenated, on_root
+from wrom.base.parallel import concatenated, extremes, on_root
 from wrom.base.stack import MPI
 from wrom.online.system import TruncatedSystem
+from wrom.operators.index_map import combine
 from wrom.operators.samples import Samples
 from wrom.reduction.gaps import GapRows
 from wrom.sampling.rules import STATISTICS_STREAM
@@ -15,6 +16,7 @@ from wrom.sampling.rules import STATISTICS_STREAM
 _SAMPLES, _FEWEST = 10_000, 2000
 _PRODUCTS = 2e10  # of modes, rows and samples
 _MOST_SITES = 1500
+_RANGED = 9  # the samples that give the state's range
 
 
 def breaches(solver: TruncatedSystem, limits: Samples, modes: Floats) -> list[dict[str, Any]]:
@@ -27,6 +29,13 @@ def breaches(solver: TruncatedSystem, limits: Samples, modes: Floats) -> list[di
     states = on_root(
         comm, lambda: solver.rectified(solver.solve(points).unknowns)[:, solver.places[0]]
     )
+    slack = None
+    if problem.space.table_law:  # the rows that bind a control lie on the limit, up to its errors
+        extents = [
+            np.ptp(extremes(comm, each))
+            for each in combine(states[:_RANGED], modes[: states.shape[1]])
+        ]
+        slack = problem.limit_tolerance * np.median(extents)
     found = []
     for k, limit in enumerate(problem.limits):
         mine = np.flatnonzero(rows.owners == k)
@@ -36,13 +45,17 @@ def breaches(solver: TruncatedSystem, limits: Samples, modes: Floats) -> list[di
             limits.positions[limits.sites[own][mine]], axis=0, return_inverse=True
         )
         by_instant, by_site = np.zeros((count, len(instants))), np.zeros(len(places))
+        largest = np.zeros(count)
         for run in rows.runs(count):
-            sample, row = np.nonzero(rows.gaps(points[run], states[run])[:, mine] > 0)
+            gaps = rows.gaps(points[run], states[run])[:, mine]
+            largest[run] = gaps.max(axis=1, initial=0)
+            sample, row = np.nonzero(gaps > 0)
             by_instant[run[sample], when[row]] = 1
             broken = np.zeros((len(run), len(places)), dtype=bool)
             broken[sample, where.ravel()[row]] = True
             by_site += broken.sum(axis=0) / count
         comm.Allreduce(MPI.IN_PLACE, by_instant, op=MPI.MAX)
+        comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
         chance, in_time = float(by_instant.any(axis=1).mean()), by_instant.mean(axis=0)
         places, by_site = concatenated(comm, places), concatenated(comm, by_site)
         order = np.lexsort(places.T[::-1])
@@ -52,6 +65,9 @@ def breaches(solver: TruncatedSystem, limits: Samples, modes: Floats) -> list[di
                 "limit": limit.key,
                 "probability": None if limit.weight else limit.probability,
                 "chance_of_breach": chance,
+                "chance_beyond_tolerance": None
+                if slack is None
+                else float(np.mean(largest > slack)),
                 "standard_error": (chance * (1 - chance) / count) ** 0.5,
                 "samples": count,
                 "place": places[worst].tolist() if chance else None,

@@ -21,7 +21,7 @@ from wrom.operators.system import InnerProduct, OptimalitySystem
 _EXPONENTS = (0.25, 0.5, 1.0, 2.0)
 _DECADES = np.arange(-4.0, 2.0)  # of the viscous term's size, over the system's own
 _STEPS, _MOVES = (1, 0.5, 0.25, 0.125), 4  # in decades, and the most that are taken of each
-_RIDGES = 10.0 ** np.arange(-10, 1)  # below these, R is so large that rounding spoils the cost
+_RIDGES = 10.0 ** np.arange(-22, 1)
 _MOST_POINTS = 200  # the heaviest, at which each trial viscosity is solved
 
 
@@ -52,12 +52,18 @@ def check_methods(methods: Sequence[str], system: OptimalitySystem) -> None:
 def rectified(plain: ReducedSystem, snapshots: Projections, comm: Comm) -> ReducedSystem:
     """Choose each N's ridge by leaving out one snapshot at a time. The call is collective."""
 
-    def ridge(solver: TruncatedSystem) -> list[float]:
+    def best_ridge(solver: TruncatedSystem) -> list[float]:
         targets = snapshots.unknowns[:, solver.used] / snapshots.scales(solver)
         fit = RidgeRegression(solver.unknowns(snapshots.points), targets, snapshots.weights)
-        return [min(_RIDGES, key=lambda each: np.sum(fit.left_out(each) ** 2))]
 
-    ridges = _for_every_n(ridge, 1, plain, comm)[:, 0]
+        def error(ridge: float) -> float:
+            # R is folded into the cost's quadratic forms, whose rounding grows with its square.
+            rounding = np.finfo(float).eps * fit.gain(ridge) ** 2 / snapshots.weights.sum() ** 0.5
+            return float(np.linalg.norm(fit.left_out(ridge)) + rounding)
+
+        return [min(_RIDGES, key=error)]
+
+    ridges = _for_every_n(best_ridge, 1, plain, comm)[:, 0]
     found = Rectification(snapshots.points, snapshots.weights, snapshots.unknowns, ridges)
     return replace(plain, rectification=found)
 

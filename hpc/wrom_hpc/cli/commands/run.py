@@ -70,6 +70,8 @@ def _shared_control(summary: dict[str, Any]) -> str:
 def _breach(found: dict[str, Any]) -> str:
     chance, samples = found["chance_of_breach"], found["samples"]
     text = f"{found['limit']} is broken on {chance:.1%} of {samples:,} fresh samples"
+    if (beyond := found.get("chance_beyond_tolerance")) is not None:
+        text += f" (on {beyond:.1%} by more than the tolerance)"
     if found["place"]:
         text += f", most often at ({', '.join(f'{each:.4g}' for each in found['place'])})"
     return text + ("" if found["time"] is None else f" and at t = {found['time']:.6g}") + ".\n"
