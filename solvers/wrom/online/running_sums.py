@@ -54,7 +54,7 @@ class RunningStatistics:
         """Return the statistics, with CVaRs at `tails`. Each `*_error` is one standard error."""
         by_bin, powers, above = (add_up(each) for each in (self._bins, self._powers, self._above))
         count, (_, m1, m2, m3, m4, squared_weight) = powers[0], powers / powers[0]
-        n = count / squared_weight  # so many equal samples would be as accurate (Kish, 1965)
+        n = count / squared_weight  # so many equal samples would be as accurate
         counts, cvars = by_bin[0], {f"{level:g}": self._cvar(by_bin, level, n) for level in tails}
         low, high = float(min(allgather(self._low))), float(max(allgather(self._high)))
         spread = max(m2 - m1**2, 0)

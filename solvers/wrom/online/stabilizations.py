@@ -1,7 +1,6 @@
 """Two online stabilisations mend the offline-only system, which lacks SUPG.
 
 Each holds the data of the largest N and constants for every N, from which it builds one matrix.
-Both follow Maday, Manzoni and Quarteroni (2016).
 """
 
 from collections.abc import Sequence
@@ -81,7 +80,7 @@ class RidgeRegression:
         return np.asarray(along @ self._right / self._sizes)
 
     def left_out(self, ridge: float) -> Floats:
-        """Return each row's weighted misfit under the fit to all other rows (Allen, 1974)."""
+        """Return each row's weighted misfit under the fit to all other rows."""
         left, along = self._left, self._left.T @ self._targets
         penalty = ridge * self._values[0] ** 2 + 1e-300
         damped = left * (penalty / (self._values**2 + penalty))  # 1 - kept would lose its digits

@@ -1,7 +1,7 @@
 """This module takes a reduced model's statistics: by Monte Carlo, or over the rows of a table."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,7 +14,6 @@ from wrom.online.names import DOUBTFUL, ESTIMATE
 from wrom.online.newton import newton_advice
 from wrom.online.running_sums import RunningCovariance, RunningStatistics, SobolSums
 from wrom.online.system import TruncatedSystem
-from wrom.sampling.joint import TableLaw
 from wrom.sampling.rules import STATISTICS_STREAM
 from wrom.sampling.space import ParameterSpace
 
@@ -85,8 +84,6 @@ def monte_carlo(
     ranks, keys, space = comm or _SerialCommunicator(), _keys(model), model.space
     rows = request.rows or space.all_rows(request.samples)
     rows, whole = rows and _heaviest_first(*rows), bool(rows)
-    if request.rows:
-        space = replace(space, joint=[TableLaw.of(space.names, *request.rows)])
 
     def draw(stream: int, chunk: int, count: int) -> Floats:
         return space.draw(count, request.seed, STATISTICS_STREAM, stream, chunk)
@@ -110,8 +107,11 @@ def monte_carlo(
         return values, solver.coefficients(answers) if request.fields else {}
 
     size = len(rows[0]) if rows else request.samples
-    first_points = draw(0, 0, min(_CHUNK, request.samples))
-    first = pilot, pilot_coefficients = solve(sample(0, _CHUNK)[0] if rows else first_points)
+    first_points, _ = sample(0, min(_CHUNK, size))
+    first = pilot, pilot_coefficients = solve(first_points)
+    if rows:  # the biases, and a limited control's moments, take points of equal weight
+        marks = (np.arange(_CHUNK) + 0.5) / _CHUNK * size
+        first_points = rows[0][np.searchsorted(np.cumsum(rows[1]), marks)]
     thresholds = {ESTIMATE: DOUBTFUL, **request.exceed}
     running = [
         RunningStatistics(column, np.atleast_1d(thresholds.get(key, [])).tolist(), whole=whole)

@@ -3,11 +3,14 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
 from wrom.algebra.parser import NAME, RESERVED
 from wrom.base import limits
+from wrom.base.files import stamp_of
 from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.job.file import Job
@@ -122,7 +125,12 @@ def _table(job: Job, names: Sequence[str]) -> TableLaw | None:
         missing = ", ".join(name for name in (needed if found else names) if name not in found)
         advice = "; to draw a parameter independently of the table, state its distribution"
         raise InputError(f"{path}: there is no column named {missing}{advice * bool(found)}")
-    return TableLaw.of(found, *read_weighted_rows(path, found))
+    return _table_law(path, tuple(found), stamp_of(path))
+
+
+@lru_cache(1)  # each refined mesh builds its problem anew
+def _table_law(path: Path, names: tuple[str, ...], _stamp: object) -> TableLaw:
+    return TableLaw.of(names, *read_weighted_rows(path, names))
 
 
 def check_name(name: str) -> None:

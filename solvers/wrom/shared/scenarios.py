@@ -38,10 +38,11 @@ class Scenarios:
         space, chances = forward.problem.space, [k.probability for k in forward.problem.hard_limits]
         if not (forward.is_linear and len(space)):
             return training
-        fewest = _FEWEST // (2 if forward.idle.system.nonaffine else 1)  # each is then assembled
+        is_affine = not forward.idle.system.nonaffine  # or else each scenario is assembled
+        fewest = _FEWEST // (1 if is_affine else 2)
         wanted = [_BREACHES * fewest / _FEWEST / (1 - each) for each in chances if each < 1]
         power = int(np.ceil(np.log2(np.clip(max(wanted, default=0), fewest, _MOST))))
-        if whole := space.all_rows(_MOST if fewest == _FEWEST or 1 in chances else 2**power):
+        if whole := space.all_rows(_MOST if is_affine or 1 in chances else 2**power):
             return cls(*whole)
         sobol = qmc.Sobol(len(space), rng=np.random.default_rng([seed, SCENARIO_STREAM]))
         corners = _extremes(space) if 1 in chances else np.empty((0, len(space)))
