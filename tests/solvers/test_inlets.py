@@ -231,3 +231,17 @@ def test_walls_hold_where_only_the_state_makes_the_flow_enter(tmp_path):
     places = solution.points[:, 1]
     near = places < 0.3
     assert solution.fields["state"][0, near] == pytest.approx(exact.sol(places[near])[0], abs=5e-3)
+
+
+@pytest.mark.parametrize(("std", "reverses"), [(0.3, True), (0.1, False)])
+def test_a_flow_that_reverses_in_the_tail_of_its_law_is_warned_of(tmp_path, std, reverses):
+    tables = {
+        "parameters": {"speed": {"distribution": "normal", "mean": 1, "std": std}},
+        "mesh": {"box": [[0], [1]], "cells": [16]},
+        "equation": {"diffusion": 0.01, "velocity": ["speed"]},
+        "dirichlet": [{"on": "x == 0", "value": 1}],
+        "objective": {"target": 0, "alpha": 1},
+        "discretization": {"scheme": "accurate"},
+    }
+    found = " ".join(advice(write_job(tmp_path, tables)))
+    assert ("the flow enters at (1) at the low ends" in found) == reverses

@@ -83,7 +83,9 @@ def monte_carlo(
     _check(model, request)
     ranks, keys, space = comm or _SerialCommunicator(), _keys(model), model.space
     rows = request.rows or space.all_rows(request.samples)
-    rows, whole = rows and _heaviest_first(*rows), bool(rows)
+    whole = rows is not None
+    if rows:
+        rows = _heaviest_first(*rows)
 
     def draw(stream: int, chunk: int, count: int) -> Floats:
         return space.draw(count, request.seed, STATISTICS_STREAM, stream, chunk)

@@ -52,13 +52,15 @@ def _speeds(problem: Problem, evaluator: FieldEvaluator, given: dict[str, Floats
     return np.asarray(np.sqrt(sum(each**2 for each in _velocity(problem, evaluator, given))))
 
 
-def open_inflow(problem: Problem, among: Facets | None = None) -> Floats | None:
+def open_inflow(
+    problem: Problem, among: Facets | None = None, point: Floats | None = None
+) -> Floats | None:
     """Find a point in space where the flow clearly enters, and no condition holds the state.
 
-    The flow is that at the centre of the parameter box, at any time.
-    The point lies `among` any given facets.
+    The flow is that at any time, for the parameters `point` or else the centre of their box.
+    The result lies `among` any given facets.
     """
-    mesh, [point] = problem.mesh, problem.space.box_sample(1)
+    mesh, point = problem.mesh, problem.space.box_sample(1)[0] if point is None else point
     facets = mesh.facets[0][mesh.exterior]
     if not len(facets):
         return None

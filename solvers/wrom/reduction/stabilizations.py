@@ -117,9 +117,9 @@ def _best_viscosity(
 
     def error(constants: tuple[float, float]) -> float:
         matrices = solver.matrices[:size].copy()
-        matrix, own = (unit * 10 ** constants[0] * each for each in added[constants[1]])
+        matrix, lifted = (unit * 10 ** constants[0] * each for each in added[constants[1]])
         matrices[:, solver.constant_term] += matrix
-        misfits = (solve_affine(matrices, thetas, loads + of_lifting @ own) - targets) / scales
+        misfits = (solve_affine(matrices, thetas, loads + of_lifting @ lifted) - targets) / scales
         return float(np.nan_to_num(snapshots.weights @ np.vecdot(misfits, misfits), nan=np.inf))
 
     errors = {each: error(each) for each in product(_DECADES, _EXPONENTS)}

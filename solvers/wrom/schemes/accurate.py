@@ -82,10 +82,17 @@ def _advice(problem: Problem, scheme: Scheme, _points: Floats) -> list[str]:
 
 
 def _advice_on_inlets(problem: Problem) -> list[str]:
-    if (position := open_inflow(problem)) is None:
+    cases = {
+        "": None,  # a normal law with no range can also reverse a flow in its far tail
+        " at the low ends of the parameters' ranges": problem.space.low,
+        " at the high ends of the parameters' ranges": problem.space.high,
+    }
+    inlets = ((case, open_inflow(problem, point=point)) for case, point in cases.items())
+    case, position = next((each for each in inlets if each[1] is not None), ("", None))
+    if position is None:
         return []
     remarks = [
-        f"the flow enters at {format_point(position)}, where no Dirichlet or Robin condition "
+        f"the flow enters at {format_point(position)}{case}, where no Dirichlet or Robin condition "
         "gives the value that it brings; the answer is then very sensitive to the mesh there"
     ]
     control = problem.control
