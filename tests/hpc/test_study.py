@@ -203,9 +203,10 @@ def test_pictures_show_the_field_where_it_is(d, degree):
     "path", sorted((ROOT / "jobs").rglob("*.toml")), ids=lambda path: path.stem
 )
 def test_shipped_jobs_are_valid(path):
-    job = load_job(path).with_keys({"law.samples": None})  # a calibration writes that table
+    overrides = ["law={}"] * (path.parent.name == "river")  # a calibration writes its table
+    job = load_job(path, overrides)
     problem = build_problem(job)
-    assert make_plan(job, problem).solves()["snapshots"] and not advice(path)
+    assert make_plan(job, problem).solves()["snapshots"] and not advice(path, *overrides)
     assert scheme_of(job.tables).name == ("paper" if path.parent.name == "paper" else "accurate")
 
 

@@ -120,7 +120,7 @@ def test_a_number_may_be_an_expression_of_constants(tmp_path):
         ("outputs.outlet.max=1", "bounds on the state are stated as"),
         ("control.bounds=[0, 1]", "bounds: the control's bounds are control.lower"),
         ("outputs.outlet.time=last", "mean, final, max, min"),
-        ("parameters.length={distribution='log-normal', mean=1, std=1}", "unknown distribution"),
+        ("parameters.length={distribution='weibull', mean=1, std=1}", "unknown distribution"),
         ("random_fields.k={covariance='spherical'}", "k.covariance: unknown choice 'spherical'"),
         ("objective.alpha=1 + t", "'t' .* may not appear in .*alpha"),
         ("time.end=2*length", "time.end: .*expression of constants.*unknown name 'length'"),
