@@ -12,18 +12,9 @@ import numpy as np
 from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError, located, unknown
 from wrom.sampling.dates import CLOCK, DAY, DateColumn, is_date, is_datum, written
+from wrom.sampling.series_layout import TIME_NAME, Layout, columns_named, find_layout
+from wrom.sampling.table_cells import TOTAL, label_of, records_of, table_lines, without_comment
 from wrom.sampling.table_numbers import TableNumbers, is_number, without_sentinels
-from wrom.sampling.tables import (
-    TIME_NAME,
-    TOTAL,
-    Layout,
-    columns_named,
-    find_layout,
-    label_of,
-    records_of,
-    table_lines,
-    without_comment,
-)
 
 _DAY_NUMBERS = (25_000, 55_000)  # spreadsheets number the days of 1968 to 2050 so
 
