@@ -36,7 +36,9 @@ class Requirements:
         try:
             found = installation.survey(modules_to_survey(packages))
             needs_site = os.environ.get("WROM_SITE_STACK") == "1"
-            chosen = requirements_for(found, stack, packages, needs_site_stack=needs_site)
+            chosen = requirements_for(
+                found, stack, settings["site_stack"], packages, needs_site_stack=needs_site
+            )
         except UnsuitableEnvironmentError as error:
             if not installation.skips_requirements:
                 raise SystemExit(

@@ -26,9 +26,17 @@ def modules_to_survey(packages: Sequence[str]) -> list[str]:
 
 
 def requirements_for(
-    found: Environment, stack: str, packages: Sequence[str], *, needs_site_stack: bool = False
+    found: Environment,
+    stack: str,
+    site_stack: str,
+    packages: Sequence[str],
+    *,
+    needs_site_stack: bool = False,
 ) -> list[str]:
-    """Return what to install, given the stack's wheel `stack` and the other `packages`."""
+    """Return what to install, given the stack's wheel `stack` and the other `packages`.
+
+    `site_stack` states the versions of a site's own DOLFINx that wrom works with.
+    """
     dolfinx, wheel = found.modules.get("dolfinx"), found.modules.get("dolfinx_solver")
     if dolfinx is None:
         if needs_site_stack:
@@ -38,7 +46,7 @@ def requirements_for(
         if (marker := Requirement(stack).marker) is None or marker.evaluate():
             _check_room_for_wheels(found)
     elif not (wheel and wheel.is_listed and wheel.is_inside and wheel.folder == dolfinx.folder):
-        _check_site_stack(found, stack)
+        _check_site_stack(found, site_stack)
         return _missing_beside_site_stack(found, packages)
     # pip would write over a package that it cannot see.
     unseen = {name for name, module in found.modules.items() if not module.is_listed}

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 choose_network()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 #: These names load MPI, PETSc and DOLFINx, which a reduced model does without.
 _LATE = {"FullOrderModel": "wrom.full_order", "from_dolfinx": "wrom.fem.from_dolfinx"}
 

@@ -117,7 +117,7 @@ def test_a_bare_environment_gets_the_wheels_also_a_second_time(target):
 @pytest.mark.parametrize("place", ["conda", "PYTHONPATH", "pth"])
 def test_a_sites_stack_is_seen_through_pips_isolation(target, tmp_path, place):
     folder = target.packages if place == "conda" else tmp_path / "site"
-    add(folder, SITE_STACK)
+    add(folder, SITE_STACK | {"dolfinx": "0.10.0" if place == "pth" else "0.11.0"})
     add(folder, {"adios2": "2.12.1"}, installer=None)
     if place == "pth":
         (target.packages / "site.pth").write_text(str(folder))
@@ -135,7 +135,7 @@ def test_only_what_a_sites_stack_lacks_is_added_and_an_sdist_states_all(target):
 @pytest.mark.parametrize(
     ("modules", "installer", "words"),
     [
-        (SITE_STACK | {"dolfinx": "0.10.0"}, "conda", "it has DOLFINx 0.10.0"),
+        (SITE_STACK | {"dolfinx": "0.9.0"}, "conda", "it has DOLFINx 0.9.0"),
         (SITE_STACK | {"dolfinx": "0.12.0.dev0"}, None, "it has DOLFINx 0.12.0.dev0"),
         (SITE_STACK | {"numpy": "1.26.4"}, "pip", "it has numpy 1.26.4"),
         (SITE_STACK | {"adios2": "2.10.2"}, None, "it has adios2 2.10.2"),

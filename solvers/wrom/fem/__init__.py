@@ -5,4 +5,4 @@ from wrom.base.stack import require_version  # the stack must load before DOLFIN
 # isort: split
 import dolfinx
 
-require_version("DOLFINx", dolfinx.__version__, "0.11", below="0.12")
+require_version("DOLFINx", dolfinx.__version__, "0.10", below="0.12")

@@ -15,6 +15,7 @@ from dolfinx import fem
 from wrom.base.arrays import Floats, Indices
 from wrom.fem.differential_operator import Derivative
 from wrom.fem.kernels import Kernel, kernel, serial_space
+from wrom.fem.versions import geometry_dofmap
 from wrom.mesh.dofmap import lattice
 from wrom.mesh.element import quadrature_for, shape_values
 
@@ -38,7 +39,7 @@ class ElementAssembler:
         self._space, node_of_dof = serial_space(points, cells, numbers, degree)
         mesh = self._space.mesh
         self._dofs = np.argsort(node_of_dof)[numbers[mesh.topology.original_cell_index]]
-        self._corners = np.asarray(mesh.geometry.dofmaps[0], dtype=np.int64)
+        self._corners = geometry_dofmap(mesh).astype(np.int64)
         self._functions: dict[Kernel, Any] = {}
         self._on_first = lru_cache(32)(self._create_form)
 

@@ -14,6 +14,7 @@ from wrom.base.arguments import wrong_argument
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import anywhere, concatenated
 from wrom.errors import InputError, located
+from wrom.fem.versions import geometry_dofmap
 from wrom.job.posed import MeshValue
 from wrom.mesh.contents import Elements, MeshFileContents, to_mesh
 from wrom.mesh.dofmap import lattice
@@ -72,7 +73,7 @@ def from_dolfinx(
     for name, function in fields.items():
         with located(f"fields[{name!r}]"):
             whole = _with_field(whole, name, function, np.where(sources < len(cells), sources, -1))
-    is_same = shape.is_simplex and geometry.dofmaps[0].shape[1] == shape.corners
+    is_same = shape.is_simplex and geometry_dofmap(mesh).shape[1] == shape.corners
     # Read back as a run's folder will store it, so that a resumed run has the very same problem.
     stored = replace(as_stored(whole), double_precision=places.dtype == float)
     return MeshValue(stored, mesh if is_same and known[-1] + 1 == len(stored.points) else None)
@@ -119,7 +120,7 @@ def _vertices(mesh: Any, known: Indices, shape: Shape, entities: Indices) -> Ind
     mesh.topology.create_connectivity(shape.dimension, mesh.topology.dim)
     mesh.topology.create_connectivity(mesh.topology.dim, shape.dimension)
     if shape.dimension == mesh.topology.dim:
-        nodes = mesh.geometry.dofmaps[0][entities]
+        nodes = geometry_dofmap(mesh)[entities]
     else:
         nodes = dolfinx.mesh.entities_to_geometry(mesh, shape.dimension, entities)
         nodes = nodes[:, : shape.corners]

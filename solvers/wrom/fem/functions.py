@@ -12,6 +12,7 @@ from wrom.base.arguments import wrong_argument
 from wrom.base.arrays import FIELDS, Floats, Indices
 from wrom.base.stack import MPI, Comm
 from wrom.errors import unknown
+from wrom.fem.versions import geometry_dofmap
 from wrom.job.posed import MeshValue
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.element import CELL_NAMES, node_of_dof
@@ -37,7 +38,7 @@ class FunctionBuilder:
         if not (self._last and _are_alike(*self._last[:2], points, dofmap)):
             mesh = self._mesh(points, dofmap.cells, positions)
             space = fem.functionspace(mesh, ("Lagrange", dofmap.degree))
-            inputs = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
+            inputs = np.asarray(mesh.geometry.input_global_indices)[geometry_dofmap(mesh)]
             dofs = space.dofmap.index_map
             nodes = np.empty(dofs.size_local + dofs.num_ghosts, int)
             of_cells = dofmap.of(np.argsort(positions)[inputs])
