@@ -93,9 +93,9 @@ def percent_text(share: float | None) -> str:
     """Format a share as a percentage with two digits, or as a dash if it is unknown."""
     if share is None:
         return "-"
-    return (
-        f"{100 * share:,.0f}%" if share >= 0.1 else f"{100 * share:.2g}%" if share >= 1e-6 else "0%"
-    )
+    if 0 < share < 1e-6:
+        return "<0.0001%"
+    return f"{100 * share:,.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 def time_text(seconds: float) -> str:

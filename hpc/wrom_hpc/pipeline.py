@@ -18,6 +18,7 @@ from wrom.mesh.mesh import Mesh
 from wrom.online.file import read_model
 from wrom.reading.mesh import mesh_of
 from wrom_hpc.console import Console
+from wrom_hpc.report.answer import answer_of
 from wrom_hpc.run.adapting import adapt_study, adapter_for, tighten
 from wrom_hpc.run.audit import OutdatedSolvesError, check_still_solutions, first_breach
 from wrom_hpc.run.claim import announce, as_first_claimed, claim, claim_derived, introduce
@@ -177,9 +178,13 @@ def _stages(
     for remark in (*record.missed_chances(), *record.shortfalls()):
         progress.console.warn(remark)
 
-    if report:
-        progress.stop_if_asked()
-        with progress.stage("report"):
-            from wrom_hpc.report.page import write_report  # Matplotlib loads slowly
+    if not report:
+        yield replace(record, answer=answer_of(record, progress, with_spread=False).described)
+        return
+    progress.stop_if_asked()
+    with progress.stage("report"):
+        from wrom_hpc.report.page import write_report  # Matplotlib loads slowly
 
-            write_report(record, store, ranks, progress)
+        answer = answer_of(record, progress, with_spread=True)
+        write_report(record, answer, store, ranks, progress)
+    yield replace(record, answer=answer.described)

@@ -1,6 +1,6 @@
 """These views show a line's fields: as curves over x, or as pictures over x and t."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -66,6 +66,14 @@ class CurveView(View):
 
     def trace(self, points: Floats, nodes: DofMap, facets: Indices) -> Trace:
         return PointTrace(points, nodes, facets, self._time)
+
+    @styled
+    def solution(self, fields: Mapping[str, Floats]) -> Figure:
+        figure, axes = panels(len(fields), len(fields), 2.5)
+        for ax, (field, samples) in zip(axes, fields.items(), strict=True):
+            ax.plot(*self._curve(samples), color=ACCENT, linewidth=2)
+            _finish(ax, field.capitalize())
+        return figure
 
     @styled
     def compared(self, solves: Comparison) -> Figure:

@@ -16,11 +16,11 @@ from wrom.base.arrays import FIELDS, Floats
 from wrom.base.files import write_atomically
 from wrom.base.parallel import on_root
 from wrom.errors import SolveError
-from wrom.online.file import read_model
 from wrom.shared.risk import Risk
 from wrom_hpc.console import percent_text, time_text
 from wrom_hpc.report import charts
 from wrom_hpc.report.accuracy import errors_against_the_pde
+from wrom_hpc.report.answer import Answer, figures_of, point_text, shown_rows
 from wrom_hpc.report.breaches import breach_chart
 from wrom_hpc.report.budget import Budget
 from wrom_hpc.report.families import (
@@ -48,15 +48,19 @@ type Drawings = dict[str, Callable[[], Figure]]
 
 
 def write_report(
-    run_record: RunRecord, store: SnapshotStore, ranks: RankGroups, progress: Progress
+    run_record: RunRecord,
+    answer: Answer,
+    store: SnapshotStore,
+    ranks: RankGroups,
+    progress: Progress,
 ) -> None:
     """Write report.html and its figures, collectively."""
     study, results, folder = run_record.study, run_record.results, progress.folder
     default = (study.plan.methods[0], study.plan.spaces[0])
     ranked = rule_scores(results, *default)
-    model, budget = read_model(folder.model(ranked[0].result.rule)), Budget.of(run_record)
-    typical = TypicalSolution(study, model, ranked[0].result, store, budget, progress)
-    drawings = _charts(run_record, ranked[0].result, typical, dict(progress.seconds))
+    model, budget = answer.model, Budget.of(run_record)
+    typical = TypicalSolution(study, answer, store, progress)
+    drawings = _charts(run_record, answer.result, typical, dict(progress.seconds))
     if study.goal and (levels := run_record.adaptation.levels):
         estimate = errors_against_the_pde(model, levels, study.goal, budget, ranks.world)
         drawings = {
@@ -104,6 +108,8 @@ def write_report(
             headlines=headlines(results),
             speedups=_speedups(results, *default),
             typical=typical,
+            answer=answer.described,
+            rows=shown_rows(answer.described["quantities"]),
             shared=run_record.shared_control,
             limits=run_record.limits,
             policies=policies,
@@ -112,6 +118,7 @@ def write_report(
             on_dependence=remark_on_dependence(study.problem.space),
             sobol=typical.quantities and typical.sample.pairs and sobol_indices(typical.quantities),
             goal=study.goal and str(study.goal),
+            shortfall=run_record.accuracy_of(answer.result).shortfall,
             against_pde=worst_errors(errors),
             leading=_leading(errors, study.goal.of if study.goal else ["cost"]),
             level=run_record.level,
@@ -159,6 +166,7 @@ def _charts(
         for spaces in plan.spaces
     }
     drawings |= typical.control | {
+        "answer": partial(typical.view.solution, typical.solution()),
         "errors-rms": errors("rms", plan.methods[0], plan.spaces[0]),
         "errors-projection": errors("geometric_mean", "projection", NO_SPACES),
         "singular-values": partial(charts.curves, spectra, "index", "singular value"),
@@ -213,6 +221,8 @@ def _template() -> jinja2.Template:
     engine = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     engine.filters |= {
         "error": "{:.1e}".format,
+        "figures": figures_of,
+        "point": point_text,
         "count": "{:,.0f}".format,
         "percent": percent_text,
         "power": power_of_ten,

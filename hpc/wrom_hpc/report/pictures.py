@@ -125,12 +125,13 @@ class _Pixels(Artist):
 
 
 @styled
-def picture_grid(rows: Sequence[Sequence[Panel]], frame: Frame) -> Figure:
+def picture_grid(rows: Sequence[Sequence[Panel]], frame: Frame, *, large: bool = False) -> Figure:
     """Draw the panels, each above its colour bar. A flat domain gets fewer panels a line."""
     longest, aspect = max(map(len, rows)), frame.aspect
     columns = 2 if aspect < 0.3 else 3 if longest > 4 and aspect < 0.7 else longest
+    columns = longest if large else columns
     lines = [row[k : k + columns] for row in rows for k in range(0, len(row), columns)]
-    pitch = WIDTH / max(columns, 4 if aspect > 0.8 else 3 if aspect > 0.7 else 2)
+    pitch = WIDTH / max(columns, 4 if aspect > 0.8 and not large else 3 if aspect > 0.7 else 2)
     margin = max(0.42, 0.1 + 0.066 * max(map(len, _end_labels(frame.spans[1]))))
     width = pitch - margin - 0.13
     height = width * aspect

@@ -21,13 +21,11 @@ from wrom.online.model import TrainedModel
 from wrom.problem.control import Control
 from wrom.problem.time import TimeGrid
 from wrom_hpc.fields import Reconstruction
-from wrom_hpc.report.budget import Budget
+from wrom_hpc.report.answer import Answer
 from wrom_hpc.report.curves import schedule_chart
 from wrom_hpc.report.lines import CurveView, HistoryView
-from wrom_hpc.report.sample import sampled_statistics
 from wrom_hpc.report.views import Comparison, Moments, PlaneView, View
 from wrom_hpc.run.progress import Progress
-from wrom_hpc.run.results import RuleResult
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.bases import StoredBases
 from wrom_hpc.store.snapshots import SnapshotStore
@@ -87,20 +85,13 @@ def _view(points: Floats, nodes: DofMap, time: TimeGrid, axis: str | None) -> Vi
 
 
 class TypicalSolution:
-    """The typical solution is that at the test point of median error. Creation is collective."""
+    """The typical solution is that at the answer's point. Creation is collective."""
 
     def __init__(
-        self,
-        study: Study,
-        model: TrainedModel,
-        result: RuleResult,
-        store: SnapshotStore,
-        budget: Budget,
-        progress: Progress,
+        self, study: Study, answer: Answer, store: SnapshotStore, progress: Progress
     ) -> None:
         self._study, problem, discretization = study, study.problem, study.compressing
-        median = np.argsort(result.test_errors)[len(result.tested) // 2]
-        self.point = np.array(result.tested)[median]
+        self.point, model, result = answer.point, answer.model, answer.result
         unfolded, axis = discretization.unfolded, study.job.tables.mesh.axis
         self.view = view = made_once(
             progress.world,
@@ -130,11 +121,9 @@ class TypicalSolution:
 
         self.quantities: dict[str, dict[str, Any]] = {}
         self.moments: Moments = {}
-        try:
-            self.sample, sampled = sampled_statistics(model, result, budget, progress)
-        except WromError as error:
-            progress.console.warn(f"the report has no statistics: {error}")
+        if not answer.spread:
             return
+        self.sample, sampled = answer.spread
         self.quantities = {name: sampled.quantities[name] for name in model.quantities}
         names = [f"{field}_{kind}" for field in self.fields for kind in ("mean", "variance")]
         series = source.moments(self.sample.solver, sampled, view.moment_steps)
@@ -142,6 +131,10 @@ class TypicalSolution:
         self.moments = {
             f: (found[f"{f}_mean"], np.sqrt(np.abs(found[f"{f}_variance"]))) for f in self.fields
         }
+
+    def solution(self) -> Samples:
+        """Return the control, if it is a field in the domain, and the state, at full order."""
+        return {field: self._full[field] for field in ("control", "state") if field in self.fields}
 
     def without_supg(self) -> Samples:
         """Sample a full-order solve with δ = 0, unless it fails. A group calls this together."""

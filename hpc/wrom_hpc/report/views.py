@@ -54,6 +54,10 @@ class View(ABC):
         """Return the way to show a control that lives on these facets."""
 
     @abstractmethod
+    def solution(self, fields: Mapping[str, Floats]) -> Figure:
+        """Draw these fields' samples (steps, places) of one solve."""
+
+    @abstractmethod
     def compared(self, solves: Comparison) -> Figure:
         """Draw a field at full order and reduced, and the difference."""
 
@@ -74,6 +78,16 @@ class PictureView(View):
     @abstractmethod
     def images(self, samples: Floats, steps: Sequence[int]) -> list[tuple[str, Floats]]:
         """Make images of the samples at these steps, each with the ending of its title."""
+
+    def solution(self, fields: Mapping[str, Floats]) -> Figure:
+        rows = []
+        for field, samples in fields.items():
+            images = self.images(samples, self.steps)
+            scale = np.array([image for _, image in images])
+            rows.append([Panel(field.capitalize() + when, image, scale) for when, image in images])
+        if len(rows[0]) == 1:
+            rows = [[panel for [panel] in rows]]
+        return picture_grid(rows, self.frame, large=True)
 
     def compared(self, solves: Comparison) -> Figure:
         rows, reduced = [], self.images(solves.reduced, self.steps)

@@ -38,6 +38,7 @@ class RunRecord:
     results: Sequence[RuleResult] = ()
     sharing: SharedOptimum | None = None
     fresh: dict[str, float] = field(default_factory=dict)  # a shared control, on fresh samples
+    answer: Mapping[str, Any] | None = None  # as `report/answer.py` describes it
 
     @property
     def shared_control(self) -> dict[str, Any] | None:

@@ -43,6 +43,7 @@ def write_summary(
     summary = {
         "state": state,
         "folder": str(progress.folder.path),
+        "answer": run.answer,
         "versions": versions(),
         "ranks": world.size,
         "hosts": len(set(world.allgather(MPI.Get_processor_name()))),

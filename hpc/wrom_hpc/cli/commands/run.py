@@ -3,6 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
+from wrom.base.arrays import FIELDS
 from wrom_hpc.cli.failure import connect
 from wrom_hpc.cli.outcome import Outcome
 from wrom_hpc.console import percent_text, table, time_text
@@ -32,6 +33,25 @@ def execute(arguments: Namespace) -> Outcome:
     return Outcome(summary, _text(summary, report=not arguments.no_report), status)
 
 
+def _answer(summary: dict[str, Any]) -> str:
+    from wrom_hpc.report.answer import figures_of, point_text, shown_rows
+
+    answer = summary["answer"]
+    spread = ("mean", "deviation", "5%", "95%") if answer["samples"] else ()
+    rows = [
+        (name, *figures_of(row), percent_text(row["error"]))
+        for name, row in shown_rows(answer["quantities"]).items()
+    ]
+    law = f"`wrom uq {summary['folder']}` gives the spread."
+    if spread:
+        own = ", each with its own optimal control" * answer["own_controls"]
+        law = f"The spread is over {answer['samples']:,} samples{own}."
+    return (
+        f"{table(('The answer', 'typical', *spread, 'error'), rows)}\n\n"
+        f"The typical point is {point_text(answer['point'])}.\n{law}\n"
+    )
+
+
 def _against_the_pde(summary: dict[str, Any]) -> str:
     from wrom_hpc.report.families import worst_errors
 
@@ -42,18 +62,19 @@ def _against_the_pde(summary: dict[str, Any]) -> str:
         for name, own in worst_errors(errors).items()
     ]
     if not rows:
-        return "The error against the PDE was not measured.\n\n"
-    goal = f", for a tolerance of {accuracy['asked']}" if accuracy["asked"] else ""
+        return ""
     return (
-        f"Estimated errors against the PDE{goal}, each where it is largest:\n"
+        "Estimated errors against the PDE, each where it is largest:\n"
         f"{table(('rule', 'quantity', *parts), rows)}\n\n"
     )
 
 
-def _verdict(accuracy: dict[str, Any]) -> str:
-    if accuracy["asked"] and not accuracy["shortfalls"]:
-        return "By these estimates, the tolerance is met.\n"
-    return "".join(f"{each}.\n" for each in accuracy["shortfalls"])
+def _trust(summary: dict[str, Any]) -> str:
+    """Say how far the answer can be trusted, and which other rules' models miss the tolerance."""
+    answer, shortfalls = summary["answer"], summary["accuracy"]["shortfalls"]
+    others = [each for each in shortfalls if not each.startswith(f"{answer['rule']}: ")]
+    of_rule = f"For {answer['rule']}: " * (len(summary["modes"]) > 1)
+    return f"{of_rule}{answer['trust']}\n" + "".join(f"{each}.\n" for each in others)
 
 
 def _shared_control(summary: dict[str, Any]) -> str:
@@ -63,7 +84,7 @@ def _shared_control(summary: dict[str, Any]) -> str:
         f"The shared control is {summary['folder']}/control.npz, from {found['full_order_solves']} "
         f"full-order solves.\nThe {found['risk']} of its cost is {found['objective']:.5g} on its "
         f"{found['samples']:,} samples, and {found['fresh_objective']:.5g} ± "
-        f"{found['fresh_error']:.1e} on fresh ones.\n\n"
+        f"{found['fresh_error']:.1e} on fresh ones.\n"
     )
 
 
@@ -78,12 +99,12 @@ def _breach(found: dict[str, Any]) -> str:
 
 
 def _text(summary: dict[str, Any], *, report: bool) -> str:
-    errors = ("state", "control", "adjoint", "worst")
-    header = ("rule", "method", "spaces", "N", *errors, "solve", "speed-up")
+    fields = FIELDS if summary["answer"]["own_controls"] else ("state",)
+    header = ("rule", "method", "spaces", "N", *fields, "worst", "solve", "speed-up")
     rows = [
         (
             *(row[key] for key in ("rule", "method", "spaces", "modes")),
-            *(f"{error:.1e}" for error in (*row["geometric_mean"].values(), row["max"])),
+            *(f"{error:.1e}" for error in (*map(row["geometric_mean"].get, fields), row["max"])),
             time_text(row["reduced_seconds"]),
             f"{row['speedup']:,.0f}",
         )
@@ -91,12 +112,13 @@ def _text(summary: dict[str, Any], *, report: bool) -> str:
     ]
     failed = len(summary["failed_solves"])
     return (
-        _against_the_pde(summary)
-        + "The fields against full-order solves (geometric means, and the worst of all):\n"
-        + f"{table(header, rows)}\n\n"
+        _answer(summary)
         + _shared_control(summary)
         + "".join(map(_breach, summary["limits"]))
-        + _verdict(summary["accuracy"])
+        + f"{_trust(summary)}\n"
+        + _against_the_pde(summary)
+        + "The fields against full-order solves (geometric means, and the worst of all):\n"
+        + f"{table(header, rows)}\n\n"
         + f"Done in {time_text(summary['seconds']['total'])}: "
         + f"{summary['folder']}{'/report.html' * report}"
         + f"; {failed} solve(s) failed and were left out, " * bool(failed)
