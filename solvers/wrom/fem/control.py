@@ -148,12 +148,7 @@ class DiscreteControl:
     @cached_property
     def controlled(self) -> Mask:
         """Mark the owned nodes at which the control exists."""
-        return np.isin(self.index_map.owned, self.nodes[self._mine])
-
-    @property
-    def _mine(self) -> slice:
-        owned = self.index_map.owned
-        return slice(*np.searchsorted(self.nodes, [owned.start, owned.stop]))
+        return np.isin(self.index_map.owned, self.nodes[self.index_map.owned_among(self.nodes)])
 
     def fields_at_nodes(self, names: Sequence[str]) -> Floats:
         """Return fields' values (names, owned nodes) where the control acts, and 0 elsewhere."""
@@ -171,5 +166,6 @@ class DiscreteControl:
     @cached_property
     def _at_nodes(self) -> MappedPoints:
         everywhere = partial(at_nodes_of, self.where, self.problem.mesh, self.index_map.dofmap)
-        mine = np.arange(self._mine.start, self._mine.stop)
+        owned = self.index_map.owned_among(self.nodes)
+        mine = np.arange(owned.start, owned.stop)
         return MappedPoints(self.problem, made_once(self.index_map.comm, everywhere)[mine], 0)

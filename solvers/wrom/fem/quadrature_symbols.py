@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.algebra.expression import ZERO, Expr, add, apply, is_spatial, number, substitute, symbol
 from wrom.base.arrays import Floats, Indices
-from wrom.base.stack import MPI
+from wrom.base.parallel import extremes
 from wrom.fem.assembler import Assembler, Place
 from wrom.fem.batch import CellBatch
 from wrom.fem.flow import DepartureAtPoints
@@ -111,10 +111,9 @@ class QuadratureSymbols:
 
     def _symbol(self, values: Floats) -> Expr:
         """Return a new symbol for an array, or a number if it is the same at all points."""
-        ends = np.array([(-values).max(initial=-np.inf), values.max(initial=-np.inf)])
-        self._index_map.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        if -ends[0] == ends[1]:
-            return number(ends[1])
+        least, largest = extremes(self._index_map.comm, values)
+        if least == largest:
+            return number(largest)
         self._data[name := f"#{len(self._data)}"] = values
         return symbol(name)
 

@@ -46,7 +46,7 @@ class CoarseSpace:
         free = self._operator.system.free[self._index_map.slice]
         for field in () if self.is_full else vector.fields():
             steps = field * free
-            whole = float(total(self._index_map.comm, float(np.vdot(steps, steps))))
+            whole = self._index_map.dot(steps, steps)
             if 0 < whole < np.inf:
                 fresh = self._principal(steps, _KNOWN**2 * whole)
                 fresh = self._principal(fresh, 0.5)  # once more, against rounding

@@ -249,12 +249,10 @@ class Newton:
         for the adjoint's equation, and the dual cost for the state's. Its least value is progress,
         however the active set jumps.
         """
-        comm, rows = self._operator.system.index_map.comm, self.residual.array
+        index_map, rows = self._operator.system.index_map, self.residual.array
 
         def slope() -> float:
-            return float(
-                total(comm, float(np.vdot(rows[..., equation], step.array[..., 1 - equation])))
-            )
+            return index_map.dot(rows[..., equation], step.array[..., 1 - equation])
 
         first, length = slope(), 1.0
         chords = _DAMPED_CHORDS if self._damping.share else _MOST_CHORDS

@@ -65,7 +65,7 @@ def check_feasible(
         system.nonaffine.residual(operator.point, (state, each))[STATE]
         for each in (adjoint, adjoint + _FAR * operator.unpack(step)[ADJOINT])
     )
-    squares = total(system.index_map.comm, float(np.vdot(far - here, far - here)))
+    squares = system.index_map.dot(far - here, far - here)
     if squares < (_STALLED * size) ** 2 and hold_on_level(operator) == 0:
         raise InfeasibleError
 
@@ -104,7 +104,7 @@ class Damping:
         if not self.share or (self.stalled and not self.holds_back):
             return whole
         own = self._operator.load.array[..., STATE]
-        squares = total(self._operator.system.index_map.comm, float(np.vdot(own, own)))
+        squares = self._operator.system.index_map.dot(own, own)
         return float(np.clip(np.sqrt(squares), _LEAST_LOAD * whole, whole))
 
     def forcing(self, undamped: float) -> float:

@@ -234,7 +234,7 @@ class KKTOperator:
         observed = self._product(self.entries["observation"], solution.array[..., STATE])
         misfit, load = observed - self.load.array[..., ADJOINT], self.load.norm()
         self.nonlocal_terms.add_product(*solution.fields(), (self._scratch.fields()[STATE], misfit))
-        size = float(np.sqrt(total(self.system.index_map.comm, float(np.vdot(misfit, misfit)))))
+        size = float(np.sqrt(self.system.index_map.dot(misfit, misfit)))
         return min(1.0, size / load) if size and load else 1.0
 
     def round_off(self, solution: SpaceTimeVector) -> float:

@@ -11,7 +11,6 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.memory import memory_per_rank
-from wrom.base.parallel import total
 from wrom.base.stack import Comm, PETSc, petsc_options
 from wrom.errors import SolveError
 from wrom.job import schema
@@ -168,7 +167,7 @@ class KKTSolver:
         state, _ = self.residual(point, fields)
         if newton := self._newton:
             if self._system.limits:
-                squares = total(self._system.index_map.comm, float(np.vdot(state, state)))
+                squares = self._system.index_map.dot(state, state)
                 sizes = self._operator.round_off(self._refinement.solution) / 1e-13
                 return float(np.sqrt(squares)) / (max(newton.size_of_load(), sizes) or 1)
             return newton.measure(self._refinement.solution) / (newton.size_of_load() or 1)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from wrom.base.arrays import Floats
-from wrom.base.parallel import total
 from wrom.base.stack import PETSc
 from wrom.kkt.step_matrix import STEP_BLOCKS
 from wrom.operators.system import OptimalitySystem
@@ -19,12 +18,12 @@ class SpaceTimeVector:
     """A space-time vector is an array (steps, owned nodes, 2), with a PETSc view of each step."""
 
     def __init__(self, system: OptimalitySystem, array: Floats | None = None) -> None:
-        index_map = system.index_map
-        self._comm, owned = index_map.comm, len(index_map.owned)
+        self._index_map = index_map = system.index_map
+        comm, owned = index_map.comm, len(index_map.owned)
         self.array = np.zeros((system.time.steps, owned, 2)) if array is None else array
         sizes = (2 * owned, 2 * index_map.size)
         self._views = [
-            PETSc.Vec().createWithArray(step.ravel(), sizes, 2, self._comm) for step in self.array
+            PETSc.Vec().createWithArray(step.ravel(), sizes, 2, comm) for step in self.array
         ]
 
     def steps(self) -> list[PETSc.Vec]:
@@ -34,7 +33,7 @@ class SpaceTimeVector:
         return self.array[..., STATE], self.array[..., ADJOINT]
 
     def norm(self) -> float:
-        return float(np.sqrt(total(self._comm, float(np.vdot(self.array, self.array)))))
+        return float(np.sqrt(self._index_map.dot(self.array, self.array)))
 
     def destroy(self) -> None:
         for view in self._views:

@@ -95,6 +95,10 @@ class IndexMap:
     def owns(self, nodes: Indices) -> Mask:
         return (nodes >= self.owned.start) & (nodes < self.owned.stop)
 
+    def owned_among(self, nodes: Indices) -> slice:
+        """Return where the owned nodes lie among some sorted ones."""
+        return slice(*np.searchsorted(nodes, [self.owned.start, self.owned.stop]))
+
     def position(self, rows: Indices, columns: Indices) -> Indices:
         """Return where the entries (rows, columns) lie in a matrix's array."""
         return np.searchsorted(self._keys, rows * self.size + columns)
@@ -183,6 +187,10 @@ class IndexMap:
             for a, entries in matrices
             for b, product in zip(vectors.thetas, self.multiply(entries, stacked), strict=True)
         )
+
+    def dot(self, left: Floats, right: Floats) -> float:
+        """Return the Euclidean product of two arrays of owned rows, collectively."""
+        return float(total(self.comm, float(np.vdot(left, right))))
 
     def dots(self, left: Floats, right: Floats) -> Floats:
         """Return the Euclidean products (left, right) of two sets of vectors, collectively."""

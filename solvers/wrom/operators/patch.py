@@ -15,9 +15,7 @@ class Patch:
         is_whole = len(cells) == len(whole.cells) and not whole.seams
         self.dofmap = whole if is_whole else whole.within(cells)
         #: These are the owned nodes among them.
-        self.owned = slice(
-            *np.searchsorted(self.nodes, [index_map.owned.start, index_map.owned.stop])
-        )
+        self.owned = index_map.owned_among(self.nodes)
         self._fetch = NodeFetch(index_map.comm, index_map.owned, self.nodes)
         corners = self.nodes[self.dofmap.of_vertices]
         self._corners = NodeFetch(index_map.comm, index_map.owned, corners)

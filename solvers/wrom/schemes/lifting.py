@@ -39,7 +39,7 @@ class Lifting:
             index_map.comm, partial(_fixed_values, problem, index_map.dofmap, parts)
         )
         for fixed, values in by_part:
-            mine = slice(*np.searchsorted(fixed, [index_map.owned.start, index_map.owned.stop]))
+            mine = index_map.owned_among(fixed)
             for theta, each in values.items():
                 terms.append((theta, nodal := np.zeros(len(index_map.owned))))
                 nodal[fixed[mine] - index_map.owned.start] = each[mine]
