@@ -1,6 +1,6 @@
 """A batch of cells gives the forms of `problem/calculus.py` their values, as affine sums."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from operator import mul
 
@@ -178,6 +178,13 @@ class CellBatch(MappedPoints):
         offsets = self.integrator.corners - self.integrator.corners.mean(axis=1, keepdims=True)
         squares = np.einsum("cki,ckj->ijc", offsets, offsets) * (2 / self.degree**2)
         return np.asarray(np.repeat(squares, self.integrator.weights.shape[1], axis=2))
+
+
+def joined_points(by_batch: Sequence[CellPoints]) -> CellPoints:
+    """Join the quadrature points of one place's batches, which all have the same rule."""
+    holders = np.concatenate([each.holders for each in by_batch])
+    simplices = np.concatenate([each.simplices for each in by_batch])
+    return CellPoints(holders, simplices, by_batch[0].barycentric)
 
 
 def finite_values(

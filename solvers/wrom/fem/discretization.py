@@ -238,7 +238,7 @@ class Discretization:
             is_transposed=transposes,
             control_space=self.control.space,
             readings=self._readings if problem.control.optimizes else None,
-            limits=self._sampler.limits(problem.hard_limits, self.scheme.degree),
+            limits=self._hard_limits,
             sizes=self._sizes if problem.hard_limits else None,
             **{name: self._without_zeros(blocks[name]) for name in BLOCKS},
         )
@@ -260,6 +260,10 @@ class Discretization:
     @cached_property
     def _readings(self) -> Samples | None:
         return self._sampler.readings()
+
+    @cached_property
+    def _hard_limits(self) -> Samples | None:
+        return self._sampler.limits(self.problem.hard_limits, self.scheme.degree)
 
     @cached_property
     def _outputs(self) -> OutputAssembler:

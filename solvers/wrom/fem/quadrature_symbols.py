@@ -9,10 +9,9 @@ from wrom.algebra.expression import ZERO, Expr, add, apply, is_spatial, number, 
 from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import extremes
 from wrom.fem.assembler import Assembler, Place
-from wrom.fem.batch import CellBatch
+from wrom.fem.batch import CellBatch, joined_points
 from wrom.fem.flow import DepartureAtPoints
 from wrom.fem.variation import axes_of
-from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.element import shape_derivatives
 from wrom.operators.affine import AffineSum
 from wrom.operators.integrands import UNKNOWNS, Integrand, channels_in, field_of
@@ -84,13 +83,8 @@ class QuadratureSymbols:
         data = {name: values for name, values in self._data.items() if name in integrand.symbols}
         solved, names = None, departures_in(add(integrand.expressions))
         if names and (departure := self._assembler.departure):
-            own = [batch.cell_points for batch in self._batches]
-            holders, simplices = (
-                np.concatenate([getattr(k, name) for k in own]) for name in ("holders", "simplices")
-            )
-            solved = DepartureAtPoints(
-                departure, CellPoints(holders, simplices, own[0].barycentric), names
-            )
+            points = joined_points([batch.cell_points for batch in self._batches])
+            solved = DepartureAtPoints(departure, points, names)
         known_values = (each for each, _ in self._assembler.problem.coefficients.values())
         held = [
             each.remainder

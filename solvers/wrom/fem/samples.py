@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from wrom.algebra.expression import ONE
 from wrom.algebra.tape import evaluate
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.parallel import total
 from wrom.fem.assembler import Assembler, Place
+from wrom.fem.batch import joined_points
 from wrom.fem.initial import interpolate_initial
 from wrom.fem.tabulated import over_time, tabulated
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.dofmap import lattice
 from wrom.mesh.element import shape_values
 from wrom.mesh.mesh import Facets, simplex_measures
-from wrom.operators.affine import AffineSum
+from wrom.operators.affine import AffineSum, end_to_end
 from wrom.operators.samples import Samples
 from wrom.problem.statement import Observation, Readings, StateLimit
 
@@ -48,7 +48,8 @@ class Sampler:
         """Return the observations at an instant and the tables' rows, with the misfit's weights."""
         parts = [*map(self._of_table, self._problem.readings)]
         for each in self._problem.observations:
-            parts += self._at_instant(each, each.instant) if each.instant is not None else ()
+            if each.instant is not None:
+                parts.append(self._at_instant(each, each.instant))
         return Samples.joined(parts)
 
     def limits(self, limits: Sequence[StateLimit], degree: int) -> Samples | None:
@@ -73,32 +74,21 @@ class Sampler:
         offsets = found.offsets - AffineSum.fixed(table.values[rows])
         return replace(found, offsets=offsets, weights=AffineSum([(table.factor, weights)]))
 
-    def _at_instant(self, observation: Observation, instant: float) -> Iterator[Samples]:
-        """Give an observation at its quadrature points, in one part for each cell batch."""
-        parts: list[tuple[CellPoints, AffineSum]] = []
+    def _at_instant(self, observation: Observation, instant: float) -> Samples:
+        """Return an observation at its quadrature points."""
+        points, parts = [], []
         for batch in self._assembler.batches(observation.where):
             weights = batch.sample(observation.weight) * batch.measure
-            parts.append(
-                (batch.cell_points, weights * AffineSum.fixed(batch.integrator.weights.ravel()))
-            )
+            points.append(batch.cell_points)
+            parts.append(weights * AffineSum.fixed(batch.integrator.weights.ravel()))
         # Ranks may have unlike numbers of batches, so those are joined before any message is sent.
-        ends = np.cumsum([0, *(len(points) for points, _ in parts)])
-        weights = AffineSum(
-            (theta, np.pad(each, (ends[k], ends[-1] - ends[k + 1])))
-            for k, (_, own) in enumerate(parts)
-            for theta, each in own
-        )
-        holders, simplices = (
-            np.concatenate([getattr(k, name) for k, _ in parts])
-            for name in ("holders", "simplices")
-        )
-        sites = self._sites(CellPoints(holders, simplices, parts[0][0].barycentric))
+        weights, sites = end_to_end(parts, [*map(len, points)]), self._sites(joined_points(points))
         times, every = np.array([instant]), np.arange(len(sites.chosen))
         found = self._state(
             sites, times, every, 0 * every, is_final=instant == self._problem.time.end
         )
         target = tabulated(self._problem, observation.target, sites.points, times).map(np.ravel)
-        yield replace(
+        return replace(
             found, offsets=found.offsets - target, weights=weights.map(lambda k: k[sites.chosen])
         )
 
@@ -199,7 +189,7 @@ class Sampler:
             sites.matrix,
             in_time,
             offsets,
-            AffineSum([(ONE, np.ones(len(site)))]),
+            AffineSum.fixed(np.ones(len(site))),
             self._problem.fields.at(sites.points).points,
             site,
             times[when],
@@ -220,7 +210,7 @@ class Sampler:
         joined. But stiff modes ring in those, which an unknown initial state would make use of.
         """
         time, is_unknown = self._problem.time, self._problem.control.sets_initial
-        rule, share = time.rule, 0.0
+        rule = time.rule
         if (stage := self._stage_at(instant)) >= 0:
             stages = 1.0 * (np.arange(time.steps) == stage)
         elif is_unknown or (rule.filtered and not is_final and instant > time.times[0]):
@@ -229,7 +219,7 @@ class Sampler:
             position = np.interp(instant, time.edges, numbers := np.arange(time.steps + 1))
             ends = (1 - np.abs(numbers - round(position, 9))).clip(min=0)
             return ends[1:] / rule.stage, float(ends @ rule.carry**numbers)
-        return stages - rule.carry * np.append(stages[1:], 0), share
+        return stages - rule.carry * np.append(stages[1:], 0), 0.0
 
     @cached_property
     def _initial(self) -> AffineSum:

@@ -86,6 +86,16 @@ def by_theta(each: Sequence[AffineSum], *shape: int) -> Iterator[tuple[Expr, Flo
         yield theta, np.array([table.get(theta, np.zeros(shape)) for table in tables])
 
 
+def end_to_end(parts: Sequence[AffineSum], lengths: Sequence[int]) -> AffineSum:
+    """Join affine vectors of these `lengths` into one."""
+    ends = np.cumsum([0, *lengths])
+    return AffineSum(
+        (theta, np.pad(values, (ends[k], ends[-1] - ends[k + 1])))
+        for k, each in enumerate(parts)
+        for theta, values in each
+    )
+
+
 class LoadEvaluator:
     """A load evaluator sums affine vectors at a parameter point, for each time step."""
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.base.parallel import anywhere, from_each_rank, total
 from wrom.mesh.mesh import format_point
-from wrom.operators.affine import AffineSum, LoadEvaluator
+from wrom.operators.affine import AffineSum, LoadEvaluator, end_to_end
 from wrom.operators.index_map import IndexMap, flat
 from wrom.problem.problem import Problem
 
@@ -48,16 +48,8 @@ class Samples:
     def joined(parts: Sequence["Samples"]) -> "Samples | None":
         if len(parts) < 2:
             return next(iter(parts), None)
-        ends = np.cumsum([0, *map(len, parts)])
+        lengths = [*map(len, parts)]
         firsts = np.cumsum([0, *(len(each.positions) for each in parts)])
-
-        def padded(name: str) -> AffineSum:
-            return AffineSum(
-                (theta, np.pad(values, (ends[k], ends[-1] - ends[k + 1])))
-                for k, each in enumerate(parts)
-                for theta, values in getattr(each, name)
-            )
-
         names = ("positions", "instants", "stages", "counted", "owners")
         arrays: dict[str, Any] = {
             k: np.concatenate([getattr(each, k) for each in parts]) for k in names
@@ -66,8 +58,8 @@ class Samples:
             parts[0],
             in_space=sparse.vstack([each.in_space for each in parts], "csr"),
             in_time=sparse.block_diag([each.in_time for each in parts], "csr"),
-            offsets=padded("offsets"),
-            weights=padded("weights"),
+            offsets=end_to_end([each.offsets for each in parts], lengths),
+            weights=end_to_end([each.weights for each in parts], lengths),
             sites=np.concatenate([each.sites + k for each, k in zip(parts, firsts, strict=False)]),
             **arrays,
         )
