@@ -93,7 +93,7 @@ class FreeControl(Control):
             return self._of_response(discrete)
         crossed = discrete.vector(self.nominal, discrete.response) * self.alpha
         own = discrete.assembler.integral(self.where, self.nominal.symbol**2) * self.alpha**2
-        squares = self._of_response(discrete) + linear_terms("adjoint", crossed)
+        squares = self._of_response(discrete) + linear_terms(crossed)
         return squares + constant_terms(own, len(discrete.free))
 
     def own_cost(self, discrete: DiscreteControl) -> list[SquaredNorm]:

@@ -82,10 +82,10 @@ def squared_norms(
     return squares
 
 
-def linear_terms(field: str, vectors: AffineSum) -> list[SquaredNorm]:
-    """Return twice the integral over time of vectors · field, in the form of squared norms."""
+def linear_terms(vectors: AffineSum) -> list[SquaredNorm]:
+    """Return twice the integral over time of vectors · adjoint, in the form of squared norms."""
     return [
-        SquaredNorm(field, theta, np.zeros_like, [ONE], each[None], np.zeros((1, 1)))
+        SquaredNorm("adjoint", theta, np.zeros_like, [ONE], each[None], np.zeros((1, 1)))
         for theta, each in vectors
     ]
 

@@ -150,10 +150,10 @@ class SampledCoefficients:
     @cached_property
     def _inverse(self) -> Floats:
         problem, d = self.problem, self.problem.mesh.dimension
-        entries = [entry for each in problem.geometry.maps for row in each.inverse for entry in row]
-        by_map = problem.space.table(entries, self.points)
         if len(problem.geometry.maps) == 1:
             return np.broadcast_to(np.eye(d), (len(self.points), len(self.cell_points), d, d))
+        entries = [entry for each in problem.geometry.maps for row in each.inverse for entry in row]
+        by_map = problem.space.table(entries, self.points)
         map_of_point = problem.geometry.map_of_cell[self.cell_points.cells]
         return np.asarray(by_map.reshape(len(by_map), -1, d, d)[:, map_of_point])
 

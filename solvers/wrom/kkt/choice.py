@@ -14,7 +14,7 @@ _INEXACT_ABOVE = {1: inf, 2: 10e6, 3: 15e6}
 #: Where a sweep lacks some terms, it gives way to whole factors of so many bytes after so many
 #: iterations, which take about as long.
 _QUICK_FACTORS, _TRIAL = 1.5e9, 150
-_MOST_FACTORISATIONS = 100  # on several ranks, each takes communicators
+MOST_FACTORISATIONS = 100  # on several ranks, each takes communicators
 
 
 class Layout(NamedTuple):
@@ -74,7 +74,7 @@ def choices(
 
     def stepping(name: str, kind: str, *, on_trial: bool = False) -> SolverChoice:
         spare = room - size.solver_bytes(kind)
-        factorisations = int(min(max(1, spare / 2 / size.step_bytes(kind)), _MOST_FACTORISATIONS))
+        factorisations = int(min(max(1, spare / 2 / size.step_bytes(kind)), MOST_FACTORISATIONS))
         shapes = 0 if steady else size.shapes_within(max(0, spare) / 4, kind)
         # Unless it spans all nodes, a coarse space overrates what a distant free control can do.
         shapes *= not apart or layout.actuated or shapes >= size.nodes

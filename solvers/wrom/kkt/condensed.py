@@ -11,6 +11,7 @@ import numpy as np
 from wrom.base.arrays import Floats
 from wrom.base.parallel import concatenated, extremes, on_root, total
 from wrom.errors import SolveError
+from wrom.kkt.choice import MOST_FACTORISATIONS
 from wrom.kkt.footprint import SolveSize
 from wrom.kkt.limit_path import STIFFEST, UnmetLimitError
 from wrom.kkt.newton import Newton
@@ -22,7 +23,7 @@ from wrom.operators.system import OptimalitySystem
 from wrom.programs.amplitudes import AmplitudeProgram, NoFeasibleControlError
 
 _MOST_AMPLITUDES, _MOST_NUMBERS, _MOST_FACTOR_BYTES = 2000, 1.5e8, 2e9
-_MOST_STEPS, _MOST_FACTORISATIONS = 25, 100
+_MOST_STEPS = 25
 _WORST_ROUND_OFF = 1e-7
 
 
@@ -55,7 +56,7 @@ class CondensedSolver:
         system = self._system = operator.system
         self._operator, self._newton, self._stability = operator, newton, stability
         self._comm, self._terms = system.index_map.comm, operator.sampled_terms
-        most = system.time.steps if self._comm.size == 1 else _MOST_FACTORISATIONS
+        most = system.time.steps if self._comm.size == 1 else MOST_FACTORISATIONS
         self._sweep = TriangularSweep(operator, "lu", most)
         self._step = SpaceTimeVector(system)
 

@@ -126,7 +126,7 @@ class SolveSize:
         return operator + factors + self.vector_bytes * vectors
 
 
-def replicated_bytes(mesh: Mesh, degree: int, ranks: int = 1) -> float:
+def replicated_bytes(mesh: Mesh, degree: int, ranks: int) -> float:
     """Return the libraries' size, and a rank's share of the mesh and the nodes of a group.
 
     Each host holds one copy of those, so the share is larger where a host has fewer of the ranks.

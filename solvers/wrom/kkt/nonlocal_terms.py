@@ -41,14 +41,14 @@ class NonlocalTerms:
         assert self._system.control_space
         return self._system.control_space.at(self._point)
 
-    def linearize(self, point: Floats, adjoint: Floats, alpha: float, ease: float) -> None:
+    def linearize(self, adjoint: Floats, alpha: float, ease: float) -> None:
         """Set the `gains`, which are zero where limits hold an actuator. The call is collective."""
         if self._system.is_held:
             self.program(adjoint)
         if proximal_map := self._system.actuation.proximal_map:
             own = total(self._system.index_map.comm, sensed(self.sensors, adjoint.T)).T
             time = self._system.time
-            slopes = proximal_map.slopes(own / alpha, time.times, point, ease)
+            slopes = proximal_map.slopes(own / alpha, time.times, self._point, ease)
             self.gains = (slopes * time.scales).T
 
     def release(self) -> None:

@@ -140,7 +140,7 @@ class KKTOperator:
         }
         for step, matrix in enumerate(self._tangents):
             matrix.fill(partial(self.block, steps=step))
-        self.nonlocal_terms.linearize(self.point, fields[1], self.alpha, ease)
+        self.nonlocal_terms.linearize(fields[ADJOINT], self.alpha, ease)
         self._linearized += 1
         self.version, self.settled = str(self._linearized).encode(), settled
 

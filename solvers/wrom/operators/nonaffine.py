@@ -88,8 +88,7 @@ class NonAffineOperator:
 
     @cached_property
     def is_linear(self) -> bool:
-        slopes = (each for part in self.parts for each in part.integrand.slopes.values())
-        return not channels_in(list(slopes))
+        return not self._read_by_slopes
 
     @cached_property
     def blocks(self) -> frozenset[tuple[int, int]]:
@@ -99,8 +98,11 @@ class NonAffineOperator:
     @cached_property
     def is_linear_in_state(self) -> bool:
         """Tell whether only a control's limits are nonlinear, so that the problem is convex."""
-        slopes = (each for part in self.parts for each in part.integrand.slopes.values())
-        return all(map(field_of, channels_in(list(slopes))))
+        return all(map(field_of, self._read_by_slopes))
+
+    @property
+    def _read_by_slopes(self) -> list[str]:
+        return channels_in([k for part in self.parts for k in part.integrand.slopes.values()])
 
     @property
     def drives(self) -> bool:

@@ -1,6 +1,5 @@
 """A large program with dense inequalities is solved by Mehrotra's (1992) interior-point method."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,14 +80,14 @@ class QuadraticProgram:
             duals = duals + length * of_duals
         return x.clip(self.lower, self.upper), duals[:count]
 
-    def _inverse(self, diagonal: Floats, stiffness: Floats) -> Callable[[Floats], Floats]:
+    def _inverse(self, diagonal: Floats, stiffness: Floats) -> Solve:
         """Factor Newton's matrix: whole if it is small, and else by Woodbury's formula."""
         sparse = self.hessian + diags_array(diagonal, dtype=float)
         columns = np.vstack([self.low_rank, self.rows * np.sqrt(stiffness)[:, None]]).T
         if len(diagonal) <= max(_DENSE, columns.shape[1]):
             factors = lu_factor(sparse.toarray() + columns @ columns.T, check_finite=False)
             return lambda load: lu_solve(factors, load, check_finite=False)
-        inverse: Solve = factored(sparse)
+        inverse = factored(sparse)
         if not columns.size:
             return inverse
         solved = inverse(columns)

@@ -104,8 +104,8 @@ class AssembledJob:
         other.job, other.problem, other.comm = job, problem, comm
         return other
 
-    def with_steps(self, steps: int, mesh: Mesh | None = None) -> "AssembledJob":
-        job, mesh = self.job.with_steps(steps), mesh or self.problem.mesh_with_fields()
+    def with_steps(self, steps: int) -> "AssembledJob":
+        job, mesh = self.job.with_steps(steps), self.problem.mesh_with_fields()
         return AssembledJob(job, self.comm, self.scheme, mesh, reaching=self._reaching)
 
     def on(self, mesh: Mesh | None = None, edges: Floats | None = None) -> "AssembledJob":

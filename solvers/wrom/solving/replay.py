@@ -33,13 +33,12 @@ class Replay:
 
     def load(self, point: Floats, values: Floats) -> Floats:
         """Return the load of values (actuators or the control's nodes, steps) on the state."""
+        zeros = np.zeros((len(self.on.index_map.owned), values.shape[1]))
         if not ((control := self.on.problem.control).is_explicit or control.limits):
             # The equation's own load holds any nominal value of such a control.
-            nothing = np.zeros((len(self.on.index_map.owned), values.shape[1]))
-            values = values - self.on.control.values(point, nothing)
+            values = values - self.on.control.values(point, zeros)
         terms = zip(self._loads, self._thetas(point).T, strict=True)
-        blank = np.zeros((len(self.on.index_map.owned), values.shape[1]))
-        return sum((matrix @ (values * theta) for (_, matrix), theta in terms), blank)
+        return sum((matrix @ (values * theta) for (_, matrix), theta in terms), zeros)
 
     def state(self, point: Floats, values: Floats, start: Floats) -> Floats:
         """Return the state's unknowns under the control, from a `start` near them."""
