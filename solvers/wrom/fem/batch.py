@@ -91,6 +91,7 @@ class MappedPoints:
             own = coefficient.guiding if operand.name.startswith(AFFINE) else coefficient.terms
             terms = {a: reduce(derivative, axes, s) for a, s in own.items()}
             return self._sample(coefficient.key, terms, self.inside(where))
+        # The operands "hat", "normal" and "spacing" have tables of their names.
         kind, *indices = name.removeprefix(OPERAND).split()
         table, index = getattr(self, f"_{kind}"), tuple(map(int, indices))
         is_held = all(k < size for k, size in zip(index, table.shape, strict=False))

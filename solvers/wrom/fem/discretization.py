@@ -119,8 +119,8 @@ class Discretization:
 
     def control_test(self, delta: float) -> Expr:
         """Return the test function of the control in the state's equation, with SUPG's part."""
-        is_held = self.problem.control.has_discrete_adjoint
-        return self.control.response + (ZERO if is_held else self._upwind_of_control(delta))
+        has_upwind = self.problem.control.has_discrete_adjoint
+        return self.control.response + (ZERO if has_upwind else self._upwind_of_control(delta))
 
     def _upwind_of_control(self, delta: float) -> Expr:
         on_facets = isinstance(self.problem.control.where, Facets)

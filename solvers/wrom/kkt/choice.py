@@ -22,7 +22,8 @@ class Layout(NamedTuple):
 
     from_afar: bool  # as `OptimalitySystem.acts_from_afar`
     actuated: bool
-    is_sampled: bool = False  # whether it has terms that only the whole system's factors can hold
+    #: Whether a controlled system with the discrete adjoint has terms that no step's matrix holds.
+    is_nonlocal: bool = False
 
 
 _OVERLAPPING = Layout(from_afar=False, actuated=False)
@@ -34,12 +35,12 @@ class SolverChoice:
 
     name: str
     blocks: str  # a value of `solver.blocks`, or "direct"
-    on_trial: bool = False  # it gives way to the next wherever its steps are poor
+    on_trial: bool = False  # it gives way to the next if its steps are poor, or by `patience`
     triangular: bool = False  # whether its sweep solves the fields apart
     shapes: int = 0  # the most that a coarse space may have
     restart: int = 0  # the most vectors of both fields that GMRES may keep
     factorisations: int = 1  # the most that it keeps, where the steps differ
-    patience: int = 0  # the iterations after which it gives way to the next, if it does
+    patience: int = 0  # if not 0, the iterations after which a trial ends without a warning
 
     @property
     def learns(self) -> bool:
@@ -55,7 +56,7 @@ def choices(
     if settings.method == "direct":
         return [direct]
     room, steady = USABLE * memory * size.ranks, size.steps == 1
-    may_factor = layout.is_sampled and is_automatic(settings)
+    may_factor = layout.is_nonlocal and is_automatic(settings)
     whole = size.solver_bytes("direct") if may_factor else inf
     if whole < room and (steady or size.dimension == 1):
         return [direct]
@@ -78,7 +79,7 @@ def choices(
         shapes = 0 if steady else size.shapes_within(max(0, spare) / 4, kind)
         # Unless it spans all nodes, a coarse space overrates what a distant free control can do.
         shapes *= not apart or layout.actuated or shapes >= size.nodes
-        shapes *= not (apart and layout.is_sampled)
+        shapes *= not (apart and layout.is_nonlocal)
         return SolverChoice(name, kind, on_trial, apart, shapes, restart, factorisations)
 
     first = stepping("sweep" if blocks not in INEXACT and not steady else blocks, blocks)

@@ -126,9 +126,8 @@ class CoarseSpace:
                 step % max(len(actuators), len(sensors)),
             )
             own, last = np.hstack([column(STATE, 0, *key), column(ADJOINT, 0, *key)]), None
-            if (
-                terminal is not None
-            ):  # the last state is the last running sum, over the stage's share
+            if terminal is not None:
+                # The last state is the last running sum, over the stage's share.
                 weight = time.final_weights[step] / time.rule.stage
                 last = np.vstack([0 * terminal, weight * terminal])
             yield BlockRow(column(STATE, -1, *key), own, column(ADJOINT, 1, *key), last)

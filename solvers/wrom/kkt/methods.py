@@ -18,7 +18,7 @@ from wrom.kkt.space_time import SpaceTimeVector
 from wrom.kkt.steady import SteadySolver
 from wrom.kkt.triangular_sweep import TriangularSweep
 
-_PATIENCE = 3  # the solves in a row that need a fallback before it goes first
+_IN_A_ROW = 3  # the solves in a row that need a fallback before it goes first
 
 
 class LinearSolver(Protocol):
@@ -54,7 +54,7 @@ class SolverChain:
     def succeeded(self, name: str) -> None:
         """Note a success, and put first a fallback that is needed several times in a row."""
         self._replaced = 0 if name == self.names[0] else self._replaced + 1
-        if self._replaced == _PATIENCE:
+        if self._replaced == _IN_A_ROW:
             self.names.sort(key=lambda each: each != name)
             self._replaced = 0
 

@@ -87,8 +87,8 @@ class KKTSolver:
         self._operator, self._options = KKTOperator(system), ExitStack()
         memory = memory or memory_per_rank(system.index_map.comm)
         is_controlled = bool(system.control_space or len(system.control) or system.nonaffine.drives)
-        is_sampled = system.is_transposed and is_controlled and not system.is_local
-        layout = Layout(system.acts_from_afar, bool(system.actuation), is_sampled)
+        is_nonlocal = system.is_transposed and is_controlled and not system.is_local
+        layout = Layout(system.acts_from_afar, bool(system.actuation), is_nonlocal)
         tried = choices(SolveSize.of(system), settings, memory, layout)
         tried = tried if fallbacks else tried[: 1 + tried[0].on_trial]
         self._methods = SolverChain(self._operator, settings, tried)

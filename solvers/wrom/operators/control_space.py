@@ -159,8 +159,8 @@ class ControlProgram:
         factors = space.problem.space.table([each.theta for each in costs], point[None])[0]
         terms = list(zip(factors, costs, strict=True))
         hessian = sum(a * sparse.kron(k.in_space, k.in_time, "csr") for a, k in terms)
-        #: This is the program's load where the adjoint is zero.
         to_nominal = sum(a * k.apply(self.nominal) for a, k in terms if k.from_nominal)
+        #: This is the program's load where the adjoint is zero.
         self.own_load: Floats = to_nominal - space.summed(space.linear_cost, point, space.shape)
         is_large = space.shape[0] > _FEW and space.shape[1] > 1
         inverse = _by_modes_in_time(terms, space.lengths) if is_large else factored(hessian)

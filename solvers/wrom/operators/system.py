@@ -212,9 +212,8 @@ class Functionals:
     squares: Mapping[str, Sequence[SquaredNorm]]  # with the keys of `online.names.SQUARES`
     outputs: Mapping[str, OutputFunctional]  # for a peak, the linear output that it is taken of
     initial: AffineSum  # the initial state at the nodes, if a peak needs it
-    applied_control: Callable[
-        [Floats, Floats], Floats
-    ]  # at the stages, for a point and its adjoint
+    #: This gives the control at the stages, for a point and its adjoint.
+    applied_control: Callable[[Floats, Floats], Floats]
     amplitude_map: ProximalMap | None  # what the actuators' amplitudes go through, if anything
     readings: Samples | None = None  # they add to the misfit
     excess: Samples | None = None  # the sites at which all limits are checked
