@@ -41,7 +41,6 @@ class Solution:
 
     state: Floats
     adjoint: Floats
-    alpha: float  # a free control is p/α
     iterations: int
     residual: float  # relative to the load
     seconds: float
@@ -275,5 +274,4 @@ class KKTSolver:
         self, found: SpaceTimeVector, iterations: int, residual: float, began: float, steps: int = 0
     ) -> Solution:
         fields, seconds = self._operator.unpack(found), time.perf_counter() - began
-        alpha = self._operator.alpha
-        return Solution(*fields, alpha, iterations, residual, seconds, self._used, steps)
+        return Solution(*fields, iterations, residual, seconds, self._used, steps)
