@@ -132,8 +132,8 @@ class LawProbes:
         return np.asarray(np.sqrt(((first[:, None] - second) ** 2).mean(axis=2)))
 
 
-def probe_points(space: ParameterSpace, count: int = ROUND) -> Floats:
+def probe_points(space: ParameterSpace) -> Floats:
     """Draw a Latin hypercube of the law, for a run that has no tolerance to vouch for."""
     random = np.random.default_rng([0, PROBE_STREAM])
-    strata = random.permuted(np.tile(np.arange(count), (len(space), 1)), axis=1).T
-    return space.quantile((strata + random.uniform(0.25, 0.75, strata.shape)) / count)
+    strata = random.permuted(np.tile(np.arange(ROUND), (len(space), 1)), axis=1).T
+    return space.quantile((strata + random.uniform(0.25, 0.75, strata.shape)) / ROUND)

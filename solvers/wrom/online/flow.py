@@ -43,7 +43,7 @@ class ReducedFlow:
         """Return the results' derivatives (points, parameters, results)."""
         matrices, loads = self._system(points)
         c, (by_entries, by_factors) = _solved(matrices, loads), self._derivatives
-        rho, a = self._rho(self.resistance, points), self.factors.table(points)
+        rho, a = self._rho(points), self.factors.table(points)
         pushes = np.tensordot(c, self.matrices, (1, 2)) + np.tensordot(a, self.loads, (1, 1))
         found = np.zeros((len(points), points.shape[1], c.shape[1]))
         for entry, by, values in zip(
@@ -104,11 +104,11 @@ class ReducedFlow:
         shape = (len(points), len(self.entries))
         return [np.broadcast_to(k, shape) for k in tape.run([*points.T[:, :, None], *self.data])]
 
-    def _rho(self, tape: Tape, points: Floats) -> Floats:
-        return np.asarray(np.choose(self.entries, self._run(tape, points)))
+    def _rho(self, points: Floats) -> Floats:
+        return np.asarray(np.choose(self.entries, self._run(self.resistance, points)))
 
     def _system(self, points: Floats) -> tuple[Floats, Floats]:
-        rho, (halves, places) = self._rho(self.resistance, points), self._packed
+        rho, (halves, places) = self._rho(points), self._packed
         by_term = self.central - np.tensordot(rho, self.loads, 1)
         loads = (self.factors.table(points)[:, None] @ by_term)[:, 0]
         return (rho @ halves).take(places, axis=1), loads

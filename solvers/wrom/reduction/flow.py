@@ -172,6 +172,6 @@ class FlowReducer:
 
 def _principal(gram: Floats) -> Floats:
     """Return the mixes (modes, snapshots) that give orthonormal modes, the largest first."""
-    values, vectors = eigenpairs(MPI.COMM_SELF, gram, len(gram), prefix="pod_", leading_only=True)
+    values, vectors = eigenpairs(MPI.COMM_SELF, gram, len(gram), prefix="pod_")
     kept = values[: len(vectors)] > 1e-14 * max(values[0], 1e-8)
     return np.asarray(vectors[kept] / np.sqrt(values[: len(vectors)][kept, None]))

@@ -42,11 +42,11 @@ class ChanceConstraints:
 
     def minimum(self, program: QuadraticProgram, start: Floats) -> Kept:
         """Minimise a program within the limits. The first call chooses the scenarios."""
-        kept = self._kept(program, start, everywhere=True)
+        kept = self._kept(program, start)
         for count in range(0 if self._is_chosen else _MOST_ROUNDS):
             if not self._give_up(kept, restore=count < _MOST_ROUNDS // 2):
                 break
-            kept = self._kept(program, kept.x, everywhere=True)
+            kept = self._kept(program, kept.x)
         self._is_chosen = True
         return kept
 
@@ -70,10 +70,10 @@ class ChanceConstraints:
             given_up[taken], is_changed = True, is_changed or bool(len(taken))
         return is_changed
 
-    def _kept(self, program: QuadraticProgram, x: Floats, *, everywhere: bool) -> Kept:
+    def _kept(self, program: QuadraticProgram, x: Floats) -> Kept:
         """Minimise for the present scenarios, adding the gaps that are passed until none is."""
         limits, multipliers, is_solved = self._limits, np.empty(0), False
-        yielded = 0.0
+        yielded, everywhere = 0.0, True
         self._cuts = self._cuts[~self.given_up[self._cuts[:, 0], self._cuts[:, 1]]]
         for _ in range(_MOST_SOLVES):
             gaps, rows = limits.worst(self._to_values @ x, everywhere=everywhere)

@@ -33,7 +33,7 @@ class ReducedStates:
         points: Floats,
         about: Floats | None,
     ) -> None:
-        self._forward, self._basis, index_map = forward, basis, forward.index_map
+        self._forward, index_map = forward, forward.index_map
         self.mine = own_range(len(points), index_map.comm)
         own, size, terms = points[self.mine], len(basis), len(system.matrices)
         thetas = system.thetas.table(own)
