@@ -34,6 +34,10 @@ class TrialSpaces:
     def size(self) -> int:
         return int(max(place.stop for place in self.places.values()))
 
+    def width(self, separation: TimeSeparation) -> int:
+        """Return the length of z, which holds the unknowns and then the data."""
+        return self.size + len(separation.data)
+
 
 def project_quantities(
     system: OptimalitySystem,
@@ -62,7 +66,7 @@ def project_quantities(
         own += AffineSum([(ONE * output.start_weight, at_start)])
         rows += [(k, *term) for term in own]
     factors = [theta for _, theta, _ in squares] + [theta for _, theta, _ in rows]
-    width = expansion.size + len(separation.data)
+    width = expansion.width(separation)
     return ReducedFunctionals(
         Tape.record([*separation.data, *factors, system.alpha], system.space.names),
         np.array([form for _, _, form in squares]),
@@ -95,12 +99,14 @@ def smooth_quantities(
     return dict(zip((*QUANTITIES, *functionals.outputs), answers.T, strict=True))
 
 
-def gap_rows(samples: Samples, expansion: TrialSpaces, separation: TimeSeparation) -> Floats:
-    """Return the rows (rows, z) of this rank's gaps. The call is collective."""
-    rows = np.zeros((len(samples), expansion.size + len(separation.data)))
-    rows[:, expansion.places["state"]] = samples(expansion.bases["state"]).T
-    of_data = separation.profiles(samples.offsets.thetas)[:, 0]
-    rows[:, expansion.size :] = samples.offsets.stacked(len(samples)).T @ of_data
+def gap_rows(
+    matrix: Floats, offsets: AffineSum, expansion: TrialSpaces, separation: TimeSeparation
+) -> Floats:
+    """Return the rows (gaps, z) of gaps that have this `matrix` (gaps, state's modes)."""
+    rows = np.zeros((len(matrix), expansion.width(separation)))
+    rows[:, expansion.places["state"]] = matrix
+    of_data = separation.profiles(offsets.thetas)[:, 0]
+    rows[:, expansion.size :] = offsets.stacked(len(matrix)).T @ of_data
     return rows
 
 
@@ -139,7 +145,7 @@ def _of_readings(
 ) -> Iterator[tuple[int, Expr, Floats]]:
     if not readings:
         return
-    rows = gap_rows(readings, expansion, separation)
+    rows = gap_rows(readings(expansion.bases["state"]).T, readings.offsets, expansion, separation)
     for theta, weights in readings.weights:
         form = rows.T * (weights * readings.counted) @ rows
         yield SQUARES.index("misfit"), theta, total(readings.index_map.comm, form)
@@ -171,7 +177,7 @@ def _controls(
 ) -> tuple[Floats, Floats]:
     """Return the modes and the nominal control's terms, and the matrix of their factors in z."""
     modes, nominal = expansion.bases[COEFFICIENTS], space.nominal
-    to_z = np.zeros((len(modes) + len(nominal), expansion.size + len(separation.data)))
+    to_z = np.zeros((len(modes) + len(nominal), expansion.width(separation)))
     to_z[: len(modes), expansion.places[COEFFICIENTS]] = np.eye(len(modes))
     to_z[len(modes) :, expansion.size :] = separation.profiles(nominal.thetas)[:, 0]
     return np.concatenate([modes, nominal.stacked(*space.shape)]), to_z
@@ -214,7 +220,7 @@ def output_rows(
         profiles = separation.profiles(offset.thetas)
         lifted = offset.stacked(len(system.index_map.owned))
         for theta, weights in terms:
-            by_step = np.zeros((system.time.steps, size + len(separation.data)))
+            by_step = np.zeros((system.time.steps, expansion.width(separation)))
             if field == COEFFICIENTS and (space := system.control_space):
                 controls, to_z = _controls(space, expansion, separation)
                 by_step = (weights @ controls @ space.spread).T @ to_z

@@ -18,7 +18,7 @@ from wrom.operators.index_map import combine
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.operators.samples import Samples
 from wrom.operators.system import Functionals, OptimalitySystem
-from wrom.quantities.forms import TrialSpaces, output_rows
+from wrom.quantities.forms import TrialSpaces, gap_rows, output_rows
 from wrom.quantities.peak_search import Sites
 from wrom.quantities.peaks import Peak
 from wrom.quantities.separation import TimeSeparation
@@ -84,7 +84,7 @@ def with_peaks(
         rows = (
             rows
             if len(rows)
-            else AffineSum.fixed(np.zeros((len(starts), _width(expansion, separation))))
+            else AffineSum.fixed(np.zeros((len(starts), expansion.width(separation))))
         )
         arrays = np.array([each for _, each in rows])
         found.append(ReducedPeak(peak.number, arrays, starts, peak.output.sign, peak.in_time))
@@ -103,10 +103,6 @@ def with_peaks(
     *others, alpha = reduced.quantities.thetas.expressions
     tape = Tape.record([*others, *thetas, alpha], system.space.names)
     return replace(reduced, quantities=replace(reduced.quantities, thetas=tape, peaks=found))
-
-
-def _width(expansion: TrialSpaces, separation: TimeSeparation) -> int:
-    return expansion.size + len(separation.data)
 
 
 def _rows_in_time(peak: Peak, expansion: TrialSpaces, separation: TimeSeparation) -> AffineSum:
@@ -143,13 +139,9 @@ def _excess(
         np.ptp(values), np.ptp(extremes(every.comm, every.gaps(points[:1], states[:1])))
     )
     kept = every.comm.bcast(_covering(values >= largest - close))
-    found = np.zeros((1 + len(kept), _width(expansion, separation)))
-    found[1:, expansion.places["state"]] = candidates.matrix[kept]
-    offsets = candidates.offsets
-    found[1:, expansion.size :] = (
-        offsets.stacked(len(candidates.matrix)).T[kept] @ separation.profiles(offsets.thetas)[:, 0]
-    )
-    return found
+    offsets = candidates.offsets.map(lambda each: each[kept])
+    found = gap_rows(candidates.matrix[kept], offsets, expansion, separation)
+    return np.pad(found, ((1, 0), (0, 0)))
 
 
 def _covering(serves: Mask) -> list[int]:
@@ -184,7 +176,7 @@ def _rows_at(
     index_map, functionals, output = peak.system.index_map, peak.functionals, peak.output
     matrix = sites.matrix(index_map)
     steps = times - peak.has_start
-    width = _width(expansion, separation)
+    width = expansion.width(separation)
     entries = matrix.tocoo()
 
     def in_time(by_step: Floats) -> Floats:
