@@ -52,10 +52,8 @@ def dominant_modes(remainder: Remainder, signs: Floats, count: int) -> tuple[Flo
 
 def _random_combinations(remainder: Remainder, count: int) -> Floats:
     """Return a start that depends neither on the ranks nor on the blocks."""
-    random, sums = np.random.default_rng(0), np.zeros((count, *remainder.modes.shape[1:]))
-    for run in remainder.runs:
-        sums += combine(random.standard_normal((len(run), count)).T, remainder.block(run))
-    return sums
+    mixes = np.random.default_rng(0).standard_normal((remainder.snapshots.count, count))
+    return remainder.combined(mixes.T)
 
 
 def _applied(remainder: Remainder, signs: Floats, vectors: Floats) -> Floats:

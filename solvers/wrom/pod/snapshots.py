@@ -14,6 +14,10 @@ class Snapshots:
     block: int
     read: Callable[[range], Floats]  # gives a new array (len(run), owned nodes, steps)
 
+    @classmethod
+    def in_memory(cls, vectors: Floats) -> "Snapshots":
+        return cls(len(vectors), len(vectors), lambda run: vectors[run.start : run.stop].copy())
+
     def runs(self) -> list[range]:
         starts = range(0, self.count, self.block)
         return [range(start, min(start + self.block, self.count)) for start in starts]

@@ -27,9 +27,7 @@ def coefficient_modes(
     rows = IndexMap(DofMap(np.arange(space.shape[0])[:, None], 1), comm)
     product = InnerProduct(rows, _masses(space)[rows.slice], space.lengths)
     changes = np.array([each[rows.slice].copy() for each in _changes(space, points, adjoints)])
-    snapshots = Snapshots(
-        len(changes), len(changes), lambda run: changes[run.start : run.stop].copy()
-    )
+    snapshots = Snapshots.in_memory(changes)
     return concatenated(comm, weighted_pod(snapshots, weights, product, truncation).vectors, axis=1)
 
 

@@ -257,7 +257,7 @@ def _enriched(forward: ForwardProblem, basis: Floats, vectors: Floats, novelty: 
     norms = product.norms(vectors)
     vectors /= np.where(norms > 0, norms, 1)[:, None, None]
     subtract_combinations(vectors, product(vectors, basis), basis)
-    left = Snapshots(len(vectors), len(vectors), lambda run: vectors[run.start : run.stop].copy())
+    left = Snapshots.in_memory(vectors)
     modes = weighted_pod(left, np.ones(len(vectors)), product, Truncation(len(vectors), noise=1e-4))
     wanted = np.count_nonzero(modes.singular_values > novelty)
     return orthonormalize(modes.vectors[:wanted], product, basis)[0]
