@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wrom.algebra.tape import Tape
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, Indices
 from wrom.base.parallel import extremes, on_root
 from wrom.errors import InputError
 from wrom.online.inequalities import ReducedInequalities
@@ -87,15 +87,13 @@ class RowSelection:
         self._kept = [np.unique(each[each >= 0]) for each in self._kept]
         parts = [k.rows.picked(kept) for k, kept in zip(self._families, self._kept, strict=True)]
         width, ends = max(k.matrix.shape[1] for k in parts), np.cumsum([0, *map(len, self._kept)])
-        compliance, bounds = [], AffineSum()
-        for k, (family, part) in enumerate(zip(self._families, parts, strict=True)):
+        compliance, by_family = [], []
+        for family, part in zip(self._families, parts, strict=True):
             gains = self._gains(family, part.matrix)
             leeway = leeway_of(gains, part.owners) * family.allowance * family.of_state
-            own = AffineSum.fixed(leeway) - part.offsets
-            bounds += AffineSum(
-                (a, np.pad(each, (ends[k], ends[-1] - ends[k + 1]))) for a, each in own
-            )
+            by_family.append(AffineSum.fixed(leeway) - part.offsets)
             compliance.append(compliance_of(gains))
+        bounds = _end_to_end(by_family, ends)
         inequalities = ReducedInequalities(
             Tape.record(bounds.thetas, self._system.space.names),
             np.vstack([np.pad(k.matrix, ((0, 0), (0, width - k.matrix.shape[1]))) for k in parts]),
@@ -137,16 +135,21 @@ class RowSelection:
         return np.asarray(np.abs(np.vecdot(rows, moved)))
 
 
+def _end_to_end(parts: Sequence[AffineSum], ends: Indices) -> AffineSum:
+    """Join affine vectors, of which the k-th lies from `ends[k]` to `ends[k + 1]`."""
+    return AffineSum(
+        (theta, np.pad(each, (ends[k], ends[-1] - ends[k + 1])))
+        for k, part in enumerate(parts)
+        for theta, each in part
+    )
+
+
 def _of_bounds(space: ControlSpace, modes: Floats) -> GapRows:
     """Return the rows of an explicit control's bounds and budget, which the first rank holds."""
     parts, comm = list(_bounds(space, modes)), space.index_map.comm
     ends = np.cumsum([0, *(len(rows) for rows, _ in parts)])
     mine = slice(0 if comm.rank else None)
-    offsets = AffineSum(
-        (a, np.pad(each, (ends[k], ends[-1] - ends[k + 1]))[mine])
-        for k, (_, own) in enumerate(parts)
-        for a, each in own
-    )
+    offsets = _end_to_end([own for _, own in parts], ends).map(lambda each: each[mine])
     matrix = np.vstack([rows for rows, _ in parts])[mine]
     return GapRows(
         space.problem.space, comm, matrix, offsets, np.zeros(len(matrix), dtype=np.int64)
