@@ -16,6 +16,8 @@ from wrom.online.names import COEFFICIENTS, SQUARES
 from wrom.operators.affine import AffineSum, LoadEvaluator
 from wrom.operators.control_space import ControlProgram
 
+DUAL_TOLERANCE = 1e-4  # of the solver, for a dual that only weighs residuals
+
 
 def dual_loads(
     discretization: Discretization,

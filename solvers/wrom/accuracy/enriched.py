@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wrom.accuracy.duals import dual_loads
+from wrom.accuracy.duals import DUAL_TOLERANCE, dual_loads
 from wrom.accuracy.flow_error import FlowError
 from wrom.accuracy.hard_limits import Replayed
 from wrom.accuracy.point_estimate import Indicators, Probe, field_gaps
@@ -35,7 +35,6 @@ _UNSEEN = 1.5
 #: over the whole domain, and cancel more than an output's.
 _OF_RESIDUALS, _OF_COSTS_RESIDUALS = 0.8, 0.5
 _MOST_CANCELLED = 1e5  # a gap that is smaller still is so by the problem's nature, not by chance
-_DUAL_TOLERANCE = 1e-4
 #: With all of δ, SUPG would smear a half-resolved layer nearly as far in both degrees. But in
 #: 3D the incomplete factors need more of it.
 _OF_DELTA = {1: 0.25, 2: 0.25, 3: 0.5}
@@ -114,7 +113,7 @@ class Enriched:
                 weighed, dual, loads = replayed.traced()
             else:
                 solved = solver.solve_linearized(
-                    point, own, rich.at_free_nodes(loads), _DUAL_TOLERANCE
+                    point, own, rich.at_free_nodes(loads), DUAL_TOLERANCE
                 )
                 dual = solved.state, solved.adjoint
             cells = self._traced(weighed, dual)

@@ -4,7 +4,7 @@ Both must see whatever is thin, which `seeding` has seen to. On a curved domain,
 the walls toward their true places.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,6 +64,17 @@ class Probing:
             except SolveError as error:
                 failures[k] = error.with_traceback(None)
 
+        def measure_sound(
+            on: Discretization, measure: Callable[[Probe, KKTSolver, Replay | None], None]
+        ) -> None:
+            with (
+                KKTSolver(on.system, self.settings) as solver,
+                replaying(on, self.settings) as replay,
+            ):
+                for k in sorted(probes.keys() - failures.keys()):
+                    with noting_failure(k):
+                        measure(probes[k], solver, replay)
+
         with KKTSolver(low.system, self.settings, unstabilized=low.unstabilized) as solver:
             for k, point in enumerate(points):
                 with noting_failure(k):
@@ -85,21 +96,9 @@ class Probing:
             if not (left := [k for k in left if k in failures]):
                 break
         if not low.problem.time.is_steady:
-            with (
-                KKTSolver(self._finer.system, self.settings) as solver,
-                replaying(self._finer, self.settings) as replay,
-            ):
-                for k in sorted(probes.keys() - failures.keys()):
-                    with noting_failure(k):
-                        self._measure_steps(probes[k], solver, replay)
+            measure_sound(self._finer, self._measure_steps)
         if self.shape:
-            with (
-                KKTSolver(self._displaced[0].system, self.settings) as solver,
-                replaying(self._displaced[0], self.settings) as replay,
-            ):
-                for k in sorted(probes.keys() - failures.keys()):
-                    with noting_failure(k):
-                        self._measure_shape(probes[k], solver, replay)
+            measure_sound(self._displaced[0], self._measure_shape)
         return [failures.get(k) or probes[k].found for k in range(len(points))]
 
     @cached_property

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wrom.accuracy.duals import DUAL_TOLERANCE
 from wrom.accuracy.point_estimate import Probe
 from wrom.base.arrays import Floats
 from wrom.fem.discretization import Discretization
@@ -16,8 +17,6 @@ from wrom.job import schema
 from wrom.online.names import EXCESS
 from wrom.operators.nonaffine import StateAdjoint
 from wrom.solving.replay import Replay, margin_of
-
-_DUAL_TOLERANCE = 1e-4
 
 
 @contextmanager
@@ -66,5 +65,5 @@ class Replayed:
         weights = replay.on.peaks[EXCESS].at(point, (self.state, zero)).node_weights
         assert weights is not None
         loads = replay.on.at_free_nodes((zero, weights))
-        dual = replay.solver.solve_linearized(point, (self.state, zero), loads, _DUAL_TOLERANCE)
+        dual = replay.solver.solve_linearized(point, (self.state, zero), loads, DUAL_TOLERANCE)
         return (residual, zero), (dual.state, dual.adjoint), loads

@@ -37,7 +37,7 @@ def with_wall_layers(problem: Problem, points: Floats, growth: float) -> Subdivi
         return whole
     mesh = problem.mesh
     thinnest, thickest = _widths(problem, walls, points)
-    heights = 1 / np.linalg.norm(mesh.inward_slopes(walls), axis=1)
+    heights = _heights(mesh, walls)
     thin = _FIRST * thinnest < _VISIBLE * heights
     if not thin.any():
         return whole
@@ -52,6 +52,11 @@ def with_wall_layers(problem: Problem, points: Floats, growth: float) -> Subdivi
     foot, tip = np.where(on_wall[leaving[:, :1]], leaving, leaving[:, ::-1]).T
     depths = _depths(whole.points, foot, tip, facets, normals)
     return _cut(whole, foot, tip, first[foot] / depths, last[foot] / depths, growth)
+
+
+def _heights(mesh: Mesh, facets: Facets) -> Floats:
+    """Return the height of each facet's cell above it."""
+    return np.asarray(1 / np.linalg.norm(mesh.inward_slopes(facets), axis=1))
 
 
 def _walls(problem: Problem) -> Facets:
@@ -87,7 +92,7 @@ def _beside_sheets(mesh: Mesh) -> Facets:
     if not len(edges := mesh.facet_tags.get(EDGES, ())):
         return mesh.no_facets
     sides = mesh.both_sides(mesh.facets[0][mesh.find_facets(np.asarray(edges))])
-    facet, heights = _numbered(sides), 1 / np.linalg.norm(mesh.inward_slopes(sides), axis=1)
+    facet, heights = _numbered(sides), _heights(mesh, sides)
     spans, sheets = np.isin(mesh.cells[sides.cells], edges).all(axis=1), np.full(len(sides), np.inf)
     np.minimum.at(sheets, facet[spans], heights[spans])
     return sides[heights > _SHEET * sheets[facet]]
@@ -102,7 +107,7 @@ def _widths(problem: Problem, walls: Facets, points: Floats) -> tuple[Floats, Fl
         on = SampledCoefficients(problem, probing(facets.cells, facets.vertices), points)
         holders = on.cell_points.cells
         inside = SampledCoefficients(problem, centres(holders, mesh.cells[holders]), points)
-        heights = 1 / np.linalg.norm(mesh.inward_slopes(facets), axis=1)
+        heights = _heights(mesh, facets)
         slopes = on.inward_slopes * np.repeat(heights, mesh.dimension + 1)[:, None]
         diffusion, outflow = on.diffusion_along(slopes), -np.vecdot(on.velocity, slopes)
         rate = np.abs(on(problem.equation.reaction.expression))
