@@ -64,7 +64,7 @@ class ReducedModel:
         spaces: str | None = None,
         method: str | None = None,
     ) -> dict[str, Any]:
-        """Return the cost, the norms, the job's outputs and `error_estimate`, by name.
+        """Return the cost, the norms, the job's outputs and the error estimates, by name.
 
         `parameters` maps names to numbers or to arrays, or is an array whose last axis follows
         `self.parameters`. One point gives floats; many give arrays.

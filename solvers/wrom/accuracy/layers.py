@@ -30,7 +30,7 @@ _THINNEST = {1: 1e-8, 2: 1e-8, 3: 3e-5}
 def with_wall_layers(problem: Problem, points: Floats, growth: float) -> Subdivision:
     """Lay cells along the walls whose thickness grows by the factor `growth`.
 
-    They resolve the layers of the parameter `points`. All ranks find the same.
+    They resolve the layers of the parameter `points`.
     """
     whole, walls = Subdivision.of(problem.mesh_with_fields()), _walls(problem)
     if not len(walls):

@@ -9,9 +9,8 @@ from wrom.algebra.expression import Expr, add, apply
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 
-EASIEST = (
-    1e8  # times α, where continuation starts a limited control; `kernel/newton.hpp` has it too
-)
+#: Continuation starts a limited control at this multiple of α. `kernel/newton.hpp` has it too.
+EASIEST = 1e8
 
 
 @dataclass(frozen=True)

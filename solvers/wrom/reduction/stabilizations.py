@@ -1,4 +1,4 @@
-"""Fit the constants of an online stabilisation for every N, on the training set alone."""
+"""An online stabilisation's constants are fitted for every N, on the training set alone."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
