@@ -6,6 +6,7 @@ import pytest
 from support import FIXTURES
 from wrom import FullOrderModel
 from wrom.mesh.mesh import simplex_measures
+from wrom.mesh.subdivision import Subdivision
 from wrom.mesh.tags import find_key
 
 FAULTS = FIXTURES / "misread"
@@ -14,6 +15,12 @@ FAULTS = FIXTURES / "misread"
 def solved(fault, *overrides):
     model = FullOrderModel(FAULTS / fault / "job.toml", list(overrides))
     return model.solve([1] if "mu" in (FAULTS / fault / "job.toml").read_text() else []).values
+
+
+def refined_uniformly(mesh):
+    """Halve every edge."""
+    whole = Subdivision.of(mesh)
+    return whole.bisect(np.ones(len(whole.edges), dtype=bool)).mesh()
 
 
 def facet_area(mesh, tag=None):

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 import wrom
+from mesh_checks import refined_uniformly
 from support import ROOT
 from wrom.base.stack import MPI
 from wrom.job.file import load_job
 from wrom.kkt.solver import KKTSolver
-from wrom.mesh.subdivision import refined_uniformly
 from wrom.solving.assembled import AssembledJob
 from wrom.solving.single import quantities_of
 from wrom_hpc import run_job

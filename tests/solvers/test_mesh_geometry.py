@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from mesh_checks import assert_fills, facet_area, solved
+from mesh_checks import assert_fills, facet_area, refined_uniformly, solved
 from support import write_job
 from wrom import FullOrderModel, InputError
 from wrom.mesh.box import box_mesh
@@ -12,7 +12,6 @@ from wrom.mesh.cell_points import locate
 from wrom.mesh.files import read_mesh
 from wrom.mesh.formats.gmsh_text import gmsh_text
 from wrom.mesh.shapes import HEXAHEDRON, grid_cells
-from wrom.mesh.subdivision import refined_uniformly
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -51,11 +51,11 @@ class CellPoints:
     def _points(self) -> int:
         return int(self.barycentric.shape[1])
 
-    def thinned(self, count: int, seed: int = 0) -> "CellPoints":
+    def thinned(self, count: int) -> "CellPoints":
         """Draw at most `count` of the points, the same ones on every rank."""
         if len(self) <= count:
             return self
-        return self[np.sort(np.random.default_rng(seed).choice(len(self), count, replace=False))]
+        return self[np.sort(np.random.default_rng(0).choice(len(self), count, replace=False))]
 
 
 def in_simplices(cells: Indices, vertices: Indices, barycentric: Floats) -> CellPoints:

@@ -22,7 +22,7 @@ class CellPolynomials:
         """Take values (..., cells, nodes) to (..., points), or to their slope along an axis."""
         return self.in_holders(values[..., self._points.holders, :], axis)
 
-    def in_holders(self, values: Floats, axis: int | None = None) -> Floats:
+    def in_holders(self, values: Floats, axis: int | None) -> Floats:
         """Do the same from the values in the cells that hold the points, in their order."""
         if (key := (values.shape[-1], axis)) not in self._shapes:
             self._shapes[key] = self._table(*key)

@@ -16,7 +16,7 @@ def no_cells(advice: str = "") -> InputError:
     )
 
 
-def check_lies_along_x(ends: Floats, advice: str = "") -> None:
+def check_lies_along_x(ends: Floats, advice: str) -> None:
     """Refuse a mesh of lines unless all their ends (points, 1 to 3) have the same y and z."""
     extent = np.ptp(ends, axis=0)
     if extent[1:].sum() > _FLAT * extent.max():
@@ -26,7 +26,7 @@ def check_lies_along_x(ends: Floats, advice: str = "") -> None:
         )
 
 
-def check_lies_in_plane(corners: Floats, advice: str = "") -> None:
+def check_lies_in_plane(corners: Floats, advice: str) -> None:
     """Refuse a mesh of flat cells unless all their corners (points, 2 or 3) have the same z."""
     extent = np.ptp(corners, axis=0)
     if not extent[2:].sum() > _FLAT * extent.max():

@@ -52,7 +52,7 @@ def quadrature(dimension: int, exactness: int, interior: bool = False) -> tuple[
     return np.column_stack([1 - np.sum(points, axis=1), points]), weights / np.sum(weights)
 
 
-def quadrature_for(dimension: int, degree: int, interior: bool = False) -> tuple[Floats, Floats]:
+def quadrature_for(dimension: int, degree: int, interior: bool) -> tuple[Floats, Floats]:
     """Return the rule with which forms of elements of this degree are integrated."""
     return quadrature(dimension, max(4 + interior, 2 * degree + 1), interior)
 

@@ -35,7 +35,7 @@ class Cut:
 
 
 def cut_along(
-    whole: Subdivision, levels: Sequence[Level], flatness: float, most_cells: int, tag: str = ""
+    whole: Subdivision, levels: Sequence[Level], flatness: float, most_cells: int, tag: str
 ) -> Cut:
     """Cut the cells, or only the facets of a `tag`, where any of the `levels` is zero.
 

@@ -237,12 +237,6 @@ def in_falling_order(chosen: Indices, priority: Floats) -> Indices:
     return np.asarray(chosen[np.argsort(-steps, kind="stable")])
 
 
-def refined_uniformly(mesh: Mesh) -> Mesh:
-    """Halve every edge."""
-    whole = Subdivision.of(mesh)
-    return whole.bisect(np.ones(len(whole.edges), dtype=bool)).mesh()
-
-
 def _keys(simplices: Indices, count: int) -> Indices:
     ends = simplices[:, corner_pairs(simplices.shape[1])]
     return np.asarray(ends.min(axis=2) * count + ends.max(axis=2))

@@ -96,7 +96,7 @@ class DateColumn:
         self._clock.append(known[0])
         self._offset.append(known[1])
 
-    def seconds(self, origin: str | None, per_row: int = 1) -> tuple[Floats, datetime | None]:
+    def seconds(self, origin: str | None, per_row: int) -> tuple[Floats, datetime | None]:
         """Return the seconds since `origin` or the earliest cell, and that date if there is one.
 
         Of each row's `per_row` cells, the first is the one whose order counts.

@@ -17,9 +17,7 @@ DATASETS = ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid",
 _POLYDATA_TAGS = dict(zip(POLYDATA, ("Verts", "Lines", "Polys", "Strips"), strict=True))
 
 
-def read_pieces(
-    file: XmlFile, dataset: Element, only: Collection[str] | None = None
-) -> Iterator[Piece]:
+def read_pieces(file: XmlFile, dataset: Element, only: Collection[str] | None) -> Iterator[Piece]:
     """Yield the pieces, with all their arrays of data or with those named in `only`."""
     for element in dataset.findall("Piece"):
         piece = _geometry(file, dataset, element)
