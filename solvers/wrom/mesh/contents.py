@@ -11,7 +11,7 @@ from wrom.errors import InputError
 from wrom.mesh.arcs import arcs_of
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.dimension import check_lies_along_x, check_lies_in_plane, no_cells
-from wrom.mesh.mesh import Mesh, build_mesh
+from wrom.mesh.mesh import Mesh, build_mesh, check_finite, outer_facets
 from wrom.mesh.shapes import QUADRILATERAL, SIMPLICES, Shape
 from wrom.mesh.splitting import Splitter
 from wrom.mesh.tags import LabelScope, Tag, keyed
@@ -86,6 +86,12 @@ def unusable(kind: str) -> InputError:
     )
 
 
+def check_nodes(vertices: Indices, count: int) -> None:
+    """Refuse elements whose nodes are not among a file's `count` points."""
+    if vertices.size and not 0 <= vertices.min() <= vertices.max() < count:
+        raise InputError("an element names a node that the file does not hold")
+
+
 def as_floats(values: np.ndarray) -> Floats:
     """Convert to floats. The largest unsigned integer, DOLFIN's mark for unset, becomes -1."""
     return (values.astype(np.int64) if values.dtype == np.uint64 else values).astype(float)
@@ -146,8 +152,7 @@ def _check(contents: MeshFileContents, groups: list[Elements], d: int) -> None:
     for group in groups:
         if group.vertices.shape[1] < group.kind.corners:
             raise InputError(f"its {group.kind.plural} have too few nodes")
-        if group.vertices.min() < 0 or group.vertices.max() >= len(contents.points):
-            raise InputError("an element names a node that the file does not hold")
+        check_nodes(group.vertices, len(contents.points))
         if d == 3 and group.kind.corners > _MOST_CORNERS:
             raise unusable(f"polygons of {group.kind.corners} corners")
 
@@ -156,8 +161,7 @@ def _check_cells(points: Floats, cells: list[Elements], advice: str) -> None:
     used = np.zeros(len(points), dtype=bool)
     for group in cells:
         used[group.corners] = True
-    if not np.isfinite(points[used]).all():
-        raise InputError("a vertex has a coordinate that is not finite")
+    check_finite(points[used])
     if cells[0].kind.dimension == 1:
         check_lies_along_x(points[used], advice)
     if cells[0].kind.dimension == 2:
@@ -204,9 +208,7 @@ def _facets_within(
 ) -> list[tuple[Tag, Indices]]:
     if not node_sets:
         return []
-    sides = np.vstack([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])])
-    facets, counts = np.unique(sides, axis=0, return_counts=True)
-    outer = facets[counts == 1]
+    outer = outer_facets(cells)
     return [(tag, outer[np.isin(outer, nodes).all(axis=1)]) for tag, nodes in node_sets]
 
 

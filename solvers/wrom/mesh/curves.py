@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from wrom.base.arrays import Floats, Indices, weighted_rows
-from wrom.mesh.mesh import Mesh, facet_normals, row_keys
+from wrom.mesh.mesh import Mesh, facet_normals, outer_facets, row_keys
 from wrom.mesh.subdivision import corner_pairs
 
 _NEIGHBOURS = 8
@@ -51,10 +51,7 @@ def curve_of_arcs(mesh: Mesh) -> Curve | None:
 def outline(mesh: Mesh) -> Indices:
     """Return the positions in `mesh.facets` of those outside, in a tag, or round a tag's cells."""
     found = [mesh.exterior, *map(mesh.find_facets, mesh.facet_tags.values())]
-    for cells in mesh.cell_tags.values():
-        sides = [np.delete(mesh.cells[cells], k, axis=1) for k in range(mesh.dimension + 1)]
-        facets, counts = np.unique(np.sort(np.vstack(sides), axis=1), axis=0, return_counts=True)
-        found.append(mesh.find_facets(facets[counts == 1]))
+    found += (mesh.find_facets(outer_facets(mesh.cells[each])) for each in mesh.cell_tags.values())
     return np.unique(np.concatenate(found))
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices, Mask
 from wrom.errors import InputError
-from wrom.mesh.contents import MeshFileContents
+from wrom.mesh.contents import MeshFileContents, check_nodes
+from wrom.mesh.mesh import check_finite
 
 _SAME_POINT = 1e-8  # the distance of equal points, over the range of all coordinates
 _SAME_POINT_AT_MOST = 1e-5  # its cap, over the mesh's extent, which far from 0 is much smaller
@@ -102,8 +103,7 @@ def _united(parts: Sequence[Floats]) -> tuple[Floats, list[Indices]]:
 
 def same_point_distance(points: Floats) -> float:
     """Return the distance within which two of these points are the same."""
-    if not np.isfinite(points).all():
-        raise InputError("a vertex has a coordinate that is not finite")
+    check_finite(points)
     if not len(points):
         return 0
     extent = np.ptp(points, axis=0).max()
@@ -119,6 +119,5 @@ def nearest(known: Floats, points: Floats, tolerance: float) -> Indices:
 
 
 def _taken(rows: Indices, vertices: Indices) -> Indices:
-    if vertices.size and not 0 <= vertices.min() <= vertices.max() < len(rows):
-        raise InputError("an element names a node that the file does not hold")
+    check_nodes(vertices, len(rows))
     return rows[vertices]

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Indices
+from wrom.mesh.mesh import determinants, outer_facets
 from wrom.mesh.subdivision import Subdivision
 
 _LEAST_VOLUME = 0.2  # that a cell keeps, as a share
@@ -21,14 +22,12 @@ def merged(whole: Subdivision, into: Indices, kinds: Indices) -> tuple[Subdivisi
     low, high = np.full(count, kinds.max()), np.zeros(count, dtype=np.int64)
     np.minimum.at(low, cells, kinds[:, None])
     np.maximum.at(high, cells, kinds[:, None])
-    sides = np.vstack([np.delete(cells, k, axis=1) for k in range(cells.shape[1])])
-    sides, shared = np.unique(sides, axis=0, return_counts=True)
-    fixed = np.isin(every, np.vstack([sides[shared == 1], *whole.facet_tags.values()]))
-    into, before = np.where(fixed | (low != high), every, into), _volumes(whole.points[cells])
+    fixed = np.isin(every, np.vstack([outer_facets(cells), *whole.facet_tags.values()]))
+    into, before = np.where(fixed | (low != high), every, into), determinants(whole.points[cells])
     while True:
         moved = np.sort(into[cells], axis=1)
         kept = np.diff(moved, axis=1).all(axis=1)
-        spoilt = kept & (_volumes(whole.points[into[cells]]) / before < _LEAST_VOLUME)
+        spoilt = kept & (determinants(whole.points[into[cells]]) / before < _LEAST_VOLUME)
         if not spoilt.any():
             break
         into[cells[spoilt]] = cells[spoilt]
@@ -44,7 +43,3 @@ def merged(whole: Subdivision, into: Indices, kinds: Indices) -> tuple[Subdivisi
         previous=np.flatnonzero(kept),
     )
     return fewer, number[into]
-
-
-def _volumes(corners: Floats) -> Floats:
-    return np.asarray(np.linalg.det(corners[:, 1:] - corners[:, :1]))

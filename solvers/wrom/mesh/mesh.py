@@ -167,6 +167,23 @@ def row_keys(rows: Indices, bound: int) -> np.ndarray:
     return np.ascontiguousarray(rows, dtype=">i8").view(f"V{8 * rows.shape[1]}").ravel()
 
 
+def check_finite(points: Floats) -> None:
+    if not np.isfinite(points).all():
+        raise InputError("a vertex has a coordinate that is not finite")
+
+
+def outer_facets(cells: Indices) -> Indices:
+    """Return the facets that only one of these cells has, each with its vertices sorted."""
+    sides = np.vstack([np.delete(cells, k, axis=1) for k in range(cells.shape[1])])
+    facets, counts = np.unique(np.sort(sides, axis=1), axis=0, return_counts=True)
+    return facets[counts == 1]
+
+
+def determinants(corners: Floats) -> Floats:
+    """Return d! times the signed volumes of simplices (..., d + 1, d)."""
+    return np.asarray(np.linalg.det(corners[..., 1:, :] - corners[..., :1, :]))
+
+
 def simplex_measures(corners: Floats) -> Floats:
     """Return the lengths, areas or volumes of simplices (count, corners, d)."""
     edges = corners[:, 1:] - corners[:, :1]
@@ -196,8 +213,7 @@ def build_mesh(
     `DofMap` inherits that, so solvers, the POD and the store all work on contiguous runs.
     """
     used = np.unique(cells)
-    if not np.isfinite(points[used]).all():
-        raise InputError("a vertex has a coordinate that is not finite")
+    check_finite(points[used])
     kept = bisection_order(points, used)
     renumbered = np.full(len(points), -1)
     renumbered[kept] = np.arange(len(kept))

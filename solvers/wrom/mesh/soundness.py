@@ -4,7 +4,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError
-from wrom.mesh.mesh import Facets, Mesh, format_point
+from wrom.mesh.mesh import Facets, Mesh, determinants, format_point
 
 _NEAR = 1e-3  # the distance that counts as touching, over a cell's height
 _CHUNK = 20_000
@@ -91,6 +91,6 @@ def _fold(mesh: Mesh) -> Floats | None:
     corners = mesh.points[
         np.column_stack([sides.vertices, mesh.opposite(sides.cells, sides.vertices)])
     ]
-    signs = np.sign(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    signs = np.sign(determinants(corners))
     folded = np.flatnonzero(signs[::2] == signs[1::2])
     return corners[2 * folded[0], :-1].mean(axis=0) if len(folded) else None

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from wrom.base.arrays import Floats, Indices, Mask
-from wrom.mesh.mesh import Mesh
+from wrom.mesh.mesh import Mesh, determinants
 from wrom.mesh.subdivision import Subdivision, in_falling_order
 
 _LEAST_AREA = 0.02  # of a new triangle, as a share of the pair's
@@ -41,8 +41,7 @@ def swapped(whole: Subdivision, kinds: Indices, gain: Gain) -> tuple[Subdivision
     ends, old = whole.edges[edges], whole.cells[pairs]
     tips = old.sum(axis=2) - ends.sum(axis=1, keepdims=True)
     new = np.concatenate([np.repeat(tips[:, None], 2, axis=1), ends[:, :, None]], axis=2)
-    corners = whole.points[new]
-    areas = np.linalg.det(corners[:, :, 1:] - corners[:, :, :1]) / 2
+    areas = determinants(whole.points[new]) / 2
     least = _LEAST_AREA * whole.volumes[pairs].sum(axis=1)
     convex = (areas.prod(axis=1) < 0) & (np.abs(areas).min(axis=1) > least)
     convex &= whole.splittable[edges]

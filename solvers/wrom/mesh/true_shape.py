@@ -11,7 +11,7 @@ import numpy as np
 
 from wrom.base.arrays import Floats, Indices, Mask, weighted_rows
 from wrom.mesh.curves import Curve, outline
-from wrom.mesh.mesh import Mesh, facet_normals, simplex_measures
+from wrom.mesh.mesh import Mesh, determinants, facet_normals, simplex_measures
 from wrom.mesh.subdivision import Subdivision
 
 _LEAST_VOLUME = 0.3  # that a cell keeps, as a share, when its vertices move
@@ -158,8 +158,8 @@ class TrueShape:
 
 def _spoilt(whole: Subdivision, moves: Floats, least: float = _LEAST_VOLUME) -> Mask:
     """Mark the cells that would lose too much of their volume."""
-    corners = (whole.points[whole.cells], (whole.points + moves)[whole.cells])
-    before, after = (np.linalg.det(each[:, 1:] - each[:, :1]) for each in corners)
+    before = determinants(whole.points[whole.cells])
+    after = determinants((whole.points + moves)[whole.cells])
     return np.asarray(after / before < least)
 
 
