@@ -17,6 +17,11 @@ def distinct(values: Indices) -> Indices:
     return ordered[np.diff(ordered, prepend=-1) > 0]
 
 
+def first_of_each(rows: np.ndarray) -> Indices:
+    """Return the position at which each distinct value or row first stands, in rising order."""
+    return np.sort(np.unique(rows, axis=0 if rows.ndim > 1 else None, return_index=True)[1])
+
+
 def weighted_rows(weights: Floats, rows: Floats) -> Floats:
     """Sum the `rows` (..., count, width) with their `weights` (..., count)."""
     return np.asarray((weights[..., None, :] @ rows)[..., 0, :])

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from wrom.base.arrays import Indices
+from wrom.base.arrays import Indices, runs
 from wrom.mesh.mesh import row_keys
 from wrom.mesh.seams import Seams
 
@@ -23,7 +23,7 @@ class DofMap:
         self.cells, self.degree, self.dimension = cells, degree, cells.shape[1] - 1
         self.seams = seams or Seams()
         self._vertices = int(cells.max(initial=0)) + 1
-        chunks = np.array_split(cells, 1 + len(cells) // 20_000)
+        chunks = [cells[run] for run in runs(len(cells))]
         found = np.concatenate([self._distinct(self._parents_in(each)) for each in chunks])
         self.parents: Indices = self._distinct(found)  # (nodes, degree)
         self._keys = row_keys(self.parents, self._vertices)

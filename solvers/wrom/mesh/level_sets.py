@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices, Mask
+from wrom.base.arrays import Floats, Indices, Mask, first_of_each
 from wrom.mesh.mesh import simplex_measures
 from wrom.mesh.searching import Function, dips, roots
 from wrom.mesh.subdivision import Subdivision, in_falling_order
@@ -119,7 +119,7 @@ class _Trial:
         self._rough[self._ancestors[cells[islands[0]]]] = True
         self._on.append(signs == 0)
         for _ in range(_MOST_TWINS):  # twins on periodic sides may have different zeros
-            first = np.sort(np.unique(self.whole.twin_edges[edges], return_index=True)[1])
+            first = first_of_each(self.whole.twin_edges[edges])
             added = self._split(edges[first], shares[first])
             self._on[-1][added] = True
             if len(first) == len(edges):

@@ -10,7 +10,7 @@ from math import factorial
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices, bisection_order
+from wrom.base.arrays import Floats, Indices, bisection_order, runs
 from wrom.errors import InputError
 from wrom.mesh.seams import Seams
 
@@ -77,7 +77,8 @@ class Mesh:
     @cached_property
     def facets(self) -> tuple[Facets, Indices]:
         """Return every facet once, and the number of cells that share it."""
-        keys = np.concatenate([self._keys(self._sides(each).vertices) for each in self._chunks()])
+        by_run = (np.arange(run.start, run.stop) for run in runs(len(self.cells)))
+        keys = np.concatenate([self._keys(self._sides(each).vertices) for each in by_run])
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
         starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
@@ -141,12 +142,9 @@ class Mesh:
         """Return for each cell the vertex that its given facet lacks."""
         return np.asarray(self.cells[cells].sum(axis=1) - facet_vertices.sum(axis=1))
 
-    def _chunks(self) -> list[Indices]:
-        return np.array_split(np.arange(len(self.cells)), 1 + len(self.cells) // 20_000)
-
     def _by_cell(self, of_corners: Callable[[Floats], Floats]) -> Floats:
-        by_chunk = [of_corners(self.points[self.cells[each]]) for each in self._chunks()]
-        return np.concatenate(by_chunk)
+        by_run = [of_corners(self.points[self.cells[run]]) for run in runs(len(self.cells))]
+        return np.concatenate(by_run)
 
     @property
     def _side_corners(self) -> Indices:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices
+from wrom.base.arrays import Floats, Indices, runs
 from wrom.errors import InputError
 from wrom.mesh.mesh import Facets, Mesh, determinants, format_point
 
 _NEAR = 1e-3  # the distance that counts as touching, over a cell's height
-_CHUNK = 20_000
 _GLUING = (
     "glue them where the mesh is made (Gmsh: BooleanFragments or Coherence; "
     "ParaView: Clean to Grid)"
@@ -66,8 +65,8 @@ def _cells_holding(mesh: Mesh, points: Floats) -> tuple[Indices, Indices]:
     from scipy.spatial import KDTree
 
     tree, found = KDTree(points), [np.empty((2, 0), dtype=np.int64)]
-    for start in range(0, len(mesh.cells), _CHUNK):
-        corners = mesh.points[mesh.cells[start : start + _CHUNK]]
+    for run in runs(len(mesh.cells)):
+        start, corners = run.start, mesh.points[mesh.cells[run]]
         centres = corners.mean(axis=1)
         radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
         near = np.flatnonzero(tree.query(centres, distance_upper_bound=radii.max())[0] <= radii)

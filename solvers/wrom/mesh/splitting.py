@@ -5,11 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices, Mask
+from wrom.base.arrays import Floats, Indices, Mask, runs
 from wrom.mesh.nonconvex import LEAST_VOLUME, NonconvexSplits, recut
 from wrom.mesh.shapes import QUADRILATERAL, Shape
-
-_CHUNK = 20_000
 
 
 class Splitter:
@@ -72,7 +70,7 @@ def _are_proper(simplices: Indices) -> Mask:
 def _folded(shape: Shape, corners: Indices, points: Floats) -> Mask:
     """Mark the solids of which a cone from the lowest vertex is flat or turned inside out."""
     marks = []
-    for chunk in np.array_split(corners, 1 + len(corners) // _CHUNK):
+    for chunk in (corners[run] for run in runs(len(corners))):
         cones, parents, on_face = _cones(shape, chunk)
         proper = _are_proper(cones)
         edges, parents = points[cones[proper, 1:]] - points[cones[proper, :1]], parents[proper]

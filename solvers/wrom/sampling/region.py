@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wrom.algebra.expression import Expr, add, apply, number, symbol
-from wrom.base.arrays import Floats, Mask, runs
+from wrom.base.arrays import Floats, Mask, first_of_each, runs
 from wrom.sampling.distributions import Beta, LogNormal, Normal
 from wrom.sampling.joint import moments_of
 from wrom.sampling.rules import PROBE_STREAM
@@ -113,8 +113,7 @@ class Region:
     def far_corners(self, most: int) -> Floats:
         """Return the corners of the ranges' box beyond the region: all, or else a random few."""
         sides = np.random.default_rng([0, PROBE_STREAM, 5]).random((128, len(self.space))) < 0.5
-        distinct = sides[np.sort(np.unique(sides, axis=0, return_index=True)[1])]
-        corners = np.where(distinct, self.space.low, self.space.high)
+        corners = np.where(sides[first_of_each(sides)], self.space.low, self.space.high)
         return np.asarray(corners[self.radii(corners) > 1][:most])
 
     def beyond(self, corners: int, others: int) -> Floats:
@@ -132,8 +131,7 @@ class Region:
         """Draw about so many distinct points from all over the region, and from its edges."""
         edges = np.vstack([self.corners(count // 8, *seed, 0), self.faces(count // 4, *seed, 1)])
         points = np.vstack([edges, self.inside(count - len(edges), *seed, 2)])
-        rounded = self.space.scaled(points).round(9)
-        return points[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]
+        return points[first_of_each(self.space.scaled(points).round(9))]
 
     def _whitened(self, points: Floats) -> Floats:
         """Return the peaked coordinates in which the ellipsoid is the unit ball."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wrom.base.arrays import Indices, Mask
+from wrom.base.arrays import Indices, Mask, first_of_each
 from wrom.mesh import shapes
 from wrom.mesh.contents import Elements, unusable
 from wrom.mesh.formats.vtk.piece import Cells
@@ -68,4 +68,4 @@ def _shape(kind: int, nodes: int) -> shapes.Shape:
 
 
 def _in_order_met(values: Indices) -> list[int]:
-    return list(values[np.sort(np.unique(values, return_index=True)[1])].tolist())
+    return list(values[first_of_each(values)].tolist())
