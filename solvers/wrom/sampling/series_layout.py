@@ -14,6 +14,7 @@ from wrom.sampling.table_cells import (
     label_of,
     looks_like_comment,
     split_cells,
+    uncommented,
 )
 from wrom.sampling.table_numbers import is_missing
 
@@ -118,7 +119,7 @@ def _with_header(
     """Choose the header: the last line with the names, or else the last that is not of units."""
     ranked = []
     for k, line in above:
-        bare = line.strip(" ").lstrip("#%/").lstrip(" ")
+        bare = uncommented(line)
         ways = [(header_cells(bare, layout.separator), False)]
         if layout.separator == " ":
             ways = list(product((ways[0][0], _aligned(bare)), (False, True)))

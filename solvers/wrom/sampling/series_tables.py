@@ -13,7 +13,14 @@ from wrom.base.arrays import Floats, Indices
 from wrom.errors import InputError, located, unknown
 from wrom.sampling.dates import CLOCK, DAY, DateColumn, is_date, is_datum, written
 from wrom.sampling.series_layout import TIME_NAME, Layout, columns_named, find_layout
-from wrom.sampling.table_cells import TOTAL, label_of, records_of, table_lines, without_comment
+from wrom.sampling.table_cells import (
+    TOTAL,
+    label_of,
+    records_of,
+    table_lines,
+    without_comment,
+    wrong_width,
+)
 from wrom.sampling.table_numbers import TableNumbers, is_number, without_sentinels
 
 _DAY_NUMBERS = (25_000, 55_000)  # spreadsheets number the days of 1968 to 2050 so
@@ -185,9 +192,8 @@ def _padded(number: int, cells: list[str], layout: Layout, columns: _Columns) ->
     # Between spaces, nothing shows which cell is left out, unless only the time is there.
     shifted = layout.separator == " " and max(columns.time, columns.clock or 0) + 1 < len(cells)
     if any(cells[width:]) or (shifted and len(cells) < width):
-        hint = "; decimal commas need ';' or tabs between columns" * (layout.separator == ",")
         above = "the header" if layout.above else "the first row"
-        raise InputError(f"line {number}: {len(cells)} cells, but {above} has {width}{hint}")
+        raise wrong_width(number, len(cells), above, width, layout.separator)
     return cells + [""] * (width - len(cells))
 
 

@@ -32,6 +32,17 @@ def split_cells(line: str, separator: str) -> list[str]:
         raise InputError(f"the line that starts {line[:40]!r} cannot be read: {error}") from None
 
 
+def wrong_width(number: int, cells: int, above: str, width: int, separator: str) -> InputError:
+    """Make the error for a line that has another number of cells than the line `above`."""
+    hint = "; decimal commas need ';' or tabs between columns" * (separator == ",")
+    return InputError(f"line {number}: {cells} cells, but {above} has {width}{hint}")
+
+
+def uncommented(line: str) -> str:
+    """Strip a header's line of the marks of a comment, with which `numpy.savetxt` starts it."""
+    return line.strip(" ").lstrip("#%/").lstrip(" ")
+
+
 def header_cells(line: str, separator: str) -> list[str]:
     """Split a header. A unit in brackets belongs to the name before it, even across spaces."""
     if separator == " ":

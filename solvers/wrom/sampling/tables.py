@@ -21,7 +21,9 @@ from wrom.sampling.table_cells import (
     records_of,
     split_cells,
     table_lines,
+    uncommented,
     without_comment,
+    wrong_width,
 )
 from wrom.sampling.table_numbers import NUMBER, TableNumbers, is_number
 
@@ -84,7 +86,7 @@ def _find_header(
     found = None
     nearest: tuple[int, int, Sequence[str]] = (0, 0, names)
     for number, line in enumerate(islice(lines, HEADER_WITHIN), start=1):
-        bare = line.strip(" ").lstrip("#%/").lstrip(" ")  # numpy.savetxt comments the header out
+        bare = uncommented(line)
         # With one column, only the rows can show the separator.
         present = [each for each in _SEPARATORS if each in bare] or [" "]
         for separator in present:
@@ -147,10 +149,7 @@ def _rows(
             skipped += _Tally(1, number)
         elif any(cell.strip(",;") for cell in cells) and header_cells(line, separator) != header:
             if any(cells[len(header) :]) or (separator == " " and len(cells) < len(header)):
-                hint = "; decimal commas need ';' or tabs between columns" * (separator == ",")
-                raise InputError(
-                    f"line {number}: {len(cells)} cells, but the header has {len(header)}{hint}"
-                )
+                raise wrong_width(number, len(cells), "the header", len(header), separator)
             numbers.add(number, wanted)
             if numbers.rows > most:
                 raise InputError(f"it has more rows than the limit of {most:,}")

@@ -22,9 +22,7 @@ def gmsh_text(mesh: Mesh) -> str:
     node = np.argsort(order) + 1
     cell_tags = _without_group_zero(mesh)
     groups = [(tag, mesh.cells[cells]) for tag, cells in cell_tags.items()]
-    untagged = np.ones(len(mesh.cells), dtype=bool)
-    for cells in cell_tags.values():
-        untagged[cells] = False
+    untagged = _untagged(mesh, cell_tags)
     groups += mesh.facet_tags.items()
     spare = count(_LARGEST_TAG)  # numbers for named tags, too large for any job to mean
     names, blocks = [], [(0, mesh.cells[untagged])]
@@ -46,7 +44,7 @@ def gmsh_text(mesh: Mesh) -> str:
         ("Nodes", f"{len(points)}\n{_numbered(_in_space(points), '%.17g')}"),
         ("Elements", f"{total + len(arcs)}\n{elements}"),
     ]
-    listed = np.concatenate([np.flatnonzero(untagged), *cell_tags.values()])  # these come first
+    listed = np.concatenate([untagged, *cell_tags.values()])  # these come first
     views = [("NodeData", name, values[order]) for name, values in mesh.fields.items()]
     views += [("ElementData", name, values[listed]) for name, values in mesh.cell_fields.items()]
     for kind, name, values in views:
@@ -77,12 +75,17 @@ def _without_group_zero(mesh: Mesh) -> Mapping[str, Indices]:
     others = {tag: cells for tag, cells in mesh.cell_tags.items() if tag != "0"}
     if "0" not in mesh.cell_tags or any(tag.endswith(":0") for tag in others):
         return mesh.cell_tags
-    untagged = np.ones(len(mesh.cells), dtype=bool)
-    for cells in others.values():
-        untagged[cells] = False
-    alike = np.array_equal(np.flatnonzero(untagged), np.unique(mesh.cell_tags["0"]))
+    alike = np.array_equal(_untagged(mesh, others), np.unique(mesh.cell_tags["0"]))
     has_groups = any(len(each) for each in (*others.values(), *mesh.facet_tags.values()))
     return others if alike and has_groups else mesh.cell_tags
+
+
+def _untagged(mesh: Mesh, tags: Mapping[str, Indices]) -> Indices:
+    """Return the cells that none of these tags holds."""
+    is_left = np.ones(len(mesh.cells), dtype=bool)
+    for cells in tags.values():
+        is_left[cells] = False
+    return np.flatnonzero(is_left)
 
 
 def _is_number(tag: str) -> bool:

@@ -26,13 +26,11 @@ from wrom.mesh.formats.instants import (
 from wrom.mesh.formats.markup import parse_xml
 from wrom.mesh.formats.vtk.assembly import assemble
 from wrom.mesh.formats.vtk.files import Walk, entries_of
-from wrom.mesh.formats.vtk.ghosts import GHOST_LEVELS, GHOST_TYPE
+from wrom.mesh.formats.vtk.ghosts import GHOST_MARKS
 from wrom.mesh.formats.vtk.hdf import hdf_times, read_hdf
 from wrom.mesh.formats.vtk.piece import Piece
 from wrom.mesh.formats.xdmf import grids_of, read_grids, timed_grids
 from wrom.mesh.formats.xdmf_items import GridReader
-
-_MARKS = (GHOST_TYPE, GHOST_LEVELS)
 
 
 class XdmfSeries:
@@ -98,7 +96,7 @@ class ListedSeries:
         pieces, missing = list[Piece](), dict(self._files)
         for entry in self._latest_first[instant]:
             if missing[entry.part]:
-                walk = Walk(only=(field.name, *_MARKS))
+                walk = Walk(only=(field.name, *GHOST_MARKS))
                 walk.follow(self._path, *entry.listed)
                 if any(field.name in _data(piece, field) for piece in walk.pieces):
                     pieces[:0] = walk.pieces  # the values of later pieces replace the others'
@@ -152,7 +150,7 @@ def _frame_of(pieces: Sequence[Piece], field: Field) -> Frame | None:
         return None
 
     def marks(data: dict[str, Floats]) -> dict[str, Floats]:
-        return {name: data[name] for name in _MARKS if name in data}
+        return {name: data[name] for name in GHOST_MARKS if name in data}
 
     def holding(rows: Floats) -> MeshFileContents:
         bare = [

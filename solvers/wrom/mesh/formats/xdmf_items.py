@@ -14,6 +14,7 @@ from wrom.errors import InputError
 from wrom.mesh import shapes
 from wrom.mesh.box import check_cell_count
 from wrom.mesh.contents import Elements, as_coordinates, unusable
+from wrom.mesh.formats.vtk.grids import grid_points
 from wrom.mesh.formats.xdmf_arrays import RESAVE, DataItemReader, sizes
 
 _MIXED_KINDS = {
@@ -71,7 +72,7 @@ class GridReader:
             raise InputError(f"the geometry type {layout!r} is not supported; {RESAVE}")
         if [len(each) for each in axes] != counts:
             raise ValueError("its axes do not have the lengths of its topology")
-        return np.column_stack([each.ravel() for each in np.meshgrid(*axes, indexing="ij")[::-1]])
+        return grid_points(axes[::-1])
 
     def _elements(self, topology: Element) -> list[tuple[Indices, Elements]]:
         """Return, for each kind of element, the positions in the grid and the elements."""

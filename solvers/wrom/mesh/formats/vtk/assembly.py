@@ -105,8 +105,8 @@ def _with_data(piece: Piece, groups: _Groups, tags: list[Tag], kept: Mask) -> li
 
 def _owned_values(part: _Part) -> MeshFileContents:
     """Return a part's own points alone. Joined last, their values replace those of ghosts."""
-    marks = (ghosts.GHOST_TYPE, ghosts.GHOST_LEVELS)
-    values = {k: v[part.owned] for k, v in part.contents.fields.items() if k not in marks}
+    fields = part.contents.fields
+    values = {k: v[part.owned] for k, v in fields.items() if k not in ghosts.GHOST_MARKS}
     return MeshFileContents(part.contents.points[part.owned], fields=values)
 
 

@@ -8,7 +8,8 @@ from wrom.base.arrays import Floats, Indices, Mask
 from wrom.mesh.formats.vtk.piece import Piece
 from wrom.mesh.joining import nearest, same_point_distance
 
-GHOST_TYPE, GHOST_LEVELS = "vtkGhostType", "vtkGhostLevels"
+GHOST_TYPE, _GHOST_LEVELS = "vtkGhostType", "vtkGhostLevels"
+GHOST_MARKS = (GHOST_TYPE, _GHOST_LEVELS)
 _DUPLICATE, _HIDDEN_POINT, _REFINED_CELL, _HIDDEN_CELL = 1, 2, 8, 32  # bits of vtkGhostType
 
 
@@ -54,7 +55,7 @@ def _marked(data: Mapping[str, Floats], name: str, bits: int, count: int) -> Mas
 
 
 def _ghosts(data: Mapping[str, Floats], count: int) -> Mask:
-    return _marked(data, GHOST_TYPE, _DUPLICATE, count) | _marked(data, GHOST_LEVELS, ~0, count)
+    return _marked(data, GHOST_TYPE, _DUPLICATE, count) | _marked(data, _GHOST_LEVELS, ~0, count)
 
 
 def _sums(piece: Piece, by_point: Floats | Mask) -> Floats:
