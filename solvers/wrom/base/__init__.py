@@ -1,1 +1,1 @@
-"""This package holds helpers free of mathematics: for MPI and PETSc, files, memory and limits."""
+"""This package holds helpers for arrays, MPI, PETSc and SLEPc, files, memory and limits."""

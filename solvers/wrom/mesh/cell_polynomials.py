@@ -12,7 +12,7 @@ from wrom.mesh.mesh import Mesh
 
 
 class CellPolynomials:
-    """This reads such fields at fixed points, from their values at each cell's `lattice`."""
+    """`CellPolynomials` reads fields at fixed points, from values at each cell's `lattice`."""
 
     def __init__(self, mesh: Mesh, points: CellPoints) -> None:
         self._mesh, self._points = mesh, points

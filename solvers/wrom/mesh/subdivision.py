@@ -35,7 +35,7 @@ class Subdivision:
     facet_tags: dict[str, Indices]
     fields: dict[str, Floats]  # at the vertices
     previous: Indices  # by cell, the cell that held it before the last split
-    halved: Indices | None = None  # the two ends of the edge of each vertex that it added
+    halved: Indices | None = None  # by vertex that the last split added, the ends of its edge
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Subdivision":

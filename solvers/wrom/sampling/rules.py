@@ -156,7 +156,6 @@ RULES: dict[str, Rule] = {
     "monte-carlo": _without_repeats(_monte_carlo),
     **{name: _through_transform(rule) for name, rule in _BY_DENSITY.items()},
     "tempered": _without_repeats(_tempered),
-    GREEDY: _without_repeats(
-        _tempered
-    ),  # its first round, and its candidates: a run chooses among them
+    # This gives the greedy rule's first round, and the candidates among which a run chooses.
+    GREEDY: _without_repeats(_tempered),
 }
