@@ -174,7 +174,7 @@ def outer_facets(cells: Indices) -> Indices:
     """Return the facets that only one of these cells has, each with its vertices sorted."""
     sides = np.vstack([np.delete(cells, k, axis=1) for k in range(cells.shape[1])])
     facets, counts = np.unique(np.sort(sides, axis=1), axis=0, return_counts=True)
-    return facets[counts == 1]
+    return np.asarray(facets[counts == 1])
 
 
 def determinants(corners: Floats) -> Floats:
