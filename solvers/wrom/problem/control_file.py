@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from wrom.base.arrays import Floats, Indices, Mask
+from wrom.base.arrays import Floats, Indices, Mask, weighted_rows
 from wrom.base.files import read_bytes, write_atomically
 from wrom.errors import InputError
 from wrom.mesh.dofmap import lattice
@@ -60,23 +60,17 @@ class ControlTable:
 
     def nearest(self, points: Floats) -> tuple[Indices, Floats]:
         """Return the cell that holds each point, or else a nearest one, and λ_i within it."""
-        tree, inverses, _ = self._search
         simplex = np.zeros(len(points), dtype=np.int64)
         weights = np.zeros((len(points), self.corners.shape[1]))
         left = np.arange(len(points))
         for count in (*_NEAREST, _STRETCHED):
             missed = np.zeros(len(points), dtype=bool)
             for run in np.array_split(left, 1 + len(left) * count // 200_000):
-                near = tree.query(points[run], [*range(1, 1 + min(count, len(inverses)))])[1]
-                rest = ((points[run, None] - self.corners[near, 0])[:, :, None] @ inverses[near])[
-                    :, :, 0
-                ]
-                own = np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
+                near, own = self._candidates(points[run], count)
                 outside, own = own.min(axis=2) < -_INSIDE, own.clip(min=0)
                 own /= own.sum(axis=2, keepdims=True)
-                gaps = np.linalg.norm(
-                    (own[:, :, None] @ self.corners[near])[:, :, 0] - points[run, None], axis=2
-                )
+                feet = weighted_rows(own, self.corners[near])
+                gaps = np.linalg.norm(feet - points[run, None], axis=2)
                 best = (np.arange(len(run)), np.where(outside, gaps, -1).argmin(axis=1))
                 simplex[run], weights[run], missed[run] = near[best], own[best], outside[best]
             left = np.flatnonzero(missed)
@@ -87,7 +81,7 @@ class ControlTable:
     def distances(self, points: Floats) -> tuple[Floats, Floats]:
         """Return how far points lie outside the table's cells, and the nearest cells' sizes."""
         simplex, weights = self.nearest(points)
-        feet = (weights[:, None] @ self.corners[simplex])[:, 0]
+        feet = weighted_rows(weights, self.corners[simplex])
         return np.linalg.norm(feet - points, axis=1), self._search[2][simplex]
 
     def holds(self, points: Floats) -> Mask:
@@ -115,13 +109,17 @@ class ControlTable:
         sizes = np.where(sizes > 0, sizes, 1e-6 * np.abs(self.corners).max() + 1e-300)
         return KDTree(self.corners.mean(axis=1)), np.linalg.pinv(edges), sizes
 
+    def _candidates(self, points: Floats, count: int) -> tuple[Indices, Floats]:
+        """Return each point's `count` nearest simplices, and its λ_i in each of them."""
+        tree, inverses, _ = self._search
+        near = tree.query(points, [*range(1, 1 + min(count, len(inverses)))])[1]
+        rest = weighted_rows(points[:, None] - self.corners[near, 0], inverses[near])
+        return near, np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
+
     def _located(self, points: Floats, count: int) -> tuple[np.ndarray, Indices, Floats]:
         """Locate points in their `count` nearest simplices: return a mask, simplices and λ_i."""
-        tree, inverses, sizes = self._search
-        near = tree.query(points, [*range(1, 1 + min(count, len(sizes)))])[1]
-        rest = ((points[:, None] - self.corners[near, 0])[:, :, None] @ inverses[near])[:, :, 0]
-        weights = np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
-        feet = (weights[:, :, None] @ self.corners[near])[:, :, 0]
+        near, weights = self._candidates(points, count)
+        feet, sizes = weighted_rows(weights, self.corners[near]), self._search[2]
         apart = np.linalg.norm(feet - points[:, None], axis=2) / sizes[near]
         outside = -weights.min(axis=2)
         # Beside a corner of a curved wall, a point has its foot on neither facet.

@@ -7,7 +7,7 @@ import numpy as np
 
 from wrom.algebra.expression import COORDINATES, TIME
 from wrom.base import limits
-from wrom.base.arrays import Floats
+from wrom.base.arrays import Floats, weighted_rows
 from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.job.file import Job
@@ -144,7 +144,7 @@ def _located(mesh: Mesh, points: Floats) -> CellPoints:
     cells, within = ControlTable(np.zeros(2), np.zeros((0, 1)), corners, mesh.cells, 1).nearest(
         points
     )
-    gaps = np.linalg.norm((within[:, None] @ corners[cells])[:, 0] - points, axis=1)
+    gaps = np.linalg.norm(weighted_rows(within, corners[cells]) - points, axis=1)
     # A refined mesh has far smaller cells, and must still hold what the job's own held.
     allowed = np.maximum(_BEYOND * mesh.diameters[cells], 1e-4 * np.ptp(mesh.points, axis=0).max())
     if (beyond := gaps > allowed).any():
