@@ -12,7 +12,7 @@ from wrom.mesh.soundness import pieces_of
 from wrom.problem.control import Limits
 from wrom.problem.fields import FieldEvaluator, FieldTable, jumps_in_time
 from wrom.problem.geometry import check_folds
-from wrom.problem.instants import TellingInstants
+from wrom.problem.instants import TellingInstants, box_rows
 from wrom.problem.problem import Problem
 from wrom.problem.statement import StateLimit
 from wrom.problem.time import TimeGrid
@@ -27,16 +27,15 @@ def check_finite(
     expr: Expr, evaluator: FieldEvaluator, space: ParameterSpace, time: TimeGrid
 ) -> None:
     count = 64 if expr.in_space else 1024
-    points = space.box_sample(count)
     times = time.times[np.linspace(0, time.steps - 1, count).astype(int)]
+    rows = box_rows(space, times)
     if not expr.in_space:
-        samples = np.column_stack([np.resize(points, (count, len(space))), times])
-        values = Tape.record([expr], [*space.names, TIME]).table(samples)
+        values = Tape.record([expr], [*space.names, TIME]).table(rows)
         suspects = np.flatnonzero(~np.isfinite(values))[:1].tolist()
     else:
         suspects = list(range(count if expr.parameters or expr.in_time else 1))
     for k in suspects:
-        point = points[k % len(points)]
+        point = rows[k, :-1]
         values = evaluator(expr, space.named(point) | {TIME: times[k]})
         if not np.isfinite(values).all():
             where = _where(expr, evaluator.points[np.isfinite(values).argmin()], space, point)

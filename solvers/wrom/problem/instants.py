@@ -51,7 +51,7 @@ class TellingInstants:
         return np.column_stack([np.repeat(points, each, axis=0), times])
 
     def named(self, rows: Floats) -> dict[str, Floats]:
-        return self.space.named(rows[:, :-1]) | {TIME: rows[:, -1:]}
+        return named_rows(self.space, rows)
 
     def table(self, thetas: Sequence[Expr], rows: Floats) -> Floats:
         """Evaluate functions of the parameters and the time, as a table (rows, thetas)."""
@@ -66,6 +66,17 @@ class TellingInstants:
         if not theta.in_time:
             return theta
         return apply("sqrt", add(each**2 for each in self.frozen(theta)) / len(self.instants))
+
+
+def box_rows(space: ParameterSpace, times: Floats) -> Floats:
+    """Return rows (μ, t) that pair the `times` with a sample of the parameter box, if any."""
+    points = np.resize(space.box_sample(len(times)), (len(times), len(space)))
+    return np.column_stack([points, times])
+
+
+def named_rows(space: ParameterSpace, rows: Floats) -> dict[str, Floats]:
+    """Return the columns (rows, 1) of rows (μ, t) by name."""
+    return space.named(rows[:, :-1]) | {TIME: rows[:, -1:]}
 
 
 def _time_factors(value: Expr) -> Iterator[Expr]:

@@ -8,7 +8,6 @@ from wrom.algebra.decomposition import exact_decomposition
 from wrom.algebra.expression import (
     COORDINATES,
     ONE,
-    TIME,
     ZERO,
     Expr,
     add,
@@ -28,6 +27,7 @@ from wrom.mesh.soundness import pieces_of
 from wrom.problem.checks import check_sign
 from wrom.problem.darcy import DarcyFlow
 from wrom.problem.geometry import Matrix, inverse
+from wrom.problem.instants import box_rows, named_rows
 from wrom.problem.values import Coefficient, Diffusion, simplices_of
 from wrom.reading.values import ValueReader
 
@@ -126,8 +126,8 @@ def _check_balance(flow: DarcyFlow, values: ValueReader, width: Expr) -> Iterato
     """Refuse sources and inflows that do not cancel in a piece of the mesh with no pressure."""
     mesh, (count, piece) = values.mesh, pieces_of(values.mesh)
     held = [piece[facets.vertices[:, 0]] for _, facets in flow.pressures]
-    times = values.time.at_shares((np.arange(8) + 0.5) / 8)[:, None]
-    given = values.space.named(np.resize(values.space.box_sample(8), (8, len(values.space))))
+    times = values.time.at_shares((np.arange(8) + 0.5) / 8)
+    given = named_rows(values.space, box_rows(values.space, times))
     for loose in np.setdiff1d(np.arange(count), np.concatenate([np.empty(0, int), *held])):
         inside, net, gross = piece[mesh.cells[:, 0]] == loose, np.zeros(8), np.zeros(8)
         data: Sequence[tuple[Coefficient, np.ndarray | Facets]]
@@ -137,7 +137,7 @@ def _check_balance(flow: DarcyFlow, values: ValueReader, width: Expr) -> Iterato
             d = simplices.shape[1] - 1
             places, weights = quadrature(d, _DENSE[d] if len(cells) < 2000 else 5, d == 3)
             found = values.fields.at(in_simplices(cells, simplices, places))(
-                value.expression * width, given | {TIME: times}
+                value.expression * width, given
             )
             weights = np.outer(simplex_measures(mesh.points[simplices]), weights).ravel()
             net, gross = net + found @ weights, gross + np.abs(found) @ weights

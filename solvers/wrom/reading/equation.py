@@ -13,6 +13,7 @@ from wrom.errors import located
 from wrom.job import schema
 from wrom.mesh.cell_points import CellPoints
 from wrom.mesh.mesh import Facets
+from wrom.problem.instants import box_rows, named_rows
 from wrom.problem.statement import Boundary, Equation
 from wrom.problem.values import Coefficient, Diffusion, Support, probes_of
 from wrom.reading.guide import with_guide
@@ -26,8 +27,7 @@ def range_of(
 ) -> tuple[float, float]:
     """Return the least and the greatest value of the `data` on a sample, or zeros without data."""
     space, times = values.space, values.time.times
-    given = space.named(np.resize(space.box_sample(16), (16, len(space))))
-    given[TIME] = np.linspace(times[0], times[-1], 16)[:, None]
+    given = named_rows(space, box_rows(space, np.linspace(times[0], times[-1], 16)))
     probed = [(k, probes_of(where, values.mesh).thinned(500)) for k, where in data if len(where)]
     found = [values.fields.at(probes)(value.expression, given) for value, probes in probed]
     low = min((each.min() for each in found), default=0)

@@ -13,6 +13,7 @@ import numpy as np
 from wrom.algebra.expression import ONE, TIME, ZERO, Expr, add, time_factor
 from wrom.algebra.tape import Tape
 from wrom.mesh.cell_points import CellPoints
+from wrom.problem.instants import box_rows
 from wrom.problem.values import Coefficient
 from wrom.reading.values import ValueReader
 
@@ -32,8 +33,7 @@ def with_guide(
         return list(velocity)
     guides = [dict(each.guiding) for each in velocity]
     evaluator, space = values.fields.at(inside.thinned(2000)), values.space
-    points = np.resize(space.box_sample(_SAMPLES), (_SAMPLES, len(space)))
-    rows = np.column_stack([points, values.time.at_shares((np.arange(_SAMPLES) + 0.5) / _SAMPLES)])
+    rows = box_rows(space, values.time.at_shares((np.arange(_SAMPLES) + 0.5) / _SAMPLES))
     for factor, thetas in many.items():
         shapes = [[guide.pop(theta, ZERO) for theta in thetas] for guide in guides]
         timed = [theta / (factor or ONE) for theta in thetas]

@@ -32,6 +32,7 @@ from wrom.mesh.polynomials import field_names, polynomials
 from wrom.problem.checks import check_finite
 from wrom.problem.darcy import DarcyFlow, departing_part, without_departure
 from wrom.problem.fields import FieldTable
+from wrom.problem.instants import box_rows
 from wrom.problem.interpolation import Approximation, Interpolator, NotAffineError
 from wrom.problem.state_name import OF_THE_MESH, STATE_NAME, state_name
 from wrom.problem.time import TimeGrid
@@ -228,9 +229,8 @@ class ValueReader:
         """Tell whether an exact affine decomposition is free of overflow and cancellation."""
         if set(terms) <= {ONE} or all(shape.is_number for shape in terms.values()):
             return True
-        points, evaluator = self.space.box_sample(32), self.fields.at(cell_points.thinned(2000))
-        times = np.linspace(self.time.times[0], self.time.end, 32)
-        samples = np.column_stack([np.resize(points, (32, len(self.space))), times])
+        evaluator = self.fields.at(cell_points.thinned(2000))
+        samples = box_rows(self.space, np.linspace(self.time.times[0], self.time.end, 32))
         thetas = Tape.record(list(terms), [*self.space.names, TIME]).table(samples)
         shapes = np.array([evaluator(shape) for shape in terms.values()])
         if not all(np.abs(each).max(initial=0) < 1e60 for each in (thetas, shapes)):
