@@ -51,9 +51,8 @@ class Condition:
     text: str
     expression: Expr
     on_facets: bool
-    tags: Mapping[
-        str, Indices
-    ]  # its cells, or the facets on which each side of it equals the other
+    #: These are its cells, or the facets on which each side of it equals the other.
+    tags: Mapping[str, Indices]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from wrom.errors import InputError, located
 from wrom.job import schema
 from wrom.problem.statement import StateLimit
 from wrom.problem.values import probes_of
-from wrom.reading.outputs import read_place, read_support
+from wrom.reading.outputs import read_place
 from wrom.reading.time import read_window
 from wrom.reading.values import ValueReader
 
@@ -24,7 +24,7 @@ def _limit(key: str, table: schema.Limit, tables: schema.Tables, values: ValueRe
                 f"{key}.probability: this needs control.shared = true; a control of each "
                 "point's own keeps the limit at that point"
             )
-    where = read_place(key, table, read_support(key, table, values), values.mesh)
+    where = read_place(key, table, values)
     probes = probes_of(where, values.mesh)
     lower, upper, weight = (
         None

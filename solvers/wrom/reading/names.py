@@ -56,7 +56,8 @@ class Names(Mapping[str, Expr]):
         self._under_way.append(name)
         value = reading()
         self._under_way.pop()
-        is_vector = isinstance(value, list)
-        keys = self.components(name) if is_vector else [name]
-        self._known |= dict(zip(keys, value if isinstance(value, list) else [value], strict=True))
+        keys, parts = (
+            (self.components(name), value) if isinstance(value, list) else ([name], [value])
+        )
+        self._known |= dict(zip(keys, parts, strict=True))
         self._waiting = {key: each for key, each in self._waiting.items() if key not in keys}

@@ -18,7 +18,7 @@ from wrom.problem.control_file import ControlTable
 from wrom.problem.statement import Observation, Readings
 from wrom.problem.time import TimeGrid, Window
 from wrom.problem.values import probes_of
-from wrom.reading.outputs import read_place, read_support
+from wrom.reading.outputs import read_place
 from wrom.reading.time import read_instant, read_window
 from wrom.reading.values import ValueReader
 from wrom.sampling.tables import columns_among, read_points
@@ -70,7 +70,7 @@ def _observation(
 ) -> Observation:
     if table.target is None:
         raise InputError(f"{key}.target: this key is missing; give it, or a file of readings")
-    where = read_place(key, table, read_support(key, table, values), values.mesh)
+    where = read_place(key, table, values)
     probes, (instant, during) = probes_of(where, values.mesh), _when(key, table, values.time)
     target, weight = (
         values.decompose(name, values.parsed(name, stated, probes, instant=instant), probes)
@@ -101,7 +101,7 @@ def _readings(key: str, table: schema.Observation, path: Path, values: ValueRead
                 places, at = np.unique([columns[k] for k in axes], axis=1, return_inverse=True)
                 where = _located(mesh, places.T)
     if table.at is not None:
-        where = read_place(key, table, read_support(key, table, values), mesh)  # type: ignore[assignment]
+        where = read_place(key, table, values)  # type: ignore[assignment]
         at = np.zeros(count, dtype=np.int64)
     times = columns.get(TIME, None if instant is None else np.full(count, instant))
     weights, kept = columns.get("weight", np.ones(count)), np.ones(count, dtype=bool)

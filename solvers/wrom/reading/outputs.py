@@ -29,7 +29,11 @@ def read_support(key: str, table: schema.Control | schema.Located, values: Value
         return values.mesh.facets[0][values.places.facets(table.on)]
 
 
-def read_place(
+def read_place(key: str, table: schema.Located, values: ValueReader) -> Support | CellPoints:
+    return _narrowed(key, table, read_support(key, table, values), values.mesh)
+
+
+def _narrowed(
     key: str, table: schema.Located, support: Support, mesh: Mesh
 ) -> Support | CellPoints:
     """Return the support itself, or the point in it that the table names by `at`."""
@@ -87,7 +91,7 @@ def _in_space(key: str, table: schema.Output, values: ValueReader, problem: Prob
             support = _within_control(support, control.where, table)
             if control.sets_value and table.at is not None:
                 raise InputError("a Dirichlet control has no value at a point: use on")
-    where = read_place(key, table, support, problem.mesh)
+    where = _narrowed(key, table, support, problem.mesh)
     probes = probes_of(where, problem.mesh)
     parsed = values.parsed(f"{key}.weight", table.weight, probes)
     weight = values.decompose(f"{key}.weight", parsed, probes, may_flow=table.field != "control")
