@@ -95,6 +95,22 @@ def team_of(world: Comm, group: RankGroup) -> Iterator[Comm | None]:
     team.Free()
 
 
+@contextmanager
+def freed_together(*shared: type[Exception]) -> Iterator[ExitStack]:
+    """Yield a stack that closes as if nothing had failed when a `shared` error ends the block.
+
+    All ranks get such an error, so they can free their solvers collectively before it goes on.
+    """
+    ended = None
+    with ExitStack() as held:
+        try:
+            yield held
+        except shared as error:
+            ended = error
+    if ended:
+        raise ended
+
+
 def oversubscribed(world: Comm) -> bool:
     """Tell, collectively, whether some node runs more ranks than it has cores for them."""
     node = world.Split_type(MPI.COMM_TYPE_SHARED)

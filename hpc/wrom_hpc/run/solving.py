@@ -17,7 +17,7 @@ from wrom.kkt.solver import KKTSolver
 from wrom.kkt.stability import UnstableError
 from wrom.operators.system import OptimalitySystem
 from wrom_hpc.run.claim import write_plan
-from wrom_hpc.run.groups import RankGroups, team_of
+from wrom_hpc.run.groups import RankGroups, freed_together, team_of
 from wrom_hpc.run.plan import Plan
 from wrom_hpc.run.progress import Progress
 from wrom_hpc.run.queue import Queue
@@ -35,15 +35,9 @@ def working(
     study: Study, store: SnapshotStore, ranks: RankGroups, progress: Progress
 ) -> Iterator["Worker"]:
     """Yield a `Worker`, collectively. Its solver keeps what it learns from round to round."""
-    ended = None
-    with ExitStack() as held:
+    with freed_together(UnstableError, Stopped) as held:
         held.enter_context(closing(store))
-        try:
-            yield Worker(study, store, ranks, progress, held)
-        except (UnstableError, Stopped) as error:  # All ranks free the solver together.
-            ended = error
-    if ended:
-        raise ended
+        yield Worker(study, store, ranks, progress, held)
 
 
 class Worker:

@@ -18,7 +18,7 @@ from wrom.operators.nonaffine import StateAdjoint
 from wrom.quantities.excess import Excess
 from wrom.shared.forward import ForwardProblem
 from wrom.shared.search import Trials
-from wrom_hpc.run.groups import RankGroups
+from wrom_hpc.run.groups import RankGroups, freed_together
 from wrom_hpc.run.stopping import Stopped
 from wrom_hpc.run.study import Study
 from wrom_hpc.store.snapshots import SnapshotStore
@@ -45,7 +45,10 @@ class ControlTrials:
         self._solver = held.enter_context(solver)
 
     def solve(self, points: Floats, control: Floats) -> Trials:
-        """Return states and adjoints on the world's index map. A failure reaches all ranks."""
+        """Return states and adjoints on the world's index map. A failure reaches all ranks.
+
+        Under hard limits, the duals' states and then their adjoints follow the points' adjoints.
+        """
         group, world, store = self._ranks.group, self._ranks.world, self._store
         name = self._identity.encode() + control.tobytes()
         keys = world.bcast([sha256(name + each.tobytes()).hexdigest()[:24] for each in points])
@@ -87,14 +90,8 @@ class ControlTrials:
 
 @contextmanager
 def trying(study: Study, ranks: RankGroups, folder: Path, identity: str) -> Iterator[ControlTrials]:
-    ended = None
-    with ExitStack() as held:
-        try:
-            yield ControlTrials(study, ranks, folder, identity, held)
-        except (SolveError, Stopped) as error:  # all ranks get these, and free the solver together
-            ended = error
-    if ended:
-        raise ended
+    with freed_together(SolveError, Stopped) as held:
+        yield ControlTrials(study, ranks, folder, identity, held)
 
 
 def by_groups[T](action: Callable[[int], T], tasks: Sequence[int], ranks: RankGroups) -> list[T]:
