@@ -43,18 +43,18 @@ def read_json(path: Path) -> Any:
 
 def write_record(path: Path, identity: Any, record: Mapping[str, Any]) -> None:
     """Write a stage's result, with a hash of the `identity`: all that the result depends on."""
-    write_atomically(path, json.dumps({"identity": _hashed(identity), **record}))
+    write_atomically(path, json.dumps({"identity": hashed(identity), **record}))
 
 
 def read_record(path: Path, identity: Any) -> dict[str, Any] | None:
     """Return a stage's result, or None if it is missing, damaged or of another `identity`."""
     record = read_json(path)
-    if isinstance(record, dict) and record.pop("identity", "") == _hashed(identity):
+    if isinstance(record, dict) and record.pop("identity", "") == hashed(identity):
         return record
     return None
 
 
-def _hashed(identity: Any) -> str:
+def hashed(identity: Any) -> str:
     return sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
 
 

@@ -5,15 +5,14 @@ control's results move into a folder of their own, and move back if their job is
 step can be repeated, so a run that is killed between two of them loses nothing.
 """
 
-import json
 import shutil
-from hashlib import sha256
 from itertools import count
 from pathlib import Path
 
 from wrom.base.files import write_atomically
 from wrom_hpc.run.fingerprint import Fingerprint, as_given
 from wrom_hpc.run.folder import RunFolder
+from wrom_hpc.tables import hashed
 
 _RESUMABLE = (
     *("control.npz", "control.xdmf", "control.h5", "adaptation", "accuracy.json"),
@@ -29,8 +28,7 @@ _MISLEADING = ("given.toml", "adapted.toml")
 
 def earlier_run(folder: RunFolder, fingerprint: Fingerprint) -> RunFolder:
     """Return the folder that keeps the results of this fingerprint while another job runs."""
-    text = json.dumps(as_given(fingerprint), sort_keys=True)
-    return RunFolder(folder.earlier / sha256(text.encode()).hexdigest()[:12])
+    return RunFolder(folder.earlier / hashed(as_given(fingerprint))[:12])
 
 
 def set_aside(folder: RunFolder, stored: Fingerprint) -> Path | None:

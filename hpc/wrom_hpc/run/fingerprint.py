@@ -20,17 +20,9 @@ type Fingerprint = dict[str, str]
 #: A stage derives these entries from the job, so they are known only after the folder is claimed.
 ADAPTED, SHARED = "the adapted mesh", "the shared control"
 _DERIVED_FOR = {"accuracy.of[0]": ADAPTED, "control.shared": SHARED}
-_TABLES: tuple[str, ...] = ("constants", "random_fields", "geometry", "equation")
-_TABLES += (
-    "dirichlet",
-    "neumann",
-    "robin",
-    "control",
-    "objective",
-    "observation",
-    "limit",
-    "definitions",
-    "flow",
+_TABLES = (
+    *("constants", "random_fields", "definitions", "geometry", "flow", "equation", "time"),
+    *("dirichlet", "neumann", "robin", "control", "objective", "observation", "limit"),
 )
 
 
@@ -39,7 +31,7 @@ def fingerprint(
 ) -> Fingerprint:
     """Return job keys and values. The laws count only for an adapted mesh or a shared control."""
     tables, mesh = job.tables, problem.mesh
-    described = tables.model_dump(include={*_TABLES, "time"}, exclude_defaults=True)
+    described = tables.model_dump(include=set(_TABLES), exclude_defaults=True)
     described["stabilization"] = {"delta": scheme.delta}
     described.get("flow", {}).pop("tolerance", None)  # it is the reduced flow's
     described["mesh"] = tables.mesh.model_dump(include={"axis", "periodic"}, exclude_defaults=True)

@@ -39,8 +39,7 @@ class ResourceForecast:
 
 def run_bytes(mesh: Mesh, size: SolveSize, ranks: int, modes: int = _FEW_MODES) -> float:
     """Return what each rank needs to make so many modes of solves of this size, and test them."""
-    assembly = size.assembly_bytes() * (1 / size.ranks + (ranks > size.ranks) / ranks)
-    held = replicated_bytes(mesh, size.degree, size.ranks) + _MATPLOTLIB + assembly
+    held = _held_bytes(mesh, size, ranks, size.assembly_bytes())
     solving = size.solver_bytes(main_blocks(size, schema.Solver(), inf)) / size.ranks
     return held + solving + size.vector_bytes / 2 / ranks * (_PER_MODE * modes + _BESIDE_MODES)
 
@@ -72,9 +71,7 @@ def forecast(
 
     matrices = len(system.state_operator) + len(system.adjoint_operator) + 4 * len(system.control)
     size = replace(SolveSize.of(system), ranks=ranks_per_solve)
-    own_share = 1 / ranks_per_solve + (ranks > ranks_per_solve) / ranks
-    assembly = size.assembly_bytes(count_terms(system)) * own_share
-    base = _MATPLOTLIB + replicated_bytes(mesh, size.degree, size.ranks) + assembly
+    base = _held_bytes(mesh, size, ranks, size.assembly_bytes(count_terms(system)))
     base += solves * (_PER_ENTRY * ranks_per_solve + _PER_SOLVE + _PER_VALUE * len(plan.space))
     room = max(0.0, USABLE * allowed - base)
     solving = size.solver_bytes(main_blocks(size, solver, allowed)) / ranks_per_solve
@@ -103,3 +100,9 @@ def forecast(
     disk = solves * per_solve + len(plan.training) * per_rule + 2.5e6
     memory = base + max(solving, compressing)
     return ResourceForecast(memory, disk, remembered, pod_block, test_block)
+
+
+def _held_bytes(mesh: Mesh, size: SolveSize, ranks: int, assembly: float) -> float:
+    """Return what a rank holds throughout, with its part of its group's and the world's system."""
+    share = 1 / size.ranks + (ranks > size.ranks) / ranks
+    return _MATPLOTLIB + replicated_bytes(mesh, size.degree, size.ranks) + assembly * share

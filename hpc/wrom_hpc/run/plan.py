@@ -190,7 +190,7 @@ def make_plan(job: Job, problem: Problem) -> Plan:
             space,
             most,
             tuple(each.rule for each in training if to_tolerance or each.rule == rules.GREEDY),
-            tables.reduction.quadrature or _QUADRATURE_SHARE * (tables.accuracy.fineness),
+            tables.reduction.quadrature or _QUADRATURE_SHARE * tables.accuracy.fineness,
         )
 
 

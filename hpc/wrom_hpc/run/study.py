@@ -47,7 +47,7 @@ def prepare(
     job: Job,
     scheme: Scheme,
     ranks: RankGroups,
-    mesh: Mesh | None = None,
+    mesh: Mesh,
     solving: Discretization | None = None,
 ) -> Study:
     """Build the study collectively, writing no file.
