@@ -49,7 +49,7 @@ def execute(arguments: Namespace) -> Outcome:
         if schedule and arguments.schedule:
             write_schedule(arguments.schedule, schedule)
         if arguments.fields:
-            _write_fields(arguments, model, point)
+            _write_fields(arguments, model, solver, point)
         if solver.amplitudes:
             answers[AMPLITUDES] = model.amplitudes(point, solver).tolist()
         return Outcome(answers, answers_text(answers, schedule))
@@ -100,12 +100,12 @@ def _for_amplitudes(
         start += len(some)
 
 
-def _write_fields(arguments: Namespace, model: TrainedModel, point: np.ndarray) -> None:
+def _write_fields(
+    arguments: Namespace, model: TrainedModel, solver: TruncatedSystem, point: Floats
+) -> None:
     from wrom_hpc.fields import open_bases
     from wrom_hpc.paraview import write_for_paraview
 
-    system = model.system(arguments.spaces, arguments.method)
-    source = open_bases(find_model(arguments.model), model, system, arguments.bases)
-    steps = source.series(model.truncated(arguments.modes, system.spaces, arguments.method), point)
-    points = source.points(point)
+    source = open_bases(find_model(arguments.model), model, solver.system, arguments.bases)
+    steps, points = source.series(solver, point), source.points(point)
     write_for_paraview(arguments.fields, points, source.nodes, steps, linear=source.is_limited)

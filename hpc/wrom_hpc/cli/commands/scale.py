@@ -153,9 +153,7 @@ def _analyse(folder: Path, points: list[study.ScalingRun]) -> Outcome:
     from wrom_hpc.report.scaling import scaling_chart
 
     rows = study.measurements(folder, points)
-    if not rows:
-        raise InputError(f"{folder}: no point of this study has finished")
-    write_records(folder / "scaling.csv", rows)
+    _write_measured(folder / "scaling.csv", rows)
     projected: list[dict[str, Any]] = []
     remarks = [f"{point.name} has not finished" for point in points if not point.summary(folder)]
     for (mode, size), measured in study.series(rows).items():
@@ -177,9 +175,7 @@ def _analyse(folder: Path, points: list[study.ScalingRun]) -> Outcome:
         (
             *(row[key] for key in ("mode", "ranks", "ranks_per_solve", "solves")),
             f"{row['seconds']:.1f}",
-            f"{row['efficiency']:.0%}",
-            size_text(row["peak_memory_bytes"]),
-            "oversubscribed" * row["oversubscribed"],
+            *_last_cells(row),
         )
         for row in rows
         if row["stage"] == "total"
@@ -192,9 +188,7 @@ def _analyse_one_solve(folder: Path, ranks: list[int]) -> Outcome:
     from wrom_hpc.report.scaling import mesh_scaling_chart
 
     rows = mesh_study.measurements(folder, ranks)
-    if not rows:
-        raise InputError(f"{folder}: no point of this study has finished")
-    write_records(folder / f"{mesh_study.MODE}.csv", rows)
+    _write_measured(folder / f"{mesh_study.MODE}.csv", rows)
     mesh_scaling_chart(rows).savefig(folder / f"{mesh_study.MODE}.png")
     missing = sorted(set(ranks) - {row["ranks"] for row in rows})
     remarks = [f"{mesh_study.name_of(count)} has not finished" for count in missing]
@@ -207,12 +201,21 @@ def _analyse_one_solve(folder: Path, ranks: list[int]) -> Outcome:
             *(f"{row[key]:,}" for key in ("ranks", "cells", "unknowns", "iterations")),
             *(f"{row[key]:.2f}" for key in ("setup_seconds", "solve_seconds")),
             f"{row['seconds_per_iteration']:.3g}",
-            f"{row['efficiency']:.0%}",
-            size_text(row["peak_memory_bytes"]),
-            "oversubscribed" * row["oversubscribed"],
+            *_last_cells(row),
         )
         for row in rows
     ]
     shown = table((*header, "efficiency", "memory a rank", ""), lines)
     text = "\n".join([shown, "", *remarks, f"The table and its plot are in {folder}."])
     return Outcome({"folder": str(folder), "measured": rows, "projection": []}, text)
+
+
+def _write_measured(path: Path, rows: list[dict[str, Any]]) -> None:
+    if not rows:
+        raise InputError(f"{path.parent}: no point of this study has finished")
+    write_records(path, rows)
+
+
+def _last_cells(row: dict[str, Any]) -> tuple[str, str, str]:
+    crowded = "oversubscribed" * row["oversubscribed"]
+    return f"{row['efficiency']:.0%}", size_text(row["peak_memory_bytes"]), crowded

@@ -41,8 +41,7 @@ def execute(arguments: Namespace) -> Outcome:
 
         check_fields_path(arguments.fields)
         if speaks():
-            system = model.system(arguments.spaces, arguments.method)
-            source = open_bases(path, model, system, arguments.bases)
+            source = open_bases(path, model, solver.system, arguments.bases)
     exceed: dict[str, list[float]] = {}
     for name, threshold in arguments.exceed:
         exceed.setdefault(name, []).append(threshold)
