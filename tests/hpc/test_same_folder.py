@@ -147,3 +147,17 @@ def test_a_released_folder_takes_another_law_even_after_a_kill_midway(tmp_path, 
     [kept] = folder.glob("earlier/*")
     assert (kept / "control.npz").read_bytes() == control != (folder / "control.npz").read_bytes()
     assert run(job, folder)["solves"]["computed"] == 0
+
+
+def test_a_refusal_names_the_table_that_has_changed_the_ranges(tmp_path):
+    table, folder = tmp_path / "rows.csv", tmp_path / "run"
+    job = LINEAR | {"parameters": {"pe": {}, "ang": {}}, "law": {"samples": str(table)}}
+    job |= {"accuracy": {"check": False}, "training": {"samples": 3}}
+    table.write_text("pe,ang\n20,0.2\n50,0.7\n100,0.4\n")
+    run(job, folder)
+    with pytest.raises(wrom.InputError, match=r"is now 1\. Choose another folder"):
+        run(job, folder, "objective.alpha=1")
+    table.write_text("pe,ang\n20,0.2\n50,0.7\n90,0.4\n")
+    named = r"pe\.range\[1\] was 100 and is now 90\. The table .*rows\.csv \(law\.samples\)"
+    with pytest.raises(wrom.InputError, match=named):
+        run(job, folder)

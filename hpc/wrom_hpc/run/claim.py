@@ -140,11 +140,26 @@ def _register(folder: RunFolder, study: Study, more: Fingerprint) -> None:
         if changes := differences(lost | stored, fingerprint):
             raise InputError(
                 f"{folder.path}: its solves belong to another problem: {'; '.join(changes[:5])}. "
-                "Choose another folder with -o"
+                f"{_remark_on_table(study, changes)}Choose another folder with -o"
             )
     # The folder's own job states the lowered δ, and running that must not erase the mark.
     marked = (folder.manifest() or {}).get("lowered_delta") == delta
     folder.write_manifest(fingerprint, delta if study.lowered or marked else None)
+
+
+def _remark_on_table(study: Study, changes: list[str]) -> str:
+    """Name the law's table if it gives any of the changed entries, which the job does not show."""
+    tables = study.job.tables
+    if not (table := study.problem.space.table_law):
+        return ""
+    unstated = (k for k, each in tables.parameters.items() if k in table.names and not each.range)
+    keys = (f"law.{'+'.join(table.names)} ", *(f"parameters.{k}.range[" for k in unstated))
+    if not any(each.startswith(keys) for each in changes):
+        return ""
+    return (
+        f"The table {tables.law.samples} (law.samples) gives the law of {', '.join(table.names)}, "
+        "and any of their ranges that the job leaves out. "
+    )
 
 
 def write_plan(folder: RunFolder, plan: Plan, tolerance: float) -> None:
