@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from harness import JOBS, Bench, Figures, cold_solve, overrides, show
 
-from wrom_hpc.launch import WROM, environment_for_children
+from wrom_hpc.launch import environment_for_children
 
 _UNSTEADY = JOBS / "square-unsteady.toml"
 _MOST_SECONDS = 300  # of one run in `samples`
@@ -77,10 +77,9 @@ def training(bench: Bench) -> None:
 
 def samples(bench: Bench) -> None:
     """Compare whole runs of 1,000 and 10,000 samples. Linear cost keeps their ratio under 10."""
-    programs = {"this": WROM} | ({"release": [bench.release]} if bench.release else {})
     rows = []
     for case in ("tiny", "random-diffusivity"):
-        for name, program in programs.items():
+        for name, program in bench.programs.items():
             few, many = (
                 _whole_run(program, JOBS / f"{case}.toml", count, bench.scratch / "run")
                 for count in (1000, 10_000)

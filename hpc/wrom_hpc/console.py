@@ -98,6 +98,11 @@ def percent_text(share: float | None) -> str:
     return f"{100 * share:,.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
+def digits_for(size: float, spread: float) -> int:
+    """Return the significant digits, from 3 to 7, that show a spread of values of this size."""
+    return 3 + sum(0 < spread * 10**k < size for k in range(1, 5))
+
+
 def time_text(seconds: float) -> str:
     if seconds >= 1:
         return f"{seconds:,.1f} s"

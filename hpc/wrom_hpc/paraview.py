@@ -18,6 +18,7 @@ from wrom.base.arrays import Floats, Indices, runs
 from wrom.base.files import write_atomically
 from wrom.errors import InputError
 from wrom.mesh.dofmap import DofMap, lattice
+from wrom.mesh.files import OWN_MARK
 from wrom_hpc.vtu import vtu_text
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 #: These are times with their nodal fields, each of which is whole or comes in pieces.
 type Steps = Iterable[tuple[float, Mapping[str, Floats | Iterable[Floats]]]]
 
-_MARK = "<!-- fields written by wrom -->\n"  # at a file's end; only such files are replaced
+_MARK = f"{OWN_MARK.decode()}\n"  # at a file's end; only such files are replaced
 _OTHER_SUFFIXES = (".vtk", ".pvd", ".h5", ".npz", ".npy", ".csv")
 #: This gives a cell's number in VTK and its name in XDMF, by dimension and degree.
 _CELLS = {

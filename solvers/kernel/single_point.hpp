@@ -42,7 +42,8 @@ struct Form {
 
 struct LinearModel {
   Index rows, terms, n, width, outputs;  // z has `width` entries: the n unknowns, then the data
-  Tape thetas, factors, errors;  // the last takes the point, its answers, its indicator and:
+  Tape thetas, factors;
+  Tape errors;  // of the point, its answers, its indicator and the calibration
   std::vector<double> calibration;
   std::vector<double> matrices, loads, stiffness, output_rows, low, high;
   std::vector<Form> forms;

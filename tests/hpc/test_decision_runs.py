@@ -72,6 +72,15 @@ def test_a_model_gives_no_answer_where_the_limit_cannot_be_met(tmp_path):
         assert np.isnan(model.evaluate([1.8])["cost"])
 
 
+def test_a_hard_limit_is_broken_only_where_no_control_keeps_it(tmp_path):
+    """The least control gives a peak of k/16: above 0.1 for k > 1.6, and always above 0.05."""
+    limits = [{"upper": 0.1}, {"upper": 0.05, "weight": 1e-3}]
+    job = rod(control={"actuators": [1], "nominal": 1, "lower": 0.5}, limit=limits)
+    hard, soft = run_job(job, tmp_path / "run", STUDY, report=False)["limits"]
+    assert hard["chance_of_breach"] == pytest.approx(0.4, abs=0.03)
+    assert soft["chance_of_breach"] == 1
+
+
 def rod(**changes):
     """Under a uniform source u its peak is k u/8, and k is uniform on [1, 2]."""
     return {

@@ -255,3 +255,22 @@ def test_the_river_goes_from_readings_to_a_plan(tmp_path, monkeypatch):
     least = optimize.minimize_scalar(cheapest, bounds=(0.1, 1.5)).fun
     assert np.mean(arriving @ ([12, 6] - removed) <= 15) == pytest.approx(0.95, abs=0.003)
     assert np.linalg.norm(removed) == pytest.approx(least, rel=0.003)
+
+
+def test_the_error_against_the_pde_is_measured_anew_when_the_table_changes(tmp_path):
+    def error_under(rows, folder):
+        job = {
+            "parameters": {"pe": {"range": [20, 100]}},
+            "law": {"samples": write_rows(tmp_path / "rows.csv", rows, names="pe")},
+            "mesh": {"box": [[0], [1]], "cells": [4]},
+            "equation": {"diffusion": "1/pe", "velocity": [1], "source": 1},
+            "dirichlet": [{"on": "all", "value": 0}],
+            "control": {"given": 0},
+            "training": {"samples": 3},
+            "test": {"samples": 2},
+        }
+        return run_job(job, tmp_path / folder, report=False)["discretization_error"]["cost"]
+
+    first, again = error_under([20.0, 21, 22], "run"), error_under([97.0, 98, 99], "run")
+    assert again == pytest.approx(error_under([97.0, 98, 99], "fresh"))
+    assert again != pytest.approx(first, rel=0.1)

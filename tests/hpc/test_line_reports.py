@@ -1,5 +1,6 @@
 """Reports, fields and Functions of lines, periodic sides and bodies of revolution."""
 
+import json
 import re
 import subprocess
 from dataclasses import replace
@@ -244,3 +245,33 @@ def test_families_are_summed_up():
 def test_amplitudes_up_to_the_time_zero_are_not_steady():
     text = answers_text({"cost": 1.0}, Schedule(np.array([-2.0, -1, 0]), np.array([[3.0, 4]])))
     assert text.split()[-6:] == ["-2", "-1", "3", "-1", "0", "4"]
+
+
+def test_the_answer_leads_and_has_the_exact_values(tmp_path):
+    """The state is 300 + a x, and a is uniform on [0, 1]."""
+    job = {
+        "parameters": {"a": {"range": [0, 1]}},
+        "mesh": {"box": [[0], [1]], "cells": [4]},
+        "equation": {"diffusion": 1},
+        "dirichlet": [{"on": "all", "value": "300 + a*x"}],
+        "control": {"given": 0},
+        "limit": [{"upper": 300.75}],
+        "outputs": {"end": {"field": "state", "at": [1]}},
+        "accuracy": {"tolerance": 0.01, "of": ["end"]},
+    }
+    printed = wrom_command("run", write_job(tmp_path, job), cwd=tmp_path).stdout
+    answer = json.loads((tmp_path / "job-run/summary.json").read_text())["answer"]
+    end, typical = answer["quantities"]["end"], answer["point"]["a"]
+    assert abs(typical - 0.5) < 0.1 and end["typical"] == pytest.approx(300 + typical, abs=1e-6)
+    found = [end["mean"], end["std"], *end["quantiles"].values()]
+    assert found == pytest.approx([300.5, 12**-0.5, 300.05, 300.95], abs=0.03)
+    name, *figures, _ = printed.splitlines()[1].split()
+    assert name == "end" and [*map(float, figures[1:])] == pytest.approx(found, abs=1e-3)
+    assert "control_l2" not in printed.partition("Estimated errors")[0] and "adjoint" not in printed
+
+    html = (tmp_path / "job-run/report.html").read_text()
+    marks = (answer["trust"], "at a typical point", "<td>end<", "chance of a breach", 'id="model"')
+    assert (places := [html.index(each) for each in marks]) == sorted(places)
+    assert (
+        printed.index("is broken on") < printed.index(answer["trust"]) < printed.index("speed-up")
+    )

@@ -41,6 +41,16 @@ def trained(folder, case):
     return run_job(job, folder / "run", overrides, report=False, quiet=True)
 
 
+def test_the_quadrature_does_not_depend_on_an_outputs_unit(tmp_path):
+    found = []
+    for unit in (1, 2**-30):
+        output = {"field": "control", "region": "x < 0.3", "weight": unit}
+        tables = problem([], 2, False) | STUDY | {"outputs": {"effort": output}}
+        run_job(tables, tmp_path / str(unit), CASES["bounds"][2], report=False, quiet=True)
+        found.append(wrom.load_model(tmp_path / str(unit)).evaluate([1.07])["effort"] / unit)
+    assert found[1] == pytest.approx(found[0], rel=1e-9)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_the_reduced_model_follows_the_full_one(tmp_path, case):
     summary, folder = trained(tmp_path, case), tmp_path / "run"

@@ -5,6 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from wrom.base.stack import petsc_options
+from wrom.errors import InputError
 from wrom.mesh.box import box_mesh
 from wrom.mesh.dofmap import DofMap
 from wrom.operators.index_map import IndexMap
@@ -136,3 +138,9 @@ def test_orthonormalising_drops_only_dependent_vectors(case):
     assert kept.tolist() == [0, 1, 4, 5]
     assert case.product(basis, basis) == pytest.approx(np.eye(4), abs=1e-13)
     assert np.triu(case.product(vectors[kept], basis), 1) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_failure_of_slepc_reaches_the_ranks_that_hold_no_rows(case):
+    options = petsc_options({"pod_eps_type": "unknown"}, override=True)
+    with options, pytest.raises(InputError, match="refuses an option pod_"):
+        case.pod(np.ones(2), np.ones(3), 3, Truncation(2))

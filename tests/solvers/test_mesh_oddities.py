@@ -66,7 +66,7 @@ def test_what_is_not_used_is_named_once(tmp_path):
     (tmp_path / "m.msh").write_text(text)
     job = write_job(tmp_path, CHANNEL, mesh={"file": "m.msh"}, objective={"alpha": 1})
     assert advice(job) == [
-        "m.msh: its $Periodic section is not used: wrom does not join periodic boundaries"
+        "m.msh: its $Periodic section is not used: mesh.periodic joins periodic sides"
     ]
 
 

@@ -159,6 +159,7 @@ def test_a_nearly_bang_bang_control_is_found(tmp_path, alpha):
     ("overrides", "kind", "message"),
     [
         (["control.lower=m", "control.upper=1.2"], wrom.InputError, "bounds cross.*m = 1.3"),
+        (["control.lower=2e-15", "control.upper=1e-15"], wrom.InputError, "bounds cross"),
         (["control.lower=x", "control.upper=0.3"], wrom.InputError, "bounds cross"),
         (["objective.sparsity=1 - m"], wrom.InputError, "objective.sparsity.*at least 0"),
         (["equation.diffusion=1 + state"], wrom.InputError, "equation.diffusion.*state"),

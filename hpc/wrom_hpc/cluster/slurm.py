@@ -42,13 +42,17 @@ def limit_in_seconds(time: str) -> int:
     return 86400 * int(match[1] or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
 
 
+def launcher_words(text: str) -> list[str]:
+    try:
+        return shlex.split(text)
+    except ValueError as error:
+        raise InputError(f"--launcher: {error}") from None
+
+
 def launcher(site: SlurmSettings) -> str:
     """Return the launch command. Plain srun would leave the wheel's MPICH ranks unconnected."""
     if site.launcher:
-        try:
-            return shlex.join(shlex.split(site.launcher))
-        except ValueError as error:
-            raise InputError(f"--launcher: {error}") from None
+        return shlex.join(launcher_words(site.launcher))
     import mpi4py
 
     mpi4py.rc.initialize = False  # login nodes may forbid starting MPI

@@ -17,7 +17,7 @@ from wrom.online.model import TrainedModel
 from wrom.online.names import EXCESS, QUANTITIES
 from wrom.online.statistics import SampleStatistics
 from wrom.sampling.space import ParameterSpace
-from wrom_hpc.console import percent_text
+from wrom_hpc.console import digits_for, percent_text
 from wrom_hpc.report.budget import Budget
 from wrom_hpc.report.families import grouped, worst_errors
 from wrom_hpc.report.sample import Sample, sampled_statistics
@@ -92,18 +92,14 @@ def shown_rows(quantities: Rows) -> Rows:
 
 
 def figures_of(row: Mapping[str, Any]) -> list[str]:
-    """Format a row's typical value, and its mean, deviation and `LEVELS` if it has those.
-
-    They get the digits that show the spread, however far from 0 they lie.
-    """
+    """Format a row's typical value, and its mean, deviation and `LEVELS` if it has those."""
     if "mean" not in row:
         return [f"{row['typical']:.6g}"]
-    size, deviation = abs(row["mean"]), row["std"]
-    digits = int(np.clip(np.log10(size / deviation) + 3, 4, 7)) if size and deviation else 5
+    digits = max(4, digits_for(abs(row["mean"]), row["std"]))
     typical, mean, *ends = (
         f"{each:.{digits}g}" for each in (row["typical"], row["mean"], *row["quantiles"].values())
     )
-    return [typical, mean, f"{deviation:.3g}", *ends]
+    return [typical, mean, f"{row['std']:.3g}", *ends]
 
 
 def point_text(point: Mapping[str, float]) -> str:
@@ -137,7 +133,7 @@ def _trust(record: RunRecord, result: RuleResult) -> str:
     largest = f"{percent_text(measured[name]['total'])}, in {name}"
     if goal:
         return (
-            f"By the estimates against the PDE, the tolerance is met ({goal}): "
-            f"the largest of those errors is {largest}."
+            f"By the estimates against the PDE, the tolerance is met: {goal}. "
+            f"The largest of those errors is {largest}."
         )
     return f"No tolerance was asked. The largest estimated error against the PDE is {largest}."

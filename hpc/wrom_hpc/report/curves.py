@@ -53,10 +53,9 @@ class BoundaryTrace:
         offsets = shapes.shape[1] * np.arange(len(rows) + 1)
         self.matrix = csr_array((shapes.ravel(), columns.ravel(), offsets), (len(rows), len(nodes)))
 
-    def chart(self, full: Floats, reduced: Floats) -> Figure:
+    def chart(self, full: Floats, reduced: Floats | None = None) -> Figure:
         """Plot the control along the boundary, with a curve for each step."""
-        lines = dict(zip(self._names, zip(full, reduced, strict=True), strict=True))
-        return _control_curves(self.lengths, self.label, lines)
+        return _control_curves(self.lengths, self.label, self._names, full, reduced)
 
 
 def _cut(points: Floats, facets: Indices) -> tuple[Indices, Floats, str]:
@@ -103,16 +102,17 @@ class PointTrace:
         self.matrix = csr_array((np.ones(len(vertices)), entries), (len(vertices), len(nodes)))
 
     @styled
-    def chart(self, full: Floats, reduced: Floats) -> Figure:
+    def chart(self, full: Floats, reduced: Floats | None = None) -> Figure:
         """Plot the control at each point over time, or as a bar if it is steady."""
         if not self._time.is_steady:
-            lines = dict(zip(self._names, zip(full.T, reduced.T, strict=True), strict=True))
-            return _control_curves(self._time.instants, "t", lines)
-        figure, (values, gaps) = panels(2, 2, 0.3 + 0.35 * min(len(self._names), _MOST_IN_LEGEND))
-        for ax, title, [row], colour in (
-            (values, "Control, at full order", full, ACCENT),
-            (gaps, "Reduced − full order", reduced - full, WARNING),
-        ):
+            others = None if reduced is None else reduced.T
+            return _control_curves(self._time.instants, "t", self._names, full.T, others)
+        shown = [("Control, at full order", full, ACCENT)]
+        if reduced is not None:
+            shown.append(("Reduced − full order", reduced - full, WARNING))
+        height = 0.3 + 0.35 * min(len(self._names), _MOST_IN_LEGEND)
+        figure, axes = panels(len(shown), 2, height)
+        for ax, (title, [row], colour) in zip(axes, shown, strict=True):
             bars = ax.barh(range(len(row)), row, 0.5, color=colour, tick_label=self._names)
             ax.bar_label(bars, fmt="%.4g", padding=4)
             ax.axvline(0, color=INK, linewidth=0.4)
@@ -122,20 +122,24 @@ class PointTrace:
 
 
 @styled
-def _control_curves(places: Floats, label: str, lines: Mapping[str, Sequence[Floats]]) -> Figure:
-    """Plot controls and their errors. `lines` has full-order and reduced values by name."""
-    figure, (values, gaps) = panels(2, 1, 2.2)
-    marker = "o" if len(places) < 12 else None
-    for name, (full, reduced) in lines.items():
-        [line] = values.plot(places, full, label=name, marker=marker)
-        values.plot(places, reduced, ":", color=INK, linewidth=1)
-        gaps.plot(places, reduced - full, color=line.get_color(), marker=marker)
-    for ax in (values, gaps):  # Without zero, a constant would be blown up to its rounding.
-        ax.axhline(0, color=INK, linewidth=0.4)
+def _control_curves(
+    places: Floats, label: str, names: Sequence[str], full: Floats, reduced: Floats | None
+) -> Figure:
+    """Plot controls (names, places) at full order, and any reduced ones with their errors."""
+    figure, axes = panels(1 if reduced is None else 2, 1, 2.2)
+    values, marker = axes[0], "o" if len(places) < 12 else None
+    for k, name in enumerate(names):
+        [line] = values.plot(places, full[k], label=name, marker=marker)
+        if reduced is not None:
+            values.plot(places, reduced[k], ":", color=INK, linewidth=1)
+            axes[1].plot(places, reduced[k] - full[k], color=line.get_color(), marker=marker)
+    for ax, quantity in zip(axes, ("control", "reduced − full order"), strict=False):
+        ax.axhline(0, color=INK, linewidth=0.4)  # or a constant would be blown up to its rounding
         ax.ticklabel_format(axis="y", scilimits=(-2, 5))
-    values.set(title="Full order, and reduced (dotted)", ylabel="control")
-    gaps.set(xlabel=label, ylabel="reduced − full order")
-    if any(lines) and len(lines) <= _MOST_IN_LEGEND:
+        ax.set(ylabel=quantity)
+    values.set(title="Control" if reduced is None else "Full order, and reduced (dotted)")
+    axes[-1].set(xlabel=label)
+    if any(names) and len(names) <= _MOST_IN_LEGEND:
         values.legend(ncols=4)
     return figure
 

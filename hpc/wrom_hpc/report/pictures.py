@@ -16,6 +16,7 @@ from wrom.algebra.expression import COORDINATES
 from wrom.base.arrays import Floats
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.element import shape_values
+from wrom_hpc.console import digits_for
 from wrom_hpc.report.style import INK, WARNING, WIDTH, rounded, styled
 
 _PIXELS = 260  # across a panel
@@ -162,8 +163,9 @@ def picture_grid(rows: Sequence[Sequence[Panel]], frame: Frame, *, large: bool =
             paint(shares, colours, x, y, width, height)
             paint(np.linspace(0, 1, 256)[None], colours, x, y - 0.35, width, 0.08)
             figure.text(x, y + height + 0.07, panel.title, **style)
-            figure.text(x, y - 0.51, f"{low:.3g}", **style)
-            figure.text(x + width, y - 0.51, f"{high:.3g}", ha="right", **style)
+            digits = digits_for(max(abs(low), abs(high)), high - low)
+            figure.text(x, y - 0.51, f"{low:.{digits}g}", **style)
+            figure.text(x + width, y - 0.51, f"{high:.{digits}g}", ha="right", **style)
             _draw_axes(figure, frame, x, y, width, height)
     return figure
 

@@ -161,10 +161,14 @@ class TypicalSolution:
     def _control_chart(
         self, model: TrainedModel, source: Reconstruction, control: Floats, adjoint: Floats
     ) -> dict[str, Callable[[], Figure]]:
-        """Return drawings of the amplitudes, and of the control on its boundary, if any."""
+        """Return drawings of the amplitudes, and of the control on its boundary, if any.
+
+        `applied` shows the first of those alone, without the reduced model's.
+        """
         discretization, solver, drawings = self._study.compressing, model.truncated(), {}
         problem, unfolded = discretization.problem, discretization.unfolded
         if full := discretization.control.schedule(self.point, adjoint):
+            drawings["applied"] = partial(schedule_chart, full)
             reduced = [model.schedule(self.point, solver)] if solver.amplitudes else []
             drawings["amplitudes"] = partial(schedule_chart, full, *reduced)
         if isinstance(problem.control.where, Facets):
@@ -177,7 +181,9 @@ class TypicalSolution:
                 np.array([along @ source.field("control", solved, k)[0] for k in trace.steps]),
             )
             comm = discretization.index_map.comm
-            drawings["control"] = partial(trace.chart, *(total(comm, each) for each in parts))
+            both = [total(comm, each) for each in parts]
+            drawings["control"] = partial(trace.chart, *both)
+            drawings.setdefault("applied", partial(trace.chart, both[0]))
         return dict(drawings)
 
 

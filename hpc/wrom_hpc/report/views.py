@@ -37,7 +37,7 @@ class Trace(Protocol):
     matrix: csr_array
     steps: Sequence[int]
 
-    def chart(self, full: Floats, reduced: Floats) -> Figure: ...
+    def chart(self, full: Floats, reduced: Floats | None = None) -> Figure: ...
 
 
 class View(ABC):

@@ -123,5 +123,6 @@ def _identity(study: Study, allowed: float | None) -> Any:
     names = {"parameters", "reduction", "stabilization", "outputs", "test"}
     described = tables.model_dump(include=names)
     described |= study.plan.space.digests
+    described |= {"flow": tables.flow.tolerance} if tables.flow else {}
     sizes = [tables.training.seed, study.plan.most_samples, tables.solver.tolerance, allowed]
     return [study.fingerprint, described, sizes, study.plan.tests["job"].tolist()]

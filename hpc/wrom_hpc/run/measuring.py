@@ -64,7 +64,8 @@ def store_level(folder: RunFolder, study: Study, level: ErrorLevel) -> None:
 
 
 def _identity(study: Study) -> Any:
-    return [study.fingerprint, study.job.tables.model_dump(include={"parameters", "outputs"})]
+    described = study.job.tables.model_dump(include={"parameters", "outputs"})
+    return [study.fingerprint, described | study.plan.space.digests]
 
 
 def _by_itself(study: Study, assembled: AssembledJob, ranks: RankGroups) -> ErrorLevel:

@@ -1,7 +1,7 @@
 """This module solves symmetric eigenproblems with SLEPc, for dense matrices and for operators."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.network import network_may_hang
-from wrom.base.parallel import broadcast, concatenated
+from wrom.base.parallel import concatenated, on_root, own_range
 from wrom.base.stack import Comm, PETSc, SLEPc
-from wrom.errors import WromError
+from wrom.errors import InputError, WromError
 
 #: This residual, beside the matrix's norm, is about what a dense solver leaves.
 _ROUNDING = 1e-15
@@ -35,11 +35,19 @@ def eigenpairs(
     call is collective, and every rank gets the whole result.
     """
     holders = comm.Split(0 if len(rows) else 1)
-    found = (np.empty(0), np.empty(0))
-    if len(rows):
-        found = _solve(holders, rows, vectors, prefix, leading_only)  # type: ignore[arg-type]
-    holders.Free()
-    return broadcast(comm, found)
+
+    def solve() -> tuple[Floats, Floats]:
+        if not len(rows):
+            return np.empty(0), np.empty(0)
+        return _solve(holders, rows, vectors, prefix, leading_only)  # type: ignore[arg-type]
+
+    if comm.rank:
+        with suppress(WromError, PETSc.Error):  # The first rank gets it too, and tells all.
+            solve()
+    try:
+        return on_root(comm, solve)
+    finally:
+        holders.Free()
 
 
 def leading_eigenpairs(
@@ -50,7 +58,7 @@ def leading_eigenpairs(
     The operator has a norm of at most 1, and is never formed: `multiply` applies it to a whole
     vector, collectively. Every rank gets the whole result.
     """
-    own = range(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+    own = own_range(size, comm)
     sizes = ((len(own), size),) * 2
     with ExitStack() as held:
         matrix = PETSc.Mat().createPython(sizes, _Operator(comm, own, multiply), comm=comm)
@@ -123,7 +131,10 @@ def _solver_for(matrix: Any, prefix: str, held: ExitStack) -> Any:
 
 def _solved(solver: Any, comm: Comm, work: Any, vectors: int) -> tuple[Floats, Floats]:
     """Solve, and return the eigenvalues in descending order with the first `vectors` vectors."""
-    solver.setFromOptions()
+    try:
+        solver.setFromOptions()
+    except (PETSc.Error, SystemError):  # slepc4py raises either
+        raise InputError(f"solver.petsc: SLEPc refuses an option {solver.prefix}*") from None
     solver.solve()
     found = solver.getConverged()
     if found == 0:

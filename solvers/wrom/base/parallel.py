@@ -26,6 +26,11 @@ class RankGroup:
     count: int
 
 
+def own_range(size: int, comm: Comm) -> range:
+    """Return this rank's share of so many rows."""
+    return range(*(size * (comm.rank + k) // comm.size for k in (0, 1)))
+
+
 def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
     """Run `action` on rank 0. Its result, or its error, reaches every rank."""
     result: Any = None

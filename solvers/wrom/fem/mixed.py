@@ -15,7 +15,7 @@ import numpy as np
 from wrom.algebra.derivative import derivative
 from wrom.algebra.expression import ZERO, Expr
 from wrom.base.arrays import Floats, Indices
-from wrom.base.parallel import anywhere, concatenated, total
+from wrom.base.parallel import anywhere, concatenated, own_range, total
 from wrom.base.stack import Comm, PETSc
 from wrom.errors import InputError, SolveError
 from wrom.mesh.cell_points import in_simplices
@@ -23,7 +23,6 @@ from wrom.mesh.dofmap import lattice
 from wrom.mesh.element import quadrature, shape_derivatives, shape_values
 from wrom.mesh.mesh import Facets, row_keys, simplex_measures
 from wrom.mesh.soundness import pieces_of
-from wrom.operators.index_map import own_range
 from wrom.problem.darcy import DarcyFlow
 from wrom.problem.fields import FieldEvaluator, FieldTable
 

@@ -25,7 +25,7 @@ from wrom.mesh.mesh import Mesh
 from wrom.mesh.soundness import check_fit
 
 SERIES_HINT = "[series] follows a field in time"  # ends the remark on a file of several instants
-_OWN_MARK = b"<!-- fields written by wrom -->"
+OWN_MARK = b"<!-- fields written by wrom -->"
 _XDMF_SUFFIXES = (".xdmf", ".xmf")
 _GMSH_SUFFIXES = (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41", ".gmsh")
 #: These readers need only a file's bytes.
@@ -70,8 +70,8 @@ def read_mesh(path: Path, tags_path: Path | None = None) -> Mesh:
 def is_written_by_wrom(path: Path) -> bool:
     """Tell whether a file of XML ends as those of `--fields` do."""
     with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 2 * len(_OWN_MARK)))
-        return file.read().rstrip().endswith(_OWN_MARK)
+        file.seek(max(0, path.stat().st_size - 2 * len(OWN_MARK)))
+        return file.read().rstrip().endswith(OWN_MARK)
 
 
 def open_series(path: Path) -> Series | None:

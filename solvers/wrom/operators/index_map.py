@@ -8,7 +8,7 @@ from scipy.linalg.blas import dgemm, dgemv
 from scipy.sparse import csr_array
 
 from wrom.base.arrays import Floats, Indices, Mask, distinct, runs
-from wrom.base.parallel import total
+from wrom.base.parallel import own_range, total
 from wrom.base.stack import MPI, Comm
 from wrom.mesh.dofmap import DofMap
 from wrom.native import _kernel
@@ -16,11 +16,6 @@ from wrom.operators.affine import AffineSum
 
 _STREAMS = 4
 _PAIRS = 500_000  # pairs of nodes held at a time
-
-
-def own_range(size: int, comm: Comm) -> range:
-    """Return this rank's share of so many nodes."""
-    return range(*(size * (comm.rank + k) // comm.size for k in (0, 1)))
 
 
 class NodeFetch:

@@ -4,8 +4,9 @@ import numpy as np
 
 from wrom.base.arrays import Floats
 from wrom.base.hosts import made_once
+from wrom.base.parallel import own_range
 from wrom.mesh.dofmap import DofMap
-from wrom.operators.index_map import IndexMap, NodeFetch, own_range
+from wrom.operators.index_map import IndexMap, NodeFetch
 
 
 class Unfolding:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wrom.algebra.expression import STATE, TIME, Expr, substitute
+from wrom.algebra.expression import STATE, TIME, Expr, apply, substitute
 from wrom.algebra.tape import Tape
 from wrom.base.arrays import Floats
 from wrom.errors import InputError
@@ -134,7 +134,8 @@ def _check_bounds(problem: Problem, points: Floats, *, search: bool) -> None:
     pairs = [(part.key, part.limits, control.where) for part in control.pricing.parts]
     for key, both, where in (*pairs, *((each.key, each, each.where) for each in problem.limits)):
         if both.lower and both.upper:
-            gap = both.upper.expression - both.lower.expression
+            lower, upper = both.lower.expression, both.upper.expression
+            gap = upper - lower + (apply("abs", lower) + apply("abs", upper)) * _ROUND_OFF
             _check_gap(problem, key, gap, probes_of(where, problem.mesh), points, search=search)
 
 
@@ -146,7 +147,7 @@ def _check_gap(
     for instant in times[:: -(-len(times) // _TIMES)] if gap.in_time else times[:1]:
         now = substitute(gap, {TIME: instant})
         least, worst = _minimum(now, evaluator, space, points, search=search)
-        if not least[lowest := int(least.argmin())] >= -_ROUND_OFF:
+        if not least[lowest := int(least.argmin())] >= 0:
             place = _where(gap, evaluator.points[lowest], space, worst[:, lowest])
             when = _when(gap, instant, place)
             excess = f"lower exceeds upper by {-least[lowest]:.6g}"

@@ -187,7 +187,9 @@ def _duals(
     # A quantity that passes through zero is held to a share of its usual size.
     sizes = np.maximum(np.abs(values.answers), 0.1 * np.sqrt(np.mean(values.answers**2, axis=0)))
     sizes[:, 0] = values.answers[:, 0]
-    sizes[:, 3:] = np.maximum(sizes[:, 3:], 1e-3 * sizes[:, 1:3].min(axis=1, keepdims=True))
+    # An output that always cancels, as by symmetry, is held to a share of its terms.
+    terms = np.vecdot(np.abs(partials.by_unknowns[:, 3:]), np.abs(unknowns[:, None]))
+    sizes[:, 3:] = np.maximum(sizes[:, 3:], 1e-3 * terms)
     scales = 1 / np.where(sizes > 0, sizes, np.inf)[:, :, None]
     rows = [partials.by_unknowns * scales]
     fields = zip(solver.places, signs, values.norms.T[1:, :, None, None], strict=True)

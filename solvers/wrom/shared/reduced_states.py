@@ -3,8 +3,8 @@
 import numpy as np
 
 from wrom.base.arrays import Floats
+from wrom.base.parallel import own_range
 from wrom.online.system import ReducedSystem
-from wrom.operators.index_map import own_range
 from wrom.reduction.projection import project
 from wrom.reduction.spaces import Bases
 from wrom.shared.forward import ForwardProblem

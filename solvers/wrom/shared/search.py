@@ -61,7 +61,9 @@ class Trials:
     """Trials are full-order solves under one control, with each point's state and adjoints."""
 
     states: Floats
-    adjoints: Floats  # those of the cost, and then any further vectors that limits need
+    vectors: (
+        Floats  # the adjoints of the cost, and then the states and adjoints of the limits' duals
+    )
 
 
 type Solve = Callable[[Floats, Floats], Trials]
@@ -121,7 +123,7 @@ class Search:
         if self._limits and self._forward.is_linear:
             points = np.vstack([points, self._limits.scenarios.points[tried.scenarios]])
         trials = self._solve(points, values)
-        states, adjoints = trials.states, trials.adjoints
+        states, adjoints = trials.states, trials.vectors
         for run in np.array_split(np.arange(len(adjoints)), 1 + len(adjoints) // _ENRICHED):
             vectors = np.concatenate([states[run[run < len(states)]], adjoints[run]])
             self._basis = _enriched(self._forward, self._basis, vectors, novelty)
@@ -191,7 +193,7 @@ class Search:
             return np.inf
         optimizer, own = self._optimizer, slice(len(tried.picked))
         values = optimizer.controls.to_values @ tried.coefficients
-        solved = (self._points[tried.picked], trials.states[own], trials.adjoints[own])
+        solved = (self._points[tried.picked], trials.states[own], trials.vectors[own])
         exact = quantity_table(self._forward.idle, *solved)["cost"]
         misfits = self._misfit(values)[0]
         value, weights = optimizer.smoothed(optimizer.costs(misfits, tried.coefficients))

@@ -88,7 +88,7 @@ def _launch(arguments: Namespace, folder: Path, commands: Commands, result: str)
     """Run the points here and return None, or else submit or print them and say so."""
     if arguments.slurm and commands:
         return _submit(arguments, folder, commands, result)
-    start = shlex.split(arguments.launcher or "") or [mpiexec()]
+    start = slurm.launcher_words(arguments.launcher or "") or [mpiexec()]
     launches = {
         name: [*start, "-n", str(ranks), *words] for name, (ranks, words) in commands.items()
     }

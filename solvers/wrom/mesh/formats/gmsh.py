@@ -21,7 +21,7 @@ _NO_GROUP = (
     "only the elements of physical groups"
 )
 _UNUSED = {
-    "Periodic": "its $Periodic section is not used: wrom does not join periodic boundaries",
+    "Periodic": "its $Periodic section is not used: mesh.periodic joins periodic sides",
     "ElementNodeData": "its $ElementNodeData are not read; save them as node or element data",
 }
 

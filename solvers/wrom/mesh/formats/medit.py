@@ -61,7 +61,9 @@ def read_medit(data: bytes) -> MeshFileContents:
         elif _OTHER_CELLS.fullmatch(keyword):
             raise unusable(f"cells of Medit's kind {keyword}")
         elif keyword.startswith("periodic"):
-            contents.remarks.append("its periodic boundaries are not joined")
+            contents.remarks.append(
+                "its periodic boundaries are not joined, unless by mesh.periodic"
+            )
         elif keyword.startswith("solat"):
             contents.remarks.append("the solution that it holds is not read")
     if not contents.points.shape[1]:
