@@ -10,4 +10,6 @@ export OMP_NUM_THREADS=1
 
 ranks=1
 for ((count = 2; count <= SLURM_NTASKS; count *= 2)); do ranks+=",$count"; done
-wrom scale "$@" --ranks "$ranks" --launcher "srun --mpi=pmi2 --kill-on-bad-exit=1"
+launcher="srun --mpi=pmi2 --kill-on-bad-exit=1"
+if [[ $(mpiexec --version) == *"Open MPI"* ]]; then launcher=mpiexec; fi
+wrom scale "$@" --ranks "$ranks" --launcher "$launcher"

@@ -20,6 +20,9 @@ def private_cluster(*hosts):
         pytest.skip("needs root, and the packages slurmctld, slurmd, slurm-client and munge")
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
+        patch.delenv(
+            "PRTE_MCA_rmaps_default_mapping_policy", raising=False
+        )  # It ignores the slots.
         try:
             subprocess.run([ROOT / "tests/slurm-cluster", "start", folder, *hosts], check=True)
             yield

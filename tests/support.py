@@ -73,6 +73,10 @@ def faulty(name):
     return FIXTURES / "answers" / name / "job.toml"
 
 
+def has_open_mpi():
+    return "Open MPI" in subprocess.check_output([mpiexec(), "--version"], text=True)
+
+
 def need_peer(package):
     if subprocess.run([sys.executable, "-c", f"import {package}"], capture_output=True).returncode:
         assert not os.environ.get("WROM_REQUIRE_PEERS"), f"{package} cannot be imported"

@@ -57,8 +57,12 @@ def environment_for_children() -> dict[str, str]:
 
 
 def environment_for_ranks() -> dict[str, str]:
-    """Return an environment in which a launcher starts as many ranks as it is asked for."""
-    return _OVERSUBSCRIBING | environment_for_children()
+    """Return an environment in which a launcher starts as many ranks as it is asked for.
+
+    In a batch job's allocation, those settings would make Open MPI crowd the first node.
+    """
+    is_allocated = any(name in os.environ for name in ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"))
+    return ({} if is_allocated else _OVERSUBSCRIBING) | environment_for_children()
 
 
 def on_terminal() -> bool:

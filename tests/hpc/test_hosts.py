@@ -78,7 +78,8 @@ def test_a_host_dies_and_the_run_resumes_on_another_layout(tmp_path):
     process = start(2, "run", job, "-o", folder)
     kills.wait_until(lambda: kills.stored(folder) > 4, process)
     subprocess.run([SCRIPT, "crash", NAME, "2"], check=True)
-    with pytest.raises(AssertionError):
+    # Open MPI's launcher may end with status 0 when it loses a host, and then there is no JSON.
+    with pytest.raises((AssertionError, json.JSONDecodeError)):
         finish(process)
     kept = kills.stored(folder)
     summary = finish(start(3, "run", job, "-o", folder, "--no-report"))
@@ -96,6 +97,10 @@ def test_a_job_on_two_nodes(tmp_path):
     with private_cluster(NAME):
         words = ["submit", job, "--nodes", "2", "--no-report", "--sbatch", "wait"]
         subprocess.run([*first, *WROM, *words], check=True, cwd=tmp_path, timeout=300)
+        words = ["sbatch", "--wait", "--nodes=2", ROOT / "jobs/scale.sbatch", job, "--mode=strong"]
+        subprocess.run([*first, *words], check=True, cwd=tmp_path, timeout=300)
+    summaries = tmp_path.glob("job-scaling/*/summary.json")
+    assert sorted(json.loads(each.read_text())["ranks"] for each in summaries) == [1, 2]
     summary = json.loads((tmp_path / "job-run/summary.json").read_text())
     assert (summary["state"], summary["ranks"], summary["hosts"]) == ("finished", 2, 2)
     run_job(job, tmp_path / "one", report=False, quiet=True)

@@ -1,9 +1,11 @@
 """Fields as VTK's own readers see them."""
 
 import json
+import os
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 from xml.etree.ElementTree import canonicalize
 
 import meshio
@@ -16,6 +18,7 @@ from wrom.base import arrays
 from wrom.mesh.box import box_mesh
 from wrom.mesh.dofmap import DofMap
 from wrom.mesh.files import read_mesh
+from wrom_hpc import load_fields
 from wrom_hpc.paraview import write_for_paraview
 from wrom_hpc.store.adios import adios2
 
@@ -205,3 +208,8 @@ def test_a_bounded_control_is_written_on_linear_cells_that_keep_its_bounds(tmp_p
     sides = np.sort([np.delete(cells, k, axis=1) for k in range(d + 1)], axis=2).reshape(-1, d)
     outer = np.unique(sides, axis=0, return_counts=True)[1] == 1
     assert outer.sum() == (2 * 24, 4 * 44)[d - 2]  # so the parts conform
+
+
+def test_reading_a_run_leaves_no_profile_in_tmp(trained):
+    load_fields(trained, [90, 1.1])
+    assert not list(Path("/tmp").glob(f"nodes-*.bp_{os.getpid():x}_profiling.json"))

@@ -11,10 +11,19 @@ import pytest
 
 import kills
 from cluster import private_cluster
-from support import CHANNEL, ROOT, UNSTEADY, read_csv, write_job, wrom_command, wrom_json
+from support import (
+    CHANNEL,
+    ROOT,
+    UNSTEADY,
+    has_open_mpi,
+    read_csv,
+    write_job,
+    wrom_command,
+    wrom_json,
+)
 from wrom import InputError
 from wrom_hpc.cluster import slurm
-from wrom_hpc.launch import WROM
+from wrom_hpc.launch import WROM, environment_for_ranks
 
 AWKWARD = 'it\'s a "job" $(touch ran) #1 100%'
 
@@ -137,6 +146,16 @@ def test_only_the_wheel_is_forced_to_a_plug_in(monkeypatch, vendor, wheel, start
     assert slurm.launcher(slurm.SlurmSettings("5")) == start
 
 
+def test_open_mpi_may_oversubscribe_only_outside_an_allocation(monkeypatch):
+    policy = "PRTE_MCA_rmaps_default_mapping_policy"
+    for name in (policy, "SLURM_JOB_ID"):
+        monkeypatch.delenv(name, raising=False)
+    assert policy in environment_for_ranks()
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    assert policy not in environment_for_ranks()
+
+
+@pytest.mark.skipif(has_open_mpi(), reason="it breaks MPI by a setting of MPICH's")
 def test_submitting_where_mpi_may_not_start(tmp_path):
     job, env = write_job(tmp_path, CHANNEL), {"MPIR_CVAR_CH4_NETMOD": "none-such"}
     done = wrom_command("submit", job, "--dry-run", env=env, cwd=tmp_path)
@@ -180,7 +199,8 @@ def test_a_job_is_stopped_by_its_signal_requeued_and_finishes(tmp_path, cluster)
     wait_for(lambda: state(number)["Restarts"] == "1" or state(number)["JobState"] == "FAILED")
     finish(number)
     [log] = tmp_path.glob("*.out")
-    assert "stopped by SIGUSR1" in log.read_text() and not (tmp_path / "ran").exists()
+    cause = "" if has_open_mpi() else "SIGUSR1"  # Without a job step, the run's own clock stops it.
+    assert f"stopped by {cause}" in log.read_text() and not (tmp_path / "ran").exists()
     summary = json.loads((folder / "summary.json").read_text())
     assert (summary["state"], summary["ranks"]) == ("finished", 2)
     assert kills.stored(folder) >= 19

@@ -1,9 +1,10 @@
 """Load ADIOS2 in a safe order, and wrap the few calls that wrom makes of it."""
 
 import errno
+import os
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -57,8 +58,12 @@ def reading(path: Path) -> Iterator[Any]:
     io = adios2.Adios().declare_io("wrom")
     io.set_engine("BP5")
     io.set_parameters({"Threads": "1", "MetadataThreads": "1"})
-    with _named_failure(path), adios2.FileReader(io, str(path)) as reader:
-        yield reader
+    try:
+        with _named_failure(path), adios2.FileReader(io, str(path)) as reader:
+            yield reader
+    finally:
+        with suppress(OSError):  # ADIOS2 leaves this for each stream read, whatever its settings.
+            os.unlink(f"/tmp/{path.name}_{os.getpid():x}_profiling.json")
 
 
 class OpenReaders:

@@ -3,7 +3,9 @@
 It runs on its own, and imports nothing of wrom's. `vtx.py` says why.
 """
 
+import os
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,8 @@ def copy_last_step(path: str, field: str, copy: str) -> None:
             for block in range(len(reader.engine.blocks_info(name, last))):
                 found = reader.read(name, block_id=block, step_selection=[last, 1])
                 arrays[f"{name}/{block}"] = found
+    with suppress(OSError):  # ADIOS2 leaves this for each stream read, whatever its settings.
+        os.unlink(f"/tmp/{os.path.basename(path)}_{os.getpid():x}_profiling.json")
     np.savez(copy, **arrays)
 
 
