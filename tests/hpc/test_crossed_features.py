@@ -1,40 +1,45 @@
-"""Features against each other. `python tests/crossing.py` tries more."""
+"""Every pair of features is right against a full-order solve, or is refused as the manual says."""
 
 import re
-from itertools import combinations
 
 import pytest
 
-from crossing import CONFLICTS, FEATURES, crossed, key_of, predicted_keys, try_job
-from linear_problems import NAMES
+from crossed_jobs import CONFLICTS, covering, crossed, pairs, predicted_keys
+from crossing import compare_with_a_solve, drawn, key_of, try_job
 from support import ROOT, write_job
-from wrom import FullOrderModel, InputError
+from wrom import InputError
+from wrom_hpc import run_job
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.mark.parametrize("seed", [*range(6), 17])  # 17: ranks exchange a tape with comparisons
-def test_a_drawn_job_works_or_is_refused_as_the_manual_says(tmp_path, seed):
-    try_job(seed, tmp_path)
+@pytest.mark.slow
+@pytest.mark.parametrize("labels", covering(), ids=", ".join)
+def test_a_model_of_features_that_combine_follows_its_solve(tmp_path, labels):
+    job = write_job(tmp_path, crossed(labels, tmp_path))
+    summary = run_job(job, tmp_path / "run", report=False, quiet=True)
+    assert not summary["failed_solves"] and not summary["accuracy"]["shortfalls"]
+    compare_with_a_solve(tmp_path / "run", labels)
 
 
-def refused_keys(folder, labels):
-    """Give the key under which the job is refused as a set, which is empty if it is accepted."""
-    tables = crossed(labels, 2, unsteady=any("final" in each for each in labels))
-    tables["mesh"]["cells"] = [2, 2]
-    try:
-        model = FullOrderModel(write_job(folder, tables))
-        if "given" in labels:  # Its price is first put together by a solve.
-            model.solve([1] * len(model.parameters))
-    except InputError as refusal:
-        return {key_of(str(refusal))}
-    return set()
+@pytest.mark.parametrize("pair", pairs()[1], ids=", ".join)
+def test_a_pair_that_does_not_combine_is_refused_by_its_key(tmp_path, pair):
+    with pytest.raises(InputError) as refusal:
+        run_job(write_job(tmp_path, crossed(pair, tmp_path)), tmp_path / "run", quiet=True)
+    assert key_of(str(refusal.value)) in predicted_keys(pair)
+    assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_exactly_the_predicted_pairs_are_refused(tmp_path):
-    pairs = list(combinations([*NAMES, *FEATURES], 2))
-    found = {pair: keys for pair in pairs if (keys := refused_keys(tmp_path, pair))}
-    predicted = {pair: keys for pair in pairs if (keys := predicted_keys(pair))}
-    assert found == predicted
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_a_drawn_job_works_on_ranks_or_is_refused(tmp_path, seed):
+    try_job(*drawn(seed), tmp_path, *["--no-report"] * (seed % 2))
+
+
+@pytest.mark.slow
+def test_ranks_exchange_a_tape_with_comparisons(tmp_path):
+    labels = ["boundary", "dirichlet", "bounds", "cubic", "log-normal", "tolerance"]
+    try_job(labels, (3, 3), tmp_path, "--no-report")
 
 
 def test_the_manual_names_each_predicted_key():
