@@ -36,21 +36,36 @@ if(NOT SKBUILD)
   find_program(WROM_MPIEXEC NAMES mpiexec mpirun HINTS "${python_folder}" REQUIRED)
   set(pytest "${Python_EXECUTABLE}" -m pytest -q -p no:cacheprovider)
 
+  # tests/run takes the label `quick`, and tests/run-long the label `long`.
+  function(add_suite name label ranks)
+    if(ranks)
+      set(launcher "${WROM_MPIEXEC}" -n ${ranks})
+    endif()
+    add_test(NAME ${name} COMMAND ${launcher} ${pytest} ${ARGN}
+             WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
+    # Open MPI 4 and 5 refuse more ranks than cores unless they are told otherwise.
+    set_tests_properties(${name} PROPERTIES LABELS ${label} TIMEOUT 3600 ENVIRONMENT
+      "OMPI_MCA_rmaps_base_oversubscribe=1;PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe")
+    if(ranks)
+      set_tests_properties(${name} PROPERTIES PROCESSORS ${ranks} TIMEOUT 900)
+    endif()
+  endfunction()
+
+  add_suite(solvers quick 0 tests/solvers -m "not slow")
+  add_suite(hpc quick 0 tests/hpc -m "not slow")
+  add_suite(mpi-2 quick 2 -x tests/mpi -m "not slow")
+
   # The service's tests are split, so that both cores have work to the end.
   set(cluster tests/hpc/test_cluster_faults.py tests/hpc/test_hosts.py tests/hpc/test_slurm.py)
-  list(TRANSFORM cluster PREPEND --ignore= OUTPUT_VARIABLE not_cluster)
-  add_test(NAME hpc COMMAND ${pytest} tests/hpc ${not_cluster})
-  add_test(NAME solvers COMMAND ${pytest} tests/solvers)
-  add_test(NAME cluster COMMAND ${pytest} ${cluster})
-  add_test(NAME releases COMMAND ${pytest} tests/release_1 tests/release_2)
-  set_tests_properties(hpc solvers cluster releases PROPERTIES
-                       WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
-  foreach(ranks 1 2 3)
-    add_test(NAME mpi-${ranks} COMMAND "${WROM_MPIEXEC}" -n ${ranks} ${pytest} -x tests/mpi
-             WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
-    set_tests_properties(mpi-${ranks} PROPERTIES PROCESSORS ${ranks} TIMEOUT 900)
-  endforeach()
-  # Open MPI 4 and 5 refuse more ranks than cores unless they are told otherwise.
-  set_tests_properties(hpc cluster releases mpi-2 mpi-3 PROPERTIES ENVIRONMENT
-    "OMPI_MCA_rmaps_base_oversubscribe=1;PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe")
+  set(crossed tests/hpc/test_crossed_features.py)
+  set(apart ${cluster} ${crossed})
+  list(TRANSFORM apart PREPEND --ignore=)
+  add_suite(hpc-long long 0 tests/hpc ${apart} -m slow)
+  add_suite(solvers-long long 0 tests/solvers -m slow)
+  add_suite(crossed long 0 ${crossed} -m slow)
+  add_suite(cluster long 0 ${cluster} -m slow)
+  add_suite(releases long 0 tests/release_1 tests/release_2)
+  add_suite(mpi-1 long 1 -x tests/mpi)
+  add_suite(mpi-2-long long 2 -x tests/mpi -m slow)
+  add_suite(mpi-3 long 3 -x tests/mpi)
 endif()

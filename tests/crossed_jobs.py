@@ -86,7 +86,7 @@ ALTERNATIVES = (
 )
 ONE_FOR_ALL = {"shared", "CVaR", "chance"}
 NOT_LINEAR = {"bounds", "moving bound", "sparsity", "cubic", "Burgers", "radiation"}
-NOT_LINEAR |= {"limit", "soft limit", "budget", "Darcy"}
+NOT_LINEAR |= {"limit", "soft limit", "chance", "budget", "Darcy"}
 #: This is the manual's "What does not combine". A job with a name from each set of a row is refused
 #: under that row's key. All else must work.
 CONFLICTS = (
@@ -103,9 +103,12 @@ CONFLICTS = (
     ({"initial"}, {"given"}, "control.given"),
     ({"initial"}, ONE_FOR_ALL, "control.shared"),
     ({"initial"}, {"rate"}, "objective.rate"),
+    (ONE_FOR_ALL, {"budget"}, {"moved"}, "control.budget"),
     ({"Darcy"}, {"moved"}, "flow"),
     ({"stabilised"}, NOT_LINEAR, "stabilization.online"),
 )
+#: A job with a name from each set of a row takes minutes, so those pairs meet in other jobs.
+SLOW = (({"tolerance", "absolute"}, IN_TIME, {*IN_SPACE, "chance"}),)
 STUDY = {
     "training": {"samples": 24},
     "reduction": {"modes": 16},
@@ -116,7 +119,15 @@ STUDY = {
 
 def predicted_keys(labels):
     """Give the key of each conflict in a job. Its refusal may name any of them."""
-    return {key for one, other, key in CONFLICTS if one & set(labels) and other & set(labels)}
+    return {key for *row, key in CONFLICTS if _has_one_of_each(labels, row)}
+
+
+def is_slow(labels):
+    return any(_has_one_of_each(labels, row) for row in SLOW)
+
+
+def _has_one_of_each(labels, row):
+    return all(each.intersection(labels) for each in row)
 
 
 def can_be_stated(labels):
@@ -179,18 +190,25 @@ def pairs():
 def covering(most=12):
     """Choose jobs of up to `most` features greedily, until every pair that must work is in one."""
     left, jobs = dict.fromkeys(pairs()[0]), []
+
+    def fits(labels):
+        if len(set(labels)) > most:
+            return False
+        return can_be_stated(labels) and not (predicted_keys(labels) or is_slow(labels))
+
     while left:
-        labels = list(next(iter(left)))
-        while len(labels) < most:
+        labels = set()
+        while True:
             gains = {
                 name: sum((name, k) in left or (k, name) in left for k in labels)
                 for name in ALL
                 if name not in labels
-                if can_be_stated([*labels, name]) and not predicted_keys([*labels, name])
             }
-            if not any(gains.values()):
+            names = [[k] for k in sorted(gains, key=gains.get, reverse=True) if gains[k]]
+            fresh = (k for k in [*names, *left] if not labels.issuperset(k))
+            if not (more := next((k for k in fresh if fits([*labels, *k])), None)):
                 break
-            labels.append(max(gains, key=gains.get))
+            labels.update(more)
         jobs.append([name for name in ALL if name in labels])
         for pair in combinations(jobs[-1], 2):
             left.pop(pair, None)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import wrom
-from crossed_jobs import ALL, can_be_stated, crossed, predicted_keys
+from crossed_jobs import ALL, can_be_stated, crossed, is_slow, predicted_keys
 from support import write_job, wrom_command, wrom_json
 
 LAYOUTS = ((1, 1), (2, 1), (2, 2), (3, 3))  # ranks, and ranks a solve
@@ -20,7 +20,7 @@ def drawn(seed):
     """Give a job's features, and its layout of ranks."""
     random, labels = np.random.default_rng([seed, 21]), []
     for name in random.permutation(ALL)[: random.integers(4, 9)].tolist():
-        labels += [name] * can_be_stated([*labels, name])
+        labels += [name] * (can_be_stated([*labels, name]) and not is_slow([*labels, name]))
     return labels, LAYOUTS[random.integers(len(LAYOUTS))]
 
 

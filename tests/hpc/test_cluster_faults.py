@@ -107,6 +107,7 @@ def test_a_stack_of_the_wrong_version_is_named():
             require_version("DOLFINx", found, "0.11", below="0.12")
 
 
+@pytest.mark.slow
 def test_a_kill_during_the_first_compilation_breaks_nothing(tmp_path, whole):
     env = {"XDG_CACHE_HOME": str(tmp_path)}
     first = subprocess.Popen(
@@ -118,6 +119,7 @@ def test_a_kill_during_the_first_compilation_breaks_nothing(tmp_path, whole):
     assert "is valid" in wrom_command("check", whole[0], env=env).stdout
 
 
+@pytest.mark.slow
 def test_doctor_names_a_probe_that_hangs(tmp_path):
     hang = (
         "import runpy, time, wrom_hpc.cluster.probes as probes\n"

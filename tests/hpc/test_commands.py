@@ -50,6 +50,7 @@ def test_new_lists_writes_and_never_overwrites(tmp_path):
     assert "did you mean 'duct'" in wrom_command("new", "dukt", status=2).stderr
 
 
+@pytest.mark.slow
 def test_check_forecasts_what_a_run_then_uses(tmp_path):
     job = write_job(
         tmp_path, UNSTEADY, mesh={"box": [[0, 0], [2, 1]], "cells": [48, 24]}, time={"steps": 10}
@@ -64,6 +65,7 @@ def test_check_forecasts_what_a_run_then_uses(tmp_path):
     assert 0.5 < forecast["disk_bytes"] / used < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["check", "run"])
 def test_a_reader_that_leaves_stops_no_command(tmp_path, name):
     reader, writer = os.pipe()
@@ -92,6 +94,7 @@ def test_a_terminal_gets_a_bar_even_through_mpiexec(tmp_path):
     assert b"\x1b[" in shown and b"/14" in shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -114,6 +117,7 @@ def test_unconnected_copies_are_noticed(tmp_path):
     assert "4 unconnected copies" in done.stderr and "srun --mpi=pmi2" in done.stderr
 
 
+@pytest.mark.slow
 def test_solve_and_eval_agree_and_write_the_same_fields(trained, tmp_path):
     noisy = ("--set", "solver.petsc.kkt_ksp_monitor=")
     full = wrom_json(
@@ -166,6 +170,7 @@ def test_an_outputs_name_is_no_formula_in_a_table(tmp_path):
     assert '\'=1+1,"x"' in next(csv.reader(io.StringIO(done.stdout)))
 
 
+@pytest.mark.slow
 def test_uq_on_two_ranks_with_its_fields(trained, tmp_path):
     from wrom.sampling.rules import STATISTICS_STREAM
 
@@ -201,6 +206,7 @@ def test_uq_on_two_ranks_with_its_fields(trained, tmp_path):
     assert "Sobol" in wrom_command("uq", trained, "--samples", 50).stdout
 
 
+@pytest.mark.slow
 def test_doctor_passes_a_sound_stack_and_fails_a_broken_one(tmp_path):
     assert all(each["ok"] for each in wrom_json("doctor", ranks=2, cwd=tmp_path)["checks"].values())
     broken = {"PETSC_OPTIONS": "-direct_pc_type jacobi"}
@@ -211,6 +217,7 @@ def test_doctor_passes_a_sound_stack_and_fails_a_broken_one(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_local_scaling_study(tmp_path):
     crowd = len(os.sched_getaffinity(0)) + 1
     ranks = "1,2,3" if crowd == 3 else "1,2"
@@ -230,6 +237,7 @@ def test_a_local_scaling_study(tmp_path):
     assert (tmp_path / "job-scaling/weak-1.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", [None, "core"])
 def test_a_scaling_study_lets_open_mpi_oversubscribe_unless_told_otherwise(tmp_path, own):
     policy = "PRTE_MCA_rmaps_default_mapping_policy"
@@ -262,6 +270,7 @@ def test_the_cost_model_recovers_a_known_law():
     assert project(rows[:3]) == []
 
 
+@pytest.mark.slow
 def test_a_solve_that_fits_no_rank_gets_a_group(tmp_path):
     job = write_job(tmp_path, UNSTEADY, mesh={"box": [[0, 0], [2, 1]], "cells": [160, 80]})
     roomy, tight = (wrom_json("check", job, "--ranks", 8, "--memory", k) for k in ("2G", "330M"))

@@ -21,6 +21,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("control", "feature"), PAIRS)
 def test_a_model_follows_its_solves(tmp_path, control, feature):
     run_job(job := small(control, feature), tmp_path / "run", STUDY, report=False)
@@ -32,6 +33,7 @@ def test_a_model_follows_its_solves(tmp_path, control, feature):
     assert model.gradient([1.07])["cost"] == pytest.approx(slope, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("control", "feature", "keys"),
     [
@@ -49,6 +51,7 @@ def test_ranks_that_share_each_solve_make_the_same_model(tmp_path, control, feat
     assert group["cost"] == pytest.approx(alone["cost"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_models_schedule_keeps_the_limit_in_the_full_order_equation(tmp_path):
     named = "control.actuators=[{name = 'outfall', shape = 'exp(-100*(x - 0.3)^2)'}]"
     run, plan = tmp_path / "run", tmp_path / "plan.csv"
@@ -93,6 +96,7 @@ def rod(**changes):
     } | changes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("probability", "zero"), [(0.5, 0), (0.95, 0), (0.95, 300), (1, 0)])
 def test_a_shared_control_keeps_its_limit_with_the_stated_probability(tmp_path, probability, zero):
     job = rod(
@@ -115,6 +119,7 @@ def test_a_shared_free_control_has_the_exact_cost_at_its_quantile(tmp_path):
     assert summary["shared_control"]["objective"] == pytest.approx(exact, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [STUDY, ["accuracy.tolerance=0.01"]], ids=["fixed", "tolerance"])
 def test_a_limit_may_be_out_of_reach_where_it_need_not_hold(tmp_path, keys):
     control = {"actuators": [1], "nominal": 1, "lower": 0.5, "shared": True}
@@ -126,6 +131,7 @@ def test_a_limit_may_be_out_of_reach_where_it_need_not_hold(tmp_path, keys):
         run_job(job, tmp_path / "other", [*keys, "limit.0.probability=0.9"], report=False)
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_chance_of_a_breach_and_where(tmp_path):
     job = write_job(tmp_path, rod(limit=[{"upper": 0.1, "probability": 0.9}]))
     done = wrom_command("run", job, "-o", tmp_path / "run", *(f"--set={k}" for k in STUDY), ranks=2)
@@ -136,6 +142,7 @@ def test_the_report_shows_the_chance_of_a_breach_and_where(tmp_path):
     assert again["solves"]["computed"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", ["'mean'", "{cvar = 0.5}"])
 @pytest.mark.parametrize(
     ("control", "feature"),
@@ -160,6 +167,7 @@ def test_a_shared_control_of_a_narrow_law_is_the_points_own(tmp_path, control, f
     assert wrom.load_model(tmp_path / "run").evaluate([1])["cost"] == pytest.approx(own, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_shared_control_of_a_semilinear_equation_is_the_independent_one(tmp_path):
     best, mean_cost = peers.semilinear_optimum()
     keys = ["accuracy.tolerance=0.01", "training.samples=32"]

@@ -29,6 +29,7 @@ PAIRS = [(feature, control) for feature in FEATURES for control in CONTROLS]
 PAIRS.remove(("dispersion", "value"))  # which the manual lists as refused
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COSTS)
 def test_a_runs_answer_meets_the_known_cost(tmp_path, name):
     wrom_command("run", JOBS / f"{name}.toml", "-o", tmp_path / "run", "--no-report", ranks=2)
@@ -49,11 +50,13 @@ def assert_model_follows_its_solves(folder, feature, control):
         assert slope == pytest.approx(slopes[name], rel=2e-3, abs=1e-5), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("feature", "control"), PAIRS)
 def test_each_feature_is_reduced_under_each_kind_of_control(tmp_path, feature, control):
     assert_model_follows_its_solves(tmp_path / "run", feature, control)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diffusion", ["0.03", "0.01 + 0.03*hypot(flow_x, flow_y)"])
 def test_a_random_aquifer_is_within_its_tolerance_at_fresh_points(tmp_path, diffusion):
     """On a line the flow is uniform, at the harmonic mean of the permeability."""
@@ -77,6 +80,7 @@ def test_a_random_aquifer_is_within_its_tolerance_at_fresh_points(tmp_path, diff
     assert found == pytest.approx(np.expm1(0.98 * peclet) / np.expm1(peclet), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_model_with_a_flow_needs_numpy_alone_and_nothing_of_the_meshs_size(tmp_path):
     sizes = []
     for cells in (6, 24):
@@ -93,6 +97,7 @@ def test_a_model_with_a_flow_needs_numpy_alone_and_nothing_of_the_meshs_size(tmp
     assert float(printed) == pytest.approx(true, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", ["tide", "dispersion", "periodic"])
 def test_a_run_to_a_tolerance_does_not_depend_on_the_ranks(tmp_path, feature):
     accuracy = {"tolerance": 0.05, "of": ["cost", "out", "peak"]}
@@ -126,6 +131,7 @@ def test_a_year_of_hourly_rows_costs_no_more_terms_than_a_day(tmp_path):
     assert terms[1] <= terms[0]
 
 
+@pytest.mark.slow
 def test_a_changed_table_is_noticed_and_a_moved_one_is_not(tmp_path):
     shutil.copy(JOBS / "current.csv", tmp_path)
     job = write_job(
@@ -140,6 +146,7 @@ def test_a_changed_table_is_noticed_and_a_moved_one_is_not(tmp_path):
     assert "series" in wrom_command("run", job, *flags, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_cfd_series_drives_a_run_and_its_adapted_job(tmp_path):
     """A patch turns with a rigid flow that slows down, by the angle k (t - t²/4)."""
     mesh, times = box_mesh([[-1, -1], [1, 1]], [6, 6]), np.linspace(0, 1, 9)

@@ -29,6 +29,7 @@ def separable_cost(pe, alpha):
     return (exact.integral(0, misfit, misfit) + alpha * exact.integral(0, u, u)) / 4
 
 
+@pytest.mark.slow
 def test_a_wide_law_is_met_at_its_corners_and_in_every_decade(tmp_path):
     assert not run(faulty("uniform-law-edges"), tmp_path / "run")["accuracy"]["shortfalls"]
     model = read_model(tmp_path / "run")
@@ -39,6 +40,7 @@ def test_a_wide_law_is_met_at_its_corners_and_in_every_decade(tmp_path):
     assert (errors < np.maximum(1.5 * found["cost_error"], 1e-3)).all()
 
 
+@pytest.mark.slow
 def test_a_bound_that_acts_only_in_a_corner_is_learnt(tmp_path):
     run(faulty("bound-active-in-tail-silent"), tmp_path / "run")
     model = wrom.load_model(tmp_path / "run")
@@ -49,6 +51,7 @@ def test_a_bound_that_acts_only_in_a_corner_is_learnt(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_each_goal_has_its_error_and_eval_warns_beyond_the_law(tmp_path):
     peclet = {"distribution": "beta", "shape": [9, 3], "range": [0.5, 200]}
     accuracy = {"tolerance": 0.02, "of": ["cost", "control"], "absolute": {"outlet": 2e-3}}
@@ -75,6 +78,7 @@ def test_each_goal_has_its_error_and_eval_warns_beyond_the_law(tmp_path):
     assert set(bias["quantiles"]) == set(found["outlet"]["quantiles"])
 
 
+@pytest.mark.slow
 def test_a_solver_that_is_too_loose_is_tightened(tmp_path, monkeypatch):
     own = Adaptation.solver_tolerance
 
@@ -90,6 +94,7 @@ def test_a_solver_that_is_too_loose_is_tightened(tmp_path, monkeypatch):
     assert "solver.tolerance limits the modes" in stated
 
 
+@pytest.mark.slow
 def test_failed_solves_have_their_share_of_the_law(tmp_path):
     """Thermal runaway leaves no solution on about 9% of the law."""
     summary = run(faulty("failed-share-overstated"), tmp_path / "run", "training.samples=34")
@@ -97,6 +102,7 @@ def test_failed_solves_have_their_share_of_the_law(tmp_path):
     assert all("failure of solves" in each for each in summary["accuracy"]["shortfalls"])
 
 
+@pytest.mark.slow
 def test_a_run_stays_within_its_memory(tmp_path):
     flags = ("-o", tmp_path / "run", "--no-report", "--memory", "400M")
     summary = wrom_json("run", faulty("memory-flag-overrun"), *flags, status=1)
@@ -105,6 +111,7 @@ def test_a_run_stays_within_its_memory(tmp_path):
     assert not any("each rank needs" in each for each in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_random_field_is_resolved_from_a_coarse_mesh(tmp_path):
     """The whole field's mean has the standard deviation 0.1203, and 25 modes keep 31% of it."""
     job = faulty("random-field-unresolved")
@@ -122,6 +129,7 @@ def test_a_random_field_is_resolved_from_a_coarse_mesh(tmp_path):
     assert model.evaluate(point)["average"] == pytest.approx(solved["average"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_graded_steps_and_stretched_cells_are_the_same_on_any_ranks(tmp_path):
     changes = {"time": {"end": 30, "steps": 2}, "accuracy": {"tolerance": 0.05}}
     job, texts = write_job(tmp_path, COARSE, **changes), []

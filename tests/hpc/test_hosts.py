@@ -47,11 +47,13 @@ def finish(process):
     return json.loads(output)
 
 
+@pytest.mark.slow
 def test_doctor(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert all(each["ok"] for each in finish(start(2, "doctor"))["checks"].values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tables", "size"),
     [
@@ -69,6 +71,7 @@ def test_a_run_gives_one_hosts_answers(tmp_path, tables, size):
     assert_same_errors(tmp_path / "two", tmp_path / "one")
 
 
+@pytest.mark.slow
 def test_a_host_dies_and_the_run_resumes_on_another_layout(tmp_path):
     mesh = {"box": [[0, 0], [2, 1]], "cells": [24, 12]}
     job, folder = (
@@ -91,6 +94,7 @@ def test_a_host_dies_and_the_run_resumes_on_another_layout(tmp_path):
     assert found["cost"] == pytest.approx(expected["cost"], rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.slurm
 def test_a_job_on_two_nodes(tmp_path):
     job, first = write_job(tmp_path, CHANNEL, training={"samples": 100}), [SCRIPT, "on", NAME, "1"]

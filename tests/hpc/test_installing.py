@@ -8,11 +8,15 @@ import subprocess
 import sys
 import tomllib
 import venv
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import packaging
 import pytest
+import yaml
 
+import wrom
 from support import ROOT
 
 [SETTINGS] = [
@@ -103,6 +107,7 @@ def all_but(*names):
     return [each for each in SETTINGS["packages"] if not each.startswith(names)]
 
 
+@pytest.mark.slow
 def test_a_bare_environment_gets_the_wheels_also_a_second_time(target):
     (target.packages / "dolfinx" / "__pycache__").mkdir(parents=True)  # left by an uninstall
     add(target.packages, {"mpi4py": "4.1.2", "mpich": "5.0.2"}, "pip", "manylinux_2_5_x86_64")
@@ -114,6 +119,7 @@ def test_a_bare_environment_gets_the_wheels_also_a_second_time(target):
     assert target.requirements() == EVERYTHING
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["conda", "PYTHONPATH", "pth"])
 def test_a_sites_stack_is_seen_through_pips_isolation(target, tmp_path, place):
     folder = target.packages if place == "conda" else tmp_path / "site"
@@ -132,6 +138,7 @@ def test_only_what_a_sites_stack_lacks_is_added_and_an_sdist_states_all(target):
     assert target.requirements(BUILD_STATE="sdist") == EVERYTHING
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modules", "installer", "words"),
     [
@@ -150,9 +157,25 @@ def test_an_unsuitable_environment_is_refused(target, modules, installer, words)
     assert words in refusal and "Nothing has been changed" in refusal
 
 
+@pytest.mark.slow
 @needs_the_wheels
 def test_another_mpis_launcher_is_kept_and_no_deps_still_installs(target):
     assert "this Python has no DOLFINx" in target.requirements(WROM_SITE_STACK="1")
     (target.prefix / "bin" / "mpirun").touch()
     assert "bin/mpirun" in target.requirements()
     assert target.under_pip("--no-deps") == []
+
+
+def test_condas_files_and_the_citation_agree_with_the_package():
+    def listed(path, *keys):
+        table = yaml.safe_load((ROOT / path).read_text())
+        return reduce(getitem, keys, table)
+
+    wanted = {each.lower() for each in (SETTINGS["site_stack"], *SETTINGS["packages"])}
+    for names in (
+        listed("environment.yml", "dependencies"),
+        listed("hpc/conda/recipe.yaml", "requirements", "run"),
+    ):
+        assert wanted <= {each.replace(" ", "").replace("-base", "") for each in names}
+    assert listed("hpc/conda/recipe.yaml", "context", "version") == wrom.__version__
+    assert listed("CITATION.cff", "version") == wrom.__version__

@@ -39,6 +39,7 @@ def rod(tmp_path_factory):
     return job.with_name("job-run")
 
 
+@pytest.mark.slow
 def test_dependent_parameters_have_one_sobol_index(rod):
     found = wrom_json("uq", rod)["middle"]["sobol"]  # of variance (4 + 4 + 4)/4 + 1
     for kind in ("first", "total"):
@@ -48,6 +49,7 @@ def test_dependent_parameters_have_one_sobol_index(rod):
         assert "a+b" in text
 
 
+@pytest.mark.slow
 def test_check_says_where_a_law_is_cut(rod):
     low, high = wrom_json("check", rod / "job.toml")["ranges"]["a"]
     assert (low, high) == wrom.load_model(rod).ranges["a"] == pytest.approx((289.7, 310.3), abs=0.1)
@@ -87,6 +89,7 @@ def test_rows_outside_the_ranges_and_further_samples_are_named(rod, tmp_path):
     assert "takes every row once" in refused.stderr
 
 
+@pytest.mark.slow
 def test_a_wholly_dependent_law_has_no_sobol_indices_and_its_tests_follow_it(tmp_path):
     model, _ = trained(LAWS["normal"].job(tmp_path), "test.samples=40", report=True)
     assert "sobol" not in wrom.statistics(model, 100, sobol_samples=100)["middle"]
@@ -136,6 +139,7 @@ DECAYING = {
 WIDE_ROWS = np.exp(np.random.default_rng(0).multivariate_normal([4, 2], [[2, 1.3], [1.3, 1]], 2000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [
@@ -167,6 +171,7 @@ def amplitude(job):
     return model.schedule([*map(np.mean, model.ranges.values())]).values.item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mixed", "few rows", "many rows"])
 def test_a_shared_control_minimises_the_mean_under_the_joint_law(tmp_path, name):
     law, observation = LAWS[name], [{"at": [0.5], "target": "a*b"}]
@@ -177,6 +182,7 @@ def test_a_shared_control_minimises_the_mean_under_the_joint_law(tmp_path, name)
     assert amplitude(job) == pytest.approx(expected, rel=1e-5 if name == "few rows" else 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "probability"), [("normal", 0.9), ("normal", 1), ("many rows", 0.9), ("many rows", 1)]
 )
@@ -198,6 +204,7 @@ def test_a_shared_control_keeps_a_limit_under_the_joint_law(tmp_path, name, prob
         )
 
 
+@pytest.mark.slow
 def test_a_row_that_only_touches_a_limit_is_no_cause_for_a_warning(tmp_path):
     limit = [{"at": [0.5], "upper": 140}]
     job = LAWS["few rows"].job(tmp_path, HEATED, objective={"alpha": 1}, limit=limit)
@@ -207,6 +214,7 @@ def test_a_row_that_only_touches_a_limit_is_no_cause_for_a_warning(tmp_path):
     assert "On 0.00% of them" in (tmp_path / "job-run" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_river_goes_from_readings_to_a_plan(tmp_path, monkeypatch):
     need_peer("emcee")
     shutil.copytree(ROOT / "jobs" / "river", tmp_path, dirs_exist_ok=True)

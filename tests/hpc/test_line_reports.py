@@ -123,6 +123,7 @@ def test_functions_on_periodic_meshes(ring, tmp_path):
         assert function.x.array == pytest.approx(ring_state(x, 1.2), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_ring_grows_with_the_ranks(tmp_path):
     flags = ("--mode", "weak-mesh", "--ranks", "1,2", "--cells-per-rank", 60, "-o", tmp_path / "s")
     wrom_command("scale", write_job(tmp_path, RING), *flags)
@@ -132,6 +133,7 @@ def test_a_ring_grows_with_the_ranks(tmp_path):
     assert [float(row["cost"]) for row in rows] == pytest.approx([damping / 4] * 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_periodic_body_of_revolution_on_two_ranks(tmp_path):
     job = write_job(
         tmp_path, RING, control={"upper": 2}, equation={"velocity": ["k", 0]},
@@ -150,6 +152,7 @@ def test_a_periodic_body_of_revolution_on_two_ranks(tmp_path):
     assert "body of revolution about the x axis" in (tmp_path / "two/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_outputs_over_time_and_a_control_at_an_end(tmp_path):
     """The flux k into an insulated rod of length 2 raises its mean by k/2 in a unit of time."""
     times = np.linspace(0.218, 2, 100)

@@ -21,6 +21,7 @@ CASES = {name: ([name], 2, name != "no velocity") for name in NAMES}
 CASES |= {f"seed {seed}": drawn(seed) for seed in range(12)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_reduced_model_follows_the_full_one(tmp_path, case):
     names, d, unsteady = CASES[case]
@@ -43,6 +44,7 @@ def test_the_reduced_model_follows_the_full_one(tmp_path, case):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "d", "unsteady", "figures"),
     [

@@ -9,7 +9,7 @@ import tomllib
 import pytest
 
 import wrom
-from support import CHANNEL, ROOT, need_peer, serving, write_job, wrom_command
+from support import CHANNEL, ROOT, need_peer, serving, write_job, wrom_command, wrom_json
 from wrom.job.file import load_job
 from wrom_hpc.cli.arguments import build_parser
 
@@ -36,6 +36,7 @@ def run_python(code, folder):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(len(snippets("docs/python.md", "python"))))
 def test_the_python_snippets_run(example, number):
     code = snippets("docs/python.md", "python")[number]
@@ -61,16 +62,31 @@ def test_the_readmes_questions_are_answered(example):
         assert "cost" in wrom_command(*words, cwd=example).stdout
 
 
-def test_the_first_job_meets_its_tolerance(tmp_path):
-    (tmp_path / "plate.toml").write_text(*snippets("docs/your-problem.md", "toml"))
-    for words in commands("docs/your-problem.md"):
-        wrom_command(*words, cwd=tmp_path)
-    assert (tmp_path / "plate.bp").is_dir()
-    assert wrom.load_model(tmp_path / "plate-run").evaluate([1, 300])["cost_error"] < 0.01
+@pytest.mark.slow
+def test_the_tutorial_gets_to_a_checked_answer(tmp_path):
+    page = "docs/tutorial.md"
+    for name, language in (
+        ("channel.geo", "text"),
+        ("logger.csv", "csv"),
+        ("channel.toml", "toml"),
+    ):
+        (tmp_path / name).write_text(snippets(page, language)[0], encoding="utf-8")
+    need_peer("gmsh")
+    subprocess.run(["bash", "-c", snippets(page, "sh")[0]], cwd=tmp_path, check=True)
+    found = {words[0]: wrom_json(*words, cwd=tmp_path) for words in commands(page)}
+    for name in ("cost", "leaving"):
+        assert found["eval"][name] == pytest.approx(found["solve"][name], rel=0.02)
+    [printed] = re.findall(r"(?m)^leaving .*", snippets(page, "text")[1])
+    leaving = found["run"]["answer"]["quantities"]["leaving"]
+    assert [leaving[k] for k in ("typical", "mean")] == pytest.approx(
+        [*map(float, printed.split()[1:3])], rel=2e-3
+    )
+    assert (tmp_path / "channel.xdmf").exists() and (tmp_path / "dose.csv").exists()
     [submit] = [each for each in commands("docs/clusters.md") if each[0] == "submit"]
     assert "--partition=compute" in wrom_command(*submit, cwd=tmp_path).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted({p.stem for p in (ROOT / "docs/examples").glob("*.md")} - {"river", "stokes"})
 )
@@ -99,7 +115,7 @@ def test_the_pieces_of_jobs_fit_into_a_job(tmp_path):
 
 
 def test_every_link_leads_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]:
         text = page.read_text(encoding="utf-8")
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
             target = page.parent / path if path else page

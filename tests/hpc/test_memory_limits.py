@@ -23,6 +23,7 @@ sys.exit(main(words))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "line", "megabytes"), [("RLIMIT_AS", "VmSize", 700), ("RLIMIT_DATA", "VmData", 620)]
 )

@@ -40,6 +40,7 @@ def test_a_refined_mesh_has_the_cells_asked_for_and_conforms(counts, growth):
     assert flattest[1] > flattest[0] / 4
 
 
+@pytest.mark.slow
 def test_each_point_is_the_solve_on_a_larger_box(tmp_path):
     job, at = write_job(tmp_path, CHANNEL), ("--at", "peclet=120", "--at", "length=1.3")
     given = (job, "--set", "mesh.cells=[8, 4]", *at)
@@ -61,6 +62,7 @@ def test_each_point_is_the_solve_on_a_larger_box(tmp_path):
     assert "another folder" in refused.stderr
 
 
+@pytest.mark.slow
 def test_a_mesh_file_is_refined_for_a_job_without_parameters(tmp_path):
     job = write_job(tmp_path, FROM_A_FILE)
     first, second = wrom_json("scale", job, *MODE, "--ranks", "1,2", cwd=tmp_path)["measured"]
@@ -68,6 +70,7 @@ def test_a_mesh_file_is_refined_for_a_job_without_parameters(tmp_path):
     assert second["cost"] == pytest.approx(first["cost"], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [

@@ -51,6 +51,7 @@ def test_the_quadrature_does_not_depend_on_an_outputs_unit(tmp_path):
     assert found[1] == pytest.approx(found[0], rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_reduced_model_follows_the_full_one(tmp_path, case):
     summary, folder = trained(tmp_path, case), tmp_path / "run"
@@ -79,6 +80,7 @@ def test_the_reduced_model_follows_the_full_one(tmp_path, case):
         assert amplitudes == pytest.approx(np.array(full.values["amplitudes"]), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_ranks_do_not_change_the_model_and_the_report_shows_the_bounds(tmp_path):
     tables = problem([], 2, True) | STUDY | {"mesh": {"box": [[0, 0], [1, 1]], "cells": [12, 12]}}
     job = write_job(tmp_path, tables, control={"upper": 1.5}, equation={"reaction": "state^2"})
@@ -108,6 +110,7 @@ def test_rounding_does_not_choose_the_sites(tmp_path, monkeypatch):
     assert costs[0] == pytest.approx(costs[1], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met(tmp_path):
     tables = problem([]) | {"accuracy": {"tolerance": 2e-3, "of": ["cost", "control_l2"]}}
     job = write_job(tmp_path, tables, control={"upper": 1.5}, equation={"reaction": "state^2"})

@@ -44,6 +44,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "degree"), [(2, 1), (2, 2), (3, 1), (3, 2)])
 def test_a_known_field_on_the_moved_mesh_at_every_instant(tmp_path, d, degree):
     """The state is (1 + t) X^degree for the moved abscissa X, which the elements hold exactly."""
@@ -74,6 +75,7 @@ def test_a_known_field_on_the_moved_mesh_at_every_instant(tmp_path, d, degree):
     assert mesh.fields["state"][:, 0] == pytest.approx(2 * mesh.points[:, 0] ** degree, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "linear"), [(1, False), (2, False), (2, True)])
 def test_vtk_interpolates_a_field_on_a_line(tmp_path, degree, linear):
     need_peer("vtk")
@@ -177,6 +179,7 @@ def test_writing_takes_no_more_memory_on_a_larger_mesh(tmp_path, monkeypatch, su
     assert (high - low) / (more - fewer) < 2  # bytes a node, where one field takes 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "degree"), [(3, 2), (3, 1), (2, 2)])
 def test_the_cells_of_a_bp_have_positive_volumes(tmp_path, d, degree):
     job = write_job(

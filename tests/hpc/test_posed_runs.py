@@ -16,6 +16,7 @@ STUDY = {"training": {"samples": 8}, "test": {"samples": 3}, "reduction": {"mode
 QUIETLY = {"report": False, "quiet": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [{}, {"accuracy": {"tolerance": 0.01}}, {"control": {"region": 7, "shared": True}}],
@@ -57,6 +58,7 @@ def test_a_flow_that_is_computed_again_resumes_and_another_is_refused(tmp_path):
     assert run_job(tmp_path, **QUIETLY)["solves"]["computed"] == 0
 
 
+@pytest.mark.slow
 def test_the_stokes_example_runs_on_two_ranks(tmp_path):
     small = ("accuracy={check=false}", "discretization.scheme=accurate", "training.samples=12")
     words = [mpiexec(), "-n", "2", sys.executable, "-m", "mpi4py", ROOT / "jobs" / "stokes.py"]

@@ -14,6 +14,7 @@ STUDY = {"training": {"samples": 20}, "test": {"samples": 2}, "accuracy": {"chec
 POINT = [170, 1.15]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REAL_FLOWS)
 def test_a_model_gives_the_full_order_answer_and_resumes(tmp_path, name):
     job, folder = write_job(tmp_path, real_flow(name, tmp_path) | STUDY), tmp_path / "run"
@@ -29,6 +30,7 @@ def test_a_model_gives_the_full_order_answer_and_resumes(tmp_path, name):
     assert run_job(folder, report=False, quiet=True)["solves"]["computed"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["inlet", "line"])
 def test_a_shared_control_of_a_narrow_law_is_the_points_own(tmp_path, name):
     tables = real_flow(name, tmp_path) | STUDY | {"training": {"samples": 4}}
@@ -40,6 +42,7 @@ def test_a_shared_control_of_a_narrow_law_is_the_points_own(tmp_path, name):
     assert found == pytest.approx(own.values["cost"], rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [[], ["accuracy.tolerance=0.1"]], ids=["fixed", "tolerance"])
 def test_solves_of_a_scheme_that_was_corrected_are_kept_and_made_again(tmp_path, monkeypatch, keys):
     keys = [*keys, "robin.0.coefficient=0.01", "training.samples=8", "test.samples=2"]

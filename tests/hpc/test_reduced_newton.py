@@ -21,6 +21,7 @@ def run(folder, tables, *overrides, **changes):
     return summary, wrom.load_model(folder / "run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-6, 1e-9])
 def test_a_nearly_bang_bang_model_answers_everywhere(tmp_path, alpha):
     small = (f"objective.alpha={alpha}", "test.samples=1", "training.samples=4")
@@ -83,6 +84,7 @@ def test_a_test_point_that_fails_is_left_out_and_counted(tmp_path, monkeypatch):
         wrom.statistics(model, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("peclet", "failed"), [(28, 1), (18, 6), (0, 12)])
 def test_a_tolerance_is_missed_if_many_test_points_fail(tmp_path, monkeypatch, peclet, failed):
     fail_above(monkeypatch, peclet)

@@ -32,6 +32,7 @@ def folder(tmp_path_factory):
     return place / "run"
 
 
+@pytest.mark.slow
 def test_fewer_modes_give_the_statistics_of_all(folder):
     text, model = uncertainty(folder), wrom.load_model(folder)
     assert re.search(rf"use \d+ of the {model.modes} modes", text) and "pairs of samples" in text
@@ -43,6 +44,7 @@ def test_fewer_modes_give_the_statistics_of_all(folder):
     assert mean == pytest.approx(np.average(costs, weights=density), abs=3 * error)
 
 
+@pytest.mark.slow
 def test_the_ranks_change_no_statistic(folder):
     alone = uncertainty(folder).partition("<img")[0], uncertainty(folder).partition("<h3>")[2]
     wrom_command("run", folder, ranks=2)

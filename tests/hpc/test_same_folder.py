@@ -53,6 +53,7 @@ def finished(tmp_path_factory):
     return copy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "left"),
     [("linear", '{\n  "wrom_run_format'), ("nonlinear", ""), ("shared", None), ("linear", "{}")],
@@ -114,6 +115,7 @@ def test_more_samples_keep_the_mesh_and_the_earlier_control(tmp_path, finished, 
         run(job, folder, "objective.alpha=1")
 
 
+@pytest.mark.slow
 def test_stating_the_usual_rule_is_a_change_except_to_a_released_folder(tmp_path, monkeypatch):
     changes = CHANGES["shared"] | {"training": {"samples": 4}}
     job, folder = write_job(tmp_path, LINEAR, **changes), tmp_path / "run"

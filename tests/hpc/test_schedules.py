@@ -37,6 +37,7 @@ def test_the_heaters_schedule_applied_as_a_source_gives_the_optimum():
     assert found["centre"] == pytest.approx(best.values["centre"], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"objective": {"sparsity": 0.02}}, "steady"], ids=str)
 def test_a_schedule_replayed_as_a_given_control_gives_the_optimum(tmp_path, changes):
     steady = changes == "steady"

@@ -34,6 +34,7 @@ WIND = STUDY | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "unsteady", "overrides"),
     [
@@ -58,6 +59,7 @@ def test_under_a_narrow_law_it_is_the_ordinary_control(tmp_path, names, unsteady
     assert state == pytest.approx(own.fields["state"], abs=0.02 * abs(state).max())
 
 
+@pytest.mark.slow
 def test_the_least_mean_is_found_reported_and_given_back(tmp_path):
     folder = tmp_path / "run"
     found = wrom_json("run", write_job(tmp_path, WIND), "-o", folder, ranks=2)["shared_control"]
@@ -71,6 +73,7 @@ def test_the_least_mean_is_found_reported_and_given_back(tmp_path):
     assert all(each in page for each in ("No control", "optimum", "The shared control", "own"))
 
 
+@pytest.mark.slow
 def test_the_least_cvar_is_found_whatever_the_ranks_and_the_kills(tmp_path):
     job = write_job(tmp_path, WIND, objective={"risk": {"cvar": 0.9}})
     whole = run_job(job, tmp_path / "whole", report=False, quiet=True)["shared_control"]
@@ -95,6 +98,7 @@ def test_too_few_samples_get_a_warning(tmp_path):
     assert "overfitted" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_tolerance_holds_under_the_shared_control(tmp_path):
     tables = problem([]) | {"accuracy": {"tolerance": 2e-3}, "training": {"samples": 40}}
     job, folder = write_job(tmp_path, tables, control={"shared": True}), tmp_path / "run"

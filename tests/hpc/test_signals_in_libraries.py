@@ -37,6 +37,7 @@ def has(status_file, line, number):
     return bool(int(mask, 16) >> (number - 1) & 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "solver"),
     [(None, {"blocks": "lu"}), (RUNS, {"method": "direct"}), (SOLVES, {"blocks": "lu"})],

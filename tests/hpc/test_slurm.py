@@ -72,6 +72,7 @@ def test_what_cannot_be_quoted_is_refused(site):
         slurm.script(site, {}, [])
 
 
+@pytest.mark.slow
 def test_a_dry_run_prints_a_script_whose_words_stay_words(tmp_path):
     job = write_job(tmp_path, CHANNEL, name=AWKWARD)
     flags = (
@@ -100,6 +101,7 @@ def test_a_dry_run_prints_a_script_whose_words_stay_words(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("restarts", "stores", "expected"), [(0, 1, "requeue 7\n"), (1, 1, ""), (0, 0, "")]
 )
@@ -166,6 +168,7 @@ def test_submitting_where_mpi_may_not_start(tmp_path):
     assert "unknown key" in wrong.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.slurm
 def test_flags_beat_the_environment_and_a_killed_job_ends_and_can_be_requeued(tmp_path, cluster):
     job = write_job(tmp_path, UNSTEADY, training={"samples": 20_000})
@@ -186,6 +189,7 @@ def test_flags_beat_the_environment_and_a_killed_job_ends_and_can_be_requeued(tm
     assert state(number)["Restarts"] == "1"
 
 
+@pytest.mark.slow
 @pytest.mark.slurm
 def test_a_job_is_stopped_by_its_signal_requeued_and_finishes(tmp_path, cluster):
     job = write_job(tmp_path, UNSTEADY, name=AWKWARD, training={"samples": 90_000})
@@ -206,6 +210,7 @@ def test_a_job_is_stopped_by_its_signal_requeued_and_finishes(tmp_path, cluster)
     assert kills.stored(folder) >= 19
 
 
+@pytest.mark.slow
 @pytest.mark.slurm
 def test_plain_srun_is_caught(tmp_path, cluster):
     words = ["srun", "-n", "2", *WROM, "run", write_job(tmp_path, CHANNEL)]
@@ -213,6 +218,7 @@ def test_plain_srun_is_caught(tmp_path, cluster):
     assert done.returncode == 2 and done.stderr.count("unconnected copies") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.slurm
 def test_the_points_of_one_solve_as_jobs(tmp_path, cluster):
     flags = ("--ranks", "1,2", "--mode", "weak-mesh", "--cells-per-rank", 400, "--slurm")
@@ -221,6 +227,7 @@ def test_the_points_of_one_solve_as_jobs(tmp_path, cluster):
     assert [int(row["cells"]) for row in rows] == pytest.approx([400, 800], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.slurm
 def test_scaling_points_as_jobs_and_the_shipped_scripts(tmp_path, cluster):
     job = write_job(tmp_path, CHANNEL)

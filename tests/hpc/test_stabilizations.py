@@ -147,6 +147,7 @@ def first_fitted(reference, spaces):
     return int(spaces == "compact" or not reference.is_mapped)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spaces", ["aggregated", "compact"])
 def test_vanishing_viscosity_is_the_dense_one(reference, spaces):
     bases, choice = (

@@ -199,6 +199,7 @@ def test_pictures_show_the_field_where_it_is(d, degree):
     assert image == pytest.approx((2 * x + 10 * y[:, None] + 50 * (d == 3)) ** degree)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "jobs").rglob("*.toml")), ids=lambda path: path.stem
 )

@@ -31,6 +31,7 @@ def whole(tmp_path_factory):
     return job, folder / "run"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["snapshots", "pod"])
 def test_a_killed_run_resumes_on_another_layout(tmp_path, whole, stage):
     job, expected = whole
@@ -39,6 +40,7 @@ def test_a_killed_run_resumes_on_another_layout(tmp_path, whole, stage):
     assert survived < 60 if stage == "snapshots" else survived == 60
 
 
+@pytest.mark.slow
 def test_two_groups_of_two_ranks(tmp_path, whole):
     job, expected = whole
     flags = ("--ranks-per-solve", 2, "--no-report")
@@ -46,6 +48,7 @@ def test_two_groups_of_two_ranks(tmp_path, whole):
     assert_same_errors(tmp_path / "run", expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "to_launcher"), [(signal.SIGUSR1, False), (signal.SIGTERM, True)]
 )
@@ -83,6 +86,7 @@ def flip(data):
     return data[:middle] + bytes([data[middle] ^ 0x10]) + data[middle + 1 :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "damage", "lost"),
     [
@@ -132,6 +136,7 @@ def test_a_write_that_fails_midway_leaves_a_folder_that_resumes(tmp_path, whole)
     assert_same_errors(folder, whole[1])
 
 
+@pytest.mark.slow
 def test_a_full_disk(tmp_path, whole):
     disk = tmp_path / "disk"
     disk.mkdir()
@@ -148,6 +153,7 @@ def test_a_full_disk(tmp_path, whole):
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.slow
 def test_a_failure_on_one_rank_ends_all(tmp_path, whole):
     """Only the second rank is given a job that does not exist."""
     first = command("run", whole[0], "-o", tmp_path / "run", ranks=1)

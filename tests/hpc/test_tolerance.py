@@ -51,6 +51,7 @@ def assert_same_model(folder, other):
     assert found["cost"] == pytest.approx(expected["cost"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_model_is_as_near_to_the_pde_as_it_says(adapted):
     """The truth is on a uniform mesh, which no estimate chose. Halving it moves that by 0.03%.
 
@@ -83,6 +84,7 @@ def test_a_job_can_name_the_adapted_mesh(adapted, tmp_path):
     assert fields.state[:, solution.vertices] == pytest.approx(solution.fields["state"], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [(3, 1), (2, 2)])
 def test_no_rank_layout_changes_the_mesh_or_the_samples(adapted, tmp_path, layout):
     flags = ("-o", tmp_path / "run", "--no-report", "--ranks-per-solve", layout[1])
@@ -92,6 +94,7 @@ def test_no_rank_layout_changes_the_mesh_or_the_samples(adapted, tmp_path, layou
     assert_same_model(tmp_path / "run", adapted[1])
 
 
+@pytest.mark.slow
 def test_it_resumes_level_by_level_and_round_by_round(adapted, tmp_path):
     job, expected, summary = adapted
     folder, levels = tmp_path / "run", len(summary["accuracy"]["levels"])
@@ -134,6 +137,7 @@ def test_a_damaged_mesh_is_adapted_again_and_another_tolerance_refused(adapted, 
     assert "middle" in run(adapted[0], folder, "outputs.middle.field=state")["discretization_error"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -163,6 +167,7 @@ def test_a_tolerance_that_is_not_met_leaves_a_model_and_status_1(adapted, tmp_pa
     assert f"outlet {percent_text(bias)}" in asked.stdout.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_solve_adapts_for_its_point_or_says_why_not(adapted, tmp_path):
     found = wrom_json("solve", adapted[0], *AT, "--fields", tmp_path / "f.bp", ranks=2)
     assert max(found["cost_error"], found["outlet_error"]) < 0.02 and "state_l2_error" not in found
@@ -170,6 +175,7 @@ def test_solve_adapts_for_its_point_or_says_why_not(adapted, tmp_path):
     assert "accuracy.max_unknowns limits" in done.stderr and "cost_error" in done.stdout
 
 
+@pytest.mark.slow
 def test_tags_fields_and_random_fields_stay_the_same_problem(tmp_path):
     """Degree 1 needs refinement, which a far closer solve of degree 2 then judges."""
     job = write_job(
@@ -251,6 +257,7 @@ def test_the_papers_scheme_owns_up_to_its_error(by_the_papers_scheme):
     assert "the paper's scheme" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tables", [CHANNEL, CHANNEL | ACCURATE], ids=["paper", "accurate"])
 def test_the_check_can_be_skipped(tmp_path, tables):
     summary = run(
@@ -278,6 +285,7 @@ def test_a_grid_whose_small_sizes_have_no_weight(tmp_path):
     assert not run(job, tmp_path / "run")["accuracy"]["shortfalls"]
 
 
+@pytest.mark.slow
 def test_groups_without_a_probe_hear_that_the_estimate_failed(tmp_path):
     """The source is not finite in the middle of one of the doubled steps."""
     job = write_job(

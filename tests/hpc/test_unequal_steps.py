@@ -38,6 +38,7 @@ def tables_of(names):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_reduced_model_matches_the_full_order(tmp_path, case):
     names, overrides = CASES[case]
@@ -83,6 +84,7 @@ def test_a_schedule_replays_its_optimum_also_on_finer_steps(tmp_path):
         wrom.FullOrderModel(job, [*given, "time.end=0.8", "time.steps=7"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [[], ["actuators"], ["remainder"]], ids=str)
 def test_a_control_shared_by_one_point_is_its_own_optimum(tmp_path, names):
     tables = tables_of(set(names) - {"remainder"}) | {"parameters": {"m": {"range": [1.1, 1.1001]}}}
@@ -97,6 +99,7 @@ def test_a_control_shared_by_one_point_is_its_own_optimum(tmp_path, names):
     assert under == pytest.approx(best, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_a_run_to_a_tolerance_keeps_the_instants_and_resumes(tmp_path):
     tables = tables_of([]) | {"accuracy": {"tolerance": 0.002}, "reduction": {}}
     job, run = write_job(tmp_path, tables | {"time": {"instants": [0.1, 0.8]}}), tmp_path / "run"

@@ -3,10 +3,13 @@
 import shutil
 import tomllib
 
+import pytest
+
 from support import UNSTABLE, assert_same_errors, write_job, wrom_json
 from wrom_hpc import run_job
 
 
+@pytest.mark.slow
 def test_a_run_starts_again_with_a_lower_delta_and_resumes_with_it(tmp_path):
     job, folder = write_job(tmp_path, UNSTABLE), tmp_path / "run"
     summary = wrom_json("run", job, "-o", folder, "--no-report", ranks=2)

@@ -61,6 +61,7 @@ def test_a_failure_to_make_reaches_every_rank(world):
         hosts.made_once(world, lambda: 1 / 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["paper", "accurate"])
 def test_a_rank_with_few_nodes_needs_no_more_memory_on_a_larger_mesh(
     world, shared_folder, monkeypatch, scheme

@@ -9,6 +9,7 @@ from wrom_hpc import run_job
 pytestmark = pytest.mark.mpi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_a_runs_statistics_are_the_laws_closed_forms(world, shared_folder, name):
     law = LAWS[name]

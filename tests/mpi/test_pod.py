@@ -89,6 +89,7 @@ def test_many_snapshots_keep_their_small_modes(case, count, block):
     assert np.abs(np.sum(modes * right, axis=1)) == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
 @MANY
 @pytest.mark.parametrize("repeats", [1, 2, 5])
 def test_many_snapshots_whose_spectrum_decays_slowly_or_repeats(case, count, block, repeats):
@@ -98,6 +99,7 @@ def test_many_snapshots_whose_spectrum_decays_slowly_or_repeats(case, count, blo
     assert modes.T @ modes == pytest.approx(right[:10].T @ right[:10], abs=1e-10)
 
 
+@pytest.mark.slow
 @MANY
 @pytest.mark.parametrize("tolerance", [0.3, 1e-8, 1e-15])
 def test_a_tolerance_counts_the_energy_that_was_not_sought(case, count, block, tolerance):
@@ -107,6 +109,7 @@ def test_a_tolerance_counts_the_energy_that_was_not_sought(case, count, block, t
     assert len(modes) == np.count_nonzero(left > tolerance * left[-1])
 
 
+@pytest.mark.slow
 @MANY
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("sigmas", [[1, 1, 1e-3], [2], [0]])

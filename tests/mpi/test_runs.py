@@ -9,6 +9,7 @@ from wrom_hpc import run_job
 pytestmark = pytest.mark.mpi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables", [CHANNEL, UNSTEADY, UNSTEADY | ACCURATE], ids=["steady", "unsteady", "accurate"]
 )
@@ -34,6 +35,7 @@ def test_a_run_does_not_depend_on_the_ranks(world, shared_folder, tables):
     assert spread["cost"]["sobol"]["total"] == pytest.approx(single["cost"]["sobol"]["total"])
 
 
+@pytest.mark.slow
 def test_more_groups_than_points(world, shared_folder):
     few = {"training": {"samples": 1}, "test": {"samples": 1}}
     job = on_root(world, lambda: write_job(shared_folder, UNSTEADY, **few))

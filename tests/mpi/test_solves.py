@@ -51,12 +51,14 @@ def assert_same_as_alone(world, job, *overrides):
     assert state == pytest.approx(alone.fields["state"], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REAL_FLOWS)
 def test_the_terms_for_real_flows_do_not_depend_on_the_ranks(world, shared_folder, name):
     job = on_root(world, lambda: write_job(shared_folder, real_flow(name, shared_folder)))
     assert_same_as_alone(world, job)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["paper", "accurate"])
 @pytest.mark.parametrize("tables", [EVERYTHING, TINY, SWIRL], ids=["everything", "tiny", "swirl"])
 def test_a_solve_does_not_depend_on_the_ranks(world, shared_folder, tables, scheme):
@@ -66,6 +68,7 @@ def test_a_solve_does_not_depend_on_the_ranks(world, shared_folder, tables, sche
     assert_same_as_alone(world, job)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tables", [CHANNEL, UNSTEADY], ids=["steady", "unsteady"])
 @pytest.mark.parametrize(
     "choice",
@@ -103,6 +106,7 @@ def test_an_error_on_the_root_reaches_every_rank(world):
         on_root(world, lambda: 1 / 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tables", [CHANNEL, UNSTEADY], ids=["steady", "unsteady"])
 @pytest.mark.parametrize(
     "choice",
@@ -122,6 +126,7 @@ def test_solves_leak_no_communicators(world, shared_folder, tables, choice):
     assert counts[1] >= counts[0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("method", ["auto", "direct"])
 @pytest.mark.parametrize(

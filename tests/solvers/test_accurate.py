@@ -20,6 +20,7 @@ from wrom.schemes.inflow import InflowCoefficient, outflow_of
 from wrom.solving.single import solve_stably
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONVERGED)
 def test_the_papers_problems_reach_their_converged_values(name):
     point, converged = CONVERGED[name]
@@ -59,6 +60,7 @@ def test_supg_does_no_harm_where_diffusion_dominates(tmp_path):
         assert cost(f"discretization.degree={degree}") == pytest.approx(2 * fine - coarse, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_coarse_problems_are_stable_with_the_default_delta(tmp_path, seed):
     """`tests/validate.py` tries 300."""

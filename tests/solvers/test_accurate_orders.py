@@ -93,6 +93,7 @@ class Case:
         return np.log(ratio) / np.log(fine / coarse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("gamma", [FLOW, DIFFUSION])
 @pytest.mark.parametrize(
@@ -113,6 +114,7 @@ def test_order_in_space(tmp_path, gamma, degree, options, steps):
     assert (order >= degree + 0.5).all(), order
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "coarse", "fine"), [(1, 6, 9), (2, 4, 6)])
 @pytest.mark.parametrize(("gamma", "steps"), [(FLOW, 0), (DIFFUSION, 2)])
 def test_order_in_space_in_3d(tmp_path, gamma, steps, degree, coarse, fine):
@@ -120,6 +122,7 @@ def test_order_in_space_in_3d(tmp_path, gamma, steps, degree, coarse, fine):
     assert (order >= degree + 0.5).all(), order
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [FLOW, DIFFUSION])
 def test_second_order_in_time(tmp_path, gamma):
     case = Case(gamma, 2, mapped=True)

@@ -67,6 +67,7 @@ def test_steel_beside_air_cools_at_the_rate_of_its_slowest_mode():
     assert found - 300 == pytest.approx(80 * np.exp(-rate * 4 * 3600), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [[], ["control.upper=0.4", "equation.reaction=state^2"]])
 def test_a_capacity_is_a_change_of_the_unit_of_time(more):
     tables = problem(["actuators"], 2, unsteady=True) | {

@@ -65,6 +65,7 @@ def errors(folder, d, cells, control, *, steps=0, supg=False, curved_in_time=Fal
     return np.array(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 3])
 @pytest.mark.parametrize("control", ["everywhere", "region", "flux"])
 def test_second_order_in_2d(tmp_path, control, steps):
@@ -72,6 +73,7 @@ def test_second_order_in_2d(tmp_path, control, steps):
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("control", "steps"), [("everywhere", 0), ("region", 2), ("flux", 2)])
 def test_second_order_in_3d(tmp_path, control, steps):
     coarse, fine = (errors(tmp_path, 3, cells, control, steps=steps) for cells in (8, 12))
@@ -85,6 +87,7 @@ def test_supg_has_at_least_order_three_halves(tmp_path, d, cells, steps):
     assert (np.log2(coarse / fine) > 1.5).all()
 
 
+@pytest.mark.slow
 def test_first_order_in_time(tmp_path):
     coarse, fine = (
         errors(tmp_path, 2, 48, "everywhere", steps=steps, curved_in_time=True)

@@ -78,6 +78,7 @@ def test_new_vertices_go_on_a_given_curve(tmp_path):
     assert radii.min() > 1 - 1e-12 and radii.max() < 2 + 1e-12 and (radii > 2 - 1e-12).sum() > 64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [[0, 1, 2], [1, 2, 0]], ids=["gmsh", "another order"])
 def test_a_quadratic_mesh_needs_no_curve(tmp_path, order):
     write_quadratic(tmp_path / "ring.msh", ring_mesh(16, 2), on_circles, order)
@@ -100,6 +101,7 @@ def quarter_pipe():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["curve", "quadratic", "neither"])
 def test_a_pipe_keeps_its_flat_ends(tmp_path, source):
     """The state is log(r)/log(2)."""
@@ -123,6 +125,7 @@ def test_a_pipe_keeps_its_flat_ends(tmp_path, source):
         assert solution.points.min() > -1e-12 and solution.points[:, 2].max() < 0.5 + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3])
 def test_quadratic_boxes_are_split_onto_their_curves(tmp_path, d):
     """These are the serendipity cells of a quarter ring or pipe, in which the state is log₂ r."""

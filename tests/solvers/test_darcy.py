@@ -27,6 +27,7 @@ def aquifer(d, cells=4):
     return {"box": [[0] * d, [1000, 40, 10][:d]], "cells": [cells] * min(d, 2) + [1] * (d > 2)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_layers_in_series_pass_the_harmonic_mean(d):
     layers = [{"region": "all", "value": 1e-3}, {"region": "x > 750", "value": "k"}]
@@ -58,6 +59,7 @@ def test_an_anisotropic_permeability_turns_the_flow():
     assert [found["x"], found["y"]] == pytest.approx([2, 0.8], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_flow_round_a_well_meets_a_tolerance():
     """Thiem's flow has the speed Q / (2π r) outside the well, which is far smaller than a cell."""
     flow = {
@@ -79,6 +81,7 @@ def test_the_flow_round_a_well_meets_a_tolerance():
     assert found["all"] == pytest.approx(-0.02, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_well_in_a_body_of_revolution_yields_thiems_rate():
     heads = [{"on": "x == 0.1", "value": 95}, {"on": "x == 200", "value": 100}]
     mesh = {"box": [[0.1, 0], [200, 10]], "cells": [4, 1], "axis": "y"}

@@ -80,6 +80,7 @@ class Case:
         return self.dense.cost(self.states(control), control, self.alpha, self.weight)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steady", [True, False])
 @pytest.mark.parametrize("control", ["everywhere", "region", "flux"])
 @pytest.mark.parametrize("d", [2, 3])
@@ -94,6 +95,7 @@ def test_without_supg_the_control_minimises_the_cost(tmp_path, d, control, stead
         assert abs(above - below) < 1e-6 * (above + below - 2 * least)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("d", "control", "steady"), [(2, "region", False), (2, "flux", True), (3, "everywhere", False)]
 )

@@ -31,6 +31,7 @@ def test_a_cavity_flow_at_the_nodes_keeps_the_state_between_its_data():
 
 
 # The later seeds need the limit on τ, or the damping of all cells round a source.
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(12), 44, 122, 130, 350, 530])
 def test_sampled_flows_stay_bounded_over_100_turnovers(tmp_path, seed):
     """`tests/validate.py` tries 200."""
@@ -127,6 +128,7 @@ def test_a_sampled_eddy_converges_to_the_true_eddys_state(tmp_path, on):
     assert errors[1] < {"nodes": 0.03, "cells": 0.15}[on] and errors[0] / errors[1] > 2, errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steady", [True, False])
 @pytest.mark.parametrize("seed", [1, 4, 6, 7])
 def test_the_estimate_covers_what_the_damping_costs(tmp_path, seed, steady):
@@ -154,6 +156,7 @@ def test_the_estimate_covers_what_the_damping_costs(tmp_path, seed, steady):
     assert estimate * kept < ceiling * abs(kept - 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [9, 14])
 def test_an_estimate_is_given_where_less_damping_is_unstable(tmp_path, seed):
     job = write_job(tmp_path, sampled_flow(seed, tmp_path), time={"steps": 200})
@@ -186,6 +189,7 @@ def test_a_gross_breach_of_the_maximum_principle_is_told(tmp_path):
     assert not breaches(write_job(tmp_path, WIGGLY, stabilization=None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steady", [True, False])
 @pytest.mark.parametrize(
     "change",

@@ -35,6 +35,7 @@ def solved(case, *settings):
         return solver.solve(point)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "settings", "most"),
     [
@@ -56,6 +57,7 @@ def test_a_distant_control_needs_few_sweeps_and_no_fallback(case, settings, most
         assert np.linalg.norm(mine - true) < 1e-6 * np.linalg.norm(true)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

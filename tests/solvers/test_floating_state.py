@@ -17,6 +17,7 @@ def values(folder, *overrides, **changes):
     return wrom.FullOrderModel(job, overrides).solve(POINT).values
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*going on with")
 @pytest.mark.parametrize("level", [0, 300])
 @pytest.mark.parametrize("alpha", [10, 0.02, 1e-6])

@@ -57,6 +57,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_gauge_in_a_layer(name):
     tables, depth, rise = CASES[name]

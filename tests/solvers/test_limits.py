@@ -135,6 +135,7 @@ def test_the_actuators_schedule_keeps_the_limit_in_a_far_finer_equation():
 PAIRS = [(control, feature) for control in CONTROLS for feature in FEATURES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("control", "feature"), PAIRS)
 def test_each_control_has_one_optimum_by_every_method(control, feature):
     job = small(control, feature)

@@ -69,12 +69,14 @@ def assert_converges(folder, names, d, unsteady):
         assert amplitudes[:, middle] == pytest.approx(expected, abs=0.04 * effort)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unsteady", [False, True], ids=["steady", "unsteady"])
 @pytest.mark.parametrize("name", NAMES)
 def test_each_addition_alone(tmp_path, name, unsteady):
     assert_converges(tmp_path, [name], 2, unsteady)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_additions_together(tmp_path, seed):
     assert_converges(tmp_path, *drawn(seed))

@@ -46,6 +46,7 @@ def by_gmsh(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["2-simplices", "2-boxes", "3-simplices", "3-boxes", "3-prisms", "3-pyramids"]
 )

@@ -127,6 +127,7 @@ def test_what_is_refused_says_how_to_convert_it(tmp_path):
             read_mesh(tmp_path / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["m.xml.gz", "m.msh"])
 def test_a_small_file_that_unpacks_past_the_limit(tmp_path, name):
     """Five gigabytes, as members of ten megabytes each."""
@@ -221,6 +222,7 @@ def fuzz(folder, sample, count):
     return refused
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(60)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(

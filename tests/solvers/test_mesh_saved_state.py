@@ -36,6 +36,7 @@ def assert_is_exact(state, degree, volume=2):
     assert np.array_equal(np.unique(state.nodes), np.arange(len(state.values)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2, 3])
 @pytest.mark.parametrize(("degree", "linear"), [(1, False), (2, False), (2, True)])
 def test_every_file_of_fields_gives_the_same_last_state(tmp_path, d, degree, linear):

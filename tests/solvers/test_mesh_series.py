@@ -102,6 +102,7 @@ def by_vtk(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["vtkhdf", "xmf", "pvtu.series"])
 def test_what_vtk_writes(by_vtk, suffix):
     path = by_vtk / f"flow.{suffix}"

@@ -35,6 +35,7 @@ def roughness(model):
     return 50 if "cost_error" in model.keys else 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spaces", ["aggregated", "compact"])
 def test_answers_and_fields_match_the_full_order_solve(trained, model, full, spaces, roughness):
     at = {"length": 1.21, "peclet": 131.0}
@@ -64,6 +65,7 @@ def true_errors(trained, full, point, modes, spaces):
     return errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spaces", ["aggregated", "compact"])
 def test_the_table_of_errors_holds_the_true_errors(trained, model, full, spaces):
     from wrom.sampling.rules import TEST_STREAM

@@ -31,6 +31,7 @@ def values_of(folder, tables, **changes):
     return FullOrderModel(write_job(folder, tables, **changes)).solve().values
 
 
+@pytest.mark.slow
 def test_a_restart_from_wroms_own_file_stays_nonlinear(tmp_path):
     job, first = faulty("restart-freezes-nonlinearity"), tmp_path / "first.vtu"
     wrom_command("solve", job, "--fields", first)

@@ -73,6 +73,7 @@ def manufactured(
     return tables, {name: sympy.lambdify([x, y, t], each) for name, each in functions.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_manufactured_optimum_is_reached_in_as_many_steps_on_any_mesh(tmp_path, case):
     errors, steps = [], []
@@ -102,6 +103,7 @@ def assert_same_answers(found, expected, rel=1e-8):
 KINDS = [[], ["flux"], ["dirichlet"], ["actuators"], ["flux", "actuators", "final"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unsteady", [False, True])
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_bounds_that_are_never_active_change_nothing(tmp_path, kind, unsteady):
@@ -121,6 +123,7 @@ def test_a_control_between_equal_bounds_is_that_given_one(tmp_path, kind, unstea
     assert_same_answers(held, values(tmp_path, tables, *plain, "control.given=m*y"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_the_sweep_and_the_direct_solver_agree(tmp_path, kind):
     tables = problem([*kind, "outputs"], 2, True)

@@ -33,6 +33,7 @@ def height(t, x=None):
 TIMES = np.linspace(0, 1, 100_001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("output", "exact"),
     [
@@ -86,6 +87,7 @@ def test_a_flux_through_a_layer_that_the_mesh_skips():
     assert [found["out"], found["back"]] == pytest.approx([3 - 1.5e-6, 1.5e-6], rel=1e-3, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "control",
     [
@@ -128,6 +130,7 @@ def test_the_fluxes_of_a_tide_balance_the_source_and_the_storage(control):
     assert left + found["stored@3"] - found["stored@0"] == pytest.approx(4.5, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [0.01, 0.001])
 def test_the_flux_of_a_daily_wave_into_soil_meets_its_tolerance(tolerance):
     """Short steps after long ones would show the midpoint rule's ringing as a flux."""

@@ -11,6 +11,7 @@ TANK = {"mesh": line(2), "equation": {"diffusion": 1}, "time": {"end": 1, "steps
 ROD = {"mesh": line(16), "equation": {"diffusion": 1}, "dirichlet": [{"on": "all", "value": 0}]}
 
 
+@pytest.mark.slow
 def test_a_state_constraint_in_the_plane_has_the_independent_optimum():
     cost, control = peers.state_constraint_optimum()
     found = values(peers.STATE_CONSTRAINT, (), "accuracy.tolerance=0.002")
@@ -63,6 +64,7 @@ def test_a_fields_budget_cuts_its_nominal_value_down_to_a_level():
     assert (found["cost"], found["spent"]) == pytest.approx((1 / 12, 1 / 8), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", [{}, {"actuators": [1]}], ids=["free", "actuator"])
 @pytest.mark.parametrize("day", [1, 86400])
 def test_a_rate_damps_a_nominal_cosine_as_it_should(control, day):
@@ -88,6 +90,7 @@ def test_a_smoothness_damps_a_nominal_cosine_as_it_should(length):
     assert values(job, (), "accuracy.tolerance=1e-3")["cost"] == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zero", [0, 300])
 @pytest.mark.parametrize("when", [{"time": 0.13}, {"during": [0.07, 0.23]}, {"time": "final"}])
 def test_an_initial_state_is_found_from_its_decayed_mode(when, zero):

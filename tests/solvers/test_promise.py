@@ -21,6 +21,7 @@ TRUE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRUE)
 def test_what_is_thin_or_small_is_resolved(name):
     values = FullOrderModel(faulty(name)).solve().values
@@ -31,12 +32,14 @@ def test_what_is_thin_or_small_is_resolved(name):
         assert abs(values[key] / true - 1) < max(1.5 * stated, tolerance / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(20))
 def test_one_random_problem_of_each_kind(number):
     verdict = promise.judge(0, number)
     assert not verdict.shortfall and not verdict.silent_misses and verdict.understatement < 1.5
 
 
+@pytest.mark.slow
 def test_days_that_the_steps_alias_are_found_at_288_kelvins():
     """The state follows 288 + 8 sin(2π t) through a filter. The cost is 2.27 a day."""
     job = faulty("kelvin-hides-time-data")
@@ -44,6 +47,7 @@ def test_days_that_the_steps_alias_are_found_at_288_kelvins():
     assert (costs[1] - costs[0]) / 24 == pytest.approx(816.353 / 360, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "seed"), [(channel, 0), (channel, 3), (history, 1)])
 def test_no_decision_depends_on_the_units_or_on_the_zero(family, seed):
     found = []
@@ -58,6 +62,7 @@ def test_no_decision_depends_on_the_units_or_on_the_zero(family, seed):
     assert found[1] == pytest.approx(found[0], rel=1e-4) == found[2]
 
 
+@pytest.mark.slow
 def test_an_error_in_kelvins():
     job = faulty("kelvin-hides-error")
     true = FullOrderModel(job, ["constants.T0=0", "accuracy.tolerance=1e-3"]).solve([0.03])
@@ -69,6 +74,7 @@ def test_an_error_in_kelvins():
     assert absolute["hot_error"] * absolute["hot"] < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["state", "control"])
 def test_a_tolerance_on_a_field(tmp_path, name):
     problem = channel(Dice(5))
@@ -85,6 +91,7 @@ def test_steps_are_short_at_the_start_at_a_switch_and_at_the_end():
     assert lengths[[0, switch + 1, -1]].max() < 0.3 and lengths.max() > 100
 
 
+@pytest.mark.slow
 def test_a_bounded_control_needs_few_steps():
     solution = FullOrderModel(faulty("bounded-refinement-runs-away")).solve([0.05, 2])
     assert len(solution.times) <= 30 and solution.values["cost"] == pytest.approx(79.05, rel=0.01)
@@ -126,6 +133,7 @@ def test_a_liner_too_thin_to_cut_is_owned_up_to():
         FullOrderModel(faulty("thin-liner"), [liner]).solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [22, 269, 326, 334, 392])
 def test_problems_whose_estimates_are_easily_misled(number):
     """They have slivers, a time between steps, a control's edge, a half-resolved wall, a speck."""
@@ -137,6 +145,7 @@ def test_the_chords_of_a_round_source_take_little_of_the_tolerance():
     assert promise.judge(5, 113).true[0] < 0.05
 
 
+@pytest.mark.slow
 def test_a_source_that_moves_with_a_parameter_is_seen():
     tables = {
         "parameters": {"a": {"range": [0.3, 0.33]}},

@@ -27,6 +27,7 @@ TIGHT = "accuracy={tolerance=1e-3, of=['level']}"
 DATED = "Date;Rain [mm/s]\n01.03.2024 00:00;1,5\n01.03.2024 06:00;0,5\n02.03.2024 00:00;2,0\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "time", "series", "exact"),
     [
@@ -78,6 +79,7 @@ def test_rows_beyond_the_period_get_a_warning(tmp_path):
     assert "1 row(s) lie beyond the period of 2" in str(advice(write_job(tmp_path, job)))
 
 
+@pytest.mark.slow
 def test_a_schedule_that_is_read_back_as_a_series_gives_the_same_state(tmp_path):
     tables = {
         "mesh": line(8),
@@ -121,6 +123,7 @@ def test_bad_definitions_are_named(definitions, message):
         FullOrderModel(job | {"definitions": definitions, "parameters": {"k": {"range": [1, 2]}}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "cells"), [("bp", 8), ("xdmf", 8), ("bp", 2)])
 def test_a_solve_goes_on_from_an_earlier_ones_last_state(tmp_path, suffix, cells):
     """A mode decays as exp(-2π² γ t). The second job may start from a coarser mesh."""

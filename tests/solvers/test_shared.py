@@ -31,6 +31,7 @@ def shared_job(folder, names=(), unsteady=False, **changes):
     return write_job(folder, tables, **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("names", "unsteady"), KINDS, ids=str)
 def test_the_gradient_is_that_of_the_cost_under_a_given_control(tmp_path, names, unsteady):
     """The differences are of solves that take the control from its file."""

@@ -112,6 +112,7 @@ def test_the_least_mean_is_reached_and_its_gap_is_true(tmp_path, dense, alpha, b
     assert (found.coefficients == 0).sum() >= 0.8 * (best == 0).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "lower"), [(1e-2, -np.inf), (1e-6, -np.inf), (1e-6, 0)])
 def test_the_least_cvar_meets_its_dual(tmp_path, dense, alpha, lower):
     """The CVaR at 0.5 is the largest mean under weights up to 1/2, so any such mean bounds it."""
@@ -129,6 +130,7 @@ def test_the_least_cvar_meets_its_dual(tmp_path, dense, alpha, lower):
     assert -1e-8 < 1 - least <= found.gap + 1e-8 and found.gap <= 1e-5
 
 
+@pytest.mark.slow
 def test_a_confirmed_control_has_nothing_left_to_gain(tmp_path, dense):
     summary = run_job(write_job(tmp_path, WIND), tmp_path / "run", report=False, quiet=True)
     values = read_control_table(tmp_path / "run" / "control.npz").values[:, 0]
@@ -137,6 +139,7 @@ def test_a_confirmed_control_has_nothing_left_to_gain(tmp_path, dense):
     assert summary["shared_control"]["confirmed"] and ours == pytest.approx(least, rel=3e-5)
 
 
+@pytest.mark.slow
 def test_an_optimiser_at_its_limits_confirms_nothing(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(optimizer, "_MOST_ITERATIONS", 1)
     monkeypatch.setattr(interior, "_MOST_STEPS", 0)

@@ -22,6 +22,7 @@ def distance(found, expected):
     return max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [10, 300])
 @pytest.mark.parametrize("alpha", [1, 1e-4, 1e-8])
 def test_the_sweep_is_robust(tmp_path, alpha, steps):

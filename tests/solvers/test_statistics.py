@@ -95,6 +95,7 @@ def test_stated_errors_match_the_scatter_between_seeds():
         )
 
 
+@pytest.mark.slow
 def test_the_cost_agrees_with_a_gauss_rule_of_full_order_solves(trained):
     model, full = wrom.load_model(trained), wrom.FullOrderModel(trained / "job.toml")
     points, weights = grids.tensor(grids.gauss, model._trained.space, 36)

@@ -64,6 +64,7 @@ def test_unequal_steps_converge_with_order_2(grid):
     assert (orders > 1.85).all() and (orders[-1] > 1.9).all(), orders
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [["outputs", "robin"], ["actuators", "final"], ["dirichlet", "boundary"], ["given", "moved"]],
@@ -113,6 +114,7 @@ def test_steps_of_one_length_share_their_matrix():
     operator.destroy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [[], ["actuators", "final"]], ids=["local", "nonlocal"])
 @pytest.mark.parametrize("limits", [[], ["control.upper=0.4", "equation.reaction=state^2"]])
 def test_every_solver_agrees_on_unequal_steps(monkeypatch, names, limits):

@@ -79,6 +79,7 @@ def manufactured(final=False, actuator=None):
     return job, cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"final": True}, {"actuator": 1 + X * T - X**2 * T**2}], ids=str
 )
@@ -99,6 +100,7 @@ def test_all_solvers_agree_on_a_moving_actuator(limits):
     assert np.allclose(found[0]["amplitudes"], found[1]["amplitudes"], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COSTS)
 def test_the_engineering_jobs_meet_their_known_costs(name):
     found = values(JOBS / f"{name}.toml", [1])
@@ -232,6 +234,7 @@ def test_mistakes_in_time_are_named(change, message):
         FullOrderModel(manufactured()[0], [change])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
 def test_no_answer_depends_on_the_zero_of_the_state(feature):
     """The flux gains what the flow carries of the shift, so it is left out."""
