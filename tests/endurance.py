@@ -8,15 +8,18 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import wrom
+from crossed_jobs import crossed
 from support import CHANNEL, ROOT, UNSTEADY, command, write_job, wrom_json
 from wrom.online.file import read_model
 from wrom_hpc.launch import WROM, mpiexec
 
 SOLVERS = ("blocks=lu", "blocks=mumps", "blocks=superlu_dist", "blocks=iterative")
 SOLVERS += ("blocks=schwarz", "method=direct")
+FEATURES = (["Darcy"], ["limit"], ["actuators", "tide", "limit"], ["rate", "budget"])
 
 
 def hosts(scratch, times="10", *examples):
@@ -65,6 +68,7 @@ def files(scratch):
 
 def leaks(scratch, solves="5000"):
     """Free communicators and resident memory, along many solves on two ranks."""
+    from wrom.base.parallel import on_root
     from wrom.base.stack import MPI
 
     if MPI.COMM_WORLD.size == 1:
@@ -73,11 +77,20 @@ def leaks(scratch, solves="5000"):
         return
     small = {"box": [[0, 0], [2, 1]], "cells": [4, 2]}
     job = write_job(scratch, CHANNEL, mesh=small, time={"end": 1, "steps": 2})
-    for choice in SOLVERS:
-        model, marks = wrom.FullOrderModel(job, [f"solver.{choice}"]), []
+    scratch = MPI.COMM_WORLD.bcast(scratch)
+    cases = {choice: (job, [f"solver.{choice}"], [90, 1.1]) for choice in SOLVERS}
+    for labels in FEATURES:
+        tables = on_root(MPI.COMM_WORLD, partial(crossed, labels, scratch))
+        cases[", ".join(labels)] = (
+            tables | {"mesh": {"box": [[0, 0], [1, 1]], "cells": [4, 2]}},
+            [],
+            [1.1],
+        )
+    for choice, (job, overrides, point) in cases.items():
+        model, marks = wrom.FullOrderModel(job, overrides), []
         for _ in range(5):
             for _ in range(int(solves) // 5):
-                model.solve([90, 1.1])
+                model.solve(point)
             megabytes = int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
             marks.append(f"{free_communicators(MPI.COMM_WORLD)} free, {megabytes:.1f} MB")
         if MPI.COMM_WORLD.rank == 0:

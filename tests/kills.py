@@ -13,6 +13,7 @@ from collections import Counter
 from itertools import cycle
 from pathlib import Path
 
+from crossed_jobs import crossed
 from support import ACCURATE, UNSTEADY, assert_same_errors, command, write_job, wrom_json
 from wrom import load_model
 from wrom_hpc.launch import environment_for_children
@@ -20,7 +21,8 @@ from wrom_hpc.run.folder import RunFolder
 from wrom_hpc.store import journal
 from wrom_hpc.tables import read_json
 
-STAGES = ("setup", "snapshots", "test_solves", "accuracy", "pod", "projection", "test", "report")
+STAGES = ("setup", "control", "snapshots", "test_solves", "accuracy")
+STAGES += ("pod", "projection", "test", "report")
 LAYOUTS = ((1, 1), (2, 1), (2, 2), (3, 1))  # ranks, and ranks a solve
 
 
@@ -118,8 +120,9 @@ def kill_in_every_stage(job, folder, expected, rng):
     wrom_json("run", job, "-o", folder, "--no-report", ranks=rng.choice(LAYOUTS)[0])
     assert before.items() <= solves(folder).items() and set(solves(folder)) == set(solves(expected))
     assert_same_errors(folder, expected)
-    found, whole = (load_model(each).evaluate([90, 1.1])["cost"] for each in (folder, expected))
-    assert abs(found / whole - 1) < 1e-8
+    point = [(low + high) / 2 for low, high in load_model(expected).ranges.values()]
+    found, whole = (load_model(each).evaluate(point)["cost"] for each in (folder, expected))
+    assert abs(found / whole - 1) < 1e-8, (found, whole)
     return hits
 
 
@@ -133,6 +136,8 @@ def main(count=20, seed=0):
     with tempfile.TemporaryDirectory() as name:
         scratch, rng, hits = Path(name), random.Random(seed), Counter()
         jobs = {k: write_job(scratch, UNSTEADY, k, **changes) for k, changes in kinds.items()}
+        for labels in (["actuators", "tide", "chance", "table"], ["Darcy", "peak", "soft limit"]):
+            jobs[labels[0]] = write_job(scratch, crossed(labels, scratch), labels[0])
         for kind, job in jobs.items():
             wrom_json("run", job, "-o", scratch / kind, ranks=2)
         for k, kind in enumerate(cycle(jobs)):

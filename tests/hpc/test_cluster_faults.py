@@ -57,6 +57,7 @@ def test_a_file_system_that_refuses_all_locks(tmp_path, whole, monkeypatch):
     assert run(whole[0], tmp_path / "run")["state"] == "finished"
 
 
+@pytest.mark.slow
 def test_failed_solves_close_the_output_and_strict_fails_the_run(tmp_path):
     (tmp_path / "t.csv").write_text("length,peclet\n1.25,100\n0.9,50\n")
     job = write_job(tmp_path, CHANNEL, equation={"source": "0.001/(length - 1.25)"}, test=None)

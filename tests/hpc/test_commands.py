@@ -77,6 +77,7 @@ def test_a_reader_that_leaves_stops_no_command(tmp_path, name):
     assert (tmp_path / "job-run" / "report.html").exists() == (name == "run")
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_even_through_mpiexec(tmp_path):
     screen, terminal = pty.openpty()
     words = command("run", write_job(tmp_path, CHANNEL), "--no-report", ranks=2)

@@ -45,4 +45,4 @@ def test_ranks_exchange_a_tape_with_comparisons(tmp_path):
 def test_the_manual_names_each_predicted_key():
     page = (ROOT / "docs" / "job-file.md").read_text(encoding="utf-8")
     table = page.partition("## What does not combine")[2].partition("\n## ")[0]
-    assert {key for _, _, key in CONFLICTS} <= set(re.findall(r"`([\w.]+)`", table))
+    assert {key for *_, key in CONFLICTS} <= set(re.findall(r"`([\w.]+)`", table))

@@ -59,6 +59,7 @@ def test_check_says_where_a_law_is_cut(rod):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "ranks"), [(1, None), (7, None), (3000, 3)])
 def test_statistics_over_a_tables_rows_are_exact(rod, tmp_path, count, ranks):
     random = np.random.default_rng(0)

@@ -78,6 +78,7 @@ def ring(tmp_path_factory):
     return place / "run", *reported(write_job(place, goal), place / "run")
 
 
+@pytest.mark.slow
 def test_a_steady_line_is_drawn_in_curves(ring):
     folder, drawings, [k] = ring
     values, gaps = drawings["state"]().axes
@@ -95,6 +96,7 @@ def test_a_steady_line_is_drawn_in_curves(ring):
     assert "periodic along x." in (folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_rings_fields_have_both_its_ends(ring, tmp_path):
     folder = ring[0]
     wrom_command("solve", folder / "job.toml", "--at", "k=1.2", "--fields", tmp_path / "f.bp")

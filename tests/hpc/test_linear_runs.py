@@ -74,6 +74,7 @@ def test_a_tolerance_and_the_report(tmp_path, names, d, unsteady, figures):
     wrom_command("uq", folder, "--samples", 200, "--fields", tmp_path / "uq.xdmf")
 
 
+@pytest.mark.slow
 def test_amplitudes_are_printed(tmp_path):
     job, folder = write_job(tmp_path, problem(["actuators"], 2, True) | STUDY), tmp_path / "run"
     run_job(job, folder, report=False, quiet=True)
@@ -111,6 +112,7 @@ def test_a_target_that_moves_with_a_parameter_needs_few_terms(tmp_path):
     assert model.evaluate([0.2])["cost"] == pytest.approx(full, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_solve_speaks_of_the_peclet_number_at_its_point(tmp_path):
     changes = {"parameters": {"m": {"range": [1e-4, 2]}}, "stabilization": {"delta": 0}}
     job = write_job(tmp_path, problem([]), equation={"velocity": [1, 0]}, **changes)

@@ -193,6 +193,7 @@ def test_the_cells_of_a_bp_have_positive_volumes(tmp_path, d, degree):
     assert volumes.min() > 0 and volumes.sum() / (2, 6)[d - 2] == pytest.approx(2.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3])
 def test_a_bounded_control_is_written_on_linear_cells_that_keep_its_bounds(tmp_path, d):
     job, path = faulty("bounds-overshot-in-fields"), tmp_path / ("f.vtu", "f.bp")[d - 2]

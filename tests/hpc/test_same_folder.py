@@ -88,6 +88,7 @@ def test_solves_that_nothing_vouches_for_are_not_used(tmp_path, finished):
     assert list(folder.glob("earlier/snapshots-1/*.journal"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_released", [False, True])
 def test_more_samples_keep_the_mesh_and_the_earlier_control(tmp_path, finished, as_released):
     folder = finished("shared", tmp_path)

@@ -92,6 +92,7 @@ def test_the_least_cvar_is_found_whatever_the_ranks_and_the_kills(tmp_path):
     assert resumed["objective"] == pytest.approx(whole["objective"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_too_few_samples_get_a_warning(tmp_path):
     job = write_job(tmp_path, WIND, training={"rule": "monte-carlo", "samples": 2})
     done = wrom_command("run", job, "-o", tmp_path / "run", "--no-report")

@@ -229,6 +229,7 @@ def test_the_test_points_do_not_enter_the_fit(tmp_path):
     assert answers[0] == pytest.approx(answers[1], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[:2])
 def test_a_nonlinear_job_is_refused_by_name(tmp_path, method):
     changes = {"control": {"upper": 1}, "discretization": None, "stabilization": {"online": method}}

@@ -91,6 +91,7 @@ def test_a_field_that_is_zero_in_every_snapshot(tmp_path):
     assert wrom.load_model(tmp_path / "run").evaluate([100, 1])["control_l2"] == 0
 
 
+@pytest.mark.slow
 def test_what_is_reused_and_what_is_refused(tmp_path):
     job, folder = write_job(tmp_path, UNSTEADY), tmp_path / "run"
     run(job, folder)
@@ -165,6 +166,7 @@ class Page(html.parser.HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     name = '=<script>alert("$x^$")</script>'
     job = write_job(
@@ -177,13 +179,14 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     assert name in page.text and "a<i>&b" in page.text and not {"script", "i"} & page.tags
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
     figures = list((tmp_path / "run/figures").glob("*.png"))
-    assert sum(link.startswith("data:") for link in page.links) == len(figures) == 13
+    assert sum(link.startswith("data:") for link in page.links) == len(figures) == 14
     online = [row for row in summary["results"] if row["method"] == "offline-online"]
     best = min(online, key=lambda row: max(row["geometric_mean"].values()))
     assert f"{best['rule']}is best in the typical case" in page.text
     assert f"{max(best['geometric_mean'].values()):.1e}typical error" in page.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("d", [2, 3])
 def test_pictures_show_the_field_where_it_is(d, degree):
@@ -232,6 +235,7 @@ def test_format_1_still_opens(tmp_path):
     assert new == pytest.approx({key: old[key] for key in new}, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_report_stays_only_while_it_is_true(tmp_path):
     job, folder = write_job(tmp_path, CHANNEL), tmp_path / "run"
     run_job(job, folder, quiet=True)

@@ -122,6 +122,7 @@ def test_damaged_bases_are_refused_and_rebuilt(tmp_path, whole):
     )
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_midway_leaves_a_folder_that_resumes(tmp_path, whole):
     limited = (  # MPI must start first, as it writes files of its own
         "import resource, runpy, mpi4py.MPI\n"

@@ -127,6 +127,7 @@ def test_the_last_rounds_model_is_the_one_that_would_be_built_anew(tmp_path, mon
     assert load_fields(folder, point).state == pytest.approx(fields.state, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_damaged_mesh_is_adapted_again_and_another_tolerance_refused(adapted, tmp_path):
     folder = shutil.copytree(adapted[1], tmp_path / "run")
     [path] = folder.glob("adaptation/mesh-*.msh")
@@ -244,6 +245,7 @@ def test_a_run_by_the_papers_scheme_covers_its_true_error(by_the_papers_scheme):
     assert summary["discretization_error"]["cost"] >= abs(cost / true - 1)
 
 
+@pytest.mark.slow
 def test_the_papers_scheme_owns_up_to_its_error(by_the_papers_scheme):
     job, folder, summary, true = by_the_papers_scheme
     values = wrom.FullOrderModel(job).solve([135, 1.1], estimate=True).values

@@ -117,6 +117,7 @@ def read_written(path):
         return len(file.read("connectivity")), file.read("geometry")[:, :1], state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".xdmf", ".vtu", ".bp"])
 def test_fields_are_written_a_rank_at_a_time(world, shared_folder, suffix):
     job = on_root(world, lambda: write_job(shared_folder, UNSTEADY))

@@ -148,6 +148,7 @@ def test_controls_and_observations_on_any_ranks(world, shared_folder, names, met
     assert found.fields["control"] == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("names", [[], ["actuators", "point"], ["dirichlet"]], ids=str)
 def test_bounds_and_nonlinear_terms_on_any_ranks(world, shared_folder, names):

@@ -84,6 +84,7 @@ def test_too_large_a_delta_is_still_caught(tmp_path):
         FullOrderModel(job, ["stabilization.delta=30"]).solve([100, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1, 1e-3, 1e-6])
 def test_the_sweep_and_its_warm_starts_find_the_direct_solution(tmp_path, alpha):
     job = write_job(

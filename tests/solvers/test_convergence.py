@@ -80,6 +80,7 @@ def test_second_order_in_3d(tmp_path, control, steps):
     assert np.log(coarse / fine) / np.log(1.5) == pytest.approx(2, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "cells", "steps"), [(2, 16, 0), (2, 16, 3), (3, 6, 0)])
 def test_supg_has_at_least_order_three_halves(tmp_path, d, cells, steps):
     sizes = (cells, 2 * cells)

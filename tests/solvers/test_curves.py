@@ -69,6 +69,7 @@ def assert_meets_the_gauge(solution):
     assert abs(values["gauge"] / GAUGE - 1) < 1.5 * values["gauge_error"] < 3e-3
 
 
+@pytest.mark.slow
 def test_new_vertices_go_on_a_given_curve(tmp_path):
     job = ring_job(tmp_path, curve=CURVES)
     assert not advice(job)

@@ -154,6 +154,7 @@ def test_supg_stays_consistent_where_the_flow_stops(tmp_path, velocity):
     assert solution.fields["state"][0] == pytest.approx(solution.points @ [1, 2], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_switch_that_falls_on_a_step(tmp_path):
     job = write_job(tmp_path, CHANNEL, time={"end": 3, "steps": 30})
     for instant in (0.3, 0.7, 1.1, 2.3):

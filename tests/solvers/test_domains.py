@@ -103,6 +103,7 @@ def test_a_wall_whose_thickness_is_a_parameter():
     assert values(job, [0.5])["loss"] == pytest.approx(12 * np.pi / np.log(1.5), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "periodic", "tolerance"),
     [([3, 2], ["x", "y"], 1e-3), ([2, 3], ["x"], 1e-3), ([3, 3, 1], ["x", "y", "z"], 0.03)],

@@ -79,6 +79,7 @@ def effectivity_on_strip(tmp_path_factory):
     return lambda scheme, gamma, name: effectivity(values(scheme, gamma), name, exact(gamma)[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "gamma", "name"), CASES)
 def test_the_estimate_covers_the_true_error_and_is_near_it(
     effectivity_on_strip, scheme, gamma, name
@@ -174,6 +175,7 @@ UNIFORM = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "time", "mean"),
     [

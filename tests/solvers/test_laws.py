@@ -35,6 +35,7 @@ def space_of(folder, parameters, **law):
     return parameter_space(load_job(write_job(folder, ROD, parameters=parameters, law=law)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 @pytest.mark.parametrize(
     ("rule", "samples", "slack"),

@@ -111,6 +111,7 @@ def test_a_limit_is_met_alike_in_kelvins_kilometres_and_days(actuators):
     assert cost(300, 5000, 86400) == pytest.approx(cost(0, 1, 1), rel=2e-4)
 
 
+@pytest.mark.slow
 def test_a_state_that_only_touches_its_limit_costs_nothing_more():
     """A concentration stays above 0 of itself, though the scheme's wiggles do not."""
     limits = "limit=[{region = '0.6 < x < 0.8', upper = 0.15, lower = 0}]"

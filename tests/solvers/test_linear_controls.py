@@ -20,6 +20,7 @@ PUBLISHED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_published_costs(tmp_path, name):
     equation, wall, control, observed, least, idle = PUBLISHED[name]

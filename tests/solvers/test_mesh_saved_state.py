@@ -103,6 +103,7 @@ def test_files_without_a_sound_state_are_named(tmp_path, suffix):
             read_saved_state(written(path, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part", ["f.bp/md.0", "f.bp/mmd.0", "f.bp/data.0", "f.h5", "f.xdmf", "f.vtu"]
 )

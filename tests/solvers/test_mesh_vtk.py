@@ -65,6 +65,7 @@ def test_polyhedra_are_refused_by_name(by_vtk, suffix):
         read_mesh(by_vtk / f"polyhedra.{suffix}")
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(120)
 @pytest.mark.parametrize(
     "name",

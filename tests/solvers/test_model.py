@@ -93,6 +93,7 @@ def test_offline_online_follows_the_projection_and_offline_only_does_not(trained
         assert online < 10 * best < 1e-5 * roughness and only > max(1e-2 / roughness, 100 * online)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::wrom.OutOfRangeWarning")
 def test_the_estimate_on_fresh_and_far_points(trained, model, full):
     for point in [*model._trained.space.uniform().draw(6, 99), [3, 1], [100, 4], [1e4, 0.3]]:

@@ -112,6 +112,7 @@ def test_bounds_that_are_never_active_change_nothing(tmp_path, kind, unsteady):
     assert_same_answers(bounded, values(tmp_path, tables))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unsteady", [False, True])
 @pytest.mark.parametrize("kind", KINDS[:3], ids=str)
 def test_a_control_between_equal_bounds_is_that_given_one(tmp_path, kind, unsteady):

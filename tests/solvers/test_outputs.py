@@ -66,6 +66,7 @@ def test_a_list_of_instants_gives_a_key_for_each():
     assert "c@0.25_error" in found and "c" not in found
 
 
+@pytest.mark.slow
 def test_outputs_with_an_at_sign_in_their_own_names_are_no_list():
     outputs = {f"c@{k}": {"field": "state", "at": [x]} for k, x in (("bank", 0.6), ("far", 1.6))}
     named = values(puff(outputs, tolerance=0.05, of=[*outputs]))

@@ -29,6 +29,7 @@ def test_a_dict_is_the_job_of_its_file(tmp_path):
     assert found.values["cost"] == expected.values["cost"] and repr(job) == before
 
 
+@pytest.mark.slow
 def test_a_dicts_files_are_relative_to_the_working_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT / "jobs/earlier")
     model = FullOrderModel(WRITTEN | {"mesh": {"file": Path("channel.msh")}, "discretization": {}})

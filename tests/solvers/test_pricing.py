@@ -25,6 +25,7 @@ def test_a_control_that_pays_only_for_its_rate_has_the_independent_optimum():
     assert found["cost"] == pytest.approx(peers.time_distributed_optimum(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_most_probable_initial_state_is_the_independent_one(tmp_path):
     job, cost, output = peers.inversion(tmp_path)
     found = values(job, (), "mesh.cells=[24, 24]", "time.steps=50")

@@ -62,6 +62,7 @@ def test_tags_and_fields_follow(d, fields):
     assert np.array_equal(first[: len(given)], given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3])
 def test_its_file_reads_back_as_the_same_mesh_and_opens_elsewhere(tmp_path, d):
     import meshio

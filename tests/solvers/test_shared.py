@@ -104,6 +104,7 @@ def test_what_cannot_be_shared_is_refused(tmp_path, changes, message):
         wrom.FullOrderModel(shared_job(tmp_path, **changes)).solve([1])
 
 
+@pytest.mark.slow
 def test_a_control_file_serves_a_finer_mesh_and_shorter_steps_and_nothing_else(tmp_path):
     job = shared_job(tmp_path, unsteady=True)
     with full_misfits(job, lambda _: POINTS) as (forward, _, _):

@@ -88,6 +88,7 @@ def test_the_control_cost_is_as_convex_as_the_gap_assumes(tmp_path, dense):
     assert eigvalsh(dense.mass, np.diag(dense.mass.sum(axis=0)))[0] == pytest.approx(assumed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "bounds", "beta"),
     [

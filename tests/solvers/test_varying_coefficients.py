@@ -90,6 +90,7 @@ def test_an_optimum_converges_with_order_two_in_time(options):
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [{}, {"lower": "0.3 + 0.1*t", "upper": 0.6}], ids=str)
 def test_all_solvers_agree_on_a_moving_actuator(limits):
     job, _ = manufactured(actuator=1 + X * T)
@@ -187,6 +188,7 @@ def test_no_answer_depends_on_the_units(control):
     assert found[0] == pytest.approx(found[1], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_steel_beside_air():
     """Two bodies of capacities 3,000 to 1 that touch take a temperature by their effusivities."""
     steel, air = (3.6e6, 50.0), (1.2e3, 0.026)
