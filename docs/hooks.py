@@ -21,6 +21,10 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return markdown.replace("](../CONTRIBUTING.md", "](contributing.md")
+
+
 def on_page_content(page_html: str, **_: Any) -> str:
     """Turn LaTeX into MathML, which a browser shows with no script and no network."""
 

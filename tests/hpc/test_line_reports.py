@@ -275,7 +275,7 @@ def test_the_answer_leads_and_has_the_exact_values(tmp_path):
     assert "control_l2" not in printed.partition("Estimated errors")[0] and "adjoint" not in printed
 
     html = (tmp_path / "job-run/report.html").read_text()
-    marks = (answer["trust"], "at a typical point", "<td>end<", "chance of a breach", 'id="model"')
+    marks = (answer["trust"], "chance of a breach", "at a typical point", "<td>end<", 'id="model"')
     assert (places := [html.index(each) for each in marks]) == sorted(places)
     assert (
         printed.index("is broken on") < printed.index(answer["trust"]) < printed.index("speed-up")

@@ -22,6 +22,7 @@ from wrom_hpc.report.style import INK, WARNING, WIDTH, rounded, styled
 _PIXELS = 260  # across a panel
 _FLATTEST, _TALLEST = 0.1, 2.0  # heights over widths that are drawn to scale
 _FLAT, _TALL = 0.25, 1.5  # those at which any others are drawn
+_UNSEEN = 1e-4  # of a colour bar: an end nearer to 0 is labelled 0
 _ON_THE_AXIS = 1e-6  # of the radial extent
 AXIS_LINE: dict[str, Any] = {"color": WARNING, "linestyle": "-.", "linewidth": 1.3}
 
@@ -164,8 +165,9 @@ def picture_grid(rows: Sequence[Sequence[Panel]], frame: Frame, *, large: bool =
             paint(np.linspace(0, 1, 256)[None], colours, x, y - 0.35, width, 0.08)
             figure.text(x, y + height + 0.07, panel.title, **style)
             digits = digits_for(max(abs(low), abs(high)), high - low)
-            figure.text(x, y - 0.51, f"{low:.{digits}g}", **style)
-            figure.text(x + width, y - 0.51, f"{high:.{digits}g}", ha="right", **style)
+            ends = [each if abs(each) > _UNSEEN * (high - low) else 0 for each in (low, high)]
+            figure.text(x, y - 0.51, f"{ends[0]:.{digits}g}", **style)
+            figure.text(x + width, y - 0.51, f"{ends[1]:.{digits}g}", ha="right", **style)
             _draw_axes(figure, frame, x, y, width, height)
     return figure
 

@@ -133,8 +133,9 @@ class TypicalSolution:
         }
 
     def solution(self) -> Samples:
-        """Return the control, if it is a field in the domain, and the state, at full order."""
-        return {field: self._full[field] for field in ("control", "state") if field in self.fields}
+        """Return the state at full order, after the control unless a chart shows that better."""
+        is_pictured = "control" in self.fields and "applied" not in self.control
+        return {field: self._full[field] for field in ["control"] * is_pictured + ["state"]}
 
     def without_supg(self) -> Samples:
         """Sample a full-order solve with δ = 0, unless it fails. A group calls this together."""
