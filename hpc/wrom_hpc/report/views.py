@@ -107,7 +107,7 @@ class PictureView(View):
             [(when, mean)], [(_, deviation)] = (self.images(k, self.moment_steps) for k in both)
             means.append(Panel(f"Mean {field}{when}", mean))
             deviations.append(Panel(f"Standard deviation, {field}", deviation))
-        return picture_grid([means, deviations], self.frame)
+        return picture_grid([means, deviations] if means[1:] else [means + deviations], self.frame)
 
     def marked(self, title: str, samples: Floats) -> Figure:
         images = self.images(samples, self.steps)
