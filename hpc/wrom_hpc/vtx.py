@@ -2,6 +2,8 @@
 
 Each array is one block, as scripts that read a variable whole expect. ADIOS2 takes a block in one
 call, so its pieces are first joined in a file with no name, from which ADIOS2 copies them.
+
+DOLFINx's own writer would first need the mesh built again, as one of its own.
 """
 
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,5 @@
 // This file multiplies every time step of a set of space-time vectors by a sparse matrix.
+// PETSc's product of a sparse and a dense matrix is slower on such vectors.
 #pragma once
 
 #include <algorithm>

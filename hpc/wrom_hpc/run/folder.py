@@ -1,4 +1,8 @@
-"""Manage a run folder's paths, manifest and lock. Nothing here is collective."""
+"""Manage a run folder's paths, manifest and lock. Nothing here is collective.
+
+A change to what is stored, which includes the order of the nodes and the keys of points, needs a
+new format number and a migration.
+"""
 
 import os
 import shutil

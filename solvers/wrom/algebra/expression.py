@@ -1,6 +1,8 @@
 """Expressions are immutable, and are built by constructors that fold constants.
 
 Products take one canonical order on every rank, so that equal factors θ(μ) compare equal.
+
+SymPy and UFL would not serve, as a model must evaluate its θ with NumPy alone.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence

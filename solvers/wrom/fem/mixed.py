@@ -4,6 +4,8 @@ The velocity is a polynomial of degree k in each cell, the pressure one of degre
 multiplier of degree k on each facet makes the flux continuous. So each cell conserves mass exactly.
 A cell's velocity is one that has the source's divergence, plus a combination of those that have
 none. Only the multipliers are left for PETSc, in a symmetric positive definite system.
+
+A run solves it hundreds of times, so the cells' parts are batched products and no DOLFINx forms.
 """
 
 from collections.abc import Mapping

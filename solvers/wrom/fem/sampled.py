@@ -2,6 +2,8 @@
 
 Stabilising terms take their sizes from these tables. Any size that is large enough will do, so
 a table need not be affine: one function of the parameters, times one of space, can stand above it.
+
+The terms follow only velocity, diffusion and reaction, so further transport goes in the velocity.
 """
 
 from collections.abc import Iterator

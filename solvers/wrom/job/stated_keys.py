@@ -1,4 +1,7 @@
-"""The keys and the names that a job states, and not their values, choose its scheme."""
+"""The keys and the names that a job states, and not their values, choose its scheme.
+
+So a constant that is set to 0 does not change the scheme.
+"""
 
 import re
 from typing import Any

@@ -1,4 +1,4 @@
-"""This module chooses the methods that a solve tries in turn. docs/method.md gives the rule."""
+"""This module chooses the methods that a solve tries in turn. docs/method.md outlines them."""
 
 from dataclasses import dataclass, replace
 from math import inf
@@ -70,6 +70,7 @@ def choices(
 
     # A user's options for the steps are written for both fields.
     own_steps = any(key.lstrip("-").startswith("step_") for key in settings.petsc)
+    # Where the control acts on what is observed, the coupled sweep takes far fewer iterations.
     apart = layout.from_afar and not (steady or own_steps)
     restart = int(min(500 if apart else 150, room / 6 / size.vector_bytes))
 

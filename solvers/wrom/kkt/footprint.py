@@ -75,6 +75,7 @@ class SolveSize:
 
     @property
     def fill_levels(self) -> int:
+        # More fill costs more than it saves, and for degree 3 in 3D it can be unstable.
         return 4 if self.dimension < 3 else 3 - self.degree  # the k of ILU(k)
 
     @property
@@ -87,7 +88,10 @@ class SolveSize:
 
     @property
     def overlap(self) -> int:
-        """Return Schwarz's overlap in layers of cells, which adds about a sixth to each part."""
+        """Return Schwarz's overlap in layers of cells, which adds about a sixth to each part.
+
+        A thinner overlap costs many more sweeps, and a thicker one saves hardly any.
+        """
         width = (self.nodes / self.ranks) ** (1 / self.dimension) / self.degree
         faces = min(2 * self.dimension, math.log2(max(2, self.ranks)))
         return max(2 if self.dimension < 3 or self.degree == 1 else 1, round(width / faces / 6))

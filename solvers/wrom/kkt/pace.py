@@ -1,4 +1,8 @@
-"""A pace says when GMRES is too slow to go on as it is."""
+"""A pace says when GMRES is too slow to go on as it is.
+
+Whether a shift or a coarse space pays depends on the flow, the cells and α together, so the pace is
+measured and not predicted. No clock enters it, so a solve takes the same path each time.
+"""
 
 from dataclasses import dataclass
 from math import log

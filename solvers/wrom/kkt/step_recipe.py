@@ -47,7 +47,10 @@ class StepRecipe:
 
 
 def _multigrid(smoother: Options) -> Options:
-    """Return GAMG's options for one pass from the coarsest level up, which ends in `smoother`."""
+    """Return GAMG's options for one pass from the coarsest level up, which ends in `smoother`.
+
+    It solves a step at far less cost than hypre's BoomerAMG, which `solver.petsc` can choose.
+    """
     coarser: Options = {"pc_type": "asm", "sub_pc_type": "ilu", "ksp_type": "richardson"}
     found: Options = {"pc_type": "gamg", "pc_mg_type": "kaskade", "pc_gamg_coarse_eq_limit": 1000}
     # A smoothed prolongation would mix the two fields.

@@ -46,7 +46,8 @@ class _Scalar:
 def _order_for_ilu(system: OptimalitySystem) -> Indices:
     """Take the nodes in the flow's order, but last those at which very many thin cells meet.
 
-    Any level of fill would join all their neighbours to each other.
+    Any level of fill would join all their neighbours to each other. The flow's order needs fewer
+    sweeps than reverse Cuthill-McKee.
     """
     neighbours = np.diff(system.index_map.offsets)[system.downwind]
     is_crowded = neighbours > _CROWDED * neighbours.sum() / max(1, len(neighbours))

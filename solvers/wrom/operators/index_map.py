@@ -1,4 +1,7 @@
-"""The index map spreads the nodes over the ranks, and holds all matrices' sparsity pattern."""
+"""The index map spreads the nodes over the ranks, and holds all matrices' sparsity pattern.
+
+The ghosts of many vectors travel in one `Alltoallv`, which is faster than PETSc's star forests.
+"""
 
 import math
 from functools import cached_property

@@ -1,4 +1,8 @@
-"""The time grid has steps of any lengths, and the one-stage rule that links them."""
+"""The time grid has steps of any lengths, and the one-stage rule that links them.
+
+Each equation is multiplied by its step's length over the mean one. The couplings between steps are
+then all alike, and the projection tests with the right weights.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

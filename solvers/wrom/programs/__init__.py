@@ -1,1 +1,4 @@
-"""This package solves convex quadratic programs, of the three shapes that controls lead to."""
+"""This package solves convex quadratic programs, of the three shapes that controls lead to.
+
+SciPy has no solver for them, and Newton's method needs each one's derivative and last active set.
+"""

@@ -3,6 +3,9 @@
 The weights are fitted to what the non-affine terms do to the answers. For each sample solution, a
 quadrature point's column holds the relative change that it makes, to first order, in the quantities
 and along some random directions of each field.
+
+The choice of points is discrete, so noise must not make it: `run/plan.py` drops the modes that lie
+far below the quadrature's tolerance.
 """
 
 from collections.abc import Sequence
