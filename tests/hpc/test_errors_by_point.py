@@ -140,3 +140,36 @@ def test_graded_steps_and_stretched_cells_are_the_same_on_any_ranks(tmp_path):
             [(tmp_path / str(k) / name).read_text() for name in ("mesh.msh", "adapted.toml")]
         )
     assert texts[0] == texts[1] == texts[2] and "instants" in texts[0][1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["plain", "bounded", "with a rate"])
+def test_the_error_of_actuators_does_not_depend_on_their_unit(tmp_path, kind):
+    def estimates(unit):
+        job = {
+            "parameters": {"k": {"range": [0.5, 2]}},
+            "mesh": {"box": [[0], [1]], "cells": [4]},
+            "equation": {"diffusion": "0.1*k", "velocity": [1]},
+            "dirichlet": [{"on": "x == 0", "value": 0}],
+            "time": {"end": 1, "steps": 8},
+            "control": {
+                "actuators": [f"{unit}*x"],
+                "upper": 2 / unit if kind == "bounded" else None,
+            },
+            "objective": {"target": 1, "alpha": 0.02 * unit**2},
+            "accuracy": {"tolerance": 0.1, "of": ["control"]},
+        }
+        job["objective"]["rate"] = 1e-4 * unit**2 if kind == "with a rate" else None
+        summary = run_job(job, tmp_path / str(unit), report=False, quiet=True)
+        return summary["accuracy"]["errors"]["greedy"]["control"], job
+
+    (errors, job), (scaled, _) = estimates(1), estimates(1024)
+    assert scaled == pytest.approx(errors, rel=0.02, abs=1e-4)
+    finer = ["accuracy={}", "mesh.cells=[64]", "time.steps=512"]
+    true = wrom.FullOrderModel(job, finer).solve([1]).schedule
+    model = wrom.load_model(tmp_path / "1")
+    plan = model.schedule([1])
+    middles, fine = ((each.times[1:] + each.times[:-1]) / 2 for each in (plan, true))
+    expected = np.interp(middles, fine, true.values[0])
+    error = np.linalg.norm(plan.values[0] - expected) / np.linalg.norm(expected)
+    assert error < model.evaluate([1])["control_error"] < min(0.1, 10 * error)

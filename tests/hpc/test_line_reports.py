@@ -270,7 +270,7 @@ def test_the_answer_leads_and_has_the_exact_values(tmp_path):
     assert abs(typical - 0.5) < 0.1 and end["typical"] == pytest.approx(300 + typical, abs=1e-6)
     found = [end["mean"], end["std"], *end["quantiles"].values()]
     assert found == pytest.approx([300.5, 12**-0.5, 300.05, 300.95], abs=0.03)
-    name, *figures, _ = printed.splitlines()[1].split()
+    name, *figures = printed.splitlines()[1].split()[:6]
     assert name == "end" and [*map(float, figures[1:])] == pytest.approx(found, abs=1e-3)
     assert "control_l2" not in printed.partition("Estimated errors")[0] and "adjoint" not in printed
 

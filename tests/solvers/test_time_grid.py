@@ -126,7 +126,7 @@ def test_every_solver_agrees_on_unequal_steps(monkeypatch, names, limits):
     expected = state("solver.method=direct")
     for blocks in ("lu", "iterative"):
         assert state(f"solver.blocks={blocks}") == pytest.approx(expected, abs=1e-9)
-    monkeypatch.setattr(choice, "_MOST_FACTORISATIONS", 2)
+    monkeypatch.setattr(choice, "MOST_FACTORISATIONS", 2)
     assert state() == pytest.approx(expected, abs=1e-9)
 
 

@@ -57,11 +57,16 @@ def answer_of(record: RunRecord, progress: Progress, *, with_spread: bool) -> An
             progress.console.warn(f"the report has no statistics: {error}")
     errors, sampled = record.errors_of(result), spread[1].quantities if spread else {}
     typical = dict(zip(model.quantities, values.tolist(), strict=True))
-    quantities = {
-        name: {"typical": typical[name], "error": errors.get(name, {}).get("total")}
-        | (_spread_of(sampled[name]) if sampled else {})
-        for name in (*model.outputs, *QUANTITIES)
-    }
+    quantities = {}
+    for name in (*model.outputs, *QUANTITIES):
+        total = errors.get(name, {}).get("total")
+        size = float(model.accuracy.yardstick(name).size(np.array(typical[name])))
+        quantities[name] = {
+            "typical": typical[name],
+            "error": total,
+            "absolute_error": None if total is None else total * size,
+            **(_spread_of(sampled[name]) if sampled else {}),
+        }
     described = {
         "rule": result.rule,
         "point": dict(zip(plan.space.names, point.tolist(), strict=True)),
@@ -100,6 +105,12 @@ def figures_of(row: Mapping[str, Any]) -> list[str]:
         f"{each:.{digits}g}" for each in (row["typical"], row["mean"], *row["quantiles"].values())
     )
     return [typical, mean, f"{row['std']:.3g}", *ends]
+
+
+def error_text(row: Mapping[str, Any]) -> str:
+    """Format a row's error against the PDE: relatively, and in the quantity's own units."""
+    own = row["absolute_error"]
+    return percent_text(row["error"]) + (f" = {own:.2g}" if own else "")
 
 
 def point_text(point: Mapping[str, float]) -> str:

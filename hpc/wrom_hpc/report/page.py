@@ -20,7 +20,7 @@ from wrom.shared.risk import Risk
 from wrom_hpc.console import percent_text, time_text
 from wrom_hpc.report import charts
 from wrom_hpc.report.accuracy import errors_against_the_pde
-from wrom_hpc.report.answer import Answer, figures_of, point_text, shown_rows
+from wrom_hpc.report.answer import Answer, error_text, figures_of, point_text, shown_rows
 from wrom_hpc.report.breaches import breach_chart
 from wrom_hpc.report.budget import Budget
 from wrom_hpc.report.families import (
@@ -223,6 +223,7 @@ def _template() -> jinja2.Template:
         "error": "{:.1e}".format,
         "figures": figures_of,
         "point": point_text,
+        "both_errors": error_text,
         "count": "{:,.0f}".format,
         "percent": percent_text,
         "power": power_of_ten,

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from wrom.accuracy.point_estimate import field_norm
 from wrom.base.arrays import Floats
 from wrom.base.parallel import total
 from wrom.fem.discretization import Discretization
@@ -78,17 +79,30 @@ class StoredSolves:
     ) -> Truths:
         """Return all that a model in these `bases` is compared with, collectively."""
         outputs, values = self.discretization.problem.outputs, self.quantities(block)
-        fields = {
-            name: {
-                basis: self._products(name, bases[basis], block)
+        fields = {}
+        for name in (each for each in goals if norm_of(each, outputs) != each):
+            units = self._units(name, values[norm_of(name, outputs)])
+            fields[name] = {
+                basis: self._products(name, bases[basis], block, units)
                 for basis in dict.fromkeys([name, *(each[name] for each in BASES.values())])
             }
-            for name in goals
-            if norm_of(name, outputs) != name
-        }
         return Truths(self.points, values, known, fields)
 
-    def _products(self, field: str, modes: Floats, block: int) -> FieldProducts:
+    def _units(self, field: str, norms: Floats) -> Floats:
+        """Return the stated norms over the fields' own, which differ only for actuators."""
+        on, adjoints = self.discretization, self.snapshots("adjoint", 1)
+        if field != "control" or not on.problem.control.amplitude_count:
+            return np.ones(len(norms))
+        sizes = np.array(
+            [
+                field_norm(on, field, point, on.applied_control(point, adjoints.read(run)[0]))
+                for point, run in zip(self.points, adjoints.runs(), strict=True)
+            ]
+        )
+        pooled = norms.sum() / (sizes.sum() or 1)
+        return np.asarray(np.divide(norms, sizes, out=np.full(len(norms), pooled), where=sizes > 0))
+
+    def _products(self, field: str, modes: Floats, block: int, units: Floats) -> FieldProducts:
         discretization, snapshots = self.discretization, self.snapshots(field, block)
         index_map, functionals = discretization.index_map, discretization.functionals
         masses = [(each.theta, each.matrix) for each in functionals.squares["state_l2"]]
@@ -108,7 +122,7 @@ class StoredSolves:
                 mixed[run] += factors[run, None] * index_map.dots(truths, weighted)
                 own = np.vecdot(flat(truths), flat(matrix(truths) * lengths))
                 squares[run] += factors[run] * total(index_map.comm, own)
-        return FieldProducts(thetas, np.array(grams), mixed, squares)
+        return FieldProducts(thetas, np.array(grams), mixed, squares, units)
 
     def mean_seconds(self) -> float:
         return float(np.mean([self.store.record(key).seconds for key in self.keys]))

@@ -8,7 +8,7 @@ import numpy as np
 from wrom.accuracy.duals import DUAL_TOLERANCE, dual_loads
 from wrom.accuracy.flow_error import FlowError
 from wrom.accuracy.hard_limits import Replayed
-from wrom.accuracy.point_estimate import Indicators, Probe, field_gaps
+from wrom.accuracy.point_estimate import Indicators, Probe
 from wrom.accuracy.steps import state_errors, step_indicators
 from wrom.accuracy.stretching import bending, directions
 from wrom.accuracy.tracing import traced_together
@@ -84,7 +84,8 @@ class Enriched:
         primal = (better.state + rich.lifting_at(point), better.adjoint)
         bends = [self._bending(each) for each in primal]
         apart = self._apart(probe, own, goals)
-        gaps, traces = found.gaps(values) | field_gaps(rich, point, apart), dict[str, float]()
+        gaps, traces = found.gaps(values), dict[str, float]()
+        gaps |= probe.field_gaps(rich, apart, gaps)
         masses = self._capacities(point)
         flow = (
             FlowError(self._low, rich, self._cells[self._counted], point) if problem.flow else None

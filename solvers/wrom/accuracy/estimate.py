@@ -14,7 +14,7 @@ import numpy as np
 from wrom.accuracy.enriched import Enriched
 from wrom.accuracy.hard_limits import Replayed, replaying
 from wrom.accuracy.magnitudes import magnitudes
-from wrom.accuracy.point_estimate import PointEstimate, Probe, field_gaps
+from wrom.accuracy.point_estimate import PointEstimate, Probe
 from wrom.base.arrays import Floats
 from wrom.base.hosts import made_once
 from wrom.errors import InputError, SolveError
@@ -164,7 +164,7 @@ class Probing:
         if names := probe.fields_among(self.goals):
             fields = finer.fields(found.point, better.state, better.adjoint)
             apart = {name: fields[name][:, 1::2] - probe.fields[name] for name in names}
-            gaps |= field_gaps(probe.low, found.point, apart)
+            gaps |= probe.field_gaps(probe.low, apart, gaps)
         sees_last = any(each.is_once for each in problem.observations)
         for name, gap in gaps.items():
             output = problem.outputs.get(name)
@@ -186,9 +186,8 @@ class Probing:
         gaps = found.gaps(quantities_of(moved, found.point, other))
         if names := probe.fields_among(self.goals):
             fields = moved.fields(found.point, other.state, other.adjoint)
-            gaps |= field_gaps(
-                probe.low, found.point, {k: fields[k] - probe.fields[k] for k in names}
-            )
+            apart = {name: fields[name] - probe.fields[name] for name in names}
+            gaps |= probe.field_gaps(probe.low, apart, gaps)
         found.shape = {name: _UNSEEN_IN_SHAPE * gap / share for name, gap in gaps.items()}
         if replay:
             replayed = Replayed.of(replay, probe, probe.applied, probe.unknowns[0])

@@ -9,7 +9,6 @@ import numpy as np
 from wrom.accuracy.duals import weighed
 from wrom.accuracy.magnitudes import Magnitude
 from wrom.base.arrays import Floats
-from wrom.base.parallel import total
 from wrom.fem.discretization import Discretization
 from wrom.online.names import norm_of
 from wrom.operators.nonaffine import StateAdjoint
@@ -74,9 +73,23 @@ class Probe:
     def fields_among(self, goals: Sequence[str]) -> list[str]:
         return [name for name in goals if norm_of(name, self.low.problem.outputs) != name]
 
+    def field_gaps(
+        self, on: Discretization, apart: Mapping[str, Floats], gaps: Mapping[str, float]
+    ) -> dict[str, float]:
+        """Return the sizes of differences in the state or the control, in their norms' units.
 
-def field_gaps(on: Discretization, point: Floats, apart: Mapping[str, Floats]) -> dict[str, float]:
-    """Return the L² norms of differences in the state or the control, collectively."""
-    squares = {k: np.vdot(each, weighed(on, f"{k}_l2", point, each)) for k, each in apart.items()}
-    comm = on.index_map.comm
-    return {k: float(np.sqrt(abs(total(comm, float(each))))) for k, each in squares.items()}
+        `gaps` are those of the quantities, between the same two solves.
+        """
+        point = self.found.point
+        found = {name: field_norm(on, name, point, each) for name, each in apart.items()}
+        if "control" in found and self.low.problem.control.amplitude_count:
+            # The norm of actuators is that of their amplitudes, whatever the scale of their shapes.
+            size = field_norm(self.low, "control", point, self.fields["control"])
+            amplitudes = self.found.values["control_l2"]
+            found["control"] = found["control"] * amplitudes / size if size else gaps["control_l2"]
+        return found
+
+
+def field_norm(on: Discretization, name: str, point: Floats, field: Floats) -> float:
+    """Return the L² norm of a state or of a control's field, collectively."""
+    return float(np.sqrt(abs(on.index_map.dot(field, weighed(on, f"{name}_l2", point, field)))))

@@ -22,13 +22,14 @@ class FieldProducts:
     modes: Floats  # (terms, modes, modes)
     mixed: Floats  # (tests, modes)
     truths: Floats  # (tests,)
+    units: Floats  # (tests,), which take a field's L² norm to the unit of its stated norm
 
     def errors(self, coefficients: Floats, tests: Indices | slice) -> Floats:
         count = coefficients.shape[1]
         own = np.vecdot(coefficients @ self.modes[:, :count, :count], coefficients).T
         squares = np.vecdot(own, self.thetas[tests]) + self.truths[tests]
         mixed = np.vecdot(coefficients, self.mixed[tests, :count])
-        return np.asarray(np.sqrt(np.abs(squares - 2 * mixed)))
+        return np.asarray(np.sqrt(np.abs(squares - 2 * mixed)) * self.units[tests])
 
 
 @dataclass(frozen=True)

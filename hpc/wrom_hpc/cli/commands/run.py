@@ -34,12 +34,12 @@ def execute(arguments: Namespace) -> Outcome:
 
 
 def _answer(summary: dict[str, Any]) -> str:
-    from wrom_hpc.report.answer import figures_of, point_text, shown_rows
+    from wrom_hpc.report.answer import error_text, figures_of, point_text, shown_rows
 
     answer = summary["answer"]
     spread = ("mean", "deviation", "5%", "95%") if answer["samples"] else ()
     rows = [
-        (name, *figures_of(row), percent_text(row["error"]))
+        (name, *figures_of(row), error_text(row))
         for name, row in shown_rows(answer["quantities"]).items()
     ]
     law = f"`wrom uq {summary['folder']}` gives the spread."
