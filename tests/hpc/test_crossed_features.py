@@ -42,6 +42,12 @@ def test_ranks_exchange_a_tape_with_comparisons(tmp_path):
     try_job(labels, (3, 3), tmp_path, "--no-report")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("domain", ["axis", "periodic"])
+def test_the_job_under_a_shared_control_keeps_its_domain(tmp_path, domain):
+    try_job(["shared", "actuators", "tolerance", domain], (1, 1), tmp_path, "--no-report")
+
+
 def test_the_manual_names_each_predicted_key():
     page = (ROOT / "docs" / "job-file.md").read_text(encoding="utf-8")
     table = page.partition("## What does not combine")[2].partition("\n## ")[0]

@@ -142,12 +142,16 @@ def _stored(folder: RunFolder, given: Study) -> tuple[Adaptation, Mesh, dict[str
     return (state, mesh, time) if mesh.digest() == digest else None
 
 
+def keys_for_mesh(file: str) -> dict[str, Any]:
+    """Return the keys that move a job to a stored mesh, and leave its axis and periodic sides."""
+    return {**dict.fromkeys(("mesh.box", "mesh.cells", "mesh.tags")), "mesh.file": file}
+
+
 def _publish(folder: RunFolder, study: Study, mesh: Mesh) -> None:
     """Write the adapted mesh, and a job on it that states the problem of the stored solves."""
     write_atomically(folder.path / "mesh.msh", gmsh_text(mesh))
     fixed = {
-        **dict.fromkeys(("mesh.box", "mesh.cells", "mesh.tags")),
-        "mesh.file": "mesh.msh",
+        **keys_for_mesh("mesh.msh"),
         **{
             f"series.{name}.tolerance": study.job.tables.tolerance_of(study.job.tables.series[name])
             for name in study.job.tables.series

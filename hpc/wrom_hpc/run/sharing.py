@@ -23,7 +23,7 @@ from wrom.shared.risk import Risk
 from wrom.shared.search import Search, SearchRound
 from wrom_hpc.console import percent_text
 from wrom_hpc.paraview import Steps, write_for_paraview, write_from_ranks
-from wrom_hpc.run.adapting import adapt_study
+from wrom_hpc.run.adapting import adapt_study, keys_for_mesh
 from wrom_hpc.run.claim import before_deriving
 from wrom_hpc.run.fingerprint import SHARED, adapted_entry, without_sampling
 from wrom_hpc.run.folder import RunFolder
@@ -168,7 +168,7 @@ def _publish(study: Study, folder: RunFolder, *, on_mesh: bool) -> None:
 
     def write(steps: Steps) -> None:
         changes: dict[str, Any] = {"control.given.file": folder.control.name}
-        changes |= {"mesh": {"file": f"{folder.sharing.name}/mesh.msh"}} if on_mesh else {}
+        changes |= keys_for_mesh(f"{folder.sharing.name}/mesh.msh") if on_mesh else {}
         write_atomically(folder.path / "given.toml", study.job.as_toml(changes, folder.path))
         moved = problem.placement(median)
         write_for_paraview(folder.control.with_suffix(".xdmf"), moved, unfolded.nodes, steps)
