@@ -176,7 +176,7 @@ def test_outputs_over_time_and_a_control_at_an_end(tmp_path):
     t, control = drawings["control"]().axes[0].lines[0].get_data()
     assert t == pytest.approx(np.linspace(0.2, 2, 10)) and control == pytest.approx(k)
     text = (tmp_path / "run/report.html").read_text().partition("<summary>The job")[0]
-    assert text.count("&lt;b&gt;") == 2 and "<th>&lt;b&gt; (100 instants)" in text
+    assert text.count("&lt;b&gt;") == 4 and "<th>&lt;b&gt; (100 instants)" in text
     assert re.search(r"<td>&lt;b&gt;@\S+ \(worst of 100\)", text)
     sampling = ("uq", tmp_path / "run", "--samples", 50)
     assert set(outputs) < set(wrom_json(*sampling))

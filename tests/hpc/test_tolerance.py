@@ -90,7 +90,7 @@ def test_no_rank_layout_changes_the_mesh_or_the_samples(adapted, tmp_path, layou
     flags = ("-o", tmp_path / "run", "--no-report", "--ranks-per-solve", layout[1])
     done = wrom_command("run", adapted[0], *flags, ranks=layout[0])
     assert "the tolerance is met" in done.stdout
-    assert done.stdout.startswith("Estimated errors against the PDE, for a tolerance of 2%")
+    assert done.stdout.startswith("The answer") and "is met: 2% on" in done.stdout
     assert_same_model(tmp_path / "run", adapted[1])
 
 

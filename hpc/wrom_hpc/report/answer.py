@@ -134,7 +134,7 @@ def _spread_of(summary: Mapping[str, Any]) -> dict[str, Any]:
 def _trust(record: RunRecord, result: RuleResult) -> str:
     """Say in one sentence how far the answer is from the PDE's."""
     if shortfall := record.accuracy_of(result).shortfall:
-        return f"{shortfall[0].upper()}{shortfall[1:]}."
+        return f"Take care: {shortfall}."
     errors, goal = record.errors_of(result), record.study.goal
     asked = goal.of if goal else [k for k in errors if k not in ("state", "control")]
     measured = worst_errors({k: errors[k] for k in asked if k in errors and k != EXCESS})
