@@ -45,13 +45,13 @@ def test_a_hosts_ranks_see_one_copy_which_goes_with_its_last_array(world):
     assert memory_files() == before
 
 
-@pytest.mark.parametrize("refused", ["memfd_create", "open"])
+@pytest.mark.parametrize("refused", [(hosts, "_memory_file"), (os, "open")])
 def test_ranks_that_cannot_share_memory_get_copies(world, monkeypatch, refused):
     def refuse(*_):
         raise PermissionError
 
     with monkeypatch.context() as patched:
-        patched.setattr(os, refused, refuse)
+        patched.setattr(*refused, refuse)
         found = hosts.made_once(world, lambda: np.arange(1e4))
     assert (found == np.arange(1e4)).all()
 

@@ -4,6 +4,7 @@ The arrays lie in files of memory that have no name, so a killed run leaves noth
 lasts as long as any array in it. Arrays that are shared already are passed on without a copy.
 """
 
+import ctypes
 import mmap
 import os
 import pickle
@@ -17,6 +18,7 @@ from wrom.base.parallel import anywhere, broadcast, on_root
 from wrom.base.stack import MPI, Comm
 
 _SMALLEST, _ALIGNMENT = 256, 64  # bytes
+_CLOSE_ON_EXEC = 1
 
 
 class _Name(NamedTuple):
@@ -103,15 +105,21 @@ def _placed(buffers: list[memoryview], held: list[_Segment]) -> list[_Place]:
     places = [_found(each) for each in buffers]
     if all(places):
         return [each for each in places if each]
-    if not hasattr(os, "memfd_create"):
-        raise OSError("this system has no files of memory")
-    starts, descriptor = {}, os.memfd_create("wrom")
+    starts, descriptor = {}, _memory_file()
     with open(descriptor, "wb", closefd=False) as file:
         for k in (k for k, place in enumerate(places) if not place):
             starts[k] = file.seek(-file.tell() % _ALIGNMENT, os.SEEK_CUR)
             file.write(buffers[k])
     held.append(segment := _Segment.of(descriptor))
     return [place or (segment.name, starts[k], buffers[k].nbytes) for k, place in enumerate(places)]
+
+
+def _memory_file() -> int:
+    """Open a new file of memory through the C library, as conda's Python has no such function."""
+    create = getattr(ctypes.CDLL(None), "memfd_create", None)
+    if not create or (descriptor := int(create(b"wrom", _CLOSE_ON_EXEC))) < 0:
+        raise OSError("this system gives no files of memory")
+    return descriptor
 
 
 def _found(buffer: memoryview) -> _Place | None:
