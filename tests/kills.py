@@ -137,7 +137,9 @@ def main(count=20, seed=0):
         scratch, rng, hits = Path(name), random.Random(seed), Counter()
         jobs = {k: write_job(scratch, UNSTEADY, k, **changes) for k, changes in kinds.items()}
         for labels in (["actuators", "tide", "chance", "table"], ["Darcy", "peak", "soft limit"]):
-            jobs[labels[0]] = write_job(scratch, crossed(labels, scratch), labels[0])
+            # Further modes would be rounding, which differs between layouts with no kill.
+            tables = crossed(labels, scratch) | {"reduction": {"modes": 8}}
+            jobs = {labels[0]: write_job(scratch, tables, labels[0])} | jobs
         for kind, job in jobs.items():
             wrom_json("run", job, "-o", scratch / kind, ranks=2)
         for k, kind in enumerate(cycle(jobs)):
