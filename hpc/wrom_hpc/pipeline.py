@@ -178,8 +178,9 @@ def _stages(
     for remark in (*record.missed_chances(), *record.shortfalls()):
         progress.console.warn(remark)
 
-    if not report:
-        yield replace(record, answer=answer_of(record, progress, with_spread=False).described)
+    if not report:  # Only the first rank need then read the model.
+        alone = partial(answer_of, record, progress, with_spread=False)
+        yield replace(record, answer=on_root(ranks.world, lambda: alone().described))
         return
     progress.stop_if_asked()
     with progress.stage("report"):

@@ -20,7 +20,8 @@ from wrom.shared.risk import Risk
 from wrom_hpc.console import percent_text, time_text
 from wrom_hpc.report import charts
 from wrom_hpc.report.accuracy import errors_against_the_pde
-from wrom_hpc.report.answer import Answer, error_text, figures_of, point_text, shown_rows
+from wrom_hpc.report.answer import Answer
+from wrom_hpc.report.answer_table import error_text, figures_of, point_text, shown_rows
 from wrom_hpc.report.breaches import breach_chart
 from wrom_hpc.report.budget import Budget
 from wrom_hpc.report.families import (
@@ -118,7 +119,7 @@ def write_report(
             on_dependence=remark_on_dependence(study.problem.space),
             sobol=typical.quantities and typical.sample.pairs and sobol_indices(typical.quantities),
             goal=study.goal and str(study.goal),
-            shortfall=run_record.accuracy_of(answer.result).shortfall,
+            shortfall=run_record.shortfall_of(answer.result),
             against_pde=worst_errors(errors),
             leading=_leading(errors, study.goal.of if study.goal else ["cost"]),
             level=run_record.level,

@@ -90,10 +90,10 @@ def _samples(
 def _taken(model: TrainedModel, sample: Sample, progress: Progress) -> SampleStatistics:
     solver, rows = sample.solver, model.space.all_rows(sample.size)
     solves = (len(rows[0]) if rows else sample.size) + sample.pairs * (len(model.space.groups) + 2)
-    doing = f"{solves:,} solves with {solver.modes} modes" + ", Sobol's included" * bool(
-        sample.pairs
+    sobol = ", Sobol's included" if sample.pairs else ""
+    progress.console.say(
+        f"report: statistics from {solves:,} solves with {solver.modes} modes{sobol}"
     )
-    progress.console.say(f"report: statistics from {doing}")
     request = StatisticsRequest(samples=sample.size, sobol_samples=sample.pairs, fields=True)
     with progress.console.progress("report", solves) as solver.on_progress:
         found = monte_carlo(model, solver, request, None)

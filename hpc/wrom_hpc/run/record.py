@@ -138,7 +138,7 @@ class RunRecord:
             self.for_models(),
             from_modes=modes,
             typical=result.typical,
-            shortfall=self._shortfall(result),
+            shortfall=self.shortfall_of(result),
         )
 
     @property
@@ -159,7 +159,7 @@ class RunRecord:
         ]
 
     def shortfalls(self) -> list[str]:
-        remarks = {each.rule: self._shortfall(each) for each in self.results}
+        remarks = {each.rule: self.shortfall_of(each) for each in self.results}
         return [f"{rule}: {remark}" for rule, remark in remarks.items() if remark]
 
     def _tested(self, result: RuleResult, name: str) -> float:
@@ -175,7 +175,7 @@ class RunRecord:
         worst = max(tested, key=tested.__getitem__)
         return tested | {worst: max(tested[worst], growth.error / goal.unit if growth.limit else 0)}
 
-    def _shortfall(self, result: RuleResult) -> str | None:
+    def shortfall_of(self, result: RuleResult) -> str | None:
         """Say what the model reached and what limits it, if it misses the tolerance."""
         if not (goal := self.study.goal):
             return None

@@ -34,7 +34,7 @@ def execute(arguments: Namespace) -> Outcome:
 
 
 def _answer(summary: dict[str, Any]) -> str:
-    from wrom_hpc.report.answer import error_text, figures_of, point_text, shown_rows
+    from wrom_hpc.report.answer_table import error_text, figures_of, point_text, shown_rows
 
     answer = summary["answer"]
     spread = ("mean", "deviation", "5%", "95%") if answer["samples"] else ()
